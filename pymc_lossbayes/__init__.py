@@ -1,0 +1,1 @@
+"""Loss-based Bayesian inference for PyMC."""

@@ -1,0 +1,1 @@
+"""Batched minimisers. They work on arrays and know nothing of PyMC."""
