@@ -25,4 +25,4 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that only kernels call. It is cached as a part of them."""
-    return register_jitable(**_OPTIONS)(function)
+    return register_jitable(no_cpython_wrapper=True, **_OPTIONS)(function)

@@ -1,0 +1,141 @@
+"""Compiled steps of a primal active-set method, shared by the solvers with an L1 penalty.
+
+``members[:count]`` are the variables that are free to move, each on a segment where the penalty
+is linear. Their Hessian H is held as its Cholesky factor, ``H = Rᵀ R`` with R the upper triangle
+of ``root[:count, :count]``, which is updated as members come and go.
+
+H carries a tiny ridge. Where it is singular, the Newton step is then a long one along the flat
+direction, which ends at the first member to reach the end of its segment. The ridge does not
+bias the answer, because callers repeat the step until the true gradient vanishes.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_lossbayes.solvers.jit import subroutine
+
+_RIDGE = 1e-12
+
+
+@subroutine
+def multiply(matrix: NDArray, rows: int, length: int, vector: NDArray, product: NDArray) -> None:
+    """Set ``product = matrix[:rows, :length] @ vector``."""
+    # Four rows at a time share the loads of the vector and the overhead of a short loop.
+    for k in range(0, rows - 3, 4):
+        first = second = third = fourth = 0.0
+        for j in range(length):
+            first += matrix[k, j] * vector[j]
+            second += matrix[k + 1, j] * vector[j]
+            third += matrix[k + 2, j] * vector[j]
+            fourth += matrix[k + 3, j] * vector[j]
+        product[k], product[k + 1], product[k + 2], product[k + 3] = first, second, third, fourth
+    for k in range(rows - rows % 4, rows):
+        first = 0.0
+        for j in range(length):
+            first += matrix[k, j] * vector[j]
+        product[k] = first
+
+
+@subroutine
+def combine(matrix: NDArray, rows: int, length: int, vector: NDArray, product: NDArray) -> None:
+    """Set ``product = vector @ matrix[:rows, :length]``."""
+    for j in range(length):
+        product[j] = 0.0
+    for k in range(0, rows - 3, 4):
+        first, second, third, fourth = vector[k], vector[k + 1], vector[k + 2], vector[k + 3]
+        for j in range(length):
+            pair = first * matrix[k, j] + second * matrix[k + 1, j]
+            product[j] += pair + third * matrix[k + 2, j] + fourth * matrix[k + 3, j]
+    for k in range(rows - rows % 4, rows):
+        first = vector[k]
+        for j in range(length):
+            product[j] += first * matrix[k, j]
+
+
+@subroutine
+def _forward(root: NDArray, count: int, vector: NDArray) -> None:
+    """Solve ``Rᵀ x = vector`` in place."""
+    for k in range(count):
+        solved = vector[k] / root[k, k]
+        vector[k] = solved
+        for j in range(np.uint64(k + 1), np.uint64(count)):
+            vector[j] -= solved * root[k, j]
+
+
+@subroutine
+def extend(root: NDArray, count: int, border: NDArray) -> None:
+    """Add a member, whose row of H is ``border[:count + 1]``. Overwrites ``border``."""
+    remainder = border[count]
+    ridge = _RIDGE * remainder if remainder > 0.0 else _RIDGE
+    _forward(root, count, border)
+    for k in range(count):
+        root[k, count] = border[k]
+        remainder -= border[k] * border[k]
+    root[count, count] = math.sqrt(ridge + abs(remainder))
+
+
+@subroutine
+def _remove(root: NDArray, count: int, slot: int) -> None:
+    """Delete a column, and rotate pairs of rows until the rest is triangular again."""
+    for k in range(count):
+        for j in range(np.uint64(slot if slot >= k else k - 1), np.uint64(count - 1)):
+            root[k, j] = root[k, j + np.uint64(1)]
+    for k in range(slot, count - 1):
+        cosine, sine = root[k, k], root[k + 1, k]
+        norm = math.sqrt(cosine * cosine + sine * sine)
+        cosine, sine = cosine / norm, sine / norm
+        for j in range(np.uint64(k), np.uint64(count - 1)):
+            upper, lower = root[k, j], root[k + 1, j]
+            root[k, j], root[k + 1, j] = (
+                cosine * upper + sine * lower,
+                cosine * lower - sine * upper,
+            )
+
+
+@subroutine
+def descend(
+    root: NDArray,
+    members: NDArray,
+    count: int,
+    force: NDArray,
+    point: NDArray,
+    floor: NDArray,
+    ceiling: NDArray,
+    step: NDArray,
+) -> int:
+    """Minimise the quadratic over the members, and return how many are left.
+
+    ``force`` is minus the gradient, by slot. A member that reaches its ``floor`` or ``ceiling``
+    stays there, exactly, and is removed.
+    """
+    while count > 0:
+        for slot in range(count):
+            step[slot] = force[slot]
+        _forward(root, count, step)
+        for k in range(count - 1, -1, -1):
+            known = 0.0
+            for later in range(np.uint64(k + 1), np.uint64(count)):
+                known += root[k, later] * step[later]
+            step[k] = (step[k] - known) / root[k, k]
+        length, blocked = 1.0, -1
+        for slot in range(count):
+            j = members[slot]
+            room = (ceiling[j] if step[slot] > 0.0 else floor[j]) - point[j]
+            if abs(room) < length * abs(step[slot]):
+                length, blocked = room / step[slot], slot
+        for slot in range(count):
+            j = members[slot]
+            moved = point[j] + length * step[slot]
+            point[j] = floor[j] if moved < floor[j] else ceiling[j] if moved > ceiling[j] else moved
+            force[slot] *= 1.0 - length
+        if blocked < 0:
+            break
+        j = members[blocked]
+        point[j] = ceiling[j] if step[blocked] > 0.0 else floor[j]
+        _remove(root, count, blocked)
+        count -= 1
+        for slot in range(blocked, count):
+            members[slot], force[slot] = members[slot + 1], force[slot + 1]
+    return count
