@@ -30,15 +30,9 @@ def _run_plugged_job(name: str, batch: Batch) -> Finished | None:
 def cluster_channel(client: Any, payload: bytes) -> Iterator[Channel]:
     """Keep the job on every worker, present or future, until the block is left."""
     name = f"lossbayes-{uuid.uuid4().hex}"
-    executor = client.get_executor(pure=False)
-
-    def install() -> None:
-        # A worker that dies just now breaks the broadcast, yet the others have the plugin.
-        with suppress(OSError):
-            client.register_plugin(_JobPlugin(payload), name=name)
 
     def submit(batch: Batch) -> Future:
-        return executor.submit(_run_plugged_job, name, batch)
+        return client.submit(_run_plugged_job, name, batch, pure=False)
 
     def resubmit(batch: Batch) -> Future:
         client.register_plugin(_JobPlugin(payload), name=name)
@@ -49,7 +43,9 @@ def cluster_channel(client: Any, payload: bytes) -> Iterator[Channel]:
         return max(1, sum(client.nthreads().values()))
 
     try:
-        install()
+        # A worker that dies just now breaks the broadcast. Any that it missed will ask again.
+        with suppress(OSError):
+            client.register_plugin(_JobPlugin(payload), name=name)
         yield Channel(submit, resubmit, lambda: threads_at(int(time.monotonic())))
     finally:
         # A lost worker or a closed client has dropped the job already, and must not hide results.

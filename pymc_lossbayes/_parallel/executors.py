@@ -78,8 +78,10 @@ def run_on_executor(job: Job, backlog: Backlog, executor: Any) -> Iterator[tuple
             )
             raise
         finally:
-            for future in in_flight:
-                future.cancel()
+            # A Dask client that has closed refuses, but its work has ended with it.
+            with suppress(RuntimeError, OSError):
+                for future in in_flight:
+                    future.cancel()
 
 
 def _open_channel(executor: Any, payload: bytes) -> AbstractContextManager[Channel]:
