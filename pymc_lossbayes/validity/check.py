@@ -1,0 +1,118 @@
+"""Run the replicates of the check, and gather them into a report."""
+
+import warnings
+from collections.abc import Mapping
+from contextlib import closing
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from pymc_lossbayes._compat import RandomSeed, seed_sequence
+from pymc_lossbayes._parallel import run_tasks
+from pymc_lossbayes._progress import progress
+from pymc_lossbayes.validity.replicate import Failure, Infer, Placement, Replicate, Simulate
+from pymc_lossbayes.validity.report import ValidityReport
+
+
+def check_validity(
+    simulate: Simulate,
+    infer: Infer,
+    *,
+    replicates: int = 1000,
+    random_seed: RandomSeed = None,
+    cores: int | None = None,
+    executor: Any = None,
+    progressbar: bool = True,
+) -> ValidityReport:
+    """Check by simulation whether a posterior's probabilities hold (Monahan and Boos, 1992).
+
+    Each replicate finds H, the share of the posterior draws that lie below the true value.
+    Under a valid posterior H is uniform.
+
+    Parameters
+    ----------
+    simulate : callable
+        ``simulate(rng)`` returns ``(data, truth)``, with ``truth`` a dict of scalars or arrays
+        by variable name. The true value is the minimiser of the expected loss under the
+        distribution that made the data.
+    infer : callable
+        ``infer(data, rng)`` returns InferenceData, or a dict of arrays whose first axis is the
+        draw. The draws should be close to independent: thin a slowly mixing chain.
+    replicates : int
+        The number of data sets.
+    random_seed : int, Generator or None
+        The same seed gives the same report on any ``cores`` or ``executor``, provided that both
+        functions take their randomness from ``rng``.
+    cores : int, optional
+        The most processes to use. The default is up to four.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Runs the replicates, in place of ``cores``.
+    progressbar : bool
+        Whether to show progress.
+
+    Returns
+    -------
+    ValidityReport
+        After Ctrl-C, it holds the replicates that had finished.
+
+    Raises
+    ------
+    RuntimeError
+        If every replicate fails. If only some do, they are counted in the report and in a warning.
+    """
+    for name, function in (("simulate", simulate), ("infer", infer)):
+        if not callable(function):
+            raise TypeError(f"`{name}` must be a function, not {type(function).__name__}.")
+    if not isinstance(replicates, Integral) or replicates < 2:
+        raise ValueError(f"`replicates` must be a whole number of at least 2, not {replicates!r}.")
+
+    job = Replicate(simulate, infer, seed_sequence(random_seed))
+    run = run_tasks(job, range(replicates), cores=cores, executor=executor)
+    outcomes: dict[int, Placement | Failure] = {}
+    labels: dict[str, list[str]] = {}
+    try:
+        with closing(run), progress("Replicates", replicates, enabled=progressbar) as advance:
+            for number, outcome in run:
+                if isinstance(outcome, Placement):
+                    labels = labels or outcome.labels
+                    _require_same_labels(labels, outcome.labels)
+                outcomes[number] = outcome
+                advance(1)
+    except KeyboardInterrupt:
+        if not any(isinstance(outcome, Placement) for outcome in outcomes.values()):
+            raise
+        warnings.warn(
+            f"Interrupted: the report holds {len(outcomes)} of {replicates} replicates.",
+            stacklevel=2,
+        )
+    return _report(dict(sorted(outcomes.items())))
+
+
+def _require_same_labels(one: Mapping[str, list[str]], other: Mapping[str, list[str]]) -> None:
+    if one != other:
+        raise ValueError(
+            "Every replicate must give the same variables, shapes and coordinates, but one has "
+            f"{one} and another {other}."
+        )
+
+
+def _report(outcomes: Mapping[int, Placement | Failure]) -> ValidityReport:
+    placed = {number: item for number, item in outcomes.items() if isinstance(item, Placement)}
+    failed = {number: item for number, item in outcomes.items() if isinstance(item, Failure)}
+    if failed:
+        failure = next(iter(failed.values()))
+        news = f"{len(failed)} of {len(outcomes)} replicates failed"
+        if not placed:
+            raise RuntimeError(f"{news}. In the first, {failure.message}\n\n{failure.traceback}")
+        warnings.warn(
+            f"{news}, and the check describes only the rest: see the report's `errors`. "
+            f"In the first, {failure.message}",
+            stacklevel=3,
+        )
+    first = next(iter(placed.values()))
+    return ValidityReport(
+        h={name: np.stack([item.h[name] for item in placed.values()]) for name in first.h},
+        labels=first.labels,
+        errors={number: failure.message for number, failure in failed.items()},
+    )

@@ -1,0 +1,91 @@
+"""What the check returns."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_lossbayes.validity import verdict
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ValidityReport:
+    """The result of :func:`check_validity`. It prints as its summary.
+
+    Attributes
+    ----------
+    h : dict of str to ndarray
+        H by variable name, with one row for each replicate that succeeded, in order.
+    labels : dict of str to list of str
+        The labels of each variable's elements, as in the summary.
+    errors : dict of int to str
+        Why each failed replicate failed, by its number.
+    """
+
+    h: dict[str, np.ndarray]
+    labels: dict[str, list[str]]
+    errors: dict[int, str]
+
+    @property
+    def failures(self) -> int:
+        """The number of replicates that failed."""
+        return len(self.errors)
+
+    @property
+    def ks_pvalue(self) -> dict[str, Any]:
+        """The Kolmogorov–Smirnov p-value of uniform H, by name and in each variable's shape."""
+        return {name: verdict.ks_pvalue(h) for name, h in self.h.items()}
+
+    def coverage(self, prob: float = 0.95) -> dict[str, Any]:
+        """How often the central interval held the truth.
+
+        Parameters
+        ----------
+        prob : float
+            The interval's posterior probability.
+
+        Returns
+        -------
+        dict
+            The share of the successful replicates, by name and in each variable's shape.
+        """
+        require_probability("prob", prob)
+        return {name: verdict.coverage(h, prob) for name, h in self.h.items()}
+
+    def summary(self, *, level: float = 0.05) -> pd.DataFrame:
+        """Tabulate the check, with a verdict for each element of each variable.
+
+        Parameters
+        ----------
+        level : float
+            The most that a valid posterior risks any verdict but "passes", in the whole table.
+
+        Returns
+        -------
+        DataFrame
+            ``verdict`` is "passes", "too narrow", "too wide", "shifted up", "shifted down",
+            a shift together with a width, or "wrong shape".
+        """
+        require_probability("level", level)
+        h = np.column_stack([values.reshape(len(values), -1) for values in self.h.values()])
+        columns = {
+            "coverage_50": verdict.coverage(h, 0.5),
+            "coverage_95": verdict.coverage(h, 0.95),
+            "mean_h": h.mean(axis=0),
+            "ks_pvalue": verdict.ks_pvalue(h),
+            "replicates": len(h),
+            "failures": self.failures,
+            "verdict": [verdict.verdict(column, level / h.shape[1]) for column in h.T],
+        }
+        index = [label for name in self.h for label in self.labels[name]]
+        return pd.DataFrame(columns, index=index)
+
+    def __repr__(self) -> str:
+        return self.summary().to_string(float_format="{:.3f}".format)
+
+
+def require_probability(name: str, value: float) -> None:
+    """Refuse a percentage, above all."""
+    if not 0 < value < 1:
+        raise ValueError(f"`{name}` must lie between 0 and 1, not {value!r}.")
