@@ -1,0 +1,68 @@
+"""The width of a Gibbs posterior against η."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_lossbayes.plots.panels import FigSize, VarNames, panels, select
+
+
+def plot_calibration(
+    calibration: Any, *, var_names: VarNames = None, ax: Any = None, figsize: FigSize = None
+) -> np.ndarray:
+    """Plot the width of the central 95% interval against η, on log axes.
+
+    Each panel shows the widths that were measured, the law width ∝ 1/√η through the chosen η,
+    and the reference's width. Where the law meets the reference is the η that this parameter
+    alone would choose.
+
+    Parameters
+    ----------
+    calibration : Calibration
+        From :func:`calibrate_eta`.
+    var_names : str or list of str, optional
+        Variables (``"b"``), elements (``"b[0]"``) or exclusions (``"~b"``). The default is all
+        that were matched.
+    ax : Axes or array of Axes, optional
+        One for each element. The default is a new figure.
+    figsize : tuple of float, optional
+        The size of the new figure, in inches.
+
+    Returns
+    -------
+    ndarray of Axes
+        One for each element.
+    """
+    if not hasattr(calibration, "widths"):
+        raise TypeError(
+            f"`calibration` must come from calibrate_eta, not be {type(calibration).__name__}."
+        )
+    labels = select(calibration.widths.columns, var_names)
+    axes = panels(len(labels), ax, figsize)
+    for panel, label in zip(axes, labels, strict=True):
+        reference = calibration.reference_widths[label]
+        _draw(panel, calibration.widths[label], reference, calibration.eta, calibration.method)
+        panel.set(title=label, xlabel="η", ylabel="width of 95% interval")
+    axes[0].legend(fontsize="small")
+    return axes
+
+
+def _draw(panel: Any, widths: pd.Series, reference: float, eta: float, method: str) -> None:
+    etas = widths.index.to_numpy(dtype=float)
+    # The latest of the runs nearest to the chosen η anchors the law, width = constant / √η.
+    anchor = len(etas) - 1 - np.argmin(np.abs(np.log(etas[::-1] / eta)))
+    constant = widths.iloc[anchor] * np.sqrt(etas[anchor])
+    shown = [*etas, eta]
+    if constant > 0 and reference > 0:
+        shown.append((constant / reference) ** 2)
+    # At least a decade of widths, so that both axes have a labelled tick.
+    span = np.array([min(shown), max(shown)])
+    margin = max(2, 10 / np.sqrt(span[1] / span[0]))
+    span *= [1 / margin, margin]
+
+    panel.loglog(etas, widths.to_numpy(), "o", color="C0", label="Gibbs posterior", zorder=3)
+    panel.plot(span, constant / np.sqrt(span), color="C0", linewidth=1, label="∝ 1/√η")
+    panel.axhline(reference, color="C1", linestyle="--", label="reference")
+    panel.axvline(eta, color="0.2", linestyle=":", label=f"η = {eta:.3g} ({method})")
+    panel.set_xlim(*span)

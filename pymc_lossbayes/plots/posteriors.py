@@ -1,0 +1,105 @@
+"""Several posteriors of the same variables, overlaid."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from pymc_lossbayes.plots.panels import FigSize, VarNames, panels, select
+from pymc_lossbayes.validity.draws import labelled_draws, posterior_variables
+
+
+def plot_posteriors(
+    posteriors: Mapping[str, Any],
+    *,
+    var_names: VarNames = None,
+    ax: Any = None,
+    figsize: FigSize = None,
+) -> np.ndarray:
+    """Overlay the marginal densities of several results, with their sd ratios.
+
+    Parameters
+    ----------
+    posteriors : dict
+        InferenceData, or dicts of draws, by the name to show. The legend gives each sd, and its
+        ratio to the first in the panel.
+    var_names : str or list of str, optional
+        Variables (``"b"``), elements (``"b[0]"``) or exclusions (``"~b"``). The default is all
+        that the results share.
+    ax : Axes or array of Axes, optional
+        One for each element. The default is a new figure.
+    figsize : tuple of float, optional
+        The size of the new figure, in inches.
+
+    Returns
+    -------
+    ndarray of Axes
+        One for each element.
+    """
+    if not isinstance(posteriors, dict) or not posteriors:
+        raise TypeError('`posteriors` must be a dict of results by name, such as {"DP": idata}.')
+    results = {name: _draws_by_label(name, result) for name, result in posteriors.items()}
+    known = list(dict.fromkeys(label for draws in results.values() for label in draws))
+    if var_names is None:
+        known = [label for label in known if all(label in draws for draws in results.values())]
+        if not known:
+            raise ValueError(
+                f"{list(results)} share no variable with the same coordinates. "
+                "Name those to draw in `var_names`."
+            )
+    labels = select(known, var_names)
+    for name, draws in results.items():
+        for label in draws.keys() & labels:
+            if len(draws[label]) < 2 or not np.isfinite(draws[label]).all():
+                raise ValueError(
+                    f"{label!r} in {name!r} needs two or more draws, all of them finite. "
+                    "Remove the failed draws, or leave it out with `var_names`."
+                )
+
+    axes = panels(len(labels), ax, figsize)
+    for panel, label in zip(axes, labels, strict=True):
+        _overlay(panel, {name: draws.get(label) for name, draws in results.items()})
+        panel.set_title(label)
+    return axes
+
+
+def _draws_by_label(name: str, result: Any) -> dict[str, np.ndarray]:
+    columns: dict[str, np.ndarray] = {}
+    for variable, values in posterior_variables(result, f"`posteriors[{name!r}]`").items():
+        draws, labels = labelled_draws(variable, values)
+        columns.update(zip(labels, draws.reshape(len(draws), len(labels)).T, strict=True))
+    return columns
+
+
+def _overlay(panel: Any, samples: Mapping[str, np.ndarray | None]) -> None:
+    """A result that lacks the element is None, and still holds its place among the colours."""
+    first_sd = None
+    for place, (name, draws) in enumerate(samples.items()):
+        if draws is None:
+            continue
+        sd = draws.std(ddof=1) if np.ptp(draws) else 0.0
+        ratio = f" ({sd / first_sd:.2f}×)" if first_sd else ""
+        first_sd = sd if first_sd is None else first_sd
+        style = {"color": f"C{place}", "label": f"{name}: sd {sd:.3g}{ratio}"}
+        # A few far draws would squeeze the rest into a spike.
+        low, high = np.quantile(draws, [0.001, 0.999], method="nearest")
+        if low == high:
+            panel.axvline(low, **style)
+            continue
+        grid = np.linspace(low, high, 200)
+        density = _density(draws[(low <= draws) & (draws <= high)], grid)
+        panel.plot(grid, density, **style)
+        panel.fill_between(grid, density, color=style["color"], alpha=0.15, linewidth=0)
+    # Head room for the legend.
+    panel.set(yticks=[], ylim=(0, panel.get_ylim()[1] * (1.05 + 0.12 * len(samples))))
+    panel.locator_params(axis="x", nbins=5)
+    panel.spines[["left", "top", "right"]].set_visible(False)
+    panel.legend(loc="upper left", fontsize="small", frameon=False)
+
+
+def _density(draws: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """A kernel estimate with Silverman's bandwidth, reflected so as not to sag at a bound."""
+    scale = np.clip(stats.iqr(draws, scale="normal") / draws.std(), 0.1, 1)
+    kernel = stats.gaussian_kde(draws, bw_method=0.9 * scale * len(draws) ** -0.2)
+    return kernel(grid) + kernel(2 * grid[0] - grid) + kernel(2 * grid[-1] - grid)
