@@ -20,41 +20,6 @@ _RIDGE = 1e-12
 
 
 @subroutine
-def multiply(matrix: NDArray, rows: int, length: int, vector: NDArray, product: NDArray) -> None:
-    """Set ``product = matrix[:rows, :length] @ vector``."""
-    # Four rows at a time share the loads of the vector and the overhead of a short loop.
-    for k in range(0, rows - 3, 4):
-        first = second = third = fourth = 0.0
-        for j in range(length):
-            first += matrix[k, j] * vector[j]
-            second += matrix[k + 1, j] * vector[j]
-            third += matrix[k + 2, j] * vector[j]
-            fourth += matrix[k + 3, j] * vector[j]
-        product[k], product[k + 1], product[k + 2], product[k + 3] = first, second, third, fourth
-    for k in range(rows - rows % 4, rows):
-        first = 0.0
-        for j in range(length):
-            first += matrix[k, j] * vector[j]
-        product[k] = first
-
-
-@subroutine
-def combine(matrix: NDArray, rows: int, length: int, vector: NDArray, product: NDArray) -> None:
-    """Set ``product = vector @ matrix[:rows, :length]``."""
-    for j in range(length):
-        product[j] = 0.0
-    for k in range(0, rows - 3, 4):
-        first, second, third, fourth = vector[k], vector[k + 1], vector[k + 2], vector[k + 3]
-        for j in range(length):
-            pair = first * matrix[k, j] + second * matrix[k + 1, j]
-            product[j] += pair + third * matrix[k + 2, j] + fourth * matrix[k + 3, j]
-    for k in range(rows - rows % 4, rows):
-        first = vector[k]
-        for j in range(length):
-            product[j] += first * matrix[k, j]
-
-
-@subroutine
 def _forward(root: NDArray, count: int, vector: NDArray) -> None:
     """Solve ``Rᵀ x = vector`` in place."""
     for k in range(count):

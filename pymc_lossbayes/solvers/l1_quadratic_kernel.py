@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_lossbayes.solvers.active_set import descend, extend, multiply
+from pymc_lossbayes.solvers.active_set import descend, extend
 from pymc_lossbayes.solvers.jit import kernel
 
 _TOLERANCE = 1e-12
@@ -48,13 +48,14 @@ def solve_quadratic(
         for j in range(p):
             step[j] = point[j] - start[j]
             size += units[j] * abs(point[j])
-        multiply(hessian, p, p, step, slopes)
         noise, cap = _ROUNDING * size, _WORST_TOLERANCE * steepest
         noise = _ROUNDING * start_size + (noise if noise < cap else cap)
 
         worst, optimal = 0.0, True
         for j in range(p):
-            slope = slopes[j] + gradient[j]
+            slope = gradient[j]
+            for k in range(p):
+                slope += hessian[j, k] * step[k]
             slopes[j] = slope
             rising = -slope - (penalty[j] if point[j] >= 0.0 else -penalty[j])
             falling = slope + (penalty[j] if point[j] > 0.0 else -penalty[j])

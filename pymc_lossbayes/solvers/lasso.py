@@ -6,6 +6,7 @@ by their weighted mean and standard deviation, in each fold anew. The intercept 
 Coefficients are returned in the units of the design.
 """
 
+import math
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -16,12 +17,12 @@ from pymc_lossbayes.solvers.batches import per_draw, regression_batch
 
 Loss = Literal["squared", "logistic"]
 
-# Errors allowed in the optimality conditions, relative to λ.
-_EXACT, _SCREENING = 1e-9, 1e-3
-# Each λ whose screened error is this near the least, relatively, is scored again exactly.
-_CONTENDER = 5e-3
-# Rows are padded to a multiple of this, which spares the vectorised loops their slow remainders.
-_BLOCK = 32
+# The error allowed in the optimality conditions, relative to λ.
+_EXACT = 1e-9
+# Cross-validation runs in rounds of (tolerance, margin). A λ goes on to the next round if its
+# held-out error is within the margin, relatively, of the least. A loose fit moves that error by
+# about a tenth of the tolerance, and seldom by more than all of it. The last margin absorbs rounding.
+_ROUNDS = ((1e-2, 2e-2), (1e-4, 3e-4), (_EXACT, 1e-12))
 
 
 class LassoFits(NamedTuple):
@@ -87,8 +88,7 @@ def lasso_path(
     LassoFits
     """
     problem, grid = _single_problem(design, target, weights, loss), _checked_grid(lambdas)
-    path = problem.solve(grid, _EXACT)
-    return _fits(path, grid)
+    return _fits(problem.restore(problem.solve(grid, _EXACT)), grid)
 
 
 def cross_validated_lasso(
@@ -141,7 +141,8 @@ def cross_validated_lasso(
         grid = whole.grid(100) if shared_grid is None else shared_grid
         best = _best_strength(rows, values, weight, held_out, loss, grid)
         if best is not None:
-            fits[draw], strengths[draw] = whole.solve(grid[[best]], _EXACT)[0], grid[best]
+            fits[draw] = whole.restore(whole.solve(grid[[best]], _EXACT))[0]
+            strengths[draw] = grid[best]
     return _fits(fits, strengths)
 
 
@@ -161,7 +162,7 @@ class _Problem:
         self.centres, self.scales = origin + offset, np.sqrt(weights @ table**2)
         self.scales[self.scales == 0] = 1.0
 
-        padded = np.zeros((table.shape[1] + 2, -(-self.rows // _BLOCK) * _BLOCK))
+        padded = _vector_zeros(table.shape[1] + 2, self.rows)
         self.columns, self.target, self.weights = padded[:-2], padded[-2], padded[-1]
         self.columns[:, : self.rows] = (table / self.scales).T
         self.weights[: self.rows] = weights
@@ -178,14 +179,13 @@ class _Problem:
         # With nothing to explain, or nothing to explain it, all λ give the same fit.
         return self.scales[0] * (largest if largest > 1e-14 else 1.0) * np.geomspace(1, ratio, size)
 
-    def solve(self, lambdas: NDArray, tolerance: float) -> NDArray:
-        """Return a row for each λ, intercept first: infinite for one class, NaN on failure."""
+    def solve(self, lambdas: NDArray, tolerance: float, start: NDArray | None = None) -> NDArray:
+        """Return standardised fits, intercept first: infinite for one class, NaN on failure."""
         from pymc_lossbayes.solvers.lasso_kernel import follow_path
 
         (p, n), path = self.columns.shape, np.zeros((len(lambdas), len(self.columns)))
-        intercept = float(logit(self.centres[0])) if self.logistic else 0.0
-        if np.isinf(intercept):
-            path[:, 0] = intercept
+        path[:, 0] = logit(self.centres[0]) if self.logistic else 0.0
+        if np.isinf(path[0, 0]):
             return path
         # More than n columns are active only in passing, or if they are copies of one another.
         capacity = min(p, max(2 * n, 1000))
@@ -194,20 +194,31 @@ class _Problem:
             self.target,
             self.weights,
             self.logistic,
-            intercept,
+            path[0] if start is None else start,
             lambdas / self.scales[0],
             tolerance,
             path,
             np.empty((capacity, capacity)),
             np.zeros((3, p), np.uint64),
-            np.zeros((5, n)),
+            _vector_zeros(5, n),
             np.zeros((7, p)),
         )
         path[solved:] = np.nan
-        path *= self.scales[0]
+        return path
+
+    def restore(self, path: NDArray) -> NDArray:
+        """Put standardised fits in the units of the data."""
+        path = path * self.scales[0]
         path[:, 1:] /= self.scales[1:]
         path[:, 0] += (0.0 if self.logistic else self.centres[0]) - path[:, 1:] @ self.centres[1:]
         return path
+
+
+def _vector_zeros(count: int, length: int) -> NDArray:
+    """Make rows that start on a cache line, padded to spare vectorised loops their remainders."""
+    size = count * 32 * math.ceil(length / 32)
+    memory = np.zeros(size + 8)
+    return memory[-memory.ctypes.data % 64 // 8 :][:size].reshape(count, -1)
 
 
 def _best_strength(
@@ -221,16 +232,22 @@ def _best_strength(
     """Find the position of the λ with the least held-out error, or None if a fit failed."""
     training = [_Problem(design, target, weights * ~rows, loss) for rows in held_out]
     contenders = np.arange(len(lambdas))
-    for tolerance, margin in ((_SCREENING, _CONTENDER), (_EXACT, 1e-12)):
-        errors = np.zeros(len(contenders))
-        for problem, rows in zip(training, held_out, strict=True):
-            path = problem.solve(lambdas[contenders], tolerance)
-            predictor = path[:, :1] + path[:, 1:] @ design[rows].T
+    starts: list[NDArray | None] = [None] * len(training)
+    # Newton's method is exact for the squared loss, so loose fits would save nothing there.
+    for tolerance, margin in _ROUNDS if loss == "logistic" else _ROUNDS[-1:]:
+        errors, paths = np.zeros(len(contenders)), []
+        for problem, start, rows in zip(training, starts, held_out, strict=True):
+            paths.append(problem.solve(lambdas[contenders], tolerance, start))
+            fits = problem.restore(paths[-1])
+            predictor = fits[:, :1] + fits[:, 1:] @ design[rows].T
             predicted = expit(predictor) if problem.logistic else predictor
             errors += (predicted - target[rows]) ** 2 @ weights[rows]
         if not np.isfinite(errors).all():
             return None
-        contenders = contenders[errors <= errors.min() * (1 + margin)]
+        close = np.flatnonzero(errors <= errors.min() * (1 + margin))
+        contenders, starts = contenders[close], [path[close[0]] for path in paths]
+        if len(contenders) == 1:
+            break
     return int(contenders[0])
 
 

@@ -15,7 +15,7 @@ from pymc_lossbayes.solvers.active_set import descend, extend
 from pymc_lossbayes.solvers.jit import kernel, subroutine
 
 # The relative change in the rows' curvatures at which the factor is rebuilt.
-_STALE = 0.3
+_STALE = 0.25
 _ROUNDING = 1e-13
 
 
@@ -94,7 +94,7 @@ def follow_path(
     target: NDArray,
     weights: NDArray,
     logistic: bool,
-    intercept: float,
+    start: NDArray,
     lambdas: NDArray,
     tolerance: float,
     path: NDArray,
@@ -103,7 +103,7 @@ def follow_path(
     by_row: NDArray,
     by_column: NDArray,
 ) -> int:
-    """Fill ``path``, starting from the fit of an intercept alone. Returns how many λ were solved.
+    """Fill ``path``, beginning at ``start``, and return how many λ were solved.
 
     The optimality conditions are met to ``tolerance`` times λ. The last four arrays are workspace,
     filled with zeros.
@@ -114,12 +114,13 @@ def follow_path(
     point, previous, pulls, force = by_column[0], by_column[1], by_column[2], by_column[3]
     floor, ceiling, step = by_column[4], by_column[5], by_column[6]
     members, every, free = indices[0], indices[1], indices[2]
-    point[0], count = intercept, np.int64(0)
+    count = np.int64(0)
     for j in range(p):
-        every[j] = j
+        every[j], point[j] = j, start[j]
+        for i in range(n):
+            predictor[i] += start[j] * columns[j, i]
     for i in range(n):
-        predictor[i] = intercept
-        mean[i] = 1.0 / (1.0 + math.exp(-intercept)) if logistic else intercept
+        mean[i] = 1.0 / (1.0 + math.exp(-predictor[i])) if logistic else predictor[i]
         spare[i] = weights[i] * (target[i] - mean[i])
     _correlate(columns, every, p, spare, pulls)
 
@@ -130,6 +131,8 @@ def follow_path(
             worst = _violation(pulls, point, strength)
             if worst <= allowed:
                 break
+            if not worst < np.inf:
+                return position
 
             drift = total = 0.0
             for i in range(n):
@@ -145,7 +148,12 @@ def follow_path(
                 previous[j], free[j] = point[j], 0
             for slot in range(count):
                 free[members[slot]] = 1
-            entry = strength + 0.3 * worst
+            # None enters at the first step: most pulls that exceed the new λ will shrink with it.
+            entry = (
+                strength + (0.3 if worst < 0.1 * strength else 0.7) * worst
+                if iteration > 0
+                else np.inf
+            )
             for j in range(p):
                 if (point[j] != 0.0 or abs(pulls[j]) > entry or j == 0) and not free[j]:
                     if count == len(root):
