@@ -197,15 +197,12 @@ def find_truncated_dps(model: pm.Model) -> dict[str, list[str]]:
     """The names of the variables that each ``TruncatedDP`` added to a model, by its name."""
     found = {}
     for variable in model.deterministics:
-        name = variable.name.removesuffix("_weights")
-        if name == variable.name or f"{name}_breaks" not in model.named_vars:
-            continue
-        # Each copy of a model may wrap a Deterministic in another identity.
-        node = variable.owner
-        while node and len(node.inputs) == 1 and not isinstance(node.op, _PriorWeights):
-            node = node.inputs[0].owner
-        if node and isinstance(node.op, _PriorWeights):
-            found[name] = [f"{name}_{suffix}" for suffix in node.op.suffixes]
+        # A Deterministic is the marked variable itself, or a copy of it.
+        others = set(model.named_vars.values()) - {variable}
+        for source in set(ancestors([variable], blockers=others)) - others:
+            if source.owner and isinstance(source.owner.op, _PriorWeights):
+                name = variable.name.removesuffix("_weights")
+                found[name] = [f"{name}_{suffix}" for suffix in source.owner.op.suffixes]
     return found
 
 
