@@ -23,6 +23,11 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(**_OPTIONS)(function)
 
 
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a large function as a part of its one caller, and not twice as a subroutine is."""
+    return numba.njit(inline="always", **_OPTIONS)(function)
+
+
 def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that only kernels call. It is cached as a part of them."""
     return register_jitable(no_cpython_wrapper=True, **_OPTIONS)(function)

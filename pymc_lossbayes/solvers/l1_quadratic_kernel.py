@@ -42,7 +42,7 @@ def solve_quadratic(
         if units[j] > 0.0 and abs(gradient[j]) > steepest * units[j]:
             steepest = abs(gradient[j]) / units[j]
 
-    count = np.int64(0)
+    count = np.int64(0)  # A literal zero would have each subroutine compiled twice.
     for _ in range(100 + 10 * p):
         size = 0.0
         for j in range(p):

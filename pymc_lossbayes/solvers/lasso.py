@@ -21,7 +21,8 @@ Loss = Literal["squared", "logistic"]
 _EXACT = 1e-9
 # Cross-validation runs in rounds of (tolerance, margin). A λ goes on to the next round if its
 # held-out error is within the margin, relatively, of the least. A loose fit moves that error by
-# about a tenth of the tolerance, and seldom by more than all of it. The last margin absorbs rounding.
+# about a tenth of the tolerance, and seldom by more than all of it. The last margin absorbs
+# rounding.
 _ROUNDS = ((1e-2, 2e-2), (1e-4, 3e-4), (_EXACT, 1e-12))
 
 

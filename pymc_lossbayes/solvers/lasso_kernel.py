@@ -114,7 +114,7 @@ def follow_path(
     point, previous, pulls, force = by_column[0], by_column[1], by_column[2], by_column[3]
     floor, ceiling, step = by_column[4], by_column[5], by_column[6]
     members, every, free = indices[0], indices[1], indices[2]
-    count = np.int64(0)
+    count = int(np.int64(0))  # A literal zero would have each subroutine compiled twice.
     for j in range(p):
         every[j], point[j] = j, start[j]
         for i in range(n):

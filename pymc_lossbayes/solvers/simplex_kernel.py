@@ -11,7 +11,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_lossbayes.solvers.jit import kernel, subroutine
+from pymc_lossbayes.solvers.jit import inlined, kernel, subroutine
+from pymc_lossbayes.solvers.selection import nearest, weighted_select
 
 PLACEHOLDER = -1
 # A row at a smaller angle to an edge counts as parallel to it.
@@ -91,34 +92,6 @@ def _locate(
                 for j in range(p):
                     point[j] += miss * edges[k, j]
     return placed == p
-
-
-@subroutine
-def _weighted_select(steps: NDArray, gains: NDArray, rows: NDArray, count: int, need: float) -> int:
-    """Find the kink at which the gains, in order of step, add up to ``need``.
-
-    Returns its position in ``rows``, having moved the kinks passed on the way in front of it.
-    """
-    first, last = 0, count - 1
-    while first < last:
-        pivot = steps[rows[(first + last) // 2]]
-        left, right, gained = first, last, 0.0
-        while True:
-            while steps[rows[left]] < pivot:
-                left += 1
-            while steps[rows[right]] > pivot:
-                right -= 1
-            if left >= right:
-                break
-            rows[left], rows[right] = rows[right], rows[left]
-            left, right = left + 1, right - 1
-        for position in range(first, right + 1):
-            gained += gains[rows[position]]
-        if gained >= need:
-            last = right
-        else:
-            first, need = right + 1, need - gained
-    return first
 
 
 @subroutine
@@ -204,7 +177,7 @@ def _pivot(
                 count += 1
         if count == 0:
             return _NO_KINK, pivots
-        passed = _weighted_select(steps, gains, kinks, count, need)
+        passed = weighted_select(steps, gains, kinks, count, need)
         entering, leaving = kinks[passed], basis[slot]
 
         step = steps[entering]
@@ -231,35 +204,7 @@ def _pivot(
     return _STALE, limit
 
 
-@subroutine
-def _nearest(distances: NDArray, wanted: int, rows: NDArray) -> int:
-    """List at least ``wanted`` of the nearest rows, and seldom many more. Returns how many."""
-    n = len(distances)
-    radius, short, ample = 0.0, 0.0, np.inf
-    for i in range(n):
-        radius += distances[i] if distances[i] < np.inf else 0.0
-    radius *= 1.5 * wanted / n / n
-    for _ in range(12 if wanted < n else 0):
-        count = 0
-        for i in range(n):
-            count += distances[i] <= radius
-        if count < wanted:
-            short = radius
-        else:
-            ample = radius
-            if count < 1.25 * wanted:
-                break
-        radius *= 1.1 * wanted / (count + 1)
-        if not short < radius < ample:
-            radius = 0.5 * (short + ample)
-    count = 0
-    for i in range(n):
-        rows[count] = i
-        count += (distances[i] <= ample) & (distances[i] < np.inf)
-    return count
-
-
-@subroutine
+@inlined
 def _search(
     columns: NDArray,
     target: NDArray,
@@ -306,7 +251,7 @@ def _search(
         _multiply(columns, slopes, pull)
 
         everything = wanted >= n
-        count = _nearest(distances, wanted, rows)
+        count = nearest(distances, wanted, rows)
         for k in range(p):
             best_basis[k], local_basis[k] = basis[k], PLACEHOLDER
             if basis[k] != PLACEHOLDER:

@@ -1,5 +1,7 @@
 import numpy as np
 import pytest
+from hypothesis import assume, given, settings
+from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 from pymc_lossbayes.solvers.simplex import minimise_check_loss
@@ -32,7 +34,7 @@ def make_problem(kind, rng, n, p, q=0.5):
     if kind == "ties":
         target = rng.integers(0, 4, n).astype(float)
     elif kind == "duplicates":
-        rows = rng.integers(0, n // 4 + p, n)
+        rows = rng.integers(0, min(n // 4 + p, n), n)
         design, target = design[rows], target[rows]
     elif kind == "mostly zero":
         target = np.where(rng.random(n) < 0.7, 0.0, rng.poisson(3, n))
@@ -69,6 +71,24 @@ def test_loss_equals_highs(kind, n, p, q):
     for fit in (warm_fit(*problem, weights), minimise_check_loss(*problem, weights)):
         assert fit.converged.all()
         assert_optimal(fit.coefficients, *problem, weights)
+
+
+@settings(derandomize=True, deadline=None, database=None, max_examples=100)
+@given(
+    seed=st.integers(0, 2**32),
+    kind=st.sampled_from(["ties", "duplicates", "mostly zero", "hinge"]),
+    n=st.integers(10, 300),
+    p=st.integers(1, 8),
+    q=st.sampled_from([0.001, 0.25, 0.5, 0.999]),
+    scale=st.sampled_from([1e-8, 1.0, 1e8]),
+)
+def test_heavy_ties_at_any_scale(seed, kind, n, p, q, scale):
+    rng = np.random.default_rng(seed)
+    design, target, above, below = make_problem(kind, rng, n, p, q)
+    weights = make_weights(rng, n)[:3]
+    assume(np.linalg.matrix_rank(design[weights[2] > 0]) == p)
+    fit = warm_fit(design, scale * target, above, below, weights)
+    assert_optimal(fit.coefficients / scale, design, target, above, below, weights)
 
 
 @pytest.mark.parametrize("kind", ["continuous", "ties"])
@@ -122,9 +142,9 @@ def test_per_draw_arrays_and_a_singular_start():
 
 def test_wide_design_with_penalty_rows():
     rng = np.random.default_rng(5)
-    design, target, *_ = make_problem("continuous", rng, 60, 120)
-    design, target = np.vstack([design, np.eye(120)]), np.r_[target, np.zeros(120)]
-    problem, weights = (design, target, np.ones(180), np.ones(180)), rng.exponential(size=(2, 180))
+    design, target, *_ = make_problem("continuous", rng, 60, 300)
+    design, target = np.vstack([design, np.eye(300)]), np.r_[target, np.zeros(300)]
+    problem, weights = (design, target, np.ones(360), np.ones(360)), rng.exponential(size=(2, 360))
     assert_optimal(warm_fit(*problem, weights).coefficients, *problem, weights)
 
 
