@@ -1,1 +1,30 @@
 """Loss-based Bayesian inference for PyMC."""
+
+from pymc_lossbayes import datasets, losses
+from pymc_lossbayes.plots import plot_calibration, plot_posteriors, plot_validity
+from pymc_lossbayes.sampling.minimum import find_minimum
+from pymc_lossbayes.sampling.sample import sample_dp
+from pymc_lossbayes.sampling.sandwich import sandwich_cov
+from pymc_lossbayes.terms.expectation import Expectation
+from pymc_lossbayes.terms.log_likelihood import compute_log_likelihood
+from pymc_lossbayes.terms.loss_likelihood import LossLikelihood, set_eta
+from pymc_lossbayes.terms.truncated_dp import TruncatedDP
+from pymc_lossbayes.validity import ValidityReport, check_validity
+
+__all__ = [
+    "Expectation",
+    "LossLikelihood",
+    "TruncatedDP",
+    "ValidityReport",
+    "check_validity",
+    "compute_log_likelihood",
+    "datasets",
+    "find_minimum",
+    "losses",
+    "plot_calibration",
+    "plot_posteriors",
+    "plot_validity",
+    "sample_dp",
+    "sandwich_cov",
+    "set_eta",
+]

@@ -7,11 +7,17 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pymc.distributions.transforms import _default_transform
 
 #: What ``pm.sample`` returns: ``arviz.InferenceData`` in PyMC 5, ``xarray.DataTree`` in PyMC 6.
 InferenceData: TypeAlias = Any
 RandomSeed: TypeAlias = (
-    int | Sequence[int] | np.random.Generator | np.random.RandomState | np.random.SeedSequence | None
+    int
+    | Sequence[int]
+    | np.random.Generator
+    | np.random.RandomState
+    | np.random.SeedSequence
+    | None
 )
 
 _DATATREE = int(pm.__version__.split(".")[0]) >= 6
@@ -26,11 +32,13 @@ def seed_sequence(random_seed: RandomSeed) -> np.random.SeedSequence:
     return np.random.SeedSequence(random_seed)
 
 
-def inference_data(groups: Mapping[str, xr.Dataset]) -> InferenceData:
+def inference_data(
+    groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any] | None = None
+) -> InferenceData:
     """Bundle datasets as ``pm.sample`` does."""
     if _DATATREE:
-        return xr.DataTree.from_dict(dict(groups))
-    return az.InferenceData(**groups)
+        return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
+    return az.InferenceData(attrs=dict(attrs or {}), **groups)
 
 
 def groups_of(idata: InferenceData) -> dict[str, xr.Dataset]:
@@ -48,3 +56,20 @@ def set_group(idata: InferenceData, name: str, dataset: xr.Dataset) -> None:
     if name in idata.groups():
         delattr(idata, name)
     idata.extend(az.InferenceData(**{name: dataset}))
+
+
+def transform_of(model: pm.Model, variable: Any) -> Any:
+    """The transform onto a free variable's support, also where the user has switched it off."""
+    return model.rvs_to_transforms[variable] or _default_transform(variable.owner.op, variable)
+
+
+def is_bambi(model: Any) -> bool:
+    """Whether a model is Bambi's, without importing Bambi."""
+    return any(kind.__module__.startswith("bambi.") for kind in type(model).__mro__)
+
+
+def report_as_bambi(bambi_model: Any, idata: InferenceData) -> InferenceData:
+    """Report a result as Bambi's ``fit`` does: above all, with the intercept of uncentred data."""
+    return bambi_model.backend._clean_results(
+        idata, omit_offsets=True, include_response_params=False
+    )

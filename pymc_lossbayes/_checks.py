@@ -1,0 +1,79 @@
+"""Checks of users' input, with errors that name the input, the cause and the cure."""
+
+from collections.abc import Iterable, Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+def listing(items: Iterable[Any], limit: int = 8) -> str:
+    """The first few items, and a count of the rest."""
+    items = list(items)
+    shown = ", ".join(map(str, items[:limit]))
+    return shown if len(items) <= limit else f"{shown} and {len(items) - limit} more"
+
+
+def rows_where(mask: NDArray[np.bool_]) -> str:
+    """Name the rows, counted from 0, in which a mask holds anywhere."""
+    mask = np.atleast_1d(mask)
+    rows = np.flatnonzero(mask.reshape(len(mask), -1).any(axis=1))
+    return f"{'row' if len(rows) == 1 else 'rows'} {listing(rows)}"
+
+
+def finite_array(name: str, values: Any) -> NDArray[np.float64]:
+    """A float64 copy of an array, list or column, which must hold finite numbers only."""
+    if np.ma.is_masked(values):
+        raise ValueError(
+            f"{name} is masked in {rows_where(np.ma.getmaskarray(values))}. "
+            "Drop those rows from every input, or fill them in."
+        )
+    array = np.asarray(values)
+    if array.dtype == object:
+        import pandas as pd
+
+        array = np.where(pd.isna(array), np.nan, array)
+    text = array.dtype == object and any(isinstance(item, str | bytes) for item in array.flat)
+    if text or array.dtype.kind not in "biufO":
+        raise ValueError(
+            f"{name} must hold real numbers, but holds values such as {array.flat[0]!r}. "
+            "Convert it first, for example with pandas.to_numeric, or code its labels as 0 and 1."
+        )
+    array = array.astype(np.float64)
+    if not np.isfinite(array).all():
+        raise ValueError(
+            f"{name} is missing, NaN or infinite in {rows_where(~np.isfinite(array))}. "
+            "Drop those rows from every input, or fill them in."
+        )
+    return array
+
+
+def number(name: str, value: Any, *, positive: bool = False) -> float:
+    """A finite number that is not negative, or, if asked, is positive."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if not isinstance(value, Real) or not 0 <= float(value) < np.inf or (positive and value == 0):
+        kind = "above 0" if positive else "that is 0 or more"
+        raise ValueError(f"{name} must be a finite number {kind}; got {value!r}.")
+    return float(value)
+
+
+def count(name: str, value: Any, *, minimum: int = 1) -> int:
+    """A whole number of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise ValueError(f"{name} must be a whole number, at least {minimum}; got {value!r}.")
+    return int(value)
+
+
+def names(option: str, given: Any, known: Sequence[str], kind: str) -> list[str]:
+    """One or more distinct names, or model variables, out of those known."""
+    single = isinstance(given, str) or hasattr(given, "owner")
+    chosen = [getattr(item, "name", item) for item in ([given] if single else given)]
+    for name in chosen:
+        if name not in known:
+            choices = f"Choose from {listing(map(repr, known), 20)}." if known else "It has none."
+            raise ValueError(f"{option} names {name!r}, which is no {kind} of the model. {choices}")
+        if chosen.count(name) > 1:
+            raise ValueError(f"{option} names {name!r} more than once. Name each {kind} once.")
+    return chosen

@@ -1,0 +1,24 @@
+"""Small real data sets, for examples."""
+
+from importlib.resources import files
+
+import pandas as pd
+
+__all__ = ["engel"]
+
+
+def engel() -> pd.DataFrame:
+    """Income and food expenditure of 235 Belgian working-class households.
+
+    The spread of expenditure grows with income, so a model with constant noise is far too sure of
+    the slope. Ernst Engel published the data in 1857, and they are in the public domain. These are
+    the values of Koenker and Bassett (1982), "Robust tests of heteroscedasticity based on
+    regression quantiles", Econometrica 50, as distributed with R's quantreg.
+
+    Returns
+    -------
+    DataFrame
+        The columns ``income`` and ``foodexp``, in Belgian francs a year.
+    """
+    with files(__name__).joinpath("engel.csv").open(encoding="utf-8") as file:
+        return pd.read_csv(file)

@@ -1,0 +1,291 @@
+"""Scalar formulas, simplified as they are built.
+
+Equal formulas are the same object. So common parts are computed once, and whatever is derived
+from a formula can be cached by its structure alone, for any data and any number of rows.
+"""
+
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from enum import IntEnum
+from typing import Any
+from weakref import WeakValueDictionary
+
+import numpy as np
+from pytensor.scalar import ScalarOp
+
+from pymc_lossbayes.elementwise.functions import FUNCTIONS, Function, function_of
+
+
+class Unsupported(Exception):
+    """A graph has no elementwise form, and must take the general path."""
+
+
+class Level(IntEnum):
+    """How often the value of a formula changes."""
+
+    NUMBER = 0
+    DATA = 1
+    #: From draw to draw, but not while a draw is solved: the parameters of earlier stages.
+    DRAW = 2
+    FREE = 3
+
+
+class Expression:
+    """A call of a named function, or a leaf.
+
+    `detail` is the value of a number, the key of another leaf, or the PyTensor operation behind a
+    function that has no entry of its own in ``FUNCTIONS``.
+    """
+
+    __slots__ = ("__weakref__", "arguments", "detail", "level", "name")
+    _known: WeakValueDictionary[tuple, "Expression"] = WeakValueDictionary()
+    name: str
+    arguments: tuple["Expression", ...]
+    detail: Any
+    level: Level
+
+    def __new__(
+        cls,
+        name: str,
+        arguments: tuple["Expression", ...] = (),
+        detail: Hashable = None,
+        level: Level = Level.NUMBER,
+    ) -> "Expression":
+        level = max((argument.level for argument in arguments), default=level)
+        new = super().__new__(cls)
+        new.name, new.arguments, new.detail, new.level = name, arguments, detail, level
+        return cls._known.setdefault((name, arguments, detail, level), new)
+
+    def __reduce__(self) -> tuple:
+        return Expression, (self.name, self.arguments, self.detail, self.level)
+
+    def __repr__(self) -> str:
+        return f"{self.name}{self.arguments}" if self.arguments else f"{self.name}:{self.detail}"
+
+    def __add__(self, other: "Expression | float") -> "Expression":
+        return add(self, _wrap(other))
+
+    def __mul__(self, other: "Expression | float") -> "Expression":
+        return _multiply(self, _wrap(other))
+
+    def __neg__(self) -> "Expression":
+        return self * -1
+
+    def __sub__(self, other: "Expression | float") -> "Expression":
+        return self + -other
+
+    def __truediv__(self, other: "Expression | float") -> "Expression":
+        return self * call("Reciprocal", _wrap(other))
+
+    @property
+    def function(self) -> Function:
+        """The array function of a call."""
+        return FUNCTIONS.get(self.name) or function_of(self.detail)  # type: ignore[return-value]
+
+    def with_arguments(self, arguments: Iterable["Expression"]) -> "Expression":
+        """The same call on other arguments."""
+        return call(self.name, *arguments, op=self.detail)
+
+
+def number(value: float) -> Expression:
+    """A constant."""
+    return Expression("number", detail=float(value) + 0.0)
+
+
+def leaf(name: str, key: Hashable, level: Level) -> Expression:
+    """An input of a formula."""
+    return Expression(name, detail=key, level=level)
+
+
+ZERO, ONE, MINUS_ONE = number(0), number(1), number(-1)
+
+
+def _wrap(value: Expression | float) -> Expression:
+    return value if isinstance(value, Expression) else number(value)
+
+
+def add(*terms: Expression) -> Expression:
+    """A sum, with the terms that change least often summed on their own."""
+    constant = sum(term.detail for term in terms if term.level == Level.NUMBER)
+    rest = [term for term in terms if term.level > Level.NUMBER]
+    top = max((term.level for term in rest), default=Level.NUMBER)
+    high = [term for term in rest if term.level == top]
+    low = add(number(constant), *(term for term in rest if term.level < top)) if rest else None
+    if low is None:
+        return number(constant)
+    arguments = high if low is ZERO else [low, *high]
+    return arguments[0] if len(arguments) == 1 else Expression("Add", tuple(arguments))
+
+
+def factors(product: Expression, level: Level) -> tuple[Expression, Expression]:
+    """Split a product into the factor below a level, and the rest."""
+    if product.level < level:
+        return product, ONE
+    if product.name == "Mul" and product.arguments[0].level < level:
+        return product.arguments[0], product.arguments[1]
+    return ONE, product
+
+
+def _multiply(left: Expression, right: Expression) -> Expression:
+    top = max(left.level, right.level)
+    if left is ZERO or right is ZERO:
+        return ZERO
+    if top == Level.NUMBER:
+        return number(left.detail * right.detail)
+    (left_low, left), (right_low, right) = factors(left, top), factors(right, top)
+    low = left_low * right_low
+    if left is ONE or right is ONE:
+        high = right if left is ONE else left
+    else:
+        high = Expression("Sqr", (left,)) if left is right else Expression("Mul", (left, right))
+    return high if low is ONE else Expression("Mul", (low, high))
+
+
+def call(name: str, *arguments: Expression, op: ScalarOp | None = None) -> Expression:
+    """A call of a function, in a simpler or a more stable form where there is one."""
+    if name in _RULES and (simpler := _RULES[name](*arguments)) is not None:
+        return simpler
+    result = Expression(name, arguments, None if name in FUNCTIONS else op)
+    if result.function is None:
+        raise Unsupported(name)
+    if result.level > Level.NUMBER:
+        return result
+    with np.errstate(all="ignore"):
+        return number(result.function(*(np.float64(item.detail) for item in arguments)))
+
+
+def _product(*arguments: Expression) -> Expression:
+    return arguments[0] if len(arguments) == 1 else arguments[0] * _product(*arguments[1:])
+
+
+def _power(base: Expression, exponent: Expression) -> Expression | None:
+    if exponent.level > Level.NUMBER:
+        return None
+    if exponent.detail == 0.5:
+        return call("Sqrt", base)
+    if exponent.detail in (-1, -2, -3, -0.5):
+        return ONE / call("Pow", base, -exponent)
+    if exponent.detail in range(5):
+        return _product(ONE, *[base] * int(exponent.detail))
+    return None
+
+
+def _after_one(total: Expression) -> Expression | None:
+    """x, if the formula is 1 + x."""
+    if total.name == "Add" and total.arguments[0] is ONE:
+        return add(*total.arguments[1:])
+    return None
+
+
+def _log(x: Expression) -> Expression | None:
+    if x.name == "Exp":
+        return x.arguments[0]
+    if x.name == "Sigmoid":
+        return -call("Softplus", -x.arguments[0])
+    rest = _after_one(x)
+    return None if rest is None else call("Log1p", rest)
+
+
+def _log1p(x: Expression) -> Expression | None:
+    if x.name == "Exp":
+        return call("Softplus", *x.arguments)
+    if x.level > Level.NUMBER and (-x).name == "Sigmoid":
+        return -call("Softplus", *(-x).arguments)
+    return None
+
+
+def _reciprocal(x: Expression) -> Expression | None:
+    if x.name == "Reciprocal":
+        return x.arguments[0]
+    rest = _after_one(x)
+    return call("Sigmoid", -rest.arguments[0]) if rest is not None and rest.name == "Exp" else None
+
+
+def _switch(condition: Expression, yes: Expression, no: Expression) -> Expression | None:
+    if condition.level == Level.NUMBER or yes is no:
+        return yes if condition.detail else no
+    top = max(yes.level, no.level)
+    if condition.level >= top:
+        return None
+    # Choose among the arguments, once, rather than among the results, at every evaluation.
+    (yes_low, yes_high), (no_low, no_high) = factors(yes, top), factors(no, top)
+    if yes_high is no_high:
+        return call("Switch", condition, yes_low, no_low) * yes_high
+    if yes_high.name == no_high.name == "Softplus":
+        argument = call("Switch", condition, *yes_high.arguments, *no_high.arguments)
+        return call("Switch", condition, yes_low, no_low) * call("Softplus", argument)
+    return None
+
+
+def _truth(x: Expression) -> Expression:
+    return ONE - call("EQ", x, ZERO)
+
+
+def _all(*conditions: Expression) -> Expression:
+    return _product(*conditions)
+
+
+def _any(*conditions: Expression) -> Expression:
+    return ONE - _all(*(ONE - condition for condition in conditions))
+
+
+#: Each rule gives another form of a call, or None to keep it.
+_RULES: dict[str, Callable[..., Expression | None]] = {
+    "Add": add,
+    "Mul": _product,
+    "Sub": lambda x, y: x - y,
+    "Neg": lambda x: -x,
+    "TrueDiv": lambda x, y: x / y,
+    "Sqr": lambda x: x * x,
+    "Pow": _power,
+    "Reciprocal": _reciprocal,
+    "Log": _log,
+    "Log1p": _log1p,
+    "Identity": lambda x: x,
+    "Second": lambda _, y: y,
+    "Switch": _switch,
+    "Clip": lambda x, low, high: call("Minimum", call("Maximum", x, low), high),
+    "GT": lambda x, y: call("LT", y, x),
+    "GE": lambda x, y: call("LE", y, x),
+    "NEQ": lambda x, y: ONE - call("EQ", x, y),
+    "AND": _all,
+    "OR": _any,
+    "XOR": lambda x, y: _truth(x - y),
+    "Invert": lambda x: ONE - x,
+}
+
+
+def from_scalar_op(op: ScalarOp, arguments: list[Expression], dtypes: list[str]) -> Expression:
+    """Translate one of PyTensor's scalar operations, given the dtypes of its arguments."""
+    name = type(op).__name__
+    if name == "Cast":
+        if op.o_type.dtype == "bool":
+            return _truth(arguments[0])
+        rounds = dtypes[0].startswith("float") and not op.o_type.dtype.startswith("float")
+        return call("Trunc", *arguments) if rounds else arguments[0]
+    if name in ("AND", "OR", "XOR", "Invert") and set(dtypes) != {"bool"}:
+        raise Unsupported(f"{name} of the bits of integers")
+    return call(name, *arguments, op=op)
+
+
+def nodes(roots: Iterable[Expression], level: Level = Level.NUMBER) -> Iterator[Expression]:
+    """Every part of some formulas at or above a level, each once, arguments before their calls."""
+    seen: set[Expression] = set()
+
+    def visit(node: Expression) -> Iterator[Expression]:
+        if node.level >= level and node not in seen:
+            seen.add(node)
+            for argument in node.arguments:
+                yield from visit(argument)
+            yield node
+
+    for root in roots:
+        yield from visit(root)
+
+
+def substitute(root: Expression, replacements: Mapping[Expression, Expression]) -> Expression:
+    """A formula with some of its parts replaced."""
+    new = dict(replacements)
+    for node in nodes([root]):
+        if node not in new and any(argument in new for argument in node.arguments):
+            new[node] = node.with_arguments(new.get(item, item) for item in node.arguments)
+    return new.get(root, root)

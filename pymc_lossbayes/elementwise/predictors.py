@@ -1,0 +1,115 @@
+"""Split a formula into linear predictors and the loss around them."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from pymc_lossbayes.elementwise.calculus import is_undefined
+from pymc_lossbayes.elementwise.expression import (
+    ONE,
+    ZERO,
+    Expression,
+    Level,
+    add,
+    call,
+    leaf,
+    nodes,
+    substitute,
+)
+
+#: The terms of a linear predictor: parameters, each with a coefficient that holds data only.
+Terms = list[tuple[Expression, Expression]]
+
+
+class Split(NamedTuple):
+    """A formula whose ``predictor`` leaves stand for linear combinations of parameters.
+
+    Those of free parameters have the level FREE. Those of parameters that an earlier stage has
+    fixed have the level DRAW, so a fitted score is a column that is computed once in each draw.
+    """
+
+    formula: Expression
+    predictors: dict[Expression, Terms]
+
+
+def split(formula: Expression, level_of: Callable[[Expression], Level]) -> Split:
+    """Find the predictors of a formula, given the level of each ``parameter`` leaf."""
+    affine = _affine_parts(formula, level_of)
+    predictors: dict[Expression, Terms] = {}
+    new: dict[Expression, Expression] = {}
+
+    def predictor(node: Expression, level: Level) -> Expression:
+        name = leaf("predictor", len(predictors), level)
+        predictors[name] = terms = list(_terms(node, ONE))
+        return substitute(node, {parameter: ZERO for parameter, _ in terms}) + name
+
+    def rewrite(node: Expression) -> Expression:
+        if node.level == Level.FREE and node not in new:
+            varying = [item for item in node.arguments if item.level == Level.FREE]
+            # In y − μ the predictor is μ, which other parts of the formula may then share.
+            if node in affine and len(varying) != 1:
+                new[node] = predictor(node, affine[node])
+            elif node.name == "Add" and node not in affine:
+                new[node] = add(*gather(list(_summands(node, affine))))
+            else:
+                new[node] = node.with_arguments(map(rewrite, node.arguments))
+        return new.get(node, node)
+
+    def gather(summands: list[Expression]) -> Iterator[Expression]:
+        for level in (Level.DRAW, Level.FREE):
+            total = add(*(item for item in summands if affine.get(item) == level))
+            if total is not ZERO:
+                affine[total] = level
+                yield rewrite(total)
+        yield from (rewrite(item) for item in summands if item not in affine)
+
+    return Split(rewrite(formula), predictors)
+
+
+def _affine_parts(
+    formula: Expression, level_of: Callable[[Expression], Level]
+) -> dict[Expression, Level]:
+    """The parts that are affine in parameters of one level, with that level."""
+    affine: dict[Expression, Level] = {}
+    for node in nodes([formula], Level.FREE):
+        varying = [item for item in node.arguments if item.level == Level.FREE]
+        levels = {affine.get(item) for item in varying}
+        linear = (
+            node.name == "Add"
+            or (node.name == "Mul" and len(varying) == 1)
+            or (node.name == "Switch" and _selects(node))
+        )
+        if node.name == "parameter":
+            affine[node] = level_of(node)
+        elif linear and len(levels) == 1 and (level := levels.pop()) is not None:
+            affine[node] = level
+    return affine
+
+
+def _selects(switch: Expression) -> bool:
+    """Whether a switch picks by the data, and is no guard of a support."""
+    condition, *branches = switch.arguments
+    return condition.level < Level.FREE and not any(map(is_undefined, branches))
+
+
+def _summands(total: Expression, affine: dict[Expression, Level]) -> Iterator[Expression]:
+    for item in total.arguments:
+        if item.name == "Add" and item.level == Level.FREE and item not in affine:
+            yield from _summands(item, affine)
+        else:
+            yield item
+
+
+def _terms(node: Expression, factor: Expression) -> Iterator[tuple[Expression, Expression]]:
+    if node.name == "parameter":
+        yield node, factor
+    elif node.level < Level.FREE:
+        return
+    elif node.name == "Add":
+        for item in node.arguments:
+            yield from _terms(item, factor)
+    elif node.name == "Mul":
+        yield from _terms(node.arguments[1], factor * node.arguments[0])
+    else:
+        condition, yes, no = node.arguments
+        yield from _terms(yes, call("Switch", condition, factor, ZERO))
+        yield from _terms(no, call("Switch", condition, ZERO, factor))

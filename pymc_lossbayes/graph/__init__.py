@@ -1,0 +1,1 @@
+"""Tools that read PyTensor graphs: evaluate, rebuild, take apart by entry, compile."""

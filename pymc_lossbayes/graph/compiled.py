@@ -1,0 +1,134 @@
+"""Compile a scalar and its gradient, once for all graphs of the same structure."""
+
+import threading
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.type import TensorType
+
+from pymc_lossbayes.graph.interpreter import Interpreter
+from pymc_lossbayes.graph.rebuild import descendants, rebuild
+
+#: How many compiled functions a process keeps.
+CACHE_SIZE = 64
+#: Numbers up to this size stay in the graph: PyTensor's rewrites look for them.
+SMALL = 16
+
+_FUNCTIONS: dict[tuple, Any] = {}
+# A compiled function has one set of buffers, and threads share the cache.
+_LOCK = threading.Lock()
+
+
+class ValueAndGradient:
+    """A scalar and its gradient by some of its inputs, with all its data lifted out of the graph.
+
+    Parameters
+    ----------
+    inputs
+        The variables whose values a call takes, in this order.
+    wrt
+        Those among them that the gradient is by.
+    evaluate
+        Knows a value for each input.
+    """
+
+    def __init__(
+        self,
+        output: Variable,
+        inputs: Sequence[Variable],
+        wrt: Sequence[Variable],
+        evaluate: Interpreter,
+        compile_kwargs: Mapping[str, Any],
+    ) -> None:
+        varying = descendants([output], inputs)
+        new = {item: item.type() if item in wrt else _of_any_length(item) for item in inputs}
+        self._inputs, self._data = list(new.values()), []
+        for node in toposort([output], blockers=inputs):
+            if varying.isdisjoint(node.outputs):
+                continue
+            for item in node.inputs:
+                if item in varying or item in new:
+                    continue
+                value = evaluate(item)
+                if isinstance(item.type, TensorType) and _is_data(np.asarray(value)):
+                    new[item] = _of_any_length(item)
+                    self._inputs.append(new[item])
+                    self._data.append(
+                        np.ascontiguousarray(value, item.dtype).reshape(np.shape(value))
+                    )
+                else:
+                    new[item] = item.type.make_constant(value)
+        (self._output,) = rebuild([output], new)
+        self._wrt = [new[item] for item in wrt]
+        self._options = dict(compile_kwargs)
+        self._function: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_function": None}
+
+    def __call__(self, values: Sequence[NDArray]) -> list[NDArray]:
+        """The value, then the flat gradient."""
+        with _LOCK:
+            if self._function is None:
+                self._function = self._compile()
+            return self._function(*values, *self._data)
+
+    def _compile(self) -> Any:
+        key = self._structure()
+        if key not in _FUNCTIONS:
+            # Stabilised first, so that the gradient is that of the stable form.
+            output = pm.pytensorf.rewrite_pregrad(self._output)
+            slopes = pt.grad(output, self._wrt, disconnected_inputs="ignore")
+            gradient = pt.concatenate([pt.zeros(0), *(slope.ravel() for slope in slopes)])
+            function = pm.compile(
+                self._inputs, [output, gradient], on_unused_input="ignore", **self._options
+            )
+            function.trust_input = True
+            if len(_FUNCTIONS) >= CACHE_SIZE:
+                del _FUNCTIONS[next(iter(_FUNCTIONS))]
+            _FUNCTIONS[key] = function
+        return _FUNCTIONS[key]
+
+    def _structure(self) -> tuple:
+        place: dict[Variable, Any] = {item: at for at, item in enumerate(self._inputs)}
+        steps = []
+        for at, node in enumerate(toposort([self._output])):
+            arguments = [
+                _signature(item) if isinstance(item, Constant) else place[item]
+                for item in node.inputs
+            ]
+            steps.append((node.op, *arguments))
+            place |= {output: (at, output.index) for output in node.outputs}
+        types = [(item.type, item in self._wrt) for item in self._inputs]
+        return (*types, *steps, repr(sorted(self._options.items())))
+
+
+def _signature(constant: Constant) -> Any:
+    data = constant.data
+    if hasattr(data, "toarray"):
+        return constant.signature()
+    return constant.type, repr(data.tolist() if isinstance(data, np.ndarray) else data)
+
+
+def _of_any_length(variable: Variable) -> Variable:
+    """A new input like a variable. Only a short vector of integers, a shape, keeps its length."""
+    shape = variable.type.shape
+    if not (variable.dtype.startswith("int") and len(shape) == 1 and (shape[0] or 5) <= 4):
+        shape = tuple(1 if length == 1 else None for length in shape)
+    return pt.tensor(dtype=variable.dtype, shape=shape)
+
+
+def _is_data(value: NDArray) -> bool:
+    """Whether a value is likely to differ between two models of the same structure."""
+    if value.dtype.kind == "f":
+        return value.size != 1 or bool(
+            np.isfinite(value) & ((abs(value) > SMALL) | (value % 0.5 != 0))
+        )
+    # A 1 in a shape tells PyTensor which axes broadcast.
+    return value.size > 4 or (value.max(initial=0) > SMALL and 1 not in value)

@@ -1,0 +1,109 @@
+"""Evaluate a graph node by node, with NumPy.
+
+Compiling a graph takes seconds, and most of those that we evaluate are run only a few times:
+shapes, start values, data transformations, Deterministics over a whole batch of draws.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from pymc.distributions.distribution import support_point
+from pymc.logprob.abstract import MeasurableOp
+from pymc.logprob.utils import CheckParameterValue
+from pytensor.compile import SharedVariable
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.random.type import RandomType
+
+from pymc_lossbayes.elementwise.functions import function_of
+
+
+class Interpreter:
+    """Evaluates variables, and remembers every value that it met on the way.
+
+    Parameters
+    ----------
+    givens : mapping
+        Values for the graph's inputs, or for any variable inside it.
+    rng : Generator, optional
+        Draws the random variables that are not given. Without it they take their support point.
+        The model's own generators are never advanced.
+    """
+
+    def __init__(
+        self, givens: Mapping[Variable, Any] | None = None, rng: np.random.Generator | None = None
+    ) -> None:
+        self.values = dict(givens or {})
+        self.rng = rng
+
+    def __call__(self, variable: Variable) -> Any:
+        pending = [variable]
+        with np.errstate(all="ignore"):
+            while pending:
+                current = pending[-1]
+                node = current.owner
+                if current in self.values:
+                    pending.pop()
+                elif node is None:
+                    self.values[current] = self._root(current)
+                elif self.rng is None and is_random(current):
+                    self.values[current] = self._support_point(current)
+                elif missing := [item for item in node.inputs if item not in self.values]:
+                    pending += reversed(missing)
+                else:
+                    results = self.run(node, [self.values[item] for item in node.inputs])
+                    for output, result in zip(node.outputs, results, strict=True):
+                        self.values.setdefault(output, result)
+        return self.values[variable]
+
+    def _root(self, variable: Variable) -> Any:
+        if isinstance(variable.type, RandomType):
+            return (self.rng or np.random.default_rng(0)).spawn(1)[0]
+        if isinstance(variable, Constant):
+            return variable.data
+        if isinstance(variable, SharedVariable):
+            return variable.get_value(borrow=True)
+        raise ValueError(
+            f"The model depends on the symbolic input {variable}, which has no value. "
+            "Hold data in an array or in pm.Data."
+        )
+
+    def _support_point(self, variable: Variable) -> Any:
+        point = support_point(variable)
+        inputs = {item: self(item) for item in variable.owner.inputs}
+        # The point's graph may read the variable's own shape; a draw then supplies it.
+        return Interpreter(self.values | inputs, np.random.default_rng(0))(point)
+
+    def run(self, node: Apply, inputs: list[Any]) -> list[Any]:
+        """The outputs of one node, for given values of its inputs."""
+        op = node.op
+        if isinstance(op, CheckParameterValue) and op.can_be_replaced_by_ninf:
+            return [inputs[0] if all(inputs[1:]) else np.full_like(inputs[0], -np.inf)]
+        if isinstance(op, OpFromGraph):
+            inner = Interpreter(dict(zip(op.inner_inputs, inputs, strict=True)), self.rng)
+            return [inner(output) for output in op.inner_outputs]
+        if isinstance(op, Elemwise) and (function := function_of(op.scalar_op)):
+            dtype = node.outputs[0].dtype
+            if dtype.startswith("float"):
+                inputs = [np.asarray(value, dtype) for value in inputs]
+            if dtype.startswith("float") or dtype == "bool":
+                return [np.asarray(function(*inputs), dtype)]
+        if len(set(node.inputs)) < len(node.inputs):
+            node = node.clone_with_new_inputs([item.type() for item in node.inputs])
+        cells = {item: [value] for item, value in zip(node.inputs, inputs, strict=True)}
+        cells |= {output: [None] for output in node.outputs}
+        ready = {item: [item not in node.outputs] for item in cells}
+        op.make_thunk(node, cells, ready, [], impl="py")()
+        return [cells[output][0] for output in node.outputs]
+
+
+def is_random(variable: Variable) -> bool:
+    """Whether a variable is a distribution's draw."""
+    node = variable.owner
+    return (
+        node is not None
+        and isinstance(node.op, MeasurableOp)
+        and not isinstance(variable.type, RandomType)
+    )

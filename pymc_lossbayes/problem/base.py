@@ -1,0 +1,151 @@
+"""The base measure: which inputs its atoms replace, and how their values are drawn."""
+
+from collections.abc import Callable, Mapping
+from graphlib import CycleError, TopologicalSorter
+
+import numpy as np
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pymc.distributions.shape_utils import change_dist_size
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+
+from pymc_lossbayes._checks import listing
+from pymc_lossbayes.graph.interpreter import Interpreter, is_random
+from pymc_lossbayes.graph.rebuild import rebuild, sources_of
+from pymc_lossbayes.problem.batch import turns
+
+
+class BaseMeasure:
+    """Draws the values of base atoms, given the rows that they copy.
+
+    Parameters
+    ----------
+    dists
+        By name, the input that a distribution replaces, and that distribution.
+    data
+        The value of each such input.
+    replacements
+        What stands for the model's data and observed variables.
+    parameters
+        The model's free variables, with a value for each.
+    checks
+        By name, a check of the values that raises.
+    """
+
+    def __init__(
+        self,
+        dists: Mapping[str, tuple[Variable, Variable]],
+        data: Mapping[Variable, NDArray],
+        replacements: Mapping[Variable, Variable],
+        parameters: Mapping[Variable, NDArray],
+        checks: Mapping[str, Callable[[NDArray], None]],
+    ) -> None:
+        self.names = {variable: name for name, (variable, _) in dists.items()}
+        self._data, self._checks, self._count = dict(data), checks, pt.lscalar("count")
+        self._pools, self._per_row, needs = {}, {}, {}
+        evaluate = Interpreter({**parameters, **data}, np.random.default_rng(0))
+        for name, (variable, dist) in dists.items():
+            (dist,) = rebuild([dist], {**replacements, **{rv: rv for rv in parameters}})
+            _check_single(name, dist, parameters)
+            self._per_row[variable] = _is_per_row(
+                name, np.shape(evaluate(dist)), data[variable].shape
+            )
+            self._pools[variable] = change_dist_size(dist, (self._count,), expand=True)
+            needs[variable] = sources_of(dist, [*data, *parameters]) & set(data) - {variable}
+        read = set(ancestors(self._pools.values(), blockers=parameters))
+        #: The model's free variables inside the distributions.
+        self.parameters = sorted(read & set(parameters), key=lambda rv: rv.name)
+        try:
+            by_name = dict(sorted(needs.items(), key=lambda item: self.names[item[0]]))
+            self._needs = {key: needs[key] for key in TopologicalSorter(by_name).static_order()}
+        except CycleError:
+            raise ValueError(
+                f"The distributions of {listing(map(repr, dists))} in `base` depend on each other. "
+                "Let one of them be marginal."
+            ) from None
+
+    def draw(
+        self, rng: np.random.Generator, rows: NDArray, parameters: Mapping[Variable, NDArray] | None
+    ) -> dict[Variable, NDArray]:
+        """The atoms' values, at given parameters or, without them, at a prior draw for each row of `rows`."""
+        if parameters is not None or not self.parameters:
+            values = self._draw(rng, rows.ravel(), parameters or {})
+        else:
+            each = [self._draw(rng, own, self._prior_draw(rng)) for own in rows]
+            values = {key: np.concatenate([item[key] for item in each]) for key in self._needs}
+        for key, value in values.items():
+            name = self.names[key]
+            if not np.isfinite(value).all():
+                raise ValueError(
+                    f"base[{name!r}] gives atoms that are not finite. Check its parameters."
+                )
+            if name in self._checks:
+                self._checks[name](value)
+        return {key: value.reshape(*rows.shape, *value.shape[1:]) for key, value in values.items()}
+
+    def _prior_draw(self, rng: np.random.Generator) -> dict[Variable, NDArray]:
+        evaluate, values = Interpreter(rng=rng), {}
+        for rv in self.parameters:
+            try:
+                values[rv] = evaluate(rv)
+            except NotImplementedError:
+                raise ValueError(
+                    f"base_at='prior' draws {rv.name!r} from its prior, which is improper. Give it "
+                    "a proper prior, or use base_at='fit'."
+                ) from None
+        return values
+
+    def _draw(
+        self, rng: np.random.Generator, rows: NDArray, parameters: Mapping[Variable, NDArray]
+    ) -> dict[Variable, NDArray]:
+        values: dict[Variable, NDArray] = {}
+        turn = turns(rows) if any(self._per_row.values()) else rows
+
+        def pool(key: Variable, count: int, data: Mapping[Variable, NDArray]) -> NDArray:
+            givens = {**parameters, **self._data, **data, self._count: np.int64(count)}
+            return Interpreter(givens, rng)(self._pools[key]).astype(key.dtype)
+
+        for key, needs in self._needs.items():
+            if not self._per_row[key]:
+                values[key] = pool(key, len(rows), {})
+            elif not needs:
+                values[key] = pool(key, turn.max() + 1, {})[turn, rows]
+            else:
+                # Its parameters read the atom's other values, which take their row's place in turn.
+                values[key] = self._data[key][rows]
+                for chosen in (turn == k for k in range(turn.max() + 1)):
+                    data = {other: self._data[other].copy() for other in needs}
+                    for other, column in data.items():
+                        column[rows[chosen]] = values[other][chosen]
+                    values[key][chosen] = pool(key, 1, data)[0, rows[chosen]]
+        return values
+
+
+def _check_single(name: str, dist: Variable, parameters: Mapping[Variable, NDArray]) -> None:
+    """An unnamed random parameter would be drawn once, and shared by all atoms."""
+    inputs = dist.owner.inputs
+    if type(dist.owner.op).__name__.endswith(("MixtureRV", "CensoredRV")):
+        # These draw their components afresh for each value.
+        inputs = [
+            x
+            for item in inputs
+            for x in (item.owner.inputs if is_random(item) and item not in parameters else [item])
+        ]
+    inner = [
+        x for x in ancestors(inputs, blockers=parameters) if is_random(x) and x not in parameters
+    ]
+    if inner:
+        raise ValueError(
+            f"base[{name!r}] has a parameter that is itself an unnamed distribution. Write it as one "
+            "distribution, with pm.Mixture.dist or pm.CustomDist.dist(dist=...)."
+        )
+
+
+def _is_per_row(name: str, shape: tuple[int, ...], wanted: tuple[int, ...]) -> bool:
+    if shape not in (wanted, wanted[1:]):
+        raise ValueError(
+            f"base[{name!r}] has shape {shape}. It must have that of one row of {name!r}, "
+            f"{wanted[1:]}, or that of all its rows, {wanted}. Pass shape= to .dist()."
+        )
+    return shape == wanted

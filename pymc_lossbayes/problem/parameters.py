@@ -1,0 +1,228 @@
+"""A model's free variables as one flat vector θ."""
+
+import itertools
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+from numpy.typing import NDArray
+from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTransform
+from pytensor.graph.basic import Variable
+from scipy import special
+
+from pymc_lossbayes._checks import finite_array, listing, names
+from pymc_lossbayes._compat import transform_of
+from pymc_lossbayes.graph.interpreter import Interpreter
+from pymc_lossbayes.graph.rebuild import rebuild, sources_of
+
+#: The solvers hold a few matrices of this many rows and columns.
+MAX_PARAMETERS = 5000
+
+
+class Parameter(NamedTuple):
+    """One free variable, or the slot of one Expectation."""
+
+    #: The variable in the user's model.
+    original: Variable
+    #: The input that stands for its coordinates in our graphs.
+    variable: Variable
+    #: The original's value, as a graph of such inputs.
+    natural: Variable
+    span: slice
+    shape: tuple[int, ...]
+
+    def of(self, theta: NDArray) -> NDArray:
+        """Its coordinates out of θ, in its own shape, after any leading axes."""
+        return theta[..., self.span].reshape((*theta.shape[:-1], *self.shape))
+
+
+class Parameters:
+    """The coordinates of the free variables, in the order of their names, and then of Expectations.
+
+    A variable whose support is a fixed interval keeps its own scale, within bounds. So a minimum on
+    the boundary is found exactly, and a predictor that is linear in it stays linear. Any other
+    support is reached through PyMC's transform.
+
+    Parameters
+    ----------
+    variables
+        The free variables, each after its parents.
+    means
+        The Expectations.
+    data
+        What stands for the observed variables, and for inputs that base atoms replace.
+    start
+        The start value of each free variable.
+
+    Attributes
+    ----------
+    free, means : list of Parameter
+    replacements : dict
+        Turns a graph of the model into one of our inputs.
+    start, lower, upper : ndarray
+    """
+
+    def __init__(
+        self,
+        model: pm.Model,
+        variables: Sequence[Variable],
+        means: Collection[Variable],
+        data: Mapping[Variable, Variable],
+        start: Mapping[Variable, NDArray],
+    ) -> None:
+        self.replacements, evaluate = dict(data), Interpreter(start)
+        self._forward, inputs, bounds = {}, {}, {}
+        for item in [*variables, *means]:
+            transform = None if item in means else transform_of(model, item)
+            bounds[item] = _bounds(item, transform, variables, evaluate)
+            self._forward[item] = (
+                item if bounds[item] else transform.forward(item, *item.owner.inputs)
+            )
+            inputs[item] = natural = self._forward[item].type(item.name)
+            if not bounds[item]:
+                natural = transform.backward(
+                    natural, *rebuild(item.owner.inputs, self.replacements)
+                )
+            self.replacements[item] = natural
+
+        items, stop = [], 0
+        for item in [*sorted(variables, key=lambda rv: rv.name), *means]:
+            value = evaluate(self._forward[item])
+            span = slice(stop, stop := stop + np.size(value))
+            items.append(
+                Parameter(item, inputs[item], self.replacements[item], span, np.shape(value))
+            )
+        self.free, self.means = items[: len(variables)], items[len(variables) :]
+        self.start, self.lower, self.upper = np.zeros((3, stop))
+        for parameter in items:
+            low, high = bounds[parameter.original] or (-np.inf, np.inf)
+            parameter.of(self.lower)[...], parameter.of(self.upper)[...] = low, high
+        self.start = self.flatten(evaluate)
+        self._axes = {
+            item.original: _axis_labels(model, item, item.shape == np.shape(start[item.original]))
+            for item in self.free
+        }
+
+    def flatten(self, evaluate: Interpreter) -> NDArray:
+        """θ at the values that an interpreter gives the model's own variables."""
+        theta = np.zeros_like(self.start)
+        for item in self.free:
+            item.of(theta)[...] = evaluate(self._forward[item.original])
+        return theta
+
+    def givens(self, theta: NDArray) -> dict[Variable, NDArray]:
+        """The value of each of our inputs."""
+        return {item.variable: item.of(theta) for item in (*self.free, *self.means)}
+
+    def coordinates(self, items: Iterable[Parameter]) -> NDArray:
+        """The indices in θ of some parameters, in increasing order."""
+        spans = (range(item.span.start, item.span.stop) for item in items)
+        return np.array(sorted(itertools.chain(*spans)), dtype=int)
+
+    def labels(self) -> list[str]:
+        """A name for each coordinate of the free variables, as ArviZ writes them."""
+        return [
+            label
+            for item in self.free
+            for label in entry_labels(item.original.name, self._axes[item.original])
+        ]
+
+    def describe(self, coordinates: NDArray) -> str:
+        """Some coordinates, as a message names them."""
+        labels = self.labels()
+        return listing((repr(labels[at]) for at in coordinates), 12)
+
+    def unconstrain(self, theta: NDArray) -> NDArray:
+        """Map bounded coordinates onto the real line, by a log or a logit as PyMC does."""
+        with np.errstate(all="ignore"):
+            above = np.where(np.isfinite(self.lower), np.log(theta - self.lower), 0.0)
+            below = np.where(np.isfinite(self.upper), np.log(self.upper - theta), 0.0)
+        return np.where(np.isfinite(self.lower) | np.isfinite(self.upper), above - below, theta)
+
+    def constrain(self, line: NDArray) -> NDArray:
+        """The inverse of `unconstrain`."""
+        low, high = np.isfinite(self.lower), np.isfinite(self.upper)
+        with np.errstate(all="ignore"):
+            between = self.lower + (self.upper - self.lower) * special.expit(line)
+            choices = [between, self.lower + np.exp(line), self.upper - np.exp(-line)]
+        return np.select([low & high, low, high], choices, line)
+
+
+def entry_labels(name: str, axes: Sequence[Iterable[Any]]) -> list[str]:
+    """``name[a, b]`` for each entry of an array, given the labels along each axis."""
+    if not axes:
+        return [name]
+    return [f"{name}[{', '.join(map(str, entry))}]" for entry in itertools.product(*axes)]
+
+
+def axis_labels(model: pm.Model, name: str, shape: tuple[int, ...]) -> list[Sequence[Any]]:
+    """The coords along each axis of a variable, or positions where it has none."""
+    dims = model.named_vars_to_dims.get(name, ())
+    coords = [model.coords.get(dim) for dim in dims] + [None] * (len(shape) - len(dims))
+    return [
+        labels if labels is not None and len(labels) == length else range(length)
+        for labels, length in zip(coords, shape, strict=True)
+    ]
+
+
+def _axis_labels(model: pm.Model, item: Parameter, same_shape: bool) -> list[Sequence[Any]]:
+    return axis_labels(model, item.original.name if same_shape else "", item.shape)
+
+
+def _bounds(
+    variable: Variable, transform: Any, variables: Sequence[Variable], evaluate: Interpreter
+) -> tuple[Any, Any] | None:
+    """The ends of a variable's support, if it is an interval that no other variable moves."""
+    if transform is None:
+        return -np.inf, np.inf
+    if isinstance(transform, LogTransform | LogOddsTransform):
+        return 0.0, np.inf if isinstance(transform, LogTransform) else 1.0
+    if not isinstance(transform, IntervalTransform):
+        return None
+    ends = transform.args_fn(*variable.owner.inputs)
+    if any(isinstance(end, Variable) and sources_of(end, variables) for end in ends):
+        return None
+    low, high = (evaluate(end) if isinstance(end, Variable) else end for end in ends)
+    return -np.inf if low is None else low, np.inf if high is None else high
+
+
+def start_values(
+    model: pm.Model, variables: Sequence[Variable], initvals: Mapping[Any, Any] | None
+) -> dict[Variable, NDArray]:
+    """Each variable's value from `initvals`, else its own ``initval``, else its support point."""
+    if initvals is not None and not isinstance(initvals, Mapping):
+        raise TypeError(
+            "initvals must be one dict of start values: all draws start from the same fit. "
+            "For more starts, pass restarts=."
+        )
+    given = {getattr(key, "name", key): value for key, value in (initvals or {}).items()}
+    known = {name: rv for rv in variables for name in (model.rvs_to_values[rv].name, rv.name)}
+    names("initvals", given, list(known), "free variable")
+    evaluate = Interpreter(
+        {rv: Interpreter()(model.rvs_to_values[rv]) for rv in model.observed_RVs}
+    )
+    for rv in variables:
+        key = next((name for name in given if known[name] is rv), None)
+        choice = model.rvs_to_initial_values.get(rv) if key is None else given[key]
+        if isinstance(choice, str) and choice == "prior":
+            evaluate.values[rv] = Interpreter(evaluate.values, np.random.default_rng(0))(rv)
+        elif choice is not None and not (isinstance(choice, str) and choice == "support_point"):
+            choice = evaluate(choice) if isinstance(choice, Variable) else choice
+            value = finite_array(f"The start value of {rv.name!r}", choice)
+            if key not in (None, rv.name):
+                value = evaluate(model.rvs_to_transforms[rv].backward(value, *rv.owner.inputs))
+            shape = np.shape(Interpreter(evaluate.values)(rv))
+            try:
+                evaluate.values[rv] = np.broadcast_to(value, shape)
+            except ValueError:
+                raise ValueError(
+                    f"The start value of {rv.name!r} has shape {value.shape}; it must be {shape}."
+                ) from None
+    values = {rv: np.asarray(evaluate(rv), rv.dtype) for rv in variables}
+    if (size := sum(value.size for value in values.values())) > MAX_PARAMETERS:
+        raise ValueError(
+            f"The model has {size:,} parameters, and the limit is {MAX_PARAMETERS:,}: each of the "
+            f"solver's matrices would take {8e-9 * size**2:.1f} GB. Use fewer, or use pm.sample."
+        )
+    return values

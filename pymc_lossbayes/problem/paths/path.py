@@ -1,0 +1,35 @@
+"""What every path offers."""
+
+from typing import Protocol
+
+from numpy.typing import NDArray
+
+from pymc_lossbayes.problem.batch import Batch
+from pymc_lossbayes.solvers.objective import Solution
+
+
+class Path(Protocol):
+    """A solver that has been set up at the unweighted fit of a stage."""
+
+    #: Its name in the result's attributes.
+    name: str
+    #: θ at that fit.
+    point: NDArray
+    #: Whether the minimiser is a smooth function of the weights, as the jackknife needs.
+    is_regular: bool
+    #: Whether a draw takes long enough to be worth sharing out in small chunks.
+    is_slow: bool
+
+    def solve(self, theta: NDArray, batch: Batch, start: NDArray | None = None) -> Solution:
+        """Minimise each draw's loss over the stage's own coordinates.
+
+        `theta` gives each draw's other coordinates. `start` replaces the fit as the first point.
+        """
+
+
+class FitFailed(ValueError):
+    """The unweighted fit from one start has failed."""
+
+    def __init__(self, message: str, loss: float = float("inf")) -> None:
+        super().__init__(message)
+        self.loss = loss

@@ -1,0 +1,96 @@
+"""Smooth losses, alone or with an L1 penalty: least squares, Newton, or the general path."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_lossbayes.problem.batch import Batch
+from pymc_lossbayes.problem.general import GeneralForm
+from pymc_lossbayes.problem.paths.path import FitFailed
+from pymc_lossbayes.problem.target import Target
+from pymc_lossbayes.solvers.fit import Fit, fit, has_kinks
+from pymc_lossbayes.solvers.frame import Frame
+from pymc_lossbayes.solvers.least_squares import least_squares
+from pymc_lossbayes.solvers.newton import newton
+from pymc_lossbayes.solvers.objective import GRADIENT, HESSIAN, Solution
+from pymc_lossbayes.solvers.quasi_newton import quasi_newton
+
+#: Up to this many parameters, a draw's own Hessian pays for itself.
+MAX_NARROW = 64
+
+
+class Smooth:
+    """Tries the fastest method that applies, and leaves the draws that it misses to Newton's."""
+
+    def __init__(self, target: Target, theta: NDArray, frame: Frame) -> None:
+        self.target, forms = target, target.smooth_forms
+        self.frame = frame = sound_fit(target, theta, frame).frame
+        self.point = target.placed(theta, frame.point)
+        objective = target.objective(self.point[None], target.unweighted, frame)
+        self._jointed = any(form.joints for form in forms)
+        if self._jointed and has_kinks(objective):
+            raise FitFailed(f"The loss of {target.name} has kinks near its minimum.")
+
+        general = any(isinstance(form, GeneralForm) for form in forms)
+        lasso, narrow = bool(frame.penalty.any()), len(target.free) <= MAX_NARROW
+        self._own_hessians = narrow and all(form.is_narrow for form in forms)
+        self._inverse = None
+        if lasso or general:
+            self.name = "general" if general else "proximal_newton"
+        else:
+            quadratic = narrow and all(form.is_quadratic for form in forms)
+            self.name = "least_squares" if quadratic else "newton"
+        if not (lasso or frame.held(frame.start).any()):
+            _, (hessian,) = objective.evaluate(frame.start[None], (GRADIENT, HESSIAN))
+            self._inverse = np.linalg.inv(hessian)
+        self.is_regular, self.is_slow = not lasso, lasso or general
+
+    def solve(self, theta: NDArray, batch: Batch, start: NDArray | None = None) -> Solution:
+        """Minimise each draw's loss."""
+        frame = self.frame
+        objective = self.target.objective(theta, batch, frame)
+        first = np.tile(frame.start, (batch.size, 1)) if start is None else frame.coordinates(start)
+        if self.name == "least_squares":
+            solution = least_squares(objective)
+            doubtful = ~solution.converged
+        elif start is None and self._inverse is not None:
+            solution = quasi_newton(
+                objective,
+                self._inverse,
+                own_hessians=self._own_hessians,
+                analytic=not self._jointed,
+            )
+            doubtful = ~solution.converged
+            if not self._own_hessians:
+                # Rows without weight can leave a parameter undetermined. Only a Hessian shows it.
+                doubtful |= (batch.rows < 1e-12 * self.target.unweighted.rows).any(axis=1)
+        else:
+            solution, doubtful = Solution.unsolved(first), np.ones(batch.size, bool)
+        if doubtful.any():
+            draws = np.flatnonzero(doubtful)
+            first = np.where(solution.converged[:, None], solution.point, first)[draws]
+            solution.update(draws, newton(objective.take(draws), first))
+        loss = solution.loss / frame.gain + self.target.constant
+        return solution._replace(point=frame.parameters(solution.point), loss=loss)
+
+
+def sound_fit(
+    target: Target, theta: NDArray, frame: Frame, widths: Sequence[NDArray] | None = None
+) -> Fit:
+    """The unweighted fit from θ. It raises unless that is an isolated minimum."""
+    frame = frame.around(theta[target.free])
+    found = fit(
+        target.objective(theta[None], target.unweighted, frame, widths),
+        target.objective(theta[None], target.resampled(), frame, widths),
+    )
+    if found.sound:
+        return found
+    raise FitFailed(
+        f"The loss of {target.name} has no minimum that determines "
+        f"{target.parameters.describe(target.free[found.suspects])}, or none was found. The usual "
+        "causes are separated classes, parameters that enter only as a sum or a product, and a "
+        "hierarchical scale. Remove the cause, or let the priors count with prior_weight=1. If the "
+        "start is to blame, pass initvals= or restarts=.",
+        found.loss,
+    )

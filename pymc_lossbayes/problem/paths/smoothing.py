@@ -1,0 +1,72 @@
+"""Losses with kinks that are not piecewise linear: round the kinks off, ever less.
+
+Rounding over a width moves the loss by at most that width times the change in slope. So the
+minima of the rounded losses tend to a minimum of the loss itself.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_lossbayes.problem.affine import AffineForm
+from pymc_lossbayes.problem.batch import Batch
+from pymc_lossbayes.problem.paths.path import FitFailed
+from pymc_lossbayes.problem.paths.smooth import sound_fit
+from pymc_lossbayes.problem.summand import Form
+from pymc_lossbayes.problem.target import Target
+from pymc_lossbayes.solvers.frame import Frame
+from pymc_lossbayes.solvers.newton import newton
+from pymc_lossbayes.solvers.objective import Solution
+
+#: The widths, as shares of the typical distance to a kink.
+SHARES = 0.1 ** np.arange(9)
+
+
+class Smoothing:
+    """Follows each draw's minimum with Newton's method while the widths shrink."""
+
+    name, is_regular, is_slow = "smoothing", False, True
+
+    def __init__(self, target: Target, theta: NDArray, frame: Frame) -> None:
+        self.target = target
+        # The distances at the start may be far larger than those at the fit.
+        for _ in range(3):
+            self.widths = [self._widths(form, theta) for form in target.smooth_forms]
+            self.frame = sound_fit(target, theta, frame, self.widths).frame
+            theta = target.placed(theta, self.frame.point)
+        self._resolution = self.frame.resolution()
+        solution = self.solve(theta[None], target.unweighted)
+        if not solution.converged[0]:
+            raise FitFailed(
+                f"The loss of {target.name} has kinks, and the fit of "
+                f"{target.parameters.describe(target.free)} did not converge. Pass initvals= or "
+                "restarts=, or use a smooth loss such as Huber.",
+                solution.loss[0],
+            )
+        self.point = target.placed(theta, solution.point[0])
+
+    def solve(self, theta: NDArray, batch: Batch, start: NDArray | None = None) -> Solution:
+        """Minimise each draw's loss."""
+        target, frame = self.target, self.frame
+        z = np.tile(frame.start, (batch.size, 1)) if start is None else frame.coordinates(start)
+        solution, previous = Solution.unsolved(z), None
+        for share in SHARES[SHARES >= 100 * self._resolution]:
+            objective = target.objective(theta, batch, frame, [share * x for x in self.widths])
+            tolerance = max(1e-3 * share, 10 * self._resolution)
+            solution.update(np.arange(batch.size), newton(objective, z, tolerance=tolerance))
+            # Near the end, the minimum moves in proportion to the width.
+            z = solution.point if previous is None else 1.1 * solution.point - 0.1 * previous
+            z, previous = z.clip(frame.lower, frame.upper), solution.point.copy()
+        point = frame.parameters(solution.point)
+        loss = target.loss(target.placed(theta, point), batch)
+        # Between kinks the loss may be flat, and then any point there is a minimum.
+        converged = solution.converged | (solution.grad_norm < 1e-8)
+        # A loss that jumps is no limit of its rounded versions.
+        gap = np.abs((loss - target.constant) * frame.gain - solution.loss)
+        return solution._replace(point=point, loss=loss, converged=converged & (gap < 0.1))
+
+    def _widths(self, form: Form, theta: NDArray) -> NDArray:
+        if not isinstance(form, AffineForm):
+            return np.empty(0)
+        (part,) = form.parts(theta[None], self.target.unweighted)
+        gaps = part.at(form.joints, part.predictors(theta[None, self.target.free]))
+        return np.array([0.3 * np.abs(gap).mean() or 1.0 for gap in gaps])

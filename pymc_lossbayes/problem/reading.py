@@ -1,0 +1,231 @@
+"""Find in a model its terms, its other Potentials and the inputs that a base measure names."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+from numpy.typing import NDArray
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.type import TensorType
+
+from pymc_lossbayes._checks import finite_array, listing, names
+from pymc_lossbayes._compat import is_bambi
+from pymc_lossbayes.graph.interpreter import Interpreter, is_random
+from pymc_lossbayes.graph.rebuild import descendants, rebuild
+from pymc_lossbayes.terms.loss_likelihood import LossTerm, loss_terms
+from pymc_lossbayes.terms.truncated_dp import find_truncated_dps
+
+
+class Term(NamedTuple):
+    """A loss term or an observed variable."""
+
+    name: str
+    source: LossTerm | Variable
+    #: The variable that holds its observed values, and those values.
+    observed: Variable
+    values: NDArray
+    eta: float = 1.0
+    frequencies: NDArray | None = None
+
+    def loss(self, replacements: Mapping[Variable, Variable]) -> Variable:
+        """Its loss for each row, before η, with some of the model's variables replaced."""
+        if isinstance(self.source, LossTerm):
+            return rebuild([self.source.loss], replacements)[0]
+        return -log_density(self.source, replacements)
+
+
+def pymc_model(model: Any) -> pm.Model:
+    """The PyMC model of the context, the given one, or the one inside a Bambi model."""
+    if not is_bambi(model):
+        if model is not None and not isinstance(model, pm.Model):
+            raise TypeError(f"model must be a PyMC or a Bambi model; got {model!r}.")
+        return pm.modelcontext(model)
+    if not model.built:
+        model.build()
+    return model.backend.model
+
+
+def log_density(rv: Variable, replacements: Mapping[Variable, Variable]) -> Variable:
+    """A variable's log-density at its own replacement, given its parents' replacements."""
+    node = rv.owner.clone_with_new_inputs(rebuild(rv.owner.inputs, replacements), strict=False)
+    return rebuild([pm.logp(node.outputs[rv.index], replacements[rv], warn_rvs=False)], {})[0]
+
+
+def read_terms(model: pm.Model) -> list[Term]:
+    """The model's terms, checked, in the order of their names."""
+    evaluate, terms = Interpreter(), []
+    for item in [*model.basic_RVs, *model.potentials]:
+        if not isinstance(item.type, TensorType):
+            raise ValueError(
+                f"{item.name!r} comes from pymc.dims, which is not supported. Use pm.* with dims=."
+            )
+    for name, term in loss_terms(model).items():
+        term.check(evaluate)
+        values, weights = evaluate(term.observed), evaluate(term.weights)
+        frequencies = np.broadcast_to(weights, len(values)) if np.any(weights != 1) else None
+        terms.append(
+            Term(name, term, term.observed, values, float(evaluate(term.eta)), frequencies)
+        )
+    for rv in model.observed_RVs:
+        observed = model.rvs_to_values[rv]
+        name = rv.name.removesuffix("_observed")
+        if f"{name}_unobserved" in model.named_vars:
+            raise ValueError(
+                f"observed of {name!r} has missing values, which PyMC would impute. A loss cannot: "
+                "drop those rows from every input, or fill them in."
+            )
+        if any(is_random(item) for item in ancestors([observed])):
+            raise ValueError(
+                f"observed of {rv.name!r} is random, as a minibatch is. Pass all the data."
+            )
+        values = np.asarray(evaluate(observed))
+        finite_array(f"observed of {rv.name!r}", values)
+        if values.ndim <= rv.owner.op.ndim_supp or values.size == 0:
+            raise ValueError(
+                f"observed of {rv.name!r} has no rows: its shape is {values.shape}. Each row must "
+                "be one independent observation."
+            )
+        terms.append(Term(rv.name, rv, observed, values))
+    if not terms:
+        potentials = f" The Potential {listing(repr(x.name) for x in model.potentials)} is neither."
+        raise ValueError(
+            "The model has nothing to minimise: it needs an lb.LossLikelihood or an observed "
+            f"variable.{potentials if model.potentials else ''}"
+        )
+    if len({len(term.values) for term in terms}) > 1:
+        counts = listing(f"{term.name!r} has {len(term.values)}" for term in terms)
+        raise ValueError(
+            f"All terms must share their rows, since they share the weights, but {counts}."
+        )
+    return sorted(terms, key=lambda term: term.name)
+
+
+def shared_frequencies(terms: Sequence[Term]) -> NDArray | None:
+    """The frequency weights, which all terms must share."""
+    first = next((term for term in terms if term.frequencies is not None), None)
+    for term in terms if first else ():
+        if first and not np.array_equal(term.frequencies, first.frequencies):  # type: ignore[arg-type]
+            raise ValueError(
+                f"{first.name!r} and {term.name!r} have different frequency weights, but they share "
+                "their rows. Make each an lb.LossLikelihood with the same weights=."
+            )
+    return first.frequencies if first else None
+
+
+def read_penalties(model: pm.Model, penalties: Any) -> list[Variable]:
+    """The Potentials named as penalties. Any other that is no loss term is refused."""
+    others = [item.name for item in model.potentials if item.name not in loss_terms(model)]
+    chosen = names("penalties", penalties or (), others, "plain Potential")
+    if unknown := [name for name in others if name not in chosen]:
+        raise ValueError(
+            f"The Potential {listing(map(repr, unknown))} may be a likelihood, which left unweighted "
+            "would shrink the intervals. If it is one, write it with lb.LossLikelihood. If it is a "
+            f"penalty or a prior, pass penalties={unknown!r}."
+        )
+    return [model[name] for name in sorted(chosen)]
+
+
+def read_variables(model: pm.Model, dp_name: str | None) -> tuple[list[Variable], list[Variable]]:
+    """The free variables that are parameters, and the variables of the TruncatedDP in use."""
+    processes = find_truncated_dps(model)
+    if dp_name is not None and dp_name not in processes:
+        raise ValueError(f"dp is the TruncatedDP {dp_name!r}, which is not a part of this model.")
+    if others := [name for name in processes if name != dp_name]:
+        raise ValueError(
+            f"The model holds the TruncatedDP {listing(map(repr, others))}, whose variables a loss "
+            "does not determine. Pass it as dp= to make it the prior on the data, or use pm.sample."
+        )
+    own = [model[name] for variables in processes.values() for name in variables]
+    variables = [rv for rv in model.free_RVs if rv not in own]
+    if discrete := [rv.name for rv in variables if not rv.dtype.startswith("float")]:
+        raise ValueError(
+            f"The free variable {listing(map(repr, discrete))} is discrete, and the solvers need "
+            "continuous ones. Sum it out, for example with pm.Mixture."
+        )
+    return variables, own
+
+
+def read_base(
+    model: pm.Model, terms: Sequence[Term], base: Any
+) -> dict[str, tuple[Variable, Variable, NDArray]]:
+    """By name: the model's variable that `base` replaces, a new input for it, and its values."""
+    if not isinstance(base, Mapping) or not base:
+        raise TypeError(
+            "base must map names to distributions, such as "
+            f"{{{terms[0].name!r}: pm.Normal.dist(0, 10)}}; got {base!r}."
+        )
+    holders = {item.name: item for item in model.data_vars}
+    holders |= {term.name: _behind_casts(term.observed) for term in terms}
+    discrete = {
+        _behind_casts(x.observed): x.name for x in terms if x.observed.dtype.startswith("int")
+    }
+    found: dict[str, tuple[Variable, Variable, NDArray]] = {}
+    for name, dist in zip(
+        names("base", base, list(holders), "term or pm.Data"), base.values(), strict=True
+    ):
+        if not isinstance(dist, Variable) or not is_random(dist) or dist in model.basic_RVs:
+            raise TypeError(
+                f"base[{name!r}] must be an unnamed distribution, such as pm.Normal.dist(0, 10); got {dist!r}."
+            )
+        holder, values = holders[name], np.asarray(Interpreter()(holders[name]))
+        if any(holder is other for other, _, _ in found.values()):
+            raise ValueError(
+                f"base names the values of {name!r} twice: as a term and as pm.Data. Keep one."
+            )
+        if values.shape[:1] != terms[0].values.shape[:1]:
+            raise ValueError(
+                f"base names {name!r}, which has shape {values.shape} and so not one value for each "
+                f"of the {len(terms[0].values)} rows."
+            )
+        continuous = dist.dtype.startswith("float")
+        if continuous and holder in discrete:
+            raise ValueError(
+                f"base[{name!r}] is continuous, and the loss of {discrete[holder]!r} is not finite "
+                "between whole numbers. Use a discrete distribution."
+            )
+        dtype = "float64" if continuous or holder.dtype.startswith("float") else "int64"
+        found[name] = holder, holder.type.clone(dtype=dtype)(name), values.astype(dtype)
+    return found
+
+
+def _behind_casts(variable: Variable) -> Variable:
+    """The pm.Data that an observed value merely converts, or else the value itself."""
+    inner = variable
+    while inner.owner and type(getattr(inner.owner.op, "scalar_op", inner.owner.op)).__name__ in (
+        "Cast",
+        "SpecifyShape",
+    ):
+        inner = inner.owner.inputs[0]
+    return inner if isinstance(inner, SharedVariable) else variable
+
+
+def summands_of(total: Variable, inputs: Sequence[Variable]) -> Iterator[Variable]:
+    """Tensors whose entries add up to those of a penalty: ``−λ Σ|b|`` gives ``−λ |b|``."""
+    node, varying = total.owner, descendants([total], inputs)
+    name = type(getattr(node.op, "scalar_op", node.op)).__name__ if node else None
+    moving = [item for item in node.inputs if item in varying] if node else []
+    if name == "Add" and (total.ndim == 0 or len(node.inputs) == 1):
+        # A Sum has the scalar operation Add too.
+        for item in node.inputs:
+            yield from summands_of(item, inputs)
+    elif total.ndim == 0 and name in ("Neg", "Sub"):
+        for at, item in enumerate(reversed(node.inputs)):
+            yield from (part if at else -part for part in summands_of(item, inputs))
+    elif len(moving) == 1 and (
+        name in ("Identity", "ViewOp")
+        or (
+            total.ndim == 0
+            and (name == "Mul" or (name == "TrueDiv" and moving[0] is node.inputs[0]))
+        )
+    ):
+        for part in summands_of(moving[0], inputs):
+            yield (
+                part
+                if len(node.inputs) == 1
+                else node.op(*(part if item is moving[0] else item for item in node.inputs))
+            )
+    else:
+        yield total

@@ -1,0 +1,143 @@
+"""One summand of the objective, or one Expectation, as a function of θ and the data."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from pytensor.graph.basic import Variable
+
+from pymc_lossbayes.elementwise.expression import Unsupported
+from pymc_lossbayes.graph.entries import Entries, read_entries
+from pymc_lossbayes.graph.interpreter import Interpreter
+from pymc_lossbayes.graph.rebuild import sources_of
+from pymc_lossbayes.problem.affine import AffineForm
+from pymc_lossbayes.problem.batch import Batch
+from pymc_lossbayes.problem.general import GeneralForm
+from pymc_lossbayes.problem.parameters import Parameter, Parameters
+
+Form = AffineForm | GeneralForm
+
+
+class Inputs(NamedTuple):
+    """What the graphs of a problem take."""
+
+    parameters: Parameters
+    #: The values of the inputs that base atoms replace.
+    data: dict[Variable, NDArray]
+    compile_kwargs: Mapping[str, Any]
+
+    def at(self, theta: NDArray) -> Interpreter:
+        """An interpreter at one point."""
+        return Interpreter(self.parameters.givens(theta) | self.data)
+
+
+@dataclass(frozen=True, eq=False)
+class Summand:
+    """``scale`` times the sum of a tensor's entries, with the rows weighted if it has any."""
+
+    name: str
+    tensor: Variable
+    inputs: Inputs
+    #: None for a prior or a penalty.
+    n_rows: int | None
+    scale: float = 1.0
+
+    @cached_property
+    def reads(self) -> list[Parameter]:
+        """The parameters, and the Expectations, on whose values it depends."""
+        items = [*self.inputs.parameters.free, *self.inputs.parameters.means]
+        found = sources_of(self.tensor, [item.variable for item in items])
+        return [item for item in items if item.variable in found]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of its entries."""
+        return self._reading[0]
+
+    @property
+    def entries(self) -> Entries | None:
+        """Its elementwise form, if it has one."""
+        return self._reading[1]
+
+    @cached_property
+    def _reading(self) -> tuple[tuple[int, ...], Entries | None]:
+        evaluate = self.inputs.at(self.inputs.parameters.start)
+        shape = np.shape(evaluate(self.tensor))
+        firsts = {item.variable: item.span.start for item in self.reads}
+        replaced = frozenset(self.inputs.data if self.n_rows else ())
+        try:
+            return shape, read_entries(self.tensor, evaluate, firsts, replaced)
+        except Unsupported:
+            return shape, None
+
+    def affine_form(self, free: NDArray) -> AffineForm | None:
+        """The summand as a formula of linear predictors, if it is one."""
+        try:
+            return AffineForm(self.entries, self.n_rows, free, self.scale) if self.entries else None
+        except Unsupported:
+            return None
+
+    def form(self, free: NDArray) -> Form:
+        """The summand as a function of some coordinates, in the fastest form that it has."""
+        return self.affine_form(free) or GeneralForm(
+            self.tensor,
+            self.reads,
+            self.inputs.data,
+            self.inputs.at(self.inputs.parameters.start),
+            per_row=self.n_rows is not None,
+            free=free,
+            scale=self.scale,
+            compile_kwargs=self.inputs.compile_kwargs,
+        )
+
+    def values(self, theta: NDArray) -> NDArray:
+        """The entries without the scale, of shape (draws, rows, entries in a row)."""
+        if self._given is not None:
+            return self._given.values(theta, Batch.of_rows(np.ones(self.n_rows or 1)))[0]
+        values = np.stack([self.inputs.at(point)(self.tensor) for point in theta])
+        return values.reshape(len(theta), self.n_rows or 1, -1)
+
+    def rows(self, theta: NDArray) -> NDArray:
+        """The sum of each row's entries, of shape (draws, rows)."""
+        return self.values(theta).sum(axis=2)
+
+    def mean(self, theta: NDArray, batch: Batch) -> NDArray:
+        """The weighted mean of the rows and the atoms, of shape (draws, entries in a row)."""
+        if self._given is not None:
+            sites = zip((batch.rows, batch.atoms), self._given.values(theta, batch), strict=False)
+            return sum((weights[:, None] @ values)[:, 0] for weights, values in sites)  # type: ignore[return-value]
+        means = []
+        for draw, point in enumerate(
+            np.broadcast_to(theta, (max(len(theta), batch.size), theta.shape[1]))
+        ):
+            givens = self.inputs.parameters.givens(point)
+            rounds = batch.rounds(draw % batch.size, self.inputs.data)
+            means.append(
+                sum(
+                    weights @ Interpreter(givens | data)(self.tensor).reshape(len(weights), -1)
+                    for data, weights in rounds
+                )
+            )
+        return np.array(means)
+
+    def reads_other_rows(self, theta: NDArray) -> bool:
+        """Whether a row's value depends on another row of an input that base atoms replace."""
+        if self.entries is not None or not self.inputs.data or self.n_rows is None:
+            return False
+        givens, rng = self.inputs.parameters.givens(theta), np.random.default_rng(0)
+        before = self.inputs.at(theta)(self.tensor)
+        for changed in rng.random((4, self.n_rows)) < 0.5:
+            data = {key: value.copy() for key, value in self.inputs.data.items()}
+            for value in data.values():
+                value[changed] = value[rng.integers(self.n_rows, size=changed.sum())]
+            after = Interpreter(givens | data)(self.tensor)
+            if not np.allclose(after[~changed], before[~changed], rtol=1e-12, atol=0):
+                return True
+        return False
+
+    @cached_property
+    def _given(self) -> AffineForm | None:
+        return self.affine_form(np.empty(0, int))

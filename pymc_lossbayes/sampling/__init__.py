@@ -1,0 +1,1 @@
+"""From a Problem to results: chunks, seeds, workers, and InferenceData."""

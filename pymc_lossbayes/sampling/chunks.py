@@ -1,0 +1,78 @@
+"""Cut the draws into chunks, each with its own seed, and solve one chunk."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from pytensor.graph.basic import Variable
+
+from pymc_lossbayes.dirichlet import Scheme
+from pymc_lossbayes.problem.batch import Batch
+from pymc_lossbayes.problem.problem import Draws, Problem
+
+#: The weights that a chunk aims to hold, and the limits on its draws.
+CHUNK_ENTRIES, MIN_DRAWS, MAX_DRAWS = 2**19, 8, 512
+#: The draws of a task where each draw is slow.
+SLOW_DRAWS = 32
+
+
+class Task(NamedTuple):
+    """Some draws of a chunk. The chunk's seed and size alone decide their weights and atoms."""
+
+    seed: np.random.SeedSequence
+    size: int
+    draws: slice
+
+
+class Chunk(NamedTuple):
+    """A task's result, with its weights and atoms if they are to be saved."""
+
+    draws: Draws
+    weights: NDArray | None = None
+    atom_weights: NDArray | None = None
+    atom_rows: NDArray | None = None
+    atom_values: dict[str, NDArray] | None = None
+
+
+def chunk_size(entries: int) -> int:
+    """The draws in a chunk, given the entries of one draw. A draw that is huge goes alone."""
+    return int(np.clip(CHUNK_ENTRIES // entries, MIN_DRAWS if entries < 2**21 else 1, MAX_DRAWS))
+
+
+@dataclass(frozen=True)
+class Job:
+    """Everything that a worker needs. It is sent to each worker once."""
+
+    problem: Problem
+    scheme: Scheme
+    #: The parameters inside the base measure, or None to draw them from the prior.
+    base_parameters: dict[Variable, NDArray] | None
+    save_weights: bool
+
+    def tasks(self, total: int, seed: np.random.SeedSequence) -> list[Task]:
+        """The tasks for a number of draws. They do not depend on the workers."""
+        size = chunk_size(self.problem.units.n_rows + 8 * self.scheme.typical_atoms)
+        sizes = [min(size, total - first) for first in range(0, total, size)]
+        step = SLOW_DRAWS if any(stage.is_slow for stage in self.problem.stages) else size
+        return [
+            Task(child, size, slice(first, first + step))
+            for child, size in zip(seed.spawn(len(sizes)), sizes, strict=True)
+            for first in range(0, size, step)
+        ]
+
+    def __call__(self, task: Task) -> Chunk:
+        base, rng = self.problem.base, np.random.Generator(np.random.SFC64(task.seed))
+        batch = Batch(*self.scheme.draw(rng, task.size), {}).take(task.draws)
+        rng = np.random.default_rng([task.draws.start, *task.seed.generate_state(4)])
+        if base is not None and batch.atoms.size:
+            batch = batch._replace(
+                atom_values=base.draw(rng, batch.atom_rows, self.base_parameters)
+            )
+        draws = self.problem.solve(batch, rng)
+        if not self.save_weights:
+            return Chunk(draws)
+        values = (
+            {base.names[key]: value for key, value in batch.atom_values.items()} if base else {}
+        )
+        return Chunk(draws, batch.rows, batch.atoms, batch.atom_rows, values)

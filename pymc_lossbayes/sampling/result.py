@@ -1,0 +1,132 @@
+"""Assemble solved chunks into InferenceData."""
+
+from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
+from importlib.metadata import PackageNotFoundError, version
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from numpy.typing import NDArray
+from pymc.backends.arviz import find_constants, find_observations
+
+from pymc_lossbayes._checks import listing
+from pymc_lossbayes._compat import InferenceData, inference_data
+from pymc_lossbayes._labelled import SAMPLE_DIMS, dataset
+from pymc_lossbayes.graph.interpreter import Interpreter
+from pymc_lossbayes.sampling.chunks import Chunk, Job
+from pymc_lossbayes.sampling.outputs import Outputs
+from pymc_lossbayes.solvers.objective import Solution
+from pymc_lossbayes.terms.loss_likelihood import loss_terms
+
+#: The largest result, in bytes.
+MAX_BYTES = 4e9
+
+
+def check_size(job: Job, outputs: Outputs, total: int) -> None:
+    """Refuse a result that would be too large, before any draw is made."""
+    entries = outputs.entries()
+    atom_width = 2 + sum(value[0].size for value in job.problem.inputs.data.values())
+    saved = (
+        job.problem.units.n_rows + atom_width * job.scheme.typical_atoms if job.save_weights else 0
+    )
+    size = 8 * total * (sum(entries.values()) + saved + len(job.problem.point) + 4)
+    if size <= MAX_BYTES:
+        return
+    largest = sorted(entries, key=entries.__getitem__, reverse=True)[:1]
+    cure = (
+        "Leave out save_weights"
+        if saved > sum(entries.values())
+        else f"Leave {listing(map(repr, largest))} out of var_names"
+    )
+    raise ValueError(
+        f"The result would take {size / 1e9:.1f} GB, and the limit is {MAX_BYTES / 1e9:.0f} GB. "
+        f"{cure}, or ask for fewer draws."
+    )
+
+
+def assemble(
+    outputs: Outputs,
+    solution: Solution,
+    chunks: Sequence[Chunk],
+    chains: int,
+    settings: Mapping[str, Any],
+    rng: np.random.Generator,
+) -> InferenceData:
+    """The result. Draws that do not fill the last round of the chains are left out."""
+    model, draws = outputs.model, len(solution.point) // chains
+
+    def by_chain(values: NDArray) -> NDArray:
+        return values[: chains * draws].reshape(chains, draws, *values.shape[1:])
+
+    stats = {name: by_chain(getattr(solution, name)) for name in Solution._fields[1:]}
+    groups = {
+        "posterior": outputs.posterior(by_chain(solution.point), rng),
+        "sample_stats": _plain(stats, {}),
+        **_data_groups(model),
+    }
+    if chunks[0].weights is not None:
+        saved, dims = _saved(chunks)
+        groups["dp_draws"] = _plain({key: by_chain(x) for key, x in saved.items()}, dims)
+    origin = {
+        "created_at": datetime.now(UTC).isoformat(),
+        "inference_library": "pymc_lossbayes",
+        "inference_library_version": _version(),
+    }
+    for name, group in groups.items():
+        group.attrs |= origin | (dict(settings) if name in ("posterior", "sample_stats") else {})
+    return inference_data(groups, origin | dict(settings))
+
+
+@cache
+def _version() -> str:
+    try:
+        return version("pymc-lossbayes")
+    except PackageNotFoundError:  # Run from a source tree.
+        return "unknown"
+
+
+def _plain(arrays: Mapping[str, NDArray], dims: Mapping[str, Sequence[str]]) -> xr.Dataset:
+    """Arrays of our own, whose names and dims a model's may happen to share."""
+    return dataset(arrays, pm.Model(model=None), leading=SAMPLE_DIMS, dims=dims)
+
+
+def _data_groups(model: pm.Model) -> dict[str, xr.Dataset]:
+    terms, evaluate = loss_terms(model), Interpreter()
+    observed = find_observations(model) | {name: evaluate(x.observed) for name, x in terms.items()}
+    dims = {name: term.dims for name, term in terms.items()}
+    groups = {
+        "observed_data": dataset({k: np.array(x) for k, x in observed.items()}, model, dims=dims)
+    }
+    if constants := find_constants(model):
+        groups["constant_data"] = dataset(constants, model)
+    return groups
+
+
+def _saved(chunks: Sequence[Chunk]) -> tuple[dict[str, NDArray], dict[str, Sequence[str]]]:
+    weights = {"weights": np.concatenate([chunk.weights for chunk in chunks])}  # type: ignore[misc]
+    if not chunks[0].atom_values:
+        return weights, {"weights": ["row"]}
+    each = [
+        {"atom_weights": chunk.atom_weights, "atom_rows": chunk.atom_rows}
+        | {f"atoms_{name}": values for name, values in (chunk.atom_values or {}).items()}
+        for chunk in chunks
+    ]
+    atoms = {
+        key: _padded([item[key] for item in each], "constant" if key == "atom_weights" else "edge")
+        for key in each[0]
+    }
+    return weights | atoms, {"weights": ["row"]} | {key: ["atom"] for key in atoms}
+
+
+def _padded(blocks: Sequence[Any], mode: Any) -> NDArray:
+    """Stack blocks with unequal numbers of atoms. The filling has no weight, and valid values."""
+    width = max(block.shape[1] for block in blocks)
+    return np.concatenate(
+        [
+            np.pad(x, [(0, 0), (0, width - x.shape[1]), *[(0, 0)] * (x.ndim - 2)], mode)
+            for x in blocks
+        ]
+    )

@@ -1,0 +1,82 @@
+"""The large-sample covariance of the minimiser."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pymc_lossbayes.problem.influence import STEP, influence
+from pymc_lossbayes.problem.parameters import entry_labels
+from pymc_lossbayes.problem.problem import Problem
+from pymc_lossbayes.problem.reading import pymc_model
+from pymc_lossbayes.sampling.outputs import Outputs
+
+
+def sandwich_cov(
+    *,
+    stages: Sequence[Any] | None = None,
+    prior_weight: float = 0.0,
+    penalties: Sequence[str] = (),
+    cluster: Any = None,
+    strata: Any = None,
+    restarts: int = 0,
+    initvals: Mapping[Any, Any] | None = None,
+    var_names: Sequence[str] | None = None,
+    compile_kwargs: Mapping[str, Any] | None = None,
+    model: Any = None,
+) -> pd.DataFrame:
+    """The sandwich covariance ``J⁻¹ I J⁻¹ / n`` of the minimiser, also known as HC0.
+
+    It is the limit of the covariance of :func:`sample_dp`'s draws, and takes the same options.
+    With `stages`, the estimating equations are stacked, so a later stage carries the uncertainty
+    of the earlier ones.
+
+    Parameters
+    ----------
+    var_names : sequence of str, optional
+        By default the free variables. Deterministics and Expectations follow by the delta method.
+
+    Returns
+    -------
+    DataFrame
+        On the parameters' own scale, labelled as in ``az.summary``.
+
+    Raises
+    ------
+    ValueError
+        If the loss has kinks, or the minimum lies on a boundary. `sample_dp` handles both.
+    """
+    inner = pymc_model(model)
+    problem = Problem(
+        inner,
+        stages=stages,
+        prior_weight=prior_weight,
+        penalties=penalties,
+        cluster=cluster,
+        strata=strata,
+        restarts=restarts,
+        initvals=initvals,
+        compile_kwargs=compile_kwargs,
+    )
+    outputs = Outputs(
+        problem, model, [rv.name for rv in inner.free_RVs] if var_names is None else var_names
+    )
+    # The delta method, by differences along the columns of a root of the covariance of θ.
+    root = _root(problem.units.score_covariance(influence(problem)))
+    values = outputs.posterior(problem.point + STEP * np.stack([root.T, -root.T]))
+    slopes, labels = [], []
+    for name, value in values.items():
+        slopes.append((value.values[0] - value.values[1]).reshape(len(root), -1) / (2 * STEP))
+        labels += entry_labels(str(name), [value[dim].values for dim in value.dims[2:]])
+    jacobian = np.concatenate(slopes, axis=1)
+    return pd.DataFrame(jacobian.T @ jacobian, index=labels, columns=labels)
+
+
+def _root(covariance: NDArray) -> NDArray:
+    """L with L Lᵀ = covariance, which may be singular or in very unequal units."""
+    sd = np.sqrt(np.diag(covariance))
+    scale = np.where(sd > 0, sd, 1.0)
+    values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
+    return sd[:, None] * vectors * np.sqrt(values.clip(min=0))

@@ -1,0 +1,120 @@
+"""The matrix of a linear predictor, with the three products that Newton's method needs."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import linalg, sparse
+
+#: The most entries in a table of products of two designs' columns.
+MAX_PAIR_ENTRIES = 2**22
+
+
+class Design:
+    """A design with its rows on the last axis.
+
+    Parameters
+    ----------
+    matrix
+        Dense or sparse of shape (width, rows), or one for each draw: (draws, width, rows).
+    is_scalar
+        Whether it is one column of ones. Its predictor is then one number for each draw.
+    """
+
+    def __init__(self, matrix: Any, *, is_scalar: bool = False) -> None:
+        self.matrix, self.is_scalar = matrix, is_scalar
+        self.width: int = matrix.shape[-2]
+        self.is_sparse: bool = sparse.issparse(matrix)
+        self._pairs: dict[Design, tuple[NDArray, NDArray]] = {}
+
+    def take(self, draws: NDArray) -> "Design":
+        """The design for some of the draws."""
+        if self.matrix.ndim == 2 or len(self.matrix) == 1:
+            return self
+        return Design(self.matrix[draws])
+
+    def dense(self) -> NDArray:
+        """The matrix as an array."""
+        return self.matrix.toarray() if self.is_sparse else self.matrix
+
+    def predict(self, coefficients: NDArray, draws: slice, rows: slice) -> NDArray:
+        """The predictor on a tile, from the coefficients of the tile's draws."""
+        if self.is_scalar:
+            return coefficients
+        block = self._block(draws, rows)
+        return (coefficients[:, None] @ block)[:, 0] if block.ndim == 3 else coefficients @ block
+
+    def pull(self, slopes: NDArray, draws: slice, rows: slice) -> NDArray:
+        """Σᵢ slopeᵢ xᵢ over a tile, for each draw."""
+        block = self._block(draws, rows)
+        return (block @ slopes[..., None])[..., 0] if block.ndim == 3 else slopes @ block.T
+
+    def cross(self, other: "Design", weights: NDArray, draws: slice, rows: slice) -> NDArray:
+        """Σᵢ weightᵢ xᵢ yᵢᵀ over a tile, for each draw."""
+        if self.is_scalar or other.is_scalar:
+            sums = (other if self.is_scalar else self).pull(weights, draws, rows)
+            return sums.reshape(len(weights), self.width, other.width)
+        if len(weights) > 4 and self.is_narrow_with(other):
+            return self._cross_by_table(other, weights, rows)
+        left, right = self._block(draws, rows), other._block(draws, rows)
+        if left.ndim == 3:
+            return (left * weights[:, None]) @ right.swapaxes(1, 2)
+        products = [(left * weight) @ right.T for weight in weights]
+        return np.stack([item.toarray() if sparse.issparse(item) else item for item in products])
+
+    def is_narrow_with(self, other: "Design") -> bool:
+        """Whether all draws' Hessians are one product, of the weights and a table that is small."""
+        pairs = self.width * (other.width + 1) // (2 if other is self else 1)
+        static = self.matrix.ndim == 2 and not (self.is_sparse or other.is_sparse)
+        return static and pairs * self.matrix.shape[-1] <= MAX_PAIR_ENTRIES
+
+    def _cross_by_table(self, other: "Design", weights: NDArray, rows: slice) -> NDArray:
+        if other not in self._pairs:
+            wanted = np.ones((self.width, other.width), bool)
+            first, second = np.nonzero(np.triu(wanted) if other is self else wanted)
+            places = np.zeros(wanted.shape, int)
+            if other is self:
+                places[second, first] = np.arange(len(first))
+            places[first, second] = np.arange(len(first))
+            table = np.ascontiguousarray((self.matrix[first] * other.matrix[second]).T)
+            self._pairs[other] = table, places
+        table, places = self._pairs[other]
+        return (weights @ table[rows])[:, places]
+
+    def _block(self, draws: slice, rows: slice) -> Any:
+        if self.is_sparse:
+            return self.matrix  # Its tiles span all rows.
+        if self.matrix.ndim == 3 and len(self.matrix) > 1:
+            return self.matrix[draws, :, rows]
+        return self.matrix[..., rows]
+
+
+def orthonormalise(design: Design) -> tuple[Design, NDArray]:
+    """Split a design into one with nearly orthonormal columns, and an invertible factor.
+
+    Hessians square the condition number, so those of a year and its square would lose every digit.
+    Sparse columns are left alone, since mixing would fill them in.
+
+    Returns
+    -------
+    design, factor
+        The original matrix is ``factor.T @ design.matrix``.
+    """
+    matrix, factor = design.matrix, np.eye(design.width)
+    full = np.arange(design.width)
+    if design.is_sparse:
+        full = np.flatnonzero(np.diff(matrix.indptr) > matrix.shape[1] / 2)
+    block = matrix[full].toarray() if design.is_sparse else matrix
+    gram = block @ block.T
+    lengths = np.diag(gram)
+    if np.count_nonzero(gram) == np.count_nonzero(lengths):
+        return design, factor
+    # The ridge keeps the factor invertible when columns are collinear.
+    ridge = 1e-12 * len(full) * lengths + (lengths == 0)
+    factor[np.ix_(full, full)] = upper = linalg.cholesky(gram + np.diag(ridge))
+    block = linalg.solve_triangular(upper, np.eye(len(full)), trans="T") @ block
+    if not design.is_sparse:
+        return Design(block), factor
+    rest = np.setdiff1d(np.arange(design.width), full)
+    stacked = sparse.vstack([sparse.csr_array(block), matrix[rest]], format="csr")
+    return Design(stacked[np.argsort(np.concatenate([full, rest]))]), factor

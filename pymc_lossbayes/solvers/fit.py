@@ -1,0 +1,157 @@
+"""The unweighted fit: find a minimum, the frame around it, and what it leaves undetermined."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_lossbayes.solvers.frame import Frame
+from pymc_lossbayes.solvers.newton import newton
+from pymc_lossbayes.solvers.objective import GRADIENT, HESSIAN, Objective, norm
+
+#: A parameter whose sd the others inflate by more than this is collinear with them.
+MAX_INFLATION = 1e10
+#: How far from the fit, in posterior sds, the loss must still look like its quadratic model.
+PROBE = 0.01
+
+
+class Fit(NamedTuple):
+    """The outcome of a fit from one start."""
+
+    #: Centred on the last point.
+    frame: Frame
+    #: The loss there, in its own units.
+    loss: float
+    converged: bool
+    #: The coordinates that did not settle, or that the loss does not determine.
+    suspects: NDArray
+
+    @property
+    def sound(self) -> bool:
+        """Whether this is an isolated minimum."""
+        return self.converged and not self.suspects.any()
+
+
+def fit(objective: Objective, resampled: Objective) -> Fit:
+    """Minimise one draw's loss from the point of its frame.
+
+    `resampled` is the same loss under a few random weights. The spread of its gradients gives the
+    size of a posterior sd.
+    """
+    base = objective.frame
+    point, loss = base.point, np.inf
+    for _ in range(15):
+        frame = whiten(objective.in_frame(base.around(point)))
+        frame = _in_sds(objective.in_frame(frame), resampled.in_frame(frame))
+        solution = newton(objective.in_frame(frame), frame.start[None], max_iterations=20)
+        converged, travel = bool(solution.converged[0]), solution.point[0] - frame.start
+        point, previous, loss = (
+            frame.parameters(solution.point)[0],
+            loss,
+            solution.loss[0] / frame.gain,
+        )
+        # Only a frame that was whitened at the minimum measures the distance to it rightly.
+        settled = converged and np.linalg.norm(travel) < PROBE
+        if settled or not (converged or loss < previous - 1e-12 * abs(loss)):
+            break
+    objective = objective.in_frame(frame.around(point))
+    suspects = undetermined(objective)
+    if not settled and not suspects.any():
+        moving = np.abs(frame.basis @ travel) / norm(frame.basis)
+        suspects = ~(moving < moving.max() / 100)
+    return Fit(objective.frame, float(loss), settled, suspects)
+
+
+def whiten(objective: Objective) -> Frame:
+    """The frame in which the Hessian is the identity.
+
+    A second pass recovers the digits that an ill-conditioned Hessian loses in the first.
+    """
+    for stretch in (np.inf, 1e7):
+        frame = objective.frame
+        _, (hessian,) = objective.evaluate(frame.start[None], (GRADIENT, HESSIAN))
+        if np.isfinite(hessian).all():
+            objective = objective.in_frame(frame.whitened(hessian, max_stretch=stretch))
+    return objective.frame
+
+
+def _in_sds(objective: Objective, resampled: Objective) -> Frame:
+    frame = objective.frame
+    with np.errstate(all="ignore"):
+        noise = resampled.gradient(frame.start[None]) - objective.gradient(frame.start[None])
+        # A loss that is flat along a held coordinate would make that one's noise swamp the rest.
+        free = ~frame.held(frame.start)
+        spread = np.sqrt(np.mean(noise[:, free] ** 2)) if free.any() else 0.0
+    # The tolerance must stay above the rounding of θ, also where the fit is perfect.
+    unit = max(spread, 1e7 * frame.resolution())
+    return frame.rescaled(unit) if 1e-100 < unit < 1e100 else frame
+
+
+def undetermined(objective: Objective) -> NDArray:
+    """Which coordinates the loss does not determine, at the point of a whitened frame.
+
+    Along a parameter that is collinear, separated or on a curved valley, the Hessian is only
+    rounding or a vanishing tail. A posterior sd is then so long that the quadratic model fails.
+    """
+    frame = objective.frame
+    (gradient,), (hessian,) = objective.evaluate(frame.start[None], (GRADIENT, HESSIAN))
+    broken = ~np.isfinite(gradient) | ~np.isfinite(np.diag(hessian))
+    if broken.any():
+        return _behind(objective, broken)
+    free = ~frame.held(frame.start) | ((gradient == 0) & (frame.penalty == 0))
+    if not free.any():
+        return free
+    basis = frame.basis[np.ix_(free, free)]
+    inflation = norm(basis) * norm(np.linalg.inv(basis).T)
+    values, vectors = np.linalg.eigh(hessian[np.ix_(free, free)])
+    # The direction in which each parameter moves when all the others follow it at best.
+    profiles = np.zeros((len(basis), len(free)))
+    profiles[:, free] = basis @ (vectors / np.maximum(np.abs(values), 1e-30)) @ vectors.T
+    profiles /= norm(profiles)[:, None]
+
+    def slopes(directions: NDArray, step: float) -> tuple[NDArray, NDArray]:
+        z = frame.start + step * directions
+        inside = ((z > frame.lower) | ~free).all(axis=1) & ((z < frame.upper) | ~free).all(axis=1)
+        return (objective.gradient(z) - gradient) / step, inside
+
+    suspects = np.zeros(len(free), bool)
+    suspects[free] = inflation > MAX_INFLATION
+    with np.errstate(all="ignore"):
+        # Two random directions usually show that all is well, at a fraction of the cost.
+        mixed = np.random.default_rng(0).standard_normal((2, len(free))) * free
+        change, _ = slopes(mixed, PROBE / np.sqrt(len(basis)))
+        if values[0] > 1e-6 and np.abs(change - mixed @ hessian)[:, free].max() < 0.01:
+            return suspects
+        expected = np.einsum("ij,ij->i", profiles @ hessian, profiles)
+        for step in (PROBE, -PROBE):
+            change, inside = slopes(profiles, step)
+            ratio = np.einsum("ij,ij->i", change, profiles) / expected
+            suspects[free] |= ~(expected > 1e-6) | (inside & ~((ratio > 0.05) & (ratio < 20)))
+    return suspects
+
+
+def _behind(objective: Objective, broken: NDArray) -> NDArray:
+    """The coordinates by which a derivative is not finite, before the frame mixes them."""
+    found = np.zeros(len(broken), bool)
+    with np.errstate(all="ignore"):
+        for part in objective.parts:
+            (gradient,) = part.evaluate(objective.frame.point[None], (GRADIENT,))
+            found |= part.link[~np.isfinite(gradient[0])].any(axis=0)
+    return found if found.any() else broken
+
+
+def has_kinks(objective: Objective) -> bool:
+    """Whether, within two posterior sds of the fit, the gradient jumps by what matters.
+
+    Across a kink, the gradient changes by more than the Hessians on the way add up to.
+    """
+    frame = objective.frame
+    direction = np.random.default_rng(0).standard_normal(len(frame.start)) * (frame.penalty == 0)
+    direction *= 2 / max(float(np.linalg.norm(direction)), 1e-300)
+    ends = np.clip(frame.start + np.outer([-1, 1], direction), frame.lower / 2, frame.upper / 2)
+    path, chord = np.linspace(*ends, 65)[1::2], (ends[1] - ends[0]) / 32
+    with np.errstate(all="ignore"):
+        # Short differences see the curvature, and almost never a kink.
+        slopes = (objective.gradient(path + 1e-4 * chord) - objective.gradient(path)) / 1e-4
+        low, high = objective.gradient(ends)
+    return bool(np.linalg.norm(high - low - slopes.sum(axis=0)) > 0.25 * np.linalg.norm(high - low))

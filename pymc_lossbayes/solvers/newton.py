@@ -1,0 +1,156 @@
+"""Newton's method with every safeguard: a line search, bounds, an L1 penalty, no convexity."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_lossbayes.solvers.frame import Frame
+from pymc_lossbayes.solvers.l1_quadratic import minimise_l1_quadratic
+from pymc_lossbayes.solvers.objective import (
+    FLAT,
+    GRADIENT,
+    HESSIAN,
+    TOLERANCE,
+    Objective,
+    Solution,
+    curved,
+    norm,
+    rounding,
+)
+
+#: The most entries of Hessians to hold at once.
+MAX_ENTRIES = 2**22
+#: The step lengths that the line search tries. A Hessian near 0 overshoots by many powers of 10.
+LENGTHS = np.concatenate([0.5 ** np.arange(4), 0.1 ** np.arange(1.3, 40, 0.7)])
+
+
+def newton(
+    objective: Objective, start: NDArray, *, tolerance: float = TOLERANCE, max_iterations: int = 100
+) -> Solution:
+    """Minimise each draw's loss from its own start.
+
+    A draw has converged when a full step is within the tolerance, and the loss curves upward in
+    every direction that the box leaves open. The others keep their last point.
+    """
+    solution = Solution.unsolved(start)
+    size = max(1, MAX_ENTRIES // start.shape[1] ** 2)
+    with np.errstate(all="ignore"):
+        for draws in np.split(np.arange(len(start)), range(size, len(start), size)):
+            part = _iterate(objective.take(draws), start[draws], tolerance, max_iterations)
+            solution.update(draws, part)
+    return solution
+
+
+def _iterate(objective: Objective, start: NDArray, tolerance: float, limit: int) -> Solution:
+    frame, solution = objective.frame, Solution.unsolved(start)
+    solution.loss[:] = objective.value(start)
+    active = np.flatnonzero(np.isfinite(solution.loss))
+    objective = objective.take(active)
+    for _ in range(limit):
+        if len(active) == 0:
+            break
+        z, value = solution.point[active], solution.loss[active]
+        gradient, hessian = objective.evaluate(z, (GRADIENT, HESSIAN))
+        finite = np.isfinite(gradient).all(axis=1) & np.isfinite(hessian).all(axis=(1, 2))
+        gradient[~finite], hessian[~finite] = 0.0, 0.0
+        slope = _steepest_slope(frame, z, gradient)
+        direction = _proximal_step if frame.penalty.any() else _projected_step
+        step = direction(frame, z, gradient, hessian)
+        length = norm((z + step).clip(frame.lower, frame.upper) - z)
+        small = length <= tolerance + 1e-13 * norm(z)
+        moved = _line_search(objective, z, value, gradient, step, tolerance)
+        solution.point[active], solution.loss[active] = z, value
+        solution.n_iter[active] += 1
+        solution.grad_norm[active] = np.where(finite, norm(slope), np.nan)
+        open_hessian = _without(hessian[small], frame.held(z[small]) & (gradient[small] != 0))
+        solution.converged[active[small]] = finite[small] & curved(open_hessian)
+        keep = np.flatnonzero(moved & ~small)
+        active, objective = active[keep], objective.take(keep)
+    return solution
+
+
+def _steepest_slope(frame: Frame, z: NDArray, gradient: NDArray) -> NDArray:
+    """The shortest subgradient: 0 at a minimum, on a bound or a kink too."""
+    upward = gradient + np.where(z >= 0, frame.penalty, -frame.penalty)
+    downward = gradient + np.where(z > 0, frame.penalty, -frame.penalty)
+    return np.minimum(upward, 0) * (z < frame.upper) + np.maximum(downward, 0) * (z > frame.lower)
+
+
+def _without(hessian: NDArray, held: NDArray) -> NDArray:
+    """Hessians with the rows and columns of held coordinates taken from the identity."""
+    return np.where(held[:, :, None] | held[:, None, :], np.eye(held.shape[1]), hessian)
+
+
+def _convex(hessian: NDArray, floor: float) -> NDArray:
+    """Hessians with negative eigenvalues reversed, so that Newton's step leads downhill."""
+    scale = np.sqrt(np.abs(np.einsum("bii->bi", hessian)))
+    scale = np.maximum(scale, np.sqrt(FLAT))
+    scale = scale[:, :, None] * scale[:, None, :]
+    hessian = hessian / scale
+    if (bent := ~curved(hessian, floor)).any():
+        values, vectors = np.linalg.eigh(hessian[bent])
+        values = np.maximum(np.abs(values), 1e-12)
+        hessian[bent] = vectors * values[:, None, :] @ vectors.swapaxes(1, 2)
+    return hessian * scale
+
+
+def _projected_step(frame: Frame, z: NDArray, gradient: NDArray, hessian: NDArray) -> NDArray:
+    """Bertsekas's step: coordinates about to reach a bound go to it, and Newton moves the rest."""
+    own = z - gradient / np.maximum(np.abs(np.einsum("bii->bi", hessian)), FLAT)
+    arrival = own.clip(frame.lower, frame.upper)
+    held = (arrival != own) & (np.abs(arrival - z) < 0.1)
+    hessian = _convex(_without(hessian, held), 1e-12)
+    return np.where(held, own - z, np.linalg.solve(hessian, -gradient[..., None])[..., 0])
+
+
+def _proximal_step(frame: Frame, z: NDArray, gradient: NDArray, hessian: NDArray) -> NDArray:
+    """The step to the exact minimum of the quadratic model plus the penalty."""
+    box = frame.penalty, frame.lower, frame.upper
+    target, solved = minimise_l1_quadratic(_convex(hessian, -1e-10), gradient, z, *box)
+    if not solved.all():
+        # A flat model may have no minimum. Damping gives it one, which is still downhill.
+        damped = _convex(hessian[~solved] + 1e-6 * np.eye(z.shape[1]), 1e-12)
+        target[~solved], _ = minimise_l1_quadratic(damped, gradient[~solved], z[~solved], *box)
+    return target - z
+
+
+def _line_search(
+    objective: Objective,
+    z: NDArray,
+    value: NDArray,
+    gradient: NDArray,
+    step: NDArray,
+    tolerance: float,
+) -> NDArray:
+    """Move `z` and `value` along the steps, in place, and say which draws could move."""
+    frame = objective.frame
+    moved, stretch = np.zeros((2, len(z)), bool)
+    start, pending = z.copy(), np.flatnonzero(np.isfinite(step).all(axis=1))
+    for length in LENGTHS:
+        if len(pending) == 0:
+            break
+        old = start[pending]
+        trial = (old + length * step[pending]).clip(frame.lower, frame.upper)
+        promised = np.einsum("ij,ij->i", gradient[pending], trial - old)
+        promised += (np.abs(trial) - np.abs(old)) @ frame.penalty
+        reached = objective.take(pending).value(trial)
+        change, slack = reached - value[pending], rounding(value[pending], tolerance)
+        # Only a full step may hide in the rounding: a short one that does is no progress.
+        good = np.isfinite(reached) & (
+            change <= 1e-4 * promised.clip(max=0) + slack * (length == 1)
+        )
+        z[pending[good]], value[pending[good]] = trial[good], reached[good]
+        moved[pending[good]] = True
+        stretch[pending[good]] = ((length == 1) & (change < 0.6 * promised - slack))[good]
+        pending = pending[~good & (norm(trial - old) > tolerance / 100)]
+
+    # Far from the minimum of a steep loss, such as eˢ or 1/σ², a full step is much too short.
+    pending = np.flatnonzero(stretch)
+    for length in 2.0 ** np.arange(1, 30):
+        if len(pending) == 0:
+            break
+        trial = (start[pending] + length * step[pending]).clip(frame.lower, frame.upper)
+        reached = objective.take(pending).value(trial)
+        good = np.isfinite(reached) & (reached < value[pending])
+        pending = pending[good]
+        z[pending], value[pending] = trial[good], reached[good]
+    return moved

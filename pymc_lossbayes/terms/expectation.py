@@ -1,0 +1,71 @@
+"""The mean of a per-row quantity, under whichever weights the rows have."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.compile.builders import OpFromGraph
+from pytensor.tensor import TensorVariable
+
+from pymc_lossbayes._checks import finite_array
+from pymc_lossbayes.terms.loss_likelihood import loss_terms, marked_node
+
+
+class ExpectationOp(OpFromGraph):
+    """Marks a Deterministic as a mean over rows. It is inlined when a graph is compiled."""
+
+
+def Expectation(
+    name: str,
+    per_row: Any,
+    *,
+    dims: str | Sequence[str | None] | None = None,
+    model: pm.Model | None = None,
+) -> TensorVariable:
+    """Add the mean of a per-row quantity to a model, as a Deterministic.
+
+    Under :func:`sample_dp` it is the mean under each draw's own weights, base atoms included, so
+    its spread counts the uncertainty about the rows' distribution. Under ``pm.sample`` it is the
+    plain mean. Both honour the frequency weights of the model's loss terms.
+
+    Parameters
+    ----------
+    name : str
+    per_row : tensor-like
+        Rows are the first axis. Further axes are kept.
+    dims : str or sequence of str, optional
+        The dimensions of those further axes.
+    model : Model, optional
+
+    Returns
+    -------
+    TensorVariable
+    """
+    model = pm.modelcontext(model)
+    if not hasattr(per_row, "owner"):
+        per_row = finite_array(f"per_row of {name!r}", per_row)
+    per_row = pt.cast(per_row, "float64")
+    if per_row.ndim == 0:
+        raise ValueError(
+            f"per_row of {name!r} is a scalar. Give one value per row, and do not average them."
+        )
+    weighted = [term.weights for term in loss_terms(model).values() if term.weights.ndim]
+    inputs = [per_row, *weighted[:1]]
+    inner = [pt.tensor(dtype=item.dtype, shape=(None,) * item.ndim) for item in inputs]
+    if weighted:
+        mean = pt.tensordot(inner[1], inner[0], axes=1) / inner[1].sum()
+    else:
+        mean = inner[0].mean(axis=0)
+    op = ExpectationOp(inner, [mean], inline=True)
+    return pm.Deterministic(name, op(*inputs), model=model, dims=dims)
+
+
+def expectations(model: pm.Model) -> dict[TensorVariable, TensorVariable]:
+    """The per-row quantity of each Expectation in a model, earlier ones first."""
+    found: dict[TensorVariable, TensorVariable] = {}
+    for variable in model.deterministics:
+        # A Deterministic that only renames an Expectation shares its node.
+        if node := marked_node(variable, ExpectationOp):
+            found.setdefault(node.outputs[0], node.inputs[0])
+    return found
