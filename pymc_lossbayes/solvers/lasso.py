@@ -24,6 +24,10 @@ _EXACT = 1e-9
 # about a tenth of the tolerance, and seldom by more than all of it. The last margin absorbs
 # rounding.
 _ROUNDS = ((1e-2, 2e-2), (1e-4, 3e-4), (_EXACT, 1e-12))
+# A grid is fine if each λ is above this share of the one before.
+_FINE = 0.94
+# A held-out value this many standard deviations out magnifies the errors of loose fits.
+_OUTLYING = 30.0
 
 
 class LassoFits(NamedTuple):
@@ -165,7 +169,8 @@ class _Problem:
 
         padded = _vector_zeros(table.shape[1] + 2, self.rows)
         self.columns, self.target, self.weights = padded[:-2], padded[-2], padded[-1]
-        self.columns[:, : self.rows] = (table / self.scales).T
+        table *= 1 / self.scales
+        self.columns[:, : self.rows] = table.T
         self.weights[: self.rows] = weights
         if self.logistic:
             self.target[: self.rows], self.scales[0] = target[kept], 1.0
@@ -207,6 +212,14 @@ class _Problem:
         path[solved:] = np.nan
         return path
 
+    def standardise(self, design: NDArray) -> NDArray:
+        return (design - self.centres[1:]) / self.scales[1:]
+
+    def predict(self, path: NDArray, design: NDArray) -> NDArray:
+        """Predict the target's mean from a standardised design, with a row for each fit."""
+        predictor = path[:, :1] + path[:, 1:] @ design.T
+        return expit(predictor) if self.logistic else self.centres[0] + self.scales[0] * predictor
+
     def restore(self, path: NDArray) -> NDArray:
         """Put standardised fits in the units of the data."""
         path = path * self.scales[0]
@@ -232,21 +245,29 @@ def _best_strength(
 ) -> int | None:
     """Find the position of the λ with the least held-out error, or None if a fit failed."""
     training = [_Problem(design, target, weights * ~rows, loss) for rows in held_out]
-    contenders = np.arange(len(lambdas))
-    starts: list[NDArray | None] = [None] * len(training)
+    tests = [fold.standardise(design[rows]) for fold, rows in zip(training, held_out, strict=True)]
+    tame = all(np.abs(test).max(initial=0.0) < _OUTLYING for test in tests)
     # Newton's method is exact for the squared loss, so loose fits would save nothing there.
-    for tolerance, margin in _ROUNDS if loss == "logistic" else _ROUNDS[-1:]:
+    rounds = _ROUNDS if tame and loss == "logistic" else _ROUNDS[-1:]
+    # On a fine grid, the first round leaves out every other λ, which go on with their neighbours.
+    thinned = len(rounds) > 1 and (lambdas[1:] > _FINE * lambdas[:-1]).all()
+    last = len(lambdas) - 1
+    contenders = np.r_[0 : last : 2 if thinned else 1, last]
+    starts: list[NDArray | None] = [None] * len(training)
+    for tolerance, margin in rounds:
         errors, paths = np.zeros(len(contenders)), []
-        for problem, start, rows in zip(training, starts, held_out, strict=True):
+        for problem, start, test, rows in zip(training, starts, tests, held_out, strict=True):
             paths.append(problem.solve(lambdas[contenders], tolerance, start))
-            fits = problem.restore(paths[-1])
-            predictor = fits[:, :1] + fits[:, 1:] @ design[rows].T
-            predicted = expit(predictor) if problem.logistic else predictor
-            errors += (predicted - target[rows]) ** 2 @ weights[rows]
+            errors += (problem.predict(paths[-1], test) - target[rows]) ** 2 @ weights[rows]
         if not np.isfinite(errors).all():
             return None
         close = np.flatnonzero(errors <= errors.min() * (1 + margin))
         contenders, starts = contenders[close], [path[close[0]] for path in paths]
+        if thinned:
+            contenders, thinned = (
+                np.unique(np.add.outer(contenders, [-1, 0, 1]).clip(0, last)),
+                False,
+            )
         if len(contenders) == 1:
             break
     return int(contenders[0])
