@@ -127,8 +127,7 @@ def _of_any_length(variable: Variable) -> Variable:
 def _is_data(value: NDArray) -> bool:
     """Whether a value is likely to differ between two models of the same structure."""
     if value.dtype.kind == "f":
-        return value.size != 1 or bool(
-            np.isfinite(value) & ((abs(value) > SMALL) | (value % 0.5 != 0))
-        )
+        size = abs(value.item()) if value.size == 1 else None
+        return size is None or (size < np.inf and (size > SMALL or size % 0.5 != 0))
     # A 1 in a shape tells PyTensor which axes broadcast.
     return value.size > 4 or (value.max(initial=0) > SMALL and 1 not in value)

@@ -16,13 +16,21 @@ def rebuild(
 
     A replacement may have another static shape than the variable that it replaces.
     """
+    return _rebuild(outputs, replacements, copy_all=False)
+
+
+def _rebuild(
+    outputs: Sequence[Variable], replacements: Mapping[Variable, Variable], *, copy_all: bool
+) -> list[Variable]:
     new = dict(replacements)
     for node in toposort(outputs, blockers=replacements):
         op, inputs = node.op, [new.get(item, item) for item in node.inputs]
         if isinstance(op, OpFromGraph) and not isinstance(op, MeasurableOp):
-            results = rebuild(op.inner_outputs, dict(zip(op.inner_inputs, inputs, strict=True)))
-        elif any(old is not item for old, item in zip(node.inputs, inputs, strict=True)):
-            results = node.clone_with_new_inputs(inputs, strict=False).outputs
+            # An inner graph's nodes belong to its operation, and may be frozen.
+            inner = dict(zip(op.inner_inputs, inputs, strict=True))
+            results = _rebuild(op.inner_outputs, inner, copy_all=True)
+        elif copy_all or not new.keys().isdisjoint(node.inputs):
+            results = op.make_node(*inputs).outputs
         else:
             continue
         for output, result in zip(node.outputs, results, strict=True):

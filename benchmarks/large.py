@@ -1,0 +1,51 @@
+"""Memory and time on many rows, each job in a process of its own."""
+
+import logging
+import multiprocessing
+import resource
+import sys
+import time
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+
+import pymc_lossbayes as lb
+from benchmarks.harness import Row, duration, regression, regression_data, sample, within
+
+
+def rows() -> Iterator[Row]:
+    """The rows of this group."""
+    small, _ = in_new_process(20_000, 10, 4000)
+    large, peak = in_new_process(200_000, 10, 4000)
+    yield within("logistic, 4,000 draws, n = 200,000 against 20,000", large, small, 12)
+    yield Row(
+        "logistic, n = 200,000, 4,000 draws",
+        duration(large),
+        f"{peak:.2f} GB peak",
+        "1 GB",
+        peak < 1,
+    )
+    huge, peak = in_new_process(1_000_000, 20, 200)
+    yield Row(
+        "logistic, n = 1,000,000, p = 20, 200 draws",
+        duration(huge),
+        f"{peak:.2f} GB peak",
+        "2 GB",
+        peak < 2,
+    )
+
+
+def in_new_process(n: int, p: int, draws: int) -> tuple[float, float]:
+    """The CPU seconds of ``sample_dp``, and the whole process's peak resident memory in GB."""
+    # Forked from a small server: a child of this process would inherit its peak.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
+        return pool.submit(_measure, n, p, draws).result()
+
+
+def _measure(n: int, p: int, draws: int) -> tuple[float, float]:
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    design, _, labels = regression_data(n, p)
+    model = regression(lb.losses.logistic, design, labels)
+    start = time.process_time()
+    sample(model, draws)
+    seconds, usage = time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF)
+    return seconds, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9

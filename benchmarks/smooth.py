@@ -1,0 +1,147 @@
+"""Smooth losses at α = 0, against warm-started loops and a batched JAX solver."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pymc as pm
+import statsmodels.api as sm
+from numpy.typing import NDArray
+from scipy import optimize
+
+import pymc_lossbayes as lb
+from benchmarks.harness import (
+    Row,
+    check_agreement,
+    cpu_seconds,
+    faster,
+    regression,
+    regression_data,
+    sample,
+    seconds_per_draw,
+    within,
+)
+
+N, P = 2000, 10
+
+
+def rows() -> Iterator[Row]:
+    """The rows of this group."""
+    yield from logistic()
+    yield least_squares()
+    yield curve()
+
+
+def statsmodels_logistic(
+    design: NDArray, labels: NDArray, weights: NDArray, start: NDArray | None
+) -> NDArray:
+    """One weighted logistic fit, no more exact than it must be."""
+    model = sm.GLM(labels, design, family=sm.families.Binomial(), var_weights=len(labels) * weights)
+    return model.fit(start_params=start, tol=1e-4).params
+
+
+def logistic() -> Iterator[Row]:
+    """Logistic regression. The peers are given their weights; we also draw them."""
+    design, _, labels = regression_data(N, P)
+    model = regression(lb.losses.logistic, design, labels)
+    ours, saved = seconds_per_draw(model), sample(model, 1024, save_weights=True)
+    weights, draws = saved.dp_draws["weights"].values[0], saved.posterior["b"].values[0]
+    start = lb.find_minimum(model=model)["b"]
+
+    def loop() -> NDArray:
+        return np.array([statsmodels_logistic(design, labels, w, start) for w in weights[:100]])
+
+    check_agreement("statsmodels", draws[:100], loop())
+    yield faster("logistic, against a statsmodels loop", ours, cpu_seconds(loop) / 100, 30)
+    yield faster(
+        "logistic, against JAX vmap Newton",
+        ours,
+        jax_newton(design, labels, weights, start, draws),
+        2,
+    )
+
+
+def jax_newton(
+    design: NDArray, labels: NDArray, weights: NDArray, start: NDArray, draws: NDArray
+) -> float:
+    """Seconds per draw, with the fewest steps that are accurate and the best of some batch sizes."""
+    import jax
+    import jax.numpy as jnp
+
+    jax.config.update("jax_enable_x64", True)
+    x, y = jnp.asarray(design), jnp.asarray(labels)
+    pairs = (x[:, :, None] * x[:, None, :]).reshape(len(x), -1)
+
+    def solve(w: jax.Array, steps: int) -> jax.Array:
+        b = jnp.asarray(start)
+        for _ in range(steps):
+            p = jax.nn.sigmoid(x @ b)
+            hessian = ((w * p * (1 - p)) @ pairs).reshape(len(b), len(b))
+            b = b - jnp.linalg.solve(hessian, (w * (p - y)) @ x)
+        return b
+
+    batched = jax.jit(jax.vmap(solve, in_axes=(0, None)), static_argnums=1)
+    steps = next(
+        k
+        for k in range(1, 9)
+        if np.all(abs(batched(weights, k) - draws) < 1e-5 * draws.std(axis=0))
+    )
+
+    def seconds(size: int) -> float:
+        chunks = [jnp.asarray(chunk) for chunk in weights.reshape(-1, size, len(x))]
+        return cpu_seconds(lambda: [batched(chunk, steps).block_until_ready() for chunk in chunks])
+
+    return min(map(seconds, (32, 128, 1024))) / len(weights)
+
+
+def least_squares() -> Row:
+    """Least squares, against normalised exponentials from NumPy's default generator, in chunks."""
+    design, outcome, _ = regression_data(N, P)
+    rng = np.random.default_rng(0)
+
+    def weights() -> None:
+        for _ in range(40):
+            chunk = rng.standard_exponential((100, N))
+            chunk *= 1 / chunk.sum(axis=1, keepdims=True)
+
+    ours = seconds_per_draw(regression(lb.losses.squared, design, outcome))
+    return within(
+        "least squares, against drawing the weights", ours, cpu_seconds(weights) / 4000, 3
+    )
+
+
+def curve() -> Row:
+    """a·exp(−k t) + c, against MINPACK's Levenberg–Marquardt with the analytic Jacobian."""
+    rng = np.random.default_rng(0)
+    t = rng.uniform(0, 4, 200)
+    y = 3 * np.exp(-1.2 * t) + 0.5 + 0.2 * rng.standard_normal(200)
+    with pm.Model() as model:
+        a, k, c = pm.Normal("a", 1), pm.HalfNormal("k"), pm.Normal("c")
+        lb.LossLikelihood("y", lb.losses.squared, a * pm.math.exp(-k * t) + c, observed=y)
+    saved, fit = sample(model, 300, save_weights=True), lb.find_minimum(model=model)
+
+    def residuals(v: NDArray, root: NDArray) -> NDArray:
+        return root * (v[0] * np.exp(-v[1] * t) + v[2] - y)
+
+    def jacobian(v: NDArray, root: NDArray) -> NDArray:
+        decay = root * np.exp(-v[1] * t)
+        return np.column_stack([decay, -v[0] * t * decay, root])
+
+    def loop() -> NDArray:
+        start, roots = [fit[name] for name in "akc"], np.sqrt(saved.dp_draws["weights"].values[0])
+        options = {"method": "lm", "ftol": 1e-11, "xtol": 1e-8}
+        return np.array(
+            [
+                optimize.least_squares(residuals, start, jacobian, args=(x,), **options).x
+                for x in roots
+            ]
+        )
+
+    check_agreement(
+        "SciPy", np.stack([saved.posterior[name].values[0] for name in "akc"], axis=1), loop()
+    )
+    return faster(
+        "curve, n = 200, p = 3, against a SciPy loop",
+        seconds_per_draw(model),
+        cpu_seconds(loop) / 300,
+        10,
+    )
