@@ -1,0 +1,158 @@
+"""The columns of a user's data frame, as float64 numbers or as categories."""
+
+import difflib
+import re
+import unicodedata
+from collections.abc import Collection
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_lossbayes._checks import listing
+
+# A number as a spreadsheet or another locale writes it: "1,5", "1 234.5", "−3", "12 %", "(€4)".
+_NUMBER = re.compile(r"[-+−(<>'\s$€£¥]*[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?[-)%\s$€£¥]*")
+#: Text with more levels than this, and few rows in each, identifies rows and does not group them.
+MANY_LEVELS, FEW_ROWS = 20, 3
+
+
+class Columns:
+    """Reads columns by position, so that an index plays no part. The frame is never changed."""
+
+    def __init__(self, data: Any) -> None:
+        import narwhals as nw
+
+        if isinstance(data, pd.DataFrame):
+            # narwhals refuses a frame with a repeated name, even one that no formula uses.
+            self._repeated = set(data.columns[data.columns.duplicated()])
+            data = data.loc[:, ~data.columns.duplicated()] if self._repeated else data
+        else:
+            self._repeated = set()
+        self._frame = nw.from_native(data, eager_only=True, pass_through=True)
+        if not isinstance(self._frame, nw.DataFrame):
+            raise TypeError(
+                f"data must be a pandas or polars DataFrame; got a {type(data).__name__}. "
+                "Convert it first, and collect a lazy frame."
+            )
+        self.n_rows = len(self._frame)
+        self.names = [name for name in self._frame.columns if isinstance(name, str)]
+        if self.n_rows == 0:
+            raise ValueError("data has no rows.")
+
+    def find(self, name: str) -> str | None:
+        """The frame's spelling of a name, whose accents and outer spaces may be stored otherwise."""
+        if name in self.names:
+            return name
+        found = [other for other in self.names if _plain(other) == _plain(name)]
+        return found[0] if len(found) == 1 else None
+
+    def require(self, name: Any, where: str) -> str:
+        """As `find`, with an error for a name that is absent."""
+        if not isinstance(name, str):
+            raise TypeError(f"{where} must name columns by strings; got {name!r}.")
+        if (found := self.find(name)) is None:
+            raise ValueError(
+                f"{where} names {name!r}, which is no column of data. {self._hint(name)}"
+            )
+        if found in self._repeated:
+            raise ValueError(
+                f"data has several columns named {found!r}. Rename or drop the others."
+            )
+        return found
+
+    def read(self, name: str) -> pd.Series:
+        """Numbers as float64, a declared category as a category, and anything else as objects.
+
+        Text loses its outer spaces. Empty text is missing.
+        """
+        import narwhals as nw
+
+        column = self._frame.get_column(name)
+        if column.dtype.is_numeric() and column.dtype != nw.Decimal:
+            return pd.Series(np.array(column.cast(nw.Float64).to_numpy(), np.float64))
+        values = pd.Series([_cell(value) for value in column.to_list()], dtype=object)
+        if column.dtype in (nw.Categorical, nw.Enum):
+            present = values.dropna().unique()
+            if column.dtype == nw.Enum or column.implementation.is_pandas_like():
+                declared = dict.fromkeys(map(_cell, column.cat.get_categories().to_list()))
+                present = [level for level in declared if level in set(present)]
+            else:
+                present = sorted(present)
+            return pd.Series(pd.Categorical(values, categories=present))
+        if all(isinstance(value, Real | Decimal | np.bool_) for value in values.dropna()):
+            return values.astype(np.float64)
+        return values
+
+    def is_boolean(self, name: str) -> bool:
+        """Whether the numbers of a column were True and False."""
+        return isinstance(self._frame.get_column(name).drop_nulls()[0], bool | np.bool_)
+
+    def _hint(self, name: str) -> str:
+        joined = [x for x in self.names if name in re.split(r'["\s]*[;,\t|]["\s]*', x.strip('"'))]
+        if joined or (len(self.names) == 1 and re.search(r"[;\t|]", self.names[0])):
+            return (
+                f"There is a column {(joined or self.names)[0]!r}: read the file again with its own "
+                "separator, such as sep=';'."
+            )
+        by_case = {other.casefold(): other for other in self.names}
+        close = [by_case[x] for x in difflib.get_close_matches(name.casefold(), by_case, 3)]
+        close += [x for x in self.names if name in re.split(r"\W+", x) and x not in close]
+        if not close:
+            return f"Its columns are {listing(map(repr, self._frame.columns), 20)}."
+        quoting = (
+            "" if all(map(str.isidentifier, close)) else " In a formula, put it in `backticks`."
+        )
+        return f"Did you mean {' or '.join(map(repr, close[:3]))}?{quoting}"
+
+
+def as_confounder(name: str, values: pd.Series, categories: Collection[str]) -> pd.Series:
+    """A column without missing values, as numbers or as the categories that occur in it.
+
+    `categories` names the columns that the user has wrapped in ``C()``.
+    """
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return values.cat.remove_unused_categories()
+    if values.dtype != object:
+        return values
+    if name not in categories:
+        refuse_numbers_as_text(name, values, f" If they are categories, write C({_quoted(name)}).")
+        levels = values.nunique()
+        if levels > max(MANY_LEVELS, len(values) / FEW_ROWS):
+            raise ValueError(
+                f"The column {name!r} has {levels:,} different values in {len(values):,} rows, such "
+                f"as {values.iloc[0]!r}, and is not numeric: each would get a coefficient. Convert "
+                f"it to numbers, or leave it out. If they are categories, write C({_quoted(name)})."
+            )
+    return values.astype(str).astype("category")
+
+
+def refuse_numbers_as_text(name: str, values: pd.Series, otherwise: str = "") -> None:
+    """Refuse a column of objects that is mostly numbers. Guessing their notation is not safe."""
+    counts = values.astype(str).value_counts(sort=False)
+    numeric = np.array([bool(_NUMBER.fullmatch(text)) for text in counts.index])
+    if numeric.mean() <= 0.5 and counts[numeric].sum() <= len(values) / 2:
+        return
+    odd = counts.index[pd.to_numeric(counts.index, errors="coerce").isna()]
+    culprits = counts.index[~numeric] if not numeric.all() else odd if len(odd) else counts.index
+    raise ValueError(
+        f"The column {name!r} looks numeric, but holds text such as {listing(map(repr, culprits[:3]))}. "
+        "Read the file again with the right decimal=, thousands= or na_values=, or convert the "
+        f"column with pandas.to_numeric.{otherwise}"
+    )
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, str):
+        return unicodedata.normalize("NFC", value).strip() or None
+    return None if pd.isna(value) is True else value
+
+
+def _plain(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).strip().lstrip("\ufeff")
+
+
+def _quoted(name: str) -> str:
+    return name if name.isidentifier() else f"`{name}`"

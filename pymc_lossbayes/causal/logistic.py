@@ -1,0 +1,89 @@
+"""The logistic score, with or without splines."""
+
+import numpy as np
+import pymc as pm
+from numpy.typing import NDArray
+from scipy.special import expit
+
+from pymc_lossbayes import losses
+from pymc_lossbayes._checks import listing
+from pymc_lossbayes.causal.aliasing import independent, without_aliased
+from pymc_lossbayes.causal.formulas import Design
+from pymc_lossbayes.causal.score import ScoreTerm
+from pymc_lossbayes.causal.splines import spline_design
+from pymc_lossbayes.causal.study import Study
+from pymc_lossbayes.sampling.minimum import find_minimum
+from pymc_lossbayes.terms.loss_likelihood import LossLikelihood
+
+
+class LogisticScore:
+    """A score that the sampler's own solvers refit."""
+
+    def __init__(self, study: Study) -> None:
+        self._study, self._splines = study, None
+        self._design = without_aliased(study.score_design, "the treatment formula")
+        self._start: dict[str, NDArray] = {}
+        if study.smooth.labels:
+            design = self._design.beside(study.smooth)
+            self._design = design.take(independent(design.matrix))
+        self._start = self._fit()
+        logits = self._design.matrix @ self._start["gamma"]
+        self.description = f"logistic on {len(self._design.labels)} coefficients"
+        if study.smooth.labels:
+            self._splines = spline_design(study.smooth, self._design.matrix, study.treatment)
+            self._start = self._fit()
+            logits = self._design.matrix @ self._start["gamma"]
+            logits += self._splines.matrix @ self._start["spline"]
+            self.description += f" and splines of {listing(study.smooth.labels)}"
+        self.fitted = expit(logits)
+
+    def add_term(self, regressors: tuple[NDArray, NDArray] | None = None) -> ScoreTerm:
+        """Add the term ``treatment`` to the model. What is aliased at the fit is so in all draws."""
+        model, penalties = pm.modelcontext(None), []
+        model.add_coord("score_term", self._design.labels)
+        logits = self._design.matrix @ pm.Flat("gamma", dims="score_term")
+        if self._splines:
+            model.add_coord("spline_term", self._splines.labels)
+            spline = pm.Flat("spline", dims="spline_term")
+            logits += self._splines.matrix @ spline
+            penalties.append(pm.Potential("roughness", -0.5 * (spline**2).sum()).name)
+        LossLikelihood(
+            "treatment", losses.logistic, logits, observed=self._study.treatment, dims="row"
+        )
+        return ScoreTerm(pm.math.sigmoid(logits), "treatment", penalties, self._start, ["gamma"])
+
+    def _fit(self) -> dict[str, NDArray]:
+        with pm.Model(coords={"row": self._study.positions}, model=None):
+            term = self.add_term()
+            try:
+                return find_minimum(penalties=term.penalties, initvals=term.initvals)
+            except ValueError:
+                _refuse_separation(self._design, self._study)
+                raise
+
+
+def _refuse_separation(design: Design, study: Study) -> None:
+    """Look for few terms whose combination is never lower in a treated row than in another."""
+    from scipy.optimize import linprog
+
+    terms = design.matrix[:, 1:]
+    scaled = np.column_stack(
+        [design.matrix[:, 0], (terms - terms.mean(axis=0)) / terms.std(axis=0)]
+    )
+    signed = (2 * study.treatment - 1)[:, None] * scaled
+    margins = np.vstack([signed, signed.sum(axis=0)])
+    found = linprog(
+        np.tile(np.arange(signed.shape[1]) > 0, 2),
+        A_ub=np.hstack([-margins, margins]),
+        b_ub=np.r_[np.zeros(len(signed)), -len(signed)],
+    )
+    if not found.success:
+        return
+    direction = np.subtract(*np.split(found.x, 2))
+    used = (np.abs(direction) > 1e-6) & (np.arange(len(direction)) > 0)
+    raise ValueError(
+        f"There is no overlap: {listing(map(repr, design.take(used).labels))} separates the arms of "
+        f"{study.treatment_name!r}, and predicts {(signed @ direction > 1e-6).sum():,} of "
+        f"{len(signed):,} rows perfectly. With such separation the score has no fit, and those rows "
+        "have no match in the other arm. Remove the term, merge rare levels, or drop the rows."
+    ) from None

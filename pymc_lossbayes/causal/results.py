@@ -1,0 +1,93 @@
+"""What both estimators hand to the sampler, and what they add to its result."""
+
+import inspect
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_lossbayes._checks import listing
+from pymc_lossbayes._compat import InferenceData, groups_of, inference_data
+from pymc_lossbayes.causal.messages import log
+from pymc_lossbayes.causal.study import Study
+from pymc_lossbayes.sampling.sample import sample_dp
+
+EFFECTS = ["ate", "att", "percent_change"]
+# The options of sample_dp that describe the model, which the formulas do here.
+_RESERVED = ("base", "dp", "stages", "penalties", "initvals", "model")
+
+
+def check_options(function: str, options: Collection[str], refused: Collection[str] = ()) -> None:
+    """Refuse, before any work is done, what cannot be passed on to ``sample_dp``."""
+    known = [x for x in inspect.signature(sample_dp).parameters if x not in (*_RESERVED, *refused)]
+    if unknown := [name for name in options if name not in known]:
+        raise TypeError(
+            f"{function} has no option {listing(map(repr, unknown))}. Of sample_dp's options it "
+            f"takes {listing(known, 30)}."
+        )
+
+
+def new_model(study: Study) -> pm.Model:
+    """An empty model, which stays apart from any that the user has open."""
+    return pm.Model(coords={"row": study.positions}, model=None)
+
+
+def announce(study: Study, estimator: str, models: str) -> str:
+    """Log the one-line account of an analysis, and return it."""
+    dropped = f" ({study.n_dropped:,} more dropped for missing values)" if study.n_dropped else ""
+    account = (
+        f"{estimator} of {study.outcome_name!r}: {len(study.treatment):,} rows{dropped}, "
+        f"{int(study.treatment.sum()):,} treated ({study.treatment_name!r} = "
+        f"{study.treated_level!r}); {models}."
+    )
+    log.info("%s", account)
+    return account
+
+
+def with_diagnostics(
+    groups: Mapping[str, xr.Dataset], study: Study, scores: np.ndarray, attrs: Mapping[str, Any]
+) -> InferenceData:
+    """A result that holds all that ``balance`` and the plots need, in types that netCDF takes."""
+    design = study.score_design.beside(study.smooth)
+    design = design.beside(study.outcome_design).beside(study.modifiers)
+    rows = {"row": study.positions}
+    groups = {
+        name: group.assign_coords(rows) if "row" in group.dims else group
+        for name, group in groups.items()
+    }
+    groups["observed_data"] = xr.Dataset(
+        {"outcome": ("row", study.outcome), "treatment": ("row", study.treatment)}, rows
+    )
+    groups["constant_data"] = xr.Dataset(
+        {"score": ("row", scores), "confounders": (("row", "confounder"), design.matrix[:, 1:])},
+        rows | {"confounder": np.array(design.labels[1:], str)},
+    )
+    attrs = {
+        **groups["posterior"].attrs,
+        "outcome": study.outcome_name,
+        "treatment": study.treatment_name,
+        "treated": str(study.treated_level),
+        "rows_dropped": study.n_dropped,
+        **attrs,
+    }
+    groups["posterior"] = groups["posterior"].assign_attrs(attrs)
+    return inference_data(groups, attrs)
+
+
+def draw(var_names: list[str], options: Mapping[str, Any], **own: Any) -> dict[str, xr.Dataset]:
+    """The groups of ``sample_dp``'s result for the model of the context."""
+    return groups_of(sample_dp(**{**options, **own, "var_names": var_names}))
+
+
+def shown(options: Mapping[str, Any], others: list[str]) -> list[str]:
+    """The variables that the user asks for, or else the effects and some others."""
+    chosen = options.get("var_names")
+    return (
+        [*EFFECTS, *others]
+        if chosen is None
+        else [chosen]
+        if isinstance(chosen, str)
+        else list(chosen)
+    )

@@ -1,0 +1,186 @@
+"""A data frame and its formulas, checked and turned into arrays."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pymc_lossbayes._checks import listing
+from pymc_lossbayes.causal.arms import code_arms
+from pymc_lossbayes.causal.columns import Columns, as_confounder, refuse_numbers_as_text
+from pymc_lossbayes.causal.formulas import Design, Terms, right_side, split_formula
+from pymc_lossbayes.causal.messages import warn
+
+OUTCOME, TREATMENT = "The outcome formula", "The treatment formula"
+
+
+class Study(NamedTuple):
+    """The rows that are used. The first column of each design is the intercept."""
+
+    outcome_name: str
+    outcome: NDArray
+    treatment_name: str
+    #: 1 in the treated rows, and 0 in the others.
+    treatment: NDArray
+    treated_level: Any
+    outcome_design: Design
+    score_design: Design
+    modifiers: Design
+    #: The columns that get splines. They have no intercept.
+    smooth: Design
+    #: ``cluster`` and ``strata``, where given.
+    groups: dict[str, Any]
+    #: Where the rows are in the frame.
+    positions: NDArray
+    n_dropped: int
+
+
+def read_study(
+    data: Any,
+    outcome: Any,
+    treatment: Any,
+    *,
+    outcome_is_column: bool = False,
+    modifiers: Any = None,
+    smooth: Any = None,
+    treated: Any = None,
+    missing: str = "raise",
+    cluster: Any = None,
+    strata: Any = None,
+) -> Study:
+    """Read everything that an analysis needs. The arguments are those of ``ps_regression``."""
+    frame = Columns(data)
+    if outcome_is_column:
+        response, confounders = Terms.of_columns([outcome], "outcome", frame), "1"
+    else:
+        response, confounders = split_formula(outcome, OUTCOME, "y ~ x1 + x2", frame)
+    arms, predictors = split_formula(treatment, TREATMENT, "d ~ x1 + x2", frame)
+    if [factor.eval_method.value for factor in arms.factors] != ["literal", "lookup"]:
+        raise ValueError(f"{TREATMENT} needs one column on its left, as in 'd ~ x1 + x2'.")
+    (arm_column,) = arms.columns.values()
+
+    groups = {key: x for key, x in {"cluster": cluster, "strata": strata}.items() if x is not None}
+    labels = {key: frame.require(x, key) for key, x in groups.items() if isinstance(x, str)}
+    taken = [arm_column, *response.columns.values(), *labels.values()]
+    sides = {
+        "the outcome formula": right_side(confounders, OUTCOME, frame, taken),
+        "the treatment formula": right_side(predictors, TREATMENT, frame, taken),
+        "modifiers": _listed_terms(modifiers, "modifiers", frame, taken),
+        "smooth": Terms.of_columns(_as_list(smooth), "smooth", frame),
+    }
+    _check_roles(sides, response, arm_column)
+
+    covariates = list(dict.fromkeys(x for terms in sides.values() for x in terms.columns.values()))
+    values = {name: frame.read(name) for name in dict.fromkeys(taken + covariates)}
+    positions = _complete_rows(values, missing)
+    if len(positions) < frame.n_rows:
+        values = {name: x.iloc[positions].reset_index(drop=True) for name, x in values.items()}
+    coded, level = code_arms(arm_column, values[arm_column], treated)
+    for key, given in groups.items():
+        own = values[labels[key]] if key in labels else _labels(key, given, frame.n_rows)[positions]
+        groups[key] = np.asarray(own)
+
+    _check_numeric(response, values, "The outcome")
+    _check_numeric(sides["smooth"], values, "smooth")
+    categories = {name for terms in sides.values() for name in terms.categories}
+    values |= {name: as_confounder(name, values[name], categories) for name in covariates}
+    _warn_of_single_levels({name: values[name] for name in covariates})
+    left, outcome_design, score_design, modifying, smoothed = (
+        terms.design(values, positions) for terms in (response, *sides.values())
+    )
+    if len(left.labels) != 2:
+        raise ValueError(f"{OUTCOME} needs one column of numbers on its left, as in 'y ~ x1 + x2'.")
+    return Study(
+        left.labels[1],
+        left.matrix[:, 1].copy(),
+        arm_column,
+        coded,
+        bool(level) if frame.is_boolean(arm_column) else level,
+        outcome_design,
+        score_design,
+        modifying,
+        smoothed.take(np.arange(len(smoothed.labels)) > 0),
+        groups,
+        positions,
+        frame.n_rows - len(positions),
+    )
+
+
+def _as_list(names: Any) -> list[Any]:
+    return (
+        []
+        if names is None
+        else list(names)
+        if np.iterable(names) and not isinstance(names, str)
+        else [names]
+    )
+
+
+def _listed_terms(given: Any, where: str, frame: Columns, taken: list[str]) -> Terms:
+    """Columns by name, or the right side of a formula."""
+    if isinstance(given, str) and not frame.find(given):
+        return right_side(given, where, frame, taken)
+    return Terms.of_columns(_as_list(given), where, frame)
+
+
+def _check_roles(sides: dict[str, Terms], response: Terms, arm_column: str) -> None:
+    outcomes = list(response.columns.values())
+    if arm_column in outcomes:
+        raise ValueError(f"{arm_column!r} is both the outcome and the treatment. Name two columns.")
+    for where, terms in sides.items():
+        if arm_column in terms.columns.values():
+            raise ValueError(
+                f"The treatment {arm_column!r} is among the confounders, in {where}. Remove it: it "
+                "is added to the outcome's model for you, and modifiers= gives its interactions."
+            )
+        # An outcome such as I(after - before) may be adjusted for one of its parts.
+        if outcomes and set(outcomes) <= set(terms.columns.values()):
+            raise ValueError(
+                f"The outcome {listing(map(repr, outcomes))} is among the confounders, in {where}. "
+                "Remove it: a confounder comes before the treatment."
+            )
+
+
+def _complete_rows(values: dict[str, pd.Series], missing: str) -> NDArray:
+    if missing not in ("raise", "drop"):
+        raise ValueError(f"missing must be 'raise' or 'drop'; got {missing!r}.")
+    absent = {name: column.isna().to_numpy() for name, column in values.items()}
+    incomplete = np.any(list(absent.values()), axis=0)
+    counts = listing((f"{x.sum():,} in {name!r}" for name, x in absent.items() if x.any()), 30)
+    if incomplete.all():
+        raise ValueError(f"Every row has missing values: {counts}. Use fewer columns.")
+    if incomplete.any() and missing == "raise":
+        raise ValueError(
+            f"data has missing values: {counts}. Fill them in, or pass missing='drop' to leave out "
+            f"those {incomplete.sum():,} of {len(incomplete):,} rows."
+        )
+    return np.flatnonzero(~incomplete)
+
+
+def _labels(option: str, given: Any, n_rows: int) -> NDArray:
+    if (labels := np.asarray(given)).shape != (n_rows,):
+        raise ValueError(
+            f"{option} must name a column, or give a label for each of the {n_rows:,} rows of data; "
+            f"got shape {labels.shape}."
+        )
+    return labels
+
+
+def _check_numeric(terms: Terms, values: dict[str, pd.Series], where: str) -> None:
+    # Inside an expression, such as I(status == 'dead'), a column may hold anything.
+    for factor in terms.factors:
+        name = terms.columns.get(factor.expr)
+        if name is not None and values[name].dtype != np.float64:
+            refuse_numbers_as_text(name, values[name])
+            raise ValueError(
+                f"{where} needs numbers, but {name!r} holds values such as {values[name].iloc[0]!r}. "
+                "Convert it, and code two levels as 0 and 1."
+            )
+
+
+def _warn_of_single_levels(values: dict[str, pd.Series]) -> None:
+    """A category of one level gives no column, so no later check would see it."""
+    for name, column in values.items():
+        if isinstance(column.dtype, pd.CategoricalDtype) and len(column.cat.categories) == 1:
+            warn(f"Dropped {name!r}, as aliased: it is {column.iloc[0]!r} in every row.")

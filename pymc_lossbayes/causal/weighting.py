@@ -1,0 +1,136 @@
+"""Effects by inverse probability weighting."""
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pytensor.tensor import TensorVariable
+
+from pymc_lossbayes._compat import InferenceData
+from pymc_lossbayes.causal import results
+from pymc_lossbayes.causal.propensity import fit_score, warn_of_overlap
+from pymc_lossbayes.causal.score import ScoreTerm
+from pymc_lossbayes.causal.study import Study, read_study
+from pymc_lossbayes.terms.loss_likelihood import LossLikelihood
+
+
+def ipw(
+    data: Any,
+    outcome: str,
+    treatment: str,
+    *,
+    plug_in: bool = False,
+    clip: float | tuple[float, float] | None = None,
+    smooth: str | Sequence[str] | None = None,
+    propensity: Any = "logistic",
+    treated: Any = None,
+    missing: str = "raise",
+    cluster: Any = None,
+    strata: Any = None,
+    **options: Any,
+) -> InferenceData:
+    """Estimate the effect of a binary treatment, by normalised inverse probability weights.
+
+    This is the Bayesian bootstrap of the difference between the arms' weighted means. It needs a
+    right model of the score, and none of the outcome.
+
+    Parameters
+    ----------
+    data : pandas or polars DataFrame
+    outcome : str
+        A column.
+    treatment : str
+        The formula of the score, such as ``"d ~ x1 + x3"``.
+    plug_in : bool
+        Fit the score once, and not in every draw. The intervals are then usually too wide.
+    clip : float or pair of float, optional
+        Keep the scores within ``[clip, 1 − clip]``, or between two bounds. The log and the
+        attribute ``clipped`` say how many of the unweighted scores that moves.
+    smooth, propensity, treated, missing, cluster, strata
+        As in :func:`ps_regression`.
+    **options
+        For :func:`sample_dp`, as in :func:`ps_regression`, but for ``alpha`` and ``base_at``:
+        a base measure needs a model of the outcome.
+
+    Returns
+    -------
+    InferenceData
+        ``posterior`` has ``ate``, ``att`` and ``percent_change`` (100 · ATE / E[Y(0)]).
+    """
+    results.check_options("ipw", options, refused=["alpha", "base_at", "prior_weight", "restarts"])
+    bounds = _bounds(clip)
+    study = read_study(
+        data,
+        outcome,
+        treatment,
+        outcome_is_column=True,
+        smooth=smooth,
+        treated=treated,
+        missing=missing,
+        cluster=cluster,
+        strata=strata,
+    )
+    score = fit_score(study, propensity)
+    fitted, attrs = score.fitted, dict[str, Any](method="ipw", plug_in=int(plug_in))
+    models = f"score: {score.description}, fitted {'once' if plug_in else 'in every draw'}"
+    if bounds:
+        fitted = fitted.clip(*bounds)
+        attrs |= {"clip": np.array(bounds), "clipped": int((fitted != score.fitted).sum())}
+        models += f"; {attrs['clipped']:,} scores clipped to [{bounds[0]:g}, {bounds[1]:g}]"
+    _refuse_infinite_weights(study.treatment, fitted)
+    warn_of_overlap(score, "" if bounds else " clip= bounds the weights, at the cost of some bias.")
+    attrs["account"] = results.announce(study, "Inverse probability weighting", models)
+
+    with results.new_model(study):
+        term = ScoreTerm(pt.constant(fitted), None, [], {}, []) if plug_in else score.add_term()
+        _add_outcome(study, pt.clip(term.scores, *bounds) if bounds else term.scores)
+        groups = results.draw(
+            results.shown(options, term.reported),
+            options,
+            stages=None if plug_in else [term.stage, "outcome"],
+            penalties=term.penalties,
+            initvals=term.initvals,
+            **study.groups,
+        )
+    return results.with_diagnostics(groups, study, score.fitted, attrs)
+
+
+def _add_outcome(study: Study, scores: TensorVariable) -> None:
+    """A weighted regression on the treatment alone gives the difference of normalised means."""
+    treatment = study.treatment
+    own = treatment * scores + (1 - treatment) * (1 - scores)
+    ate, untreated = pm.Flat("ate"), pm.Flat("untreated_mean")
+    among_all = untreated + ate * treatment
+    among_treated = pm.Flat("untreated_mean_of_treated") + pm.Flat("att") * treatment
+
+    def loss(outcome: TensorVariable) -> TensorVariable:
+        return ((outcome - among_all) ** 2 + scores * (outcome - among_treated) ** 2) / own
+
+    LossLikelihood("outcome", loss, observed=study.outcome, dims="row")
+    pm.Deterministic("percent_change", 100 * ate / untreated)
+
+
+def _bounds(clip: Any) -> tuple[float, float] | None:
+    if clip is None:
+        return None
+    pair = (clip, 1 - float(clip)) if isinstance(clip, Real) else tuple(np.ravel(clip))
+    if not (
+        len(pair) == 2 and all(isinstance(x, Real) for x in pair) and 0 < pair[0] < pair[1] < 1
+    ):
+        raise ValueError(
+            f"clip must be a number between 0 and 0.5, or bounds such as (0.01, 0.99); got {clip!r}."
+        )
+    return float(pair[0]), float(pair[1])
+
+
+def _refuse_infinite_weights(treatment: NDArray, scores: NDArray) -> None:
+    if impossible := (scores == 1 - treatment).sum():
+        raise ValueError(
+            f"There is no overlap in {impossible:,} of {len(scores):,} rows: the score gives their own "
+            "arm a probability of 0, so their weights are infinite. Pass clip=, or use a smoother "
+            "model of the score."
+        )
