@@ -1,6 +1,7 @@
 """Loss-based Bayesian inference for PyMC."""
 
-from pymc_lossbayes import datasets, losses
+from pymc_lossbayes import causal, datasets, losses
+from pymc_lossbayes.calibration import Calibration, calibrate_eta
 from pymc_lossbayes.plots import plot_calibration, plot_posteriors, plot_validity
 from pymc_lossbayes.sampling.minimum import find_minimum
 from pymc_lossbayes.sampling.sample import sample_dp
@@ -12,10 +13,13 @@ from pymc_lossbayes.terms.truncated_dp import TruncatedDP
 from pymc_lossbayes.validity import ValidityReport, check_validity
 
 __all__ = [
+    "Calibration",
     "Expectation",
     "LossLikelihood",
     "TruncatedDP",
     "ValidityReport",
+    "calibrate_eta",
+    "causal",
     "check_validity",
     "compute_log_likelihood",
     "datasets",

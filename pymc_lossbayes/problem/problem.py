@@ -16,7 +16,7 @@ from pymc_lossbayes.graph.rebuild import rebuild, sources_of
 from pymc_lossbayes.problem import reading
 from pymc_lossbayes.problem.base import BaseMeasure
 from pymc_lossbayes.problem.batch import Batch
-from pymc_lossbayes.problem.parameters import Parameter, Parameters, start_values
+from pymc_lossbayes.problem.parameters import Parameter, Parameters, check_count, start_values
 from pymc_lossbayes.problem.stage import Minimisation, Stage
 from pymc_lossbayes.problem.summand import Inputs, Summand
 from pymc_lossbayes.problem.target import Target
@@ -127,12 +127,13 @@ class Problem:
                 if factory := custom.get(summands[0].name):
                     self.stages.append(factory(free, self.point, unweighted))
                 else:
+                    check_count(len(free))
                     target = Target(summands, free, self.units)
                     self.stages.append(
                         Minimisation(target, self.point, restarts, self._prior_draws)
                     )
                 self.point = self.stages[-1].point
-            self.point = self._with_means(self.point[None].copy(), unweighted)[0]
+            self.point = self.with_means(self.point[None].copy(), unweighted)[0]
         self._check_rows_stand_alone()
 
     def solve(self, batch: Batch, rng: np.random.Generator) -> Draws:
@@ -153,7 +154,7 @@ class Problem:
         if not converged.all() and batch.atoms.size:
             self._check_atoms(batch.take(~converged))
         return Draws(
-            Solution(self._with_means(theta, batch), converged, loss, n_iter, grad_norm), disagreed
+            Solution(self.with_means(theta, batch), converged, loss, n_iter, grad_norm), disagreed
         )
 
     def natural(self, theta: NDArray) -> dict[Variable, NDArray]:
@@ -161,7 +162,8 @@ class Problem:
         evaluate = self.inputs.at(theta)
         return {item.original: evaluate(item.natural) for item in self.parameters.free}
 
-    def _with_means(self, theta: NDArray, batch: Batch) -> NDArray:
+    def with_means(self, theta: NDArray, batch: Batch) -> NDArray:
+        """Fill in the Expectations of each θ, in place."""
         for slot, mean in zip(self.parameters.means, self.means, strict=True):
             theta[:, slot.span] = mean.mean(theta, batch)
         return theta

@@ -1,0 +1,29 @@
+"""The η at which the Gibbs posterior is as wide as the Dirichlet-process posterior."""
+
+import numpy as np
+
+from pymc_lossbayes.calibration.search import Choice, Setting, iterate
+
+
+def dp(setting: Setting) -> Choice:
+    """Iterate ``log(η/η₀) = (log det Σ̂ − log det V) / p``."""
+    if not np.isfinite(setting.reference.log_variance):
+        raise ValueError(
+            "The draws in reference have a singular covariance: some matched variable is constant "
+            "there, or a function of the others. Leave it out by match=."
+        )
+
+    def measure(eta: float) -> dict[str, float]:
+        spread = setting.spread(eta)
+        if not spread.ess:
+            raise ValueError(
+                f"{setting.unsettled(eta)} For a smooth loss, method='magnitude' needs no draws."
+            )
+        return {
+            "step": spread.log_variance - setting.reference.log_variance,
+            # Normal draws give 2/(ess·p). Chains are slower in their squares than in their means.
+            "error": float(np.sqrt(2 / spread.ess / min(setting.matched.size, 2))),
+            "ess": spread.ess,
+        }
+
+    return iterate(measure, setting.gibbs.natural_eta)

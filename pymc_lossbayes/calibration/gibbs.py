@@ -1,0 +1,181 @@
+"""The Gibbs posterior of a problem's last stage, under priors that are flat on their support."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pytensor.graph.basic import Variable
+from pytensor.graph.replace import vectorize_graph
+from scipy import special
+
+from pymc_lossbayes._compat import transform_of
+from pymc_lossbayes.calibration import walkers
+from pymc_lossbayes.graph.interpreter import Interpreter
+from pymc_lossbayes.graph.rebuild import rebuild
+from pymc_lossbayes.problem.batch import Batch
+from pymc_lossbayes.problem.parameters import Parameter, Parameters
+from pymc_lossbayes.problem.problem import Problem
+from pymc_lossbayes.problem.stage import Minimisation
+from pymc_lossbayes.problem.target import Target
+from pymc_lossbayes.solvers.objective import VALUE
+
+#: The chains of a run on the whole data. Each is worth `walkers.WORTH` draws or more.
+CHAINS = 1024
+#: The most entries of an array of draws × rows.
+MAX_ENTRIES = 2**20
+
+
+class Run(NamedTuple):
+    """Draws of θ, and their effective sample size, which is 0 if the chains have not settled."""
+
+    theta: NDArray
+    ess: float
+
+
+class FlatGibbs:
+    """Samples ``exp(−η Σ ℓᵢ)`` on the support, for a problem whose last term has η = 1.
+
+    Attributes
+    ----------
+    natural_eta : float
+        The loss's own scale: the η at which the Bayesian bootstrap's draws have a typical loss.
+    cloud : ndarray
+        θ at some points inside the support, spread about as widely as a posterior.
+    """
+
+    def __init__(self, model: pm.Model, problem: Problem, rng: np.random.Generator) -> None:
+        stage = problem.stages[-1]
+        if not isinstance(stage, Minimisation):
+            raise ValueError("stages must end with the name of the loss term to calibrate.")
+        self.problem, self.target, self.free, self._rng = problem, stage.target, stage.free, rng
+        own = [item for item in problem.parameters.free if item.span.start in stage.free]
+        self._jacobian = batched_sum(jacobians(model, problem.parameters, own), problem.parameters)
+        self._least = self.target.loss(problem.point[None], self.target.unweighted)[0]
+
+        pilot = self._pilot(stage)
+        excess = self._excess(pilot)
+        excess = excess[excess > 1e-13 * abs(self._least)]
+        if not len(excess):
+            raise ValueError(
+                f"The minimiser of {self.target.name} is the same under all weights, as with a "
+                "perfect fit, heavy ties or a minimum on a boundary. No eta matches a spread of 0."
+            )
+        # In the limit, 2η times the excess is χ² with p degrees of freedom.
+        self.natural_eta = float(special.gammaincinv(len(self.free) / 2, 0.5) / np.median(excess))
+        shifts = pilot[rng.integers(len(pilot), size=max(CHAINS, 8 * len(self.free)))] - self._fit
+        shifts += self._reach() * rng.standard_normal(shifts.shape) / 2
+        #: Draws around the fit at η = 1, by the law sd ∝ 1/√η. Each run starts from them.
+        self._shifts = shifts * np.sqrt(self.natural_eta)
+        self.cloud = self.target.placed(problem.point, self._inside(self._fit + shifts))
+
+    def run(self, eta: float) -> Run:
+        """The posterior on the data as they are."""
+        theta, ess = self.sample(
+            eta, self.problem.point[None], self.target.unweighted.rows, len(self._shifts)
+        )
+        if ess[0]:
+            self._shifts = (theta[0, :, -1][:, self.free] - self._fit) * np.sqrt(eta)
+        return Run(theta.reshape(-1, theta.shape[-1]), float(ess[0]))
+
+    def sample(self, eta: float, fits: NDArray, weights: NDArray, chains: int) -> walkers.Sample:
+        """θ under each vector of weights, given its minimiser, which also fixes earlier stages."""
+
+        def density(points: NDArray, targets: NDArray) -> NDArray:
+            inside = (points > self.target.box.lower) & (points < self.target.box.upper)
+            level = -eta * weighted_loss(self.target, points, fits[targets], weights[targets])
+            if self._jacobian is not None:
+                level += self._jacobian(self.target.placed(fits[targets, None], points))
+            return np.where(inside.all(axis=2) & np.isfinite(level), level, -np.inf)
+
+        picks = [self._rng.permutation(len(self._shifts))[:chains] for _ in fits]
+        start = self._inside(fits[:, None, self.free] + self._shifts[picks,] / np.sqrt(eta))
+        draws, ess = walkers.sample(density, start, self._rng)
+        return walkers.Sample(self.target.placed(fits[:, None, None], draws), ess)
+
+    @property
+    def _fit(self) -> NDArray:
+        return self.problem.point[self.free]
+
+    def _pilot(self, stage: Minimisation) -> NDArray:
+        """A few of the Bayesian bootstrap's draws of this stage alone."""
+        units, found = self.problem.units, []
+        size = int(np.clip(MAX_ENTRIES // units.n_rows, 1, 64))
+        for _ in range(0, 64 + 2 * len(self.free), size):
+            batch = Batch.of_rows(units.spread(units.draw_masses(self._rng, size)))
+            solution = stage.path.solve(np.tile(self.problem.point, (size, 1)), batch)
+            found.append(solution.point[solution.converged])
+        return np.concatenate(found)
+
+    def _excess(self, points: NDArray) -> NDArray:
+        """The summed loss above its minimum."""
+        fit, weights = self.problem.point[None], self.target.unweighted.rows
+        return weighted_loss(self.target, points[None], fit, weights)[0] - self._least
+
+    def _reach(self) -> NDArray:
+        """How far each coordinate can move alone before the density falls off."""
+        steps, reach = 4.0 ** np.arange(-30, 31), []
+        for axis in np.eye(len(self.free)):
+            points = self._fit + np.concatenate([steps, -steps])[:, None] * axis
+            inside = ((points >= self.target.box.lower) & (points <= self.target.box.upper)).all(1)
+            near = (inside & (self.natural_eta * self._excess(points) < 1)).reshape(2, -1)
+            reach.append(steps[max(near.cumprod(axis=1).sum(axis=1).max() - 1, 0)])
+        return np.array(reach)
+
+    def _inside(self, points: NDArray) -> NDArray:
+        """Reflect points into the support. One that is still outside is drawn anew in it."""
+        low, high = self.target.box.lower, self.target.box.upper
+        points = np.where(points < low, 2 * low - points, points)
+        points = np.where(points > high, 2 * high - points, points)
+        with np.errstate(invalid="ignore"):
+            anywhere = low + (high - low) * self._rng.random(points.shape)
+        return np.where(points < low, anywhere, points)
+
+
+def weighted_loss(target: Target, points: NDArray, theta: NDArray, weights: NDArray) -> NDArray:
+    """The loss at points (sets, draws, p). Each set has its own weights and earlier stages."""
+    flat, owners = points.reshape(-1, points.shape[2]), np.arange(len(points))
+    total, step = np.zeros(len(flat)), max(1, MAX_ENTRIES // weights.shape[1])
+    for chunk in (slice(first, first + step) for first in range(0, len(flat), step)):
+        own = owners.repeat(points.shape[1])[chunk]
+        own = own[:1] if own[0] == own[-1] else own
+        with np.errstate(all="ignore"):
+            for form in target.forms:
+                for part in form.parts(theta[own], Batch.of_rows(weights[own])):
+                    total[chunk] += part.evaluate(flat[chunk], (VALUE,))[0]
+    return total.reshape(points.shape[:2])
+
+
+def jacobians(
+    model: pm.Model, parameters: Parameters, items: Sequence[Parameter]
+) -> list[Variable]:
+    """The log-Jacobians of the variables that θ reaches through a transform, such as a simplex."""
+    return [
+        transform_of(model, item.original).log_jac_det(
+            item.variable, *rebuild(item.original.owner.inputs, parameters.replacements)
+        )
+        for item in items
+        if item.natural is not item.variable
+    ]
+
+
+def batched_sum(
+    tensors: Sequence[Variable], parameters: Parameters
+) -> Callable[[NDArray], NDArray] | None:
+    """The sum of all entries of some graphs, as a function of θ with any leading axes."""
+    if not tensors:
+        return None
+    inputs = {
+        item.variable: pt.tensor(dtype=item.variable.dtype, shape=(None, *item.variable.type.shape))
+        for item in parameters.free
+    }
+    graph = vectorize_graph(pt.add(0.0, *(item.sum() for item in tensors)), inputs)
+
+    def function(theta: NDArray) -> NDArray:
+        flat = theta.reshape(-1, theta.shape[-1])
+        values = Interpreter({inputs[x.variable]: x.of(flat) for x in parameters.free})(graph)
+        return np.broadcast_to(values, len(flat)).reshape(theta.shape[:-1])
+
+    return function

@@ -1,0 +1,49 @@
+"""What a calibration returns."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from pymc_lossbayes._compat import InferenceData
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Calibration:
+    """The result of :func:`calibrate_eta`. It prints as a short table.
+
+    Attributes
+    ----------
+    eta : float
+    method : str
+    idata : InferenceData
+        The Gibbs posterior at `eta`, from ``pm.sample`` under the model's own priors. The
+        parameters of earlier stages are constant in it.
+    reference : InferenceData
+        The Dirichlet-process posterior, as given or as made.
+    history : DataFrame
+        One row for each ``eta`` that the method tried, with what it measured there.
+    mismatch : Series
+        The Gibbs sd at `eta` under flat priors, over the reference's, for each matched entry.
+    widths : DataFrame
+        The width of each entry's central 95% interval under flat priors, by η.
+    reference_widths : Series
+        The same in the reference.
+    """
+
+    eta: float
+    method: str
+    idata: InferenceData
+    reference: InferenceData
+    history: pd.DataFrame
+    mismatch: pd.Series
+    widths: pd.DataFrame
+    reference_widths: pd.Series
+
+    def __repr__(self) -> str:
+        columns = {
+            "95% width": self.widths.loc[self.eta],
+            "reference": self.reference_widths,
+            "mismatch": self.mismatch,
+        }
+        table = pd.DataFrame(columns).to_string(float_format="{:.3g}".format, max_rows=12)
+        return f"eta = {self.eta:.4g} (method {self.method!r})\n{table}"

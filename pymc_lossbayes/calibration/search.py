@@ -1,0 +1,102 @@
+"""What every method takes and returns, and the iteration that two of them share."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from numpy.typing import NDArray
+
+from pymc_lossbayes.calibration.draws import Draws, log_det
+from pymc_lossbayes.calibration.gibbs import FlatGibbs
+from pymc_lossbayes.calibration.matched import Matched
+
+MAX_ITERATIONS = 20
+#: The largest change of log η in one iteration.
+MAX_STEP = 3.0
+
+
+class Choice(NamedTuple):
+    """A method's η, and its account of the values that it tried."""
+
+    eta: float
+    history: pd.DataFrame
+
+
+class Spread(NamedTuple):
+    """How widely some draws of the matched variables spread."""
+
+    #: By label, on the variables' own scale.
+    sd: NDArray
+    width: NDArray
+    #: log det of the covariance of the matched coordinates, over their number.
+    log_variance: float
+    ess: float
+
+    @classmethod
+    def of(cls, matched: Matched, values: Draws, ess: float) -> "Spread":
+        """Measure some draws."""
+        entries = matched.entries(values)
+        low, high = np.quantile(entries, [0.025, 0.975], axis=0)
+        log_variance = log_det(matched.coordinates(values)) / matched.size
+        return cls(entries.std(axis=0, ddof=1), high - low, log_variance, ess)
+
+
+@dataclass
+class Setting:
+    """A model that is ready to be calibrated. It remembers the Gibbs runs, by η."""
+
+    gibbs: FlatGibbs
+    matched: Matched
+    reference: Spread
+    #: The last stage at a given η, with its real priors.
+    model_at: Callable[[float], pm.Model]
+    rng: np.random.Generator
+    #: Advances the progress bar.
+    advance: Callable[[int], None]
+    runs: dict[float, Spread] = field(default_factory=dict)
+
+    def spread(self, eta: float) -> Spread:
+        """The spread of the Gibbs posterior at η, under flat priors."""
+        if eta not in self.runs:
+            theta, ess = self.gibbs.run(eta)
+            self.runs[eta] = Spread.of(self.matched, self.matched.at(theta), ess)
+            self.advance(1)
+        return self.runs[eta]
+
+    def unsettled(self, eta: float) -> str:
+        """Why a run may have failed."""
+        return (
+            f"The Gibbs posterior of {self.gibbs.target.name} under flat priors could not be "
+            f"sampled at eta={eta:.3g}: its chains did not settle. It may be improper, as under a "
+            "bounded loss with few rows, or far from normal in many dimensions."
+        )
+
+
+def iterate(measure: Callable[[float], dict[str, float]], eta: float) -> Choice:
+    """Step log η until the step is within its Monte Carlo error.
+
+    `measure` gives a row of the history, with the ``step`` in log η and its standard ``error``.
+    """
+    rows: list[dict[str, float]] = []
+    reversals = 0
+    for _ in range(MAX_ITERATIONS):
+        rows.append({"eta": eta} | measure(eta))
+        step = rows[-1]["step"]
+        if abs(step) <= 1.5 * rows[-1]["error"]:
+            break
+        # Kesten's rule: the gain falls whenever the direction turns.
+        reversals += len(rows) > 1 and step * rows[-2]["step"] < 0
+        eta *= float(np.exp(np.clip(step / (1 + reversals / 2), -MAX_STEP, MAX_STEP)))
+    else:
+        warnings.warn(
+            f"The search for eta did not settle in {MAX_ITERATIONS} iterations: the last one still "
+            f"asked for a factor of {np.exp(step):.3g}. See .history, and try another method or "
+            "match=.",
+            UserWarning,
+            stacklevel=4,
+        )
+    return Choice(rows[-1]["eta"], pd.DataFrame(rows))

@@ -1,0 +1,145 @@
+"""Many short Markov chains on many densities at once. Arrays only, and no gradients.
+
+The proposal is the preconditioned Crank–Nicolson step around a Student t that is fitted to earlier
+draws. With a stride of 1 it is an independence sampler, which suits a density that is near normal.
+Where that is rejected too often the stride shrinks, and it turns into a random walk.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+#: The log-density at points of shape (targets, chains, p), given the indices of those targets.
+Density = Callable[[NDArray, NDArray], NDArray]
+
+#: The draws that a chain keeps in a round, and how many independent ones they must be worth.
+KEPT, WORTH = 16, 4
+MAX_ROUNDS, MAX_THINNING = 14, 64
+ACCEPTANCE = 0.3
+
+
+class Proposal(NamedTuple):
+    """For each target: a mean, a root of a covariance, and a stride of at most 1."""
+
+    mean: NDArray
+    root: NDArray
+    stride: NDArray
+
+    @classmethod
+    def fitted(cls, draws: NDArray, stride: NDArray) -> "Proposal":
+        """The proposal for draws of shape (targets, ..., p)."""
+        draws = draws.reshape(len(draws), -1, draws.shape[-1])
+        mean = draws.mean(axis=1, keepdims=True)
+        # QR keeps the precision that a covariance of nearly collinear draws would lose.
+        root = np.linalg.qr((draws - mean) / np.sqrt(draws.shape[1] - 1), mode="r")
+        floor = np.finfo(float).eps * np.abs(mean) + 1e-150
+        return cls(mean, root + floor * np.eye(draws.shape[2]), stride)
+
+    def whiten(self, points: NDArray) -> NDArray:
+        """Points of shape (targets, ..., p), in the proposal's own coordinates."""
+        flat = points.reshape(len(points), -1, points.shape[-1])
+        return ((flat - self.mean) @ np.linalg.inv(self.root)).reshape(points.shape)
+
+
+class Round(NamedTuple):
+    """What the chains did under one proposal."""
+
+    #: (targets, chains, kept, p)
+    draws: NDArray
+    #: (targets, chains, kept): their log-densities.
+    levels: NDArray
+    #: The stride to go on with.
+    stride: NDArray
+
+
+class Sample(NamedTuple):
+    """Draws of shape (targets, chains, KEPT, p), and for each target how good they are."""
+
+    draws: NDArray
+    #: The effective sample size of the worst direction. It is 0 if the chains have not settled.
+    ess: NDArray
+
+
+def advance(
+    density: Callable[[NDArray], NDArray],
+    points: NDArray,
+    proposal: Proposal,
+    rng: np.random.Generator,
+    *,
+    kept: int,
+    thinning: int,
+) -> Round:
+    """Take ``kept × thinning`` Metropolis–Hastings steps from points (targets, chains, p)."""
+    size, stride = points.shape[2], proposal.stride[:, None, None]
+    freedom = 8 + 2 * size
+    power = (size + freedom) / 2
+
+    def radius(z: NDArray) -> NDArray:
+        return freedom + np.einsum("...i,...i", z, z)
+
+    z, level = proposal.whiten(points), density(points)
+    draws, levels, accepted = [], [], np.zeros(len(points))
+    for step in range(1, kept * thinning + 1):
+        before = radius(z)
+        spread = np.sqrt(before / (2 * rng.standard_gamma(power, before.shape)))[..., None]
+        new = np.sqrt(1 - stride**2) * z + stride * spread * rng.standard_normal(z.shape)
+        new_level = density(proposal.mean + new @ proposal.root)
+        with np.errstate(invalid="ignore"):
+            gain = new_level - level + power * np.log(radius(new) / before)
+        moves = gain > -rng.standard_exponential(gain.shape)
+        z, level = np.where(moves[..., None], new, z), np.where(moves, new_level, level)
+        accepted += moves.mean(axis=1)
+        if step % thinning == 0:
+            draws.append(proposal.mean + z @ proposal.root)
+            levels.append(level)
+    change = np.clip(accepted / (kept * thinning * ACCEPTANCE), 0.3, 2)
+    next_stride = np.minimum(proposal.stride * change, 1)
+    return Round(np.stack(draws, axis=2), np.stack(levels, axis=2), next_stride)
+
+
+def sample(density: Density, start: NDArray, rng: np.random.Generator) -> Sample:
+    """Run rounds from points (targets, chains, p), until each target's chains have mixed.
+
+    Each round fits its proposal to the one before, and only a target's last round is kept.
+    """
+    draws, ess = np.repeat(start[:, :, None], KEPT, axis=2), np.zeros(len(start))
+    active, stride, thinning = np.arange(len(start)), np.ones(len(start)), 1
+    for turn in range(MAX_ROUNDS):
+        proposal = Proposal.fitted(draws[active], stride[active])
+        found = advance(
+            lambda points, active=active: density(points, active),  # type: ignore[misc]
+            draws[active, :, -1],
+            proposal,
+            rng,
+            kept=KEPT,
+            thinning=thinning,
+        )
+        draws[active], stride[active] = found.draws, found.stride
+        if turn == 0:
+            continue
+        worth, steady = _diagnose(proposal.whiten(found.draws), found.levels)
+        done = steady & (worth >= WORTH)
+        ess[active[done]] = worth[done] * start.shape[1]
+        if done.all():
+            break
+        if np.median(worth[~done]) < WORTH:
+            thinning = min(2 * thinning, MAX_THINNING)
+        active = active[~done]
+    return Sample(draws, ess)
+
+
+def _diagnose(z: NDArray, levels: NDArray) -> tuple[NDArray, NDArray]:
+    """The independent draws that a chain is worth, and whether the chains have stopped drifting."""
+    chains = z.shape[1]
+    with np.errstate(all="ignore"):
+        traces = np.concatenate([z, levels[..., None]], axis=3)
+        variance = traces.var(axis=(1, 2))
+        # The chains are independent, so the spread of their means shows their autocorrelation.
+        worth = (variance / traces.mean(axis=2).var(axis=1, ddof=1)).min(axis=1)
+        drift = levels[..., KEPT // 2 :].mean(axis=2) - levels[..., : KEPT // 2].mean(axis=2)
+        level = np.abs(drift.mean(axis=1)) < 3.5 * drift.std(axis=1) / np.sqrt(chains)
+        # Under an improper density the draws outgrow every proposal.
+        as_proposed = (np.abs(np.log(variance[:, :-1])) < np.log(2)).all(axis=1)
+    return np.nan_to_num(worth), level & as_proposed
