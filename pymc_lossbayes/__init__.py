@@ -1,7 +1,7 @@
 """Loss-based Bayesian inference for PyMC."""
 
 from pymc_lossbayes import causal, datasets, losses
-from pymc_lossbayes.calibration import Calibration, calibrate_eta
+from pymc_lossbayes.calibration import Calibration, adjust_posterior, calibrate_eta
 from pymc_lossbayes.plots import plot_calibration, plot_posteriors, plot_validity
 from pymc_lossbayes.sampling.minimum import find_minimum
 from pymc_lossbayes.sampling.sample import sample_dp
@@ -18,6 +18,7 @@ __all__ = [
     "LossLikelihood",
     "TruncatedDP",
     "ValidityReport",
+    "adjust_posterior",
     "calibrate_eta",
     "causal",
     "check_validity",

@@ -118,8 +118,10 @@ def calibrate_eta(
     }
     problem = Problem(flat, **options)
     gibbs = FlatGibbs(flat, problem, rng)
-    matched = Matched(flat, gibbs, match)
-    if reference is None:
+    matched = Matched(gibbs, match)
+    if reference is not None:
+        _check_reference(reference, method, {"cluster": cluster, "strata": strata})
+    else:
         reference = sample_dp(
             model=flat,
             var_names=list(dict.fromkeys([*(x.name for x in flat.free_RVs), *matched.names])),
@@ -128,9 +130,8 @@ def calibrate_eta(
             progressbar=bool(progressbar),
             **options,
         )
-    values = draws.read_reference(reference, matched.outputs.posterior(problem.point[None, None]))
-    draws.check_draws(values, matched.size, "reference")
-    matched.admit(values, "the reference's draws")
+    like = matched.outputs.posterior(problem.point[None, None])
+    matched.admit(values := draws.read_reference(reference, like, model.named_vars))
 
     fit = problem.natural(problem.point)
     earlier = [x.original for x in problem.parameters.free if x.span.start not in gibbs.free]
@@ -162,6 +163,22 @@ def calibrate_eta(
     )
     reference_widths = pd.Series(setting.reference.width, matched.labels)
     return Calibration(eta, method, idata, reference, history, mismatch, widths, reference_widths)
+
+
+def _check_reference(reference: InferenceData, method: str, units: Mapping[str, Any]) -> None:
+    """Refuse a reference that disagrees with the options about the independent units."""
+    attrs = draws.posterior_of(reference, "reference").attrs
+    for option, flag in (("cluster", "clustered"), ("strata", "stratified")):
+        if attrs.get(flag) and units[option] is None and method not in ("dp", "safe_bayes"):
+            raise ValueError(
+                f"reference was made with {option}, but method={method!r} resamples or sums over "
+                f"the data itself. Pass the same {option}= here."
+            )
+        if attrs.get(flag) == 0 and units[option] is not None:
+            raise ValueError(
+                f"{option} does not combine with a reference that was made without it. Pass it to "
+                "lb.sample_dp too, or leave out reference."
+            )
 
 
 def _mismatch(setting: Setting, eta: float) -> pd.Series:

@@ -7,11 +7,6 @@ from pymc_lossbayes.calibration.search import Choice, Setting, iterate
 
 def dp(setting: Setting) -> Choice:
     """Iterate ``log(η/η₀) = (log det Σ̂ − log det V) / p``."""
-    if not np.isfinite(setting.reference.log_variance):
-        raise ValueError(
-            "The draws in reference have a singular covariance: some matched variable is constant "
-            "there, or a function of the others. Leave it out by match=."
-        )
 
     def measure(eta: float) -> dict[str, float]:
         spread = setting.spread(eta)
@@ -26,4 +21,4 @@ def dp(setting: Setting) -> Choice:
             "ess": spread.ess,
         }
 
-    return iterate(measure, setting.gibbs.natural_eta)
+    return iterate(measure, setting.gibbs.natural_eta, within=1.5)

@@ -1,7 +1,7 @@
 """Draws by variable name: read them, take them to the unconstrained scale, and complete them."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,10 +9,12 @@ import pymc as pm
 import xarray as xr
 from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
+from scipy.linalg import qr
 
 from pymc_lossbayes._checks import listing
 from pymc_lossbayes._compat import InferenceData, transform_of
 from pymc_lossbayes._labelled import SAMPLE_DIMS
+from pymc_lossbayes.calibration.walkers import Proposal
 from pymc_lossbayes.graph.batched import evaluate_draws
 from pymc_lossbayes.graph.rebuild import rebuild, sources_of
 from pymc_lossbayes.problem.parameters import axis_labels, entry_labels
@@ -42,13 +44,20 @@ def stacked(posterior: xr.Dataset, chosen: Sequence[str]) -> Draws:
     return {name: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]) for name, x in arrays.items()}
 
 
-def read_reference(reference: InferenceData, like: xr.Dataset) -> Draws:
-    """The reference's converged draws of the variables in another posterior, in its order."""
+def read_reference(
+    reference: InferenceData, like: xr.Dataset, known: Collection[Hashable]
+) -> Draws:
+    """The reference's converged draws of the variables in `like`. It may hold any of `known`."""
     posterior, wanted = posterior_of(reference, "reference"), list(map(str, like.data_vars))
     if missing := [name for name in wanted if name not in posterior.data_vars]:
         raise ValueError(
             f"reference has no draws of {listing(map(repr, missing))}: it holds "
             f"{listing(map(repr, posterior.data_vars))}. Make it by lb.sample_dp on the same model."
+        )
+    if others := [name for name in posterior.data_vars if name not in known]:
+        raise ValueError(
+            f"reference holds {listing(map(repr, others))}, which the model does not. Make it by "
+            "lb.sample_dp on the same model."
         )
     for name in wanted:
         if (found := posterior[name].shape[2:]) != like[name].shape[2:]:
@@ -96,7 +105,8 @@ def check_draws(draws: Draws, size: int, source: str) -> None:
 
 def transform(model: pm.Model, name: str) -> Any:
     """The transform of a free variable. A Deterministic has none."""
-    return transform_of(model, model[name]) if model[name] in model.free_RVs else None
+    variable = model.named_vars.get(name)
+    return transform_of(model, variable) if variable in model.free_RVs else None
 
 
 def unconstraining(model: pm.Model, name: str) -> Variable:
@@ -114,18 +124,21 @@ def with_parents(model: pm.Model, chosen: Sequence[str]) -> list[str]:
 
 def evaluate(model: pm.Model, graphs: Mapping[str, Variable], draws: Draws) -> Draws:
     """Graphs of a model's variables, for each draw of those."""
-    inputs = {name: model[name].type() for name in draws}
+    if not graphs:
+        return {}
+    inputs = {name: model[name].type() for name in draws if name in model.named_vars}
     replacements = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
     replacements |= {model[name]: item for name, item in inputs.items()}
     values = evaluate_draws(
-        rebuild(list(graphs.values()), replacements), {inputs[x]: draws[x] for x in draws}
+        rebuild(list(graphs.values()), replacements), {inputs[x]: draws[x] for x in inputs}
     )
     return dict(zip(graphs, values, strict=True))
 
 
 def unconstrained(model: pm.Model, draws: Draws, chosen: Sequence[str]) -> Draws:
     """Some variables on the unconstrained scale. A draw on a boundary is not finite there."""
-    return evaluate(model, {name: unconstraining(model, name) for name in chosen}, draws)
+    graphs = {name: unconstraining(model, name) for name in chosen if transform(model, name)}
+    return {name: draws[name] for name in chosen} | evaluate(model, graphs, draws)
 
 
 def as_matrix(draws: Draws) -> NDArray:
@@ -147,17 +160,25 @@ def varies(matrix: NDArray) -> NDArray:
     return np.ptp(matrix, axis=0) > 64 * np.finfo(float).eps * np.abs(matrix).max(axis=0)
 
 
-def log_det(matrix: NDArray) -> float:
-    """The log-determinant of the covariance of the columns."""
-    root = np.linalg.qr((matrix - matrix.mean(axis=0)) / np.sqrt(len(matrix) - 1), mode="r")
-    with np.errstate(divide="ignore"):
-        return float(2 * np.log(np.abs(np.diag(root))).sum())
+def on_boundary(model: pm.Model, line: Draws) -> str:
+    """Which entries have draws that are not finite on the unconstrained scale, in words."""
+    outside = ~np.isfinite(as_matrix(line))
+    entries = np.array(labels(model, line))[outside.any(axis=0)].tolist()
+    return (
+        f"{outside.any(axis=1).sum():,} of {len(outside):,} draws put "
+        f"{listing(map(repr, entries))} on the boundary of its support"
+        if entries
+        else ""
+    )
 
 
-def independent_columns(matrix: NDArray, tolerance: float = 1e-7) -> NDArray:
+def covariance_root(matrix: NDArray) -> NDArray:
+    """The triangular R for which RᵀR is the covariance of the columns."""
+    return Proposal.fitted(matrix[None], np.ones(1)).root[0]
+
+
+def independent_columns(matrix: NDArray, tolerance: float) -> NDArray:
     """The most columns that vary, and of which none is an affine function of the others."""
-    from scipy.linalg import qr
-
     columns = np.flatnonzero(varies(matrix))
     if not len(columns):
         return columns

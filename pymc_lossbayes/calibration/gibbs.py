@@ -7,8 +7,11 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import NDArray
+from pymc.logprob.utils import local_check_parameter_to_ninf_switch
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.rewriting.basic import in2out
+from pytensor.graph.rewriting.utils import rewrite_graph
 from scipy import special
 
 from pymc_lossbayes._compat import transform_of
@@ -52,7 +55,9 @@ class FlatGibbs:
             raise ValueError("stages must end with the name of the loss term to calibrate.")
         self.problem, self.target, self.free, self._rng = problem, stage.target, stage.free, rng
         own = [item for item in problem.parameters.free if item.span.start in stage.free]
-        self._jacobian = batched_sum(jacobians(model, problem.parameters, own), problem.parameters)
+        self.model = model
+        slopes = jacobians(model, problem.parameters, own)
+        self._jacobian = batched_sum(slopes, problem.parameters) if slopes else None
         self._least = self.target.loss(problem.point[None], self.target.unweighted)[0]
 
         pilot = self._pilot(stage)
@@ -163,15 +168,19 @@ def jacobians(
 
 def batched_sum(
     tensors: Sequence[Variable], parameters: Parameters
-) -> Callable[[NDArray], NDArray] | None:
+) -> Callable[[NDArray], NDArray]:
     """The sum of all entries of some graphs, as a function of θ with any leading axes."""
-    if not tensors:
-        return None
     inputs = {
         item.variable: pt.tensor(dtype=item.variable.dtype, shape=(None, *item.variable.type.shape))
         for item in parameters.free
     }
-    graph = vectorize_graph(pt.add(0.0, *(item.sum() for item in tensors)), inputs)
+    # A check of a distribution's parameters would fail a whole batch for one draw.
+    total = rewrite_graph(
+        pt.add(0.0, *(item.sum() for item in tensors)),
+        include=(),
+        custom_rewrite=in2out(local_check_parameter_to_ninf_switch),
+    )
+    graph = vectorize_graph(total, inputs)
 
     def function(theta: NDArray) -> NDArray:
         flat = theta.reshape(-1, theta.shape[-1])

@@ -4,7 +4,6 @@ import warnings
 from typing import Any
 
 import numpy as np
-import pymc as pm
 from numpy.typing import NDArray
 
 from pymc_lossbayes._checks import listing, names
@@ -30,8 +29,9 @@ class Matched:
         How many of them are independent.
     """
 
-    def __init__(self, model: pm.Model, gibbs: FlatGibbs, match: Any) -> None:
-        self._model, self._problem = model, gibbs.problem
+    def __init__(self, gibbs: FlatGibbs, match: Any) -> None:
+        self._model = model = gibbs.model
+        self._problem = gibbs.problem
         if match is None:
             own = [x.original for x in self._problem.parameters.free if x.span.start in gibbs.free]
             match = [rv for rv in model.free_RVs if rv in own]
@@ -42,7 +42,7 @@ class Matched:
         self.outputs = Outputs(self._problem, model, draws.with_parents(model, self.names))
         self._own_scale: list[str] = []
 
-        cloud = self.at(gibbs.cloud)
+        cloud = self.at(self.with_means(gibbs.cloud))
         for name in self.names:
             if not draws.varies(values := draws.as_matrix({name: cloud[name]})).any():
                 cause = "is not finite" if not np.isfinite(values).all() else "is constant"
@@ -56,15 +56,19 @@ class Matched:
         self._cloud, self._most = cloud, len(gibbs.free)
         self._choose_columns()
 
-    def at(self, theta: NDArray, weights: NDArray | None = None) -> Draws:
-        """The variables at each θ. Expectations take one vector of weights, by default equal."""
+    def with_means(self, theta: NDArray, weights: NDArray | None = None) -> NDArray:
+        """A copy of θ with its Expectations under one vector of weights, by default the data's."""
         problem, theta = self._problem, theta.copy()
         batch = Batch.of_rows(problem.units.mean_weights if weights is None else weights)
         step = max(1, MAX_ENTRIES // problem.units.n_rows)
         for first in range(0, len(theta), step):
             problem.with_means(theta[first : first + step], batch)
+        return theta
+
+    def at(self, theta: NDArray) -> Draws:
+        """The variables at each θ."""
         graphs = self.outputs.graphs
-        values = evaluate_draws(list(graphs.values()), problem.parameters.givens(theta))
+        values = evaluate_draws(list(graphs.values()), self._problem.parameters.givens(theta))
         return dict(zip(graphs, values, strict=True))
 
     def entries(self, values: Draws) -> NDArray:
@@ -75,22 +79,25 @@ class Matched:
         """`size` independent columns, on the unconstrained scale."""
         return self._columns_of(values)[:, self._columns]
 
-    def admit(self, values: Draws, source: str) -> None:
-        """Keep on its own scale any variable that has one of these draws on a boundary."""
-        line = draws.unconstrained(self._model, values, self.names)
-        for name in (name for name in self.names if name not in self._own_scale):
-            if (outside := ~np.isfinite(draws.as_matrix({name: line[name]}))).any():
-                entries = np.array(draws.labels(self._model, {name: line[name]}))
+    def admit(self, values: Draws) -> None:
+        """Check a reference. A variable with draws on a boundary keeps its own scale from now."""
+        draws.check_draws(values, self.size, "reference")
+        for name, line in draws.unconstrained(self._model, values, self.names).items():
+            if boundary := draws.on_boundary(self._model, {name: line}):
                 warnings.warn(
-                    f"{outside.any(axis=1).mean():.1%} of {source} put "
-                    f"{listing(map(repr, entries[outside.any(axis=0)].tolist()))} on the boundary "
-                    f"of its support, which no Gibbs posterior does. {name!r} is matched on its "
-                    "own scale, and its intervals may not cover. Consider match= without it.",
+                    f"In reference, {boundary}, which no Gibbs posterior does. {name!r} is matched "
+                    "on its own scale, and its intervals may not cover. Consider match= without it.",
                     UserWarning,
                     stacklevel=3,
                 )
                 self._own_scale.append(name)
                 self._choose_columns()
+        if len(draws.independent_columns(self.coordinates(values), 1e-10)) < self.size:
+            stuck = np.array(self.labels)[~draws.varies(self.entries(values))].tolist()
+            raise ValueError(
+                f"In reference, {listing(map(repr, stuck)) or 'a combination of the variables'} is "
+                "constant, so the covariance is singular. Leave it out by match=."
+            )
 
     def _columns_of(self, values: Draws) -> NDArray:
         line = draws.unconstrained(self._model, values, self.names)
@@ -98,5 +105,5 @@ class Matched:
 
     def _choose_columns(self) -> None:
         # More functions than parameters differ only by terms that do not scale as 1/√η.
-        self._columns = draws.independent_columns(self._columns_of(self._cloud))[: self._most]
+        self._columns = draws.independent_columns(self._columns_of(self._cloud), 1e-9)[: self._most]
         self.size = len(self._columns)

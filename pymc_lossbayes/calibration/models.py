@@ -11,6 +11,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
 
 from pymc_lossbayes._checks import listing, names
+from pymc_lossbayes.calibration.draws import with_parents
 from pymc_lossbayes.graph.interpreter import Interpreter
 from pymc_lossbayes.graph.rebuild import sources_of
 from pymc_lossbayes.problem.parameters import start_values
@@ -49,6 +50,12 @@ def without_priors(model: pm.Model, term: LossTerm, penalties: Any) -> pm.Model:
     read = set().union(*(sources_of(graph, variables) for graph in graphs))
     start = start_values(model, variables, None)
     idle = {rv: start[rv] for rv in variables if rv not in read}
+    for rv in read:
+        if bounds := [x for x in with_parents(model, [rv.name]) if model[x] in idle]:
+            raise ValueError(
+                f"The support of {rv.name!r} depends on {listing(map(repr, bounds))}, which no loss "
+                "reads, so its prior cannot be flattened. Give it fixed bounds."
+            )
     derived = [
         item for item in model.deterministics if idle.keys().isdisjoint(sources_of(item, variables))
     ]

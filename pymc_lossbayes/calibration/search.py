@@ -10,7 +10,7 @@ import pandas as pd
 import pymc as pm
 from numpy.typing import NDArray
 
-from pymc_lossbayes.calibration.draws import Draws, log_det
+from pymc_lossbayes.calibration.draws import Draws, covariance_root
 from pymc_lossbayes.calibration.gibbs import FlatGibbs
 from pymc_lossbayes.calibration.matched import Matched
 
@@ -41,7 +41,8 @@ class Spread(NamedTuple):
         """Measure some draws."""
         entries = matched.entries(values)
         low, high = np.quantile(entries, [0.025, 0.975], axis=0)
-        log_variance = log_det(matched.coordinates(values)) / matched.size
+        root = covariance_root(matched.coordinates(values))
+        log_variance = 2 * np.log(np.abs(np.diag(root))).mean()
         return cls(entries.std(axis=0, ddof=1), high - low, log_variance, ess)
 
 
@@ -63,7 +64,9 @@ class Setting:
         """The spread of the Gibbs posterior at η, under flat priors."""
         if eta not in self.runs:
             theta, ess = self.gibbs.run(eta)
-            self.runs[eta] = Spread.of(self.matched, self.matched.at(theta), ess)
+            self.runs[eta] = Spread.of(
+                self.matched, self.matched.at(self.matched.with_means(theta)), ess
+            )
             self.advance(1)
         return self.runs[eta]
 
@@ -76,8 +79,8 @@ class Setting:
         )
 
 
-def iterate(measure: Callable[[float], dict[str, float]], eta: float) -> Choice:
-    """Step log η until the step is within its Monte Carlo error.
+def iterate(measure: Callable[[float], dict[str, float]], eta: float, *, within: float) -> Choice:
+    """Step log η until the step is `within` so many times its Monte Carlo error.
 
     `measure` gives a row of the history, with the ``step`` in log η and its standard ``error``.
     """
@@ -86,7 +89,7 @@ def iterate(measure: Callable[[float], dict[str, float]], eta: float) -> Choice:
     for _ in range(MAX_ITERATIONS):
         rows.append({"eta": eta} | measure(eta))
         step = rows[-1]["step"]
-        if abs(step) <= 1.5 * rows[-1]["error"]:
+        if abs(step) <= within * rows[-1]["error"]:
             break
         # Kesten's rule: the gain falls whenever the direction turns.
         reversals += len(rows) > 1 and step * rows[-2]["step"] < 0

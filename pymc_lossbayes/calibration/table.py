@@ -6,12 +6,20 @@ from functools import partial
 from typing import Any
 
 from pymc_lossbayes._checks import listing
+from pymc_lossbayes.calibration.coverage import coverage
 from pymc_lossbayes.calibration.dp import dp
+from pymc_lossbayes.calibration.information import information
+from pymc_lossbayes.calibration.magnitude import magnitude
+from pymc_lossbayes.calibration.safe_bayes import safe_bayes
 from pymc_lossbayes.calibration.search import Choice, Setting
 
 #: Each takes a Setting, and its own options by keyword.
 METHODS: dict[str, Callable[..., Choice]] = {
     "dp": dp,
+    "information": information,
+    "magnitude": magnitude,
+    "coverage": coverage,
+    "safe_bayes": safe_bayes,
 }
 
 

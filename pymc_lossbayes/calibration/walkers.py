@@ -34,7 +34,7 @@ class Proposal(NamedTuple):
         mean = draws.mean(axis=1, keepdims=True)
         # QR keeps the precision that a covariance of nearly collinear draws would lose.
         root = np.linalg.qr((draws - mean) / np.sqrt(draws.shape[1] - 1), mode="r")
-        floor = np.finfo(float).eps * np.abs(mean) + 1e-150
+        floor = np.where(np.diagonal(root, axis1=1, axis2=2)[:, None] == 0, 1e-150, 0.0)
         return cls(mean, root + floor * np.eye(draws.shape[2]), stride)
 
     def whiten(self, points: NDArray) -> NDArray:

@@ -1,0 +1,148 @@
+"""Map a posterior to the whole covariance of a reference."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from numpy.typing import NDArray
+
+from pymc_lossbayes._checks import listing
+from pymc_lossbayes._compat import InferenceData, groups_of, inference_data, is_bambi
+from pymc_lossbayes.calibration import draws
+from pymc_lossbayes.calibration.draws import Draws
+from pymc_lossbayes.graph.batched import evaluate_draws
+from pymc_lossbayes.graph.rebuild import rebuild
+from pymc_lossbayes.problem.reading import pymc_model
+
+#: The groups that still hold after the draws have moved.
+KEPT_GROUPS = ("sample_stats", "observed_data", "constant_data", "prior", "prior_predictive")
+
+
+def adjust_posterior(
+    idata: InferenceData, reference: InferenceData, *, model: Any = None
+) -> InferenceData:
+    """Map a posterior's draws so that they have the covariance of a reference.
+
+    On the unconstrained scale, ``θ ↦ θ̄ + (V Σ̂⁻¹)^½ (θ − θ̄)``, where θ̄ and Σ̂ are the posterior's
+    mean and covariance, and V is the reference's covariance. The result depends on neither the
+    units nor the order of the variables. It keeps the prior's pull on the mean, but not on the
+    spread.
+
+    Parameters
+    ----------
+    idata : InferenceData
+        A Gibbs posterior, or any result of ``pm.sample`` with all the free variables. One that is
+        constant, as that of an earlier stage is, stays as it is.
+    reference : InferenceData
+        From :func:`sample_dp` on the same model.
+    model : pymc.Model or bambi.Model, optional
+
+    Returns
+    -------
+    InferenceData
+        A copy, with the Deterministics computed again. Groups that were computed from the old
+        draws, such as ``log_likelihood``, are left out. ``sample_stats`` describes the old draws.
+
+    Raises
+    ------
+    ValueError
+        If the reference has other variables or draws on a boundary, or there are too few draws.
+    """
+    inner, posterior = pymc_model(model), draws.posterior_of(idata, "idata")
+    free, derived = _roles(inner, posterior, bambi=is_bambi(model))
+    values = draws.stacked(posterior, free)
+    draws.check_draws(values, 1, "idata")
+    moving = [name for name in free if draws.varies(draws.as_matrix({name: values[name]})).any()]
+    if not moving:
+        raise ValueError("The draws in idata are all the same, so they have no covariance to map.")
+    wanted = posterior[draws.with_parents(inner, moving)]
+    target = draws.read_reference(reference, wanted, [*inner.named_vars, *posterior.data_vars])
+
+    line = _on_the_line(inner, values, moving, "idata")
+    goal = _on_the_line(inner, target, moving, "reference")
+    mapped = _map(draws.as_matrix(line), draws.as_matrix(goal))
+    ends = np.cumsum([item[0].size for item in line.values()])[:-1]
+    for name, columns in zip(moving, np.split(mapped, ends, axis=1), strict=True):
+        line[name] = columns.reshape(line[name].shape)
+    values |= _constrained(inner, line, values)
+    values |= draws.evaluate(inner, derived, values)
+
+    groups = {"posterior": posterior.copy(deep=True)}
+    for name, item in values.items():
+        groups["posterior"][name].data = item.reshape(posterior[name].shape).copy()
+    groups |= {key: x.copy(deep=True) for key, x in groups_of(idata).items() if key in KEPT_GROUPS}
+    return inference_data(groups, idata.attrs)
+
+
+def _roles(model: pm.Model, posterior: xr.Dataset, *, bambi: bool) -> tuple[list[str], dict]:
+    """The variables to map, and the graphs of those to compute from them."""
+    present = list(map(str, posterior.data_vars))
+    if discrete := [rv.name for rv in model.free_RVs if not rv.dtype.startswith("float")]:
+        raise ValueError(
+            f"The free variable {listing(map(repr, discrete))} is discrete, and a linear map would "
+            "take it off its support. Sum it out, for example with pm.Mixture."
+        )
+    if bambi:
+        # Bambi reports a linear map of its free variables, and the adjustment commutes with that.
+        if rows := [name for name in present if "__obs__" in posterior[name].dims]:
+            raise ValueError(
+                f"idata holds {listing(map(repr, rows))} for each row. Fit without "
+                "include_response_params, and call the model's predict on the adjusted draws."
+            )
+        return present, {}
+    free = [rv.name for rv in model.free_RVs]
+    graphs = {model.rvs_to_values[model[x]].name: draws.unconstraining(model, x) for x in free}
+    graphs |= {item.name: item for item in model.deterministics}
+    if missing := [name for name in free if name not in present]:
+        raise ValueError(
+            f"idata has no draws of the free variable {listing(map(repr, missing))}. Pass the model "
+            "that it came from, and sample without var_names."
+        )
+    if unknown := [name for name in present if name not in free and name not in graphs]:
+        raise ValueError(
+            f"idata holds {listing(map(repr, unknown))}, which the model does not, so it cannot be "
+            "computed again. Drop it first, or pass the model that idata came from."
+        )
+    return free, {name: graphs[name] for name in present if name not in free}
+
+
+def _on_the_line(model: pm.Model, values: Draws, chosen: Sequence[str], source: str) -> Draws:
+    """The draws on the unconstrained scale. It raises unless they have a covariance there."""
+    draws.check_draws(values, 1, source)
+    line = draws.unconstrained(model, values, chosen)
+    matrix, labels = draws.as_matrix(line), np.array(draws.labels(model, line))
+    draws.check_draws(values, matrix.shape[1], source)
+    if boundary := draws.on_boundary(model, line):
+        raise ValueError(
+            f"In {source}, {boundary}, so there is no covariance on the unconstrained scale. "
+            "Widen that support, or use the draws of lb.sample_dp as they are."
+        )
+    if len(tied := np.delete(labels, draws.independent_columns(matrix, 1e-10))):
+        raise ValueError(
+            f"In {source}, {listing(map(repr, tied.tolist()))} is constant, or a linear function of "
+            "the other variables, so the covariance is singular. Use more distinct draws."
+        )
+    return line
+
+
+def _map(own: NDArray, goal: NDArray) -> NDArray:
+    """With Σ̂ = RᵀR, the root of VΣ̂⁻¹ is the symmetric root of V in the coordinates θR⁻¹."""
+    mean, root = own.mean(axis=0), draws.covariance_root(own)
+    whitener = np.linalg.inv(root)
+    _, scales, axes = np.linalg.svd(draws.covariance_root(goal) @ whitener)
+    return mean + (own - mean) @ whitener @ (axes.T * scales @ axes) @ root
+
+
+def _constrained(model: pm.Model, line: Draws, values: Draws) -> Draws:
+    """Back to the variables' own scale. A support may move with the variables before it."""
+    inputs, replacements = {}, {}
+    for rv in (rv for rv in model.free_RVs if rv.name in values):
+        mapping = draws.transform(model, rv.name) if rv.name in line else None
+        holder = (rv if mapping is None else draws.unconstraining(model, rv.name)).type()
+        inputs[holder] = line.get(rv.name, values[rv.name])
+        parents = rebuild(rv.owner.inputs, replacements)
+        replacements[rv] = holder if mapping is None else mapping.backward(holder, *parents)
+    results = evaluate_draws(list(replacements.values()), inputs)
+    return line | {rv.name: item for rv, item in zip(replacements, results, strict=True)}

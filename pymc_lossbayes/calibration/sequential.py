@@ -1,0 +1,107 @@
+"""The posteriors after each row in turn, by sequential Monte Carlo. Arrays only."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from pymc_lossbayes.calibration import walkers
+
+#: The most rows to take in before the particles move again.
+MAX_WINDOW = 2048
+#: Particles move until they are at most this correlated with where they were, or for so long.
+MAX_CORRELATION, MAX_ROUNDS = 0.25, 40
+
+
+class Path(NamedTuple):
+    """A prior and a loss, as functions of particles of shape (particles, p)."""
+
+    log_prior: Callable[[NDArray], NDArray]
+    #: The losses of some rows, of shape (particles, rows).
+    losses: Callable[[NDArray, NDArray], NDArray]
+    #: The sum of all rows' losses under some weights.
+    total: Callable[[NDArray, NDArray], NDArray]
+    #: The rows, in the order in which they arrive.
+    order: NDArray
+    n_rows: int
+
+
+class Predictions(NamedTuple):
+    """For each row, its expected loss under the posterior of the rows before it."""
+
+    loss: NDArray
+    error: NDArray
+    #: The share of the moves that did not mix.
+    stuck: float
+
+
+def predict(path: Path, eta: float, particles: NDArray, rng: np.random.Generator) -> Predictions:
+    """Start from draws of the prior, and reweight them row by row.
+
+    When half of the effective sample is lost, if need be in the middle of a row, the particles are
+    resampled and moved.
+    """
+    loss, error = np.zeros((2, len(path.order)))
+    # The posterior has taken in `at` rows, and the share `part` of the next.
+    at, part, stride, mixed = 0, 0.0, np.ones(1), []
+    while True:
+        window = path.order[at : at + int(np.clip(at, 16, MAX_WINDOW))]
+        losses = np.nan_to_num(path.losses(particles, window), nan=1e150).clip(max=1e150)
+        steps = -eta * losses
+        steps[:, 0] *= 1 - part
+        before = np.hstack([np.zeros((len(particles), 1)), steps.cumsum(axis=1)])
+        weights = special.softmax(before, axis=0)
+        ess = 1 / (weights**2).sum(axis=0)
+        whole = int((ess[1:] >= len(particles) / 2).cumprod().sum())
+
+        for row in range(part > 0, min(whole + 1, len(window))):
+            loss[at + row] = mean = weights[:, row] @ losses[:, row]
+            error[at + row] = np.linalg.norm(weights[:, row] * (losses[:, row] - mean))
+        at, part, log_weights = at + whole, 0.0 if whole else part, before[:, whole]
+        if at >= len(path.order) - (whole < len(window)):
+            return Predictions(loss, error, 1 - float(np.mean(mixed or 1)))
+        if whole < len(window):
+            share = _bearable(log_weights, steps[:, whole])
+            log_weights, part = log_weights + share * steps[:, whole], part + share * (1 - part)
+
+        seen = np.bincount(path.order[:at], minlength=path.n_rows).astype(float)
+        seen[path.order[at]] += part
+        particles = particles[_systematic(special.softmax(log_weights), rng)]
+        particles, stride, done = _move(path, eta * seen, particles, stride, rng)
+        mixed.append(done)
+
+
+def _bearable(log_weights: NDArray, step: NDArray) -> float:
+    """The share of a step that brings the effective sample down to one half, by bisection."""
+    low, high = -700.0, 0.0
+    for _ in range(16):
+        middle = (low + high) / 2
+        weights = special.softmax(log_weights + np.exp(middle) * step)
+        low, high = (middle, high) if (weights**2).sum() <= 2 / len(step) else (low, middle)
+    return float(np.exp(low))
+
+
+def _systematic(weights: NDArray, rng: np.random.Generator) -> NDArray:
+    marks = (rng.random() + np.arange(len(weights))) / len(weights)
+    return np.searchsorted(weights.cumsum(), marks).clip(max=len(weights) - 1)
+
+
+def _move(
+    path: Path, weights: NDArray, particles: NDArray, stride: NDArray, rng: np.random.Generator
+) -> tuple[NDArray, NDArray, bool]:
+    def density(points: NDArray) -> NDArray:
+        with np.errstate(all="ignore"):
+            level = path.log_prior(points[0]) - path.total(points[0], weights)
+        return np.where(np.isfinite(level), level, -np.inf)[None]
+
+    points = particles[None]
+    proposal = walkers.Proposal.fitted(points, stride)
+    origin = proposal.whiten(points)
+    for _ in range(MAX_ROUNDS):
+        found = walkers.advance(density, points, proposal, rng, kept=1, thinning=4)
+        points, proposal = found.draws[:, :, 0], proposal._replace(stride=found.stride)
+        if (origin * proposal.whiten(points)).mean(axis=1).max() < MAX_CORRELATION:
+            return points[0], proposal.stride, True
+    return points[0], proposal.stride, False
