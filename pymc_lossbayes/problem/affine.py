@@ -29,9 +29,9 @@ class _Predictor(NamedTuple):
     terms: Terms
     #: The coordinates of θ that it reads.
     columns: NDArray
-    #: On the data. Its coefficients are ``factor @ θ[columns]``.
+    #: On the data. Its coefficients are ``factor @ θ[columns]``. Only a free one has a factor.
     design: Design
-    factor: NDArray
+    factor: NDArray | None
 
 
 class AffineForm:
@@ -162,11 +162,9 @@ class AffineForm:
         if len(columns) == len(terms) == 1 and terms[0][1] is ONE:
             ones = Design(np.ones((1, self.entries.size)), is_scalar=True)
             return _Predictor(terms, columns, ones, np.eye(1))
-        plain = _Predictor(terms, columns, None, np.eye(len(columns)))  # type: ignore[arg-type]
+        plain = _Predictor(terms, columns, None, None)  # type: ignore[arg-type]
         design = Design(self._matrix(plain, self._data, (self.entries.size,)))
-        design, factor = (
-            orthonormalise(design) if key.level == Level.FREE else (design, plain.factor)
-        )
+        design, factor = orthonormalise(design) if key.level == Level.FREE else (design, None)
         return _Predictor(terms, columns, design, factor)
 
     def _matrix(self, predictor: _Predictor, data: Table, shape: tuple[int, ...]) -> NDArray:
@@ -237,7 +235,8 @@ class AffineForm:
         predictor = self._predictors[key]
         if predictor.design.is_scalar:
             return Design(np.ones((1, 1, shape[1])), is_scalar=True)
-        return Design(np.linalg.inv(predictor.factor).T @ self._matrix(predictor, data, shape))
+        matrix, factor = self._matrix(predictor, data, shape), predictor.factor
+        return Design(matrix if factor is None else np.linalg.inv(factor).T @ matrix)
 
     def _table(
         self,

@@ -219,10 +219,13 @@ def start_values(
                 raise ValueError(
                     f"The start value of {rv.name!r} has shape {value.shape}; it must be {shape}."
                 ) from None
-    values = {rv: np.asarray(evaluate(rv), rv.dtype) for rv in variables}
-    if (size := sum(value.size for value in values.values())) > MAX_PARAMETERS:
+    return {rv: np.asarray(evaluate(rv), rv.dtype) for rv in variables}
+
+
+def check_count(size: int) -> None:
+    """Refuse more parameters than the solvers can hold."""
+    if size > MAX_PARAMETERS:
         raise ValueError(
             f"The model has {size:,} parameters, and the limit is {MAX_PARAMETERS:,}: each of the "
             f"solver's matrices would take {8e-9 * size**2:.1f} GB. Use fewer, or use pm.sample."
         )
-    return values

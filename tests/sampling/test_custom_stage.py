@@ -1,0 +1,35 @@
+"""A stage that sets its parameters by other means than the solvers."""
+
+import numpy as np
+import pymc as pm
+import pytest
+
+import pymc_lossbayes as lb
+from pymc_lossbayes.problem.problem import CustomStage
+from pymc_lossbayes.problem.stage import StageDraws
+from pymc_lossbayes.solvers.objective import Solution
+
+X = np.linspace(1, 2, 6000)
+
+
+class Fixed:
+    name, is_regular, is_slow = "fixed", False, False
+
+    def __init__(self, free, theta, batch):
+        self.free, self.point = free, theta.copy()
+        self.point[free] = X
+
+    def solve(self, theta, batch, rng):
+        solution = Solution.unsolved(theta[:, self.free])
+        return StageDraws(solution._replace(converged=~solution.converged), solution.converged)
+
+
+def test_only_the_solvers_parameters_count_towards_their_limit():
+    with pm.Model():
+        each = pm.Flat("each", shape=len(X))
+        lb.LossLikelihood("first", lb.losses.squared, each, observed=X)
+        lb.LossLikelihood("second", lb.losses.squared, pm.Flat("slope") * each, observed=3 * X)
+        point = lb.find_minimum(stages=[CustomStage("first", Fixed), "second"])
+        assert point["slope"] == pytest.approx(3)
+        with pytest.raises(ValueError, match="6,000 parameters, and the limit is 5,000"):
+            lb.find_minimum(stages=["first", "second"])
