@@ -11,6 +11,8 @@ from pymc_lossbayes.causal.messages import warn
 TOLERANCE = 1e-7
 #: A column is constant if its spread is less than this share of its size.
 ROUNDING = 1e-13
+#: A score whose range is below this is constant, but for the solver's tolerance.
+CONSTANT = 1e-7
 
 
 def independent(matrix: NDArray, weights: NDArray | None = None) -> NDArray:
@@ -29,6 +31,16 @@ def independent(matrix: NDArray, weights: NDArray | None = None) -> NDArray:
         if (length := np.linalg.norm(rest)) > floor[at]:
             columns[rank], kept[at], rank = rest / length, True, rank + 1
     return kept
+
+
+def aliased_products(
+    scores: NDArray, confounders: NDArray, modifiers: NDArray, weights: NDArray | None = None
+) -> NDArray:
+    """Which products of the score with a modifier add nothing to the outcome's confounders."""
+    if np.ptp(scores) < CONSTANT:
+        scores = np.full_like(scores, scores[0])
+    both = np.hstack([confounders, scores[:, None] * modifiers])
+    return ~independent(both, weights)[confounders.shape[1] :]
 
 
 def without_aliased(design: Design, where: str) -> Design:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 from scipy.special import expit
 
-from pymc_lossbayes.causal.aliasing import independent
+from pymc_lossbayes.causal.aliasing import aliased_products
 from pymc_lossbayes.causal.score import ScoreTerm
 from pymc_lossbayes.causal.study import Study
 from pymc_lossbayes.problem.batch import Batch
@@ -21,9 +21,6 @@ from pymc_lossbayes.problem.stage import StageDraws
 from pymc_lossbayes.solvers.lasso import cross_validated_lasso
 from pymc_lossbayes.solvers.objective import Solution
 from pymc_lossbayes.terms.loss_likelihood import LossLikelihood
-
-#: A score whose range is below this is constant, but for the solver's tolerance.
-CONSTANT = 1e-7
 
 
 class Learner(Protocol):
@@ -188,16 +185,6 @@ class _Stage:
             return values
         scores = self.score.learner.scores(values)
         return np.r_[values, aliased_products(scores, *self.regressors, weights)]
-
-
-def aliased_products(
-    scores: NDArray, confounders: NDArray, modifiers: NDArray, weights: NDArray | None = None
-) -> NDArray:
-    """Which products of the score with a modifier add nothing to the outcome's confounders."""
-    if np.ptp(scores) < CONSTANT:
-        scores = np.ones_like(scores)
-    both = np.hstack([confounders, scores[:, None] * modifiers])
-    return ~independent(both, weights)[confounders.shape[1] :]
 
 
 def _weight_keyword(estimator: Any) -> str:

@@ -3,18 +3,13 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import pymc as pm
-import xarray as xr
-
-from pymc_lossbayes._checks import listing, number
+from pymc_lossbayes._checks import number
 from pymc_lossbayes._compat import InferenceData
-from pymc_lossbayes.causal import results
-from pymc_lossbayes.causal.logistic import LogisticScore
-from pymc_lossbayes.causal.messages import log
+from pymc_lossbayes.causal import gibbs, results
 from pymc_lossbayes.causal.outcome import OutcomeModel
 from pymc_lossbayes.causal.propensity import fit_score, warn_of_overlap
-from pymc_lossbayes.causal.score import Score
-from pymc_lossbayes.causal.study import Study, read_study
+from pymc_lossbayes.causal.study import read_study
+from pymc_lossbayes.causal.two_stage import sample_two_stages
 
 
 def ps_regression(
@@ -77,7 +72,8 @@ def ps_regression(
     **options
         For :func:`sample_dp`: ``draws``, ``chains``, ``alpha``, ``base_at``, ``scheme``,
         ``truncation``, ``correction``, ``save_weights``, ``cores``, ``executor``, ``random_seed``,
-        ``var_names`` and ``progressbar``.
+        ``var_names`` and ``progressbar``. Under ``method="gibbs"``, ``tune``, ``target_accept``
+        and ``nuts_sampler`` take the place of those that shape the weights.
 
     Returns
     -------
@@ -96,7 +92,12 @@ def ps_regression(
     >>> round(float(idata.posterior["ate"].mean()))
     2
     """
-    _check_options(method, eta, priors, sigma, options)
+    if method not in ("dp", "gibbs"):
+        raise ValueError(f"method must be 'dp' or 'gibbs'; got {method!r}.")
+    if method == "dp":
+        _check_dp(eta, priors, sigma, options)
+    else:
+        _check_gibbs(eta, options | {"sigma": sigma, "cluster": cluster, "strata": strata})
     study = read_study(
         data,
         outcome,
@@ -109,81 +110,48 @@ def ps_regression(
         strata=strata,
     )
     score = fit_score(study, propensity)
-    fixed_terms = isinstance(score, LogisticScore)
-    model = OutcomeModel(study, score.fitted, priors, fixed_terms=fixed_terms)
+    model = OutcomeModel(study, score.fitted)
     warn_of_overlap(score)
     models = f"score: {score.description}; outcome: {model.description}"
     attrs = {"account": results.announce(study, "Propensity-score regression", models)}
-    groups = _sample_dp(study, score, model, sigma, options)
+    if method == "dp":
+        groups = sample_two_stages(study, score, model, options, priors=priors, sigma=sigma)
+    else:
+        groups = gibbs.sample_gibbs(study, score, model, options, priors=priors, eta=eta)
     return results.with_diagnostics(groups, study, score.fitted, attrs | {"method": method})
 
 
-def _check_options(
-    method: str, eta: Any, priors: Any, sigma: Any, options: Mapping[str, Any]
-) -> None:
-    if method not in ("dp", "gibbs"):
-        raise ValueError(f"method must be 'dp' or 'gibbs'; got {method!r}.")
-    results.check_options("ps_regression", options, refused=["prior_weight", "restarts"])
-    has_base = number("alpha", options.get("alpha", 0.0)) > 0
-    at_prior = options.get("base_at") == "prior"
-    conflicts = {
-        "eta does not combine with method='dp', which has no learning rate. Pass method='gibbs'.": (
-            method == "dp" and eta is not None
-        ),
-        "priors have no part in method='dp', except with alpha above 0 and base_at='prior'. Pass "
-        "those, or method='gibbs'.": method == "dp" and priors and not at_prior,
-        "sigma is the sd of the base measure, so it needs alpha above 0.": (
-            sigma is not None and not has_base
-        ),
-        "base_at='prior' places the base measure, so it needs alpha above 0.": (
-            at_prior and not has_base
-        ),
-    }
-    for message in (message for message, applies in conflicts.items() if applies):
-        raise ValueError(message)
-    for name, value in {"eta": eta, "sigma": sigma}.items():
-        if value is not None:
-            number(name, value, positive=True)
-
-
-def _sample_dp(
-    study: Study, score: Score, model: OutcomeModel, sigma: float | None, options: Mapping[str, Any]
-) -> dict[str, xr.Dataset]:
-    """The two-stage draws."""
-    if options.get("base_at") == "prior" and (flat := model.priors.flat):
+def _check_dp(eta: Any, priors: Any, sigma: Any, options: Mapping[str, Any]) -> None:
+    known = ["alpha", "base_at", *results.DP_OPTIONS]
+    results.check_options("ps_regression with method='dp'", options, known)
+    if eta is not None:
         raise ValueError(
-            f"base_at='prior' draws every coefficient from its prior, and {listing(map(repr, flat))} "
-            "has none. Pass priors= for 'beta', 'psi' and 'phi'."
+            "eta does not combine with method='dp', which has no learning rate. "
+            "Pass method='gibbs', or leave it out."
         )
-    with results.new_model(study):
-        term = score.add_term(model.regressors)
-        mean, penalties = model.add_term(term.scores, 1.0, term.dropped)
-        base, attrs = None, {}
-        if options.get("alpha"):
-            attrs["sigma"] = model.residual_sd if sigma is None else float(sigma)
-            base = {"outcome": pm.Normal.dist(mean, attrs["sigma"])}
-        shown = results.shown(options, [*model.variables, *term.reported])
-        groups = results.draw(
-            shown if term.dropped is None else [*shown, term.dropped.name],
-            options,
-            base=base,
-            stages=[term.stage, "outcome"],
-            penalties=term.penalties + penalties,
-            initvals=term.initvals,
-            **study.groups,
+    at_prior = options.get("base_at") == "prior"
+    if priors and not at_prior:
+        raise ValueError(
+            "priors have no part in method='dp', except with alpha above 0 and base_at='prior'. "
+            "Pass those, or method='gibbs'."
         )
-    if term.dropped is not None:
-        flags = groups["posterior"][term.dropped.name]
-        dropped = (flags == 1).any(flags.dims[-1])
-        groups["posterior"] = groups["posterior"].drop_dims(flags.dims[-1])
-        groups["sample_stats"] = groups["sample_stats"].assign(score_dropped=dropped)
-        attrs["score_dropped"] = int(dropped.sum())
-        if dropped.any():
-            log.info(
-                "In %s of %s draws the score was constant or aliased, and was dropped from the "
-                "outcome's model. sample_stats['score_dropped'] marks them.",
-                f"{attrs['score_dropped']:,}",
-                f"{dropped.size:,}",
-            )
-    groups["posterior"] = groups["posterior"].assign_attrs(attrs)
-    return groups
+    if number("alpha", options.get("alpha", 0.0)) == 0 and (at_prior or sigma is not None):
+        option = "base_at='prior'" if at_prior else "sigma"
+        raise ValueError(f"{option} shapes the base measure, so it needs alpha above 0.")
+    if sigma is not None:
+        number("sigma", sigma, positive=True)
+
+
+def _check_gibbs(eta: Any, options: Mapping[str, Any]) -> None:
+    given = [name for name, value in options.items() if value is not None]
+    calibrating = ["cluster", "strata", *gibbs.REFERENCE_OPTIONS]
+    known = [*gibbs.SAMPLER_OPTIONS, *calibrating]
+    results.check_options("ps_regression with method='gibbs'", given, known)
+    if eta is None:
+        return
+    number("eta", eta, positive=True)
+    for name in (name for name in given if name in calibrating):
+        raise ValueError(
+            f"{name} acts on the Gibbs posterior only through the calibration, so it does not "
+            "combine with a given eta. Leave one of them out."
+        )

@@ -1,6 +1,5 @@
 """What both estimators hand to the sampler, and what they add to its result."""
 
-import inspect
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -15,17 +14,17 @@ from pymc_lossbayes.causal.study import Study
 from pymc_lossbayes.sampling.sample import sample_dp
 
 EFFECTS = ["ate", "att", "percent_change"]
-# The options of sample_dp that describe the model, which the formulas do here.
-_RESERVED = ("base", "dp", "stages", "penalties", "initvals", "model")
+#: The options of ``sample_dp`` that are passed on. The formulas do the work of the others.
+DP_OPTIONS = ["draws", "chains", "scheme", "truncation", "correction", "save_weights", "cores"]
+DP_OPTIONS += ["executor", "random_seed", "var_names", "progressbar", "compile_kwargs"]
 
 
-def check_options(function: str, options: Collection[str], refused: Collection[str] = ()) -> None:
-    """Refuse, before any work is done, what cannot be passed on to ``sample_dp``."""
-    known = [x for x in inspect.signature(sample_dp).parameters if x not in (*_RESERVED, *refused)]
+def check_options(function: str, options: Collection[str], known: Collection[str]) -> None:
+    """Refuse an option that would have no effect, before any work is done."""
     if unknown := [name for name in options if name not in known]:
-        raise TypeError(
-            f"{function} has no option {listing(map(repr, unknown))}. Of sample_dp's options it "
-            f"takes {listing(known, 30)}."
+        raise ValueError(
+            f"{function} has no option {listing(map(repr, unknown))}. Beside its own, it takes "
+            f"{listing(known, 30)}."
         )
 
 

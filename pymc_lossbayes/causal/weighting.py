@@ -61,7 +61,7 @@ def ipw(
     InferenceData
         ``posterior`` has ``ate``, ``att`` and ``percent_change`` (100 · ATE / E[Y(0)]).
     """
-    results.check_options("ipw", options, refused=["alpha", "base_at", "prior_weight", "restarts"])
+    results.check_options("ipw", options, results.DP_OPTIONS)
     bounds = _bounds(clip)
     study = read_study(
         data,

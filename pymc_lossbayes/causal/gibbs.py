@@ -1,0 +1,87 @@
+"""The Gibbs posterior of the regression, at the score's point estimate."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from scipy import linalg
+
+from pymc_lossbayes._checks import names
+from pymc_lossbayes._compat import groups_of, inference_data, seed_sequence
+from pymc_lossbayes.calibration import calibrate_eta
+from pymc_lossbayes.causal import results
+from pymc_lossbayes.causal.coefficients import Coefficients, Prior, read_priors, without_prior
+from pymc_lossbayes.causal.logistic import LogisticScore
+from pymc_lossbayes.causal.messages import log
+from pymc_lossbayes.causal.outcome import OutcomeModel
+from pymc_lossbayes.causal.score import Score
+from pymc_lossbayes.causal.study import Study
+from pymc_lossbayes.causal.two_stage import sample_two_stages
+
+#: The options that go to ``pm.sample``, and those that shape only the draws to which η is matched.
+SAMPLER_OPTIONS = ["draws", "chains", "cores", "tune", "target_accept", "nuts_sampler"]
+SAMPLER_OPTIONS += ["progressbar", "compile_kwargs", "random_seed", "var_names"]
+REFERENCE_OPTIONS = ["correction", "executor"]
+
+
+def sample_gibbs(
+    study: Study,
+    score: Score,
+    model: OutcomeModel,
+    options: Mapping[str, Any],
+    *,
+    priors: Any,
+    eta: float | None,
+) -> dict[str, xr.Dataset]:
+    """The groups of the result. Without `eta`, it is calibrated on ``ate``."""
+    given = read_priors(priors, model.designs)
+    reference_rng, rng = np.random.default_rng(seed_sequence(options.get("random_seed"))).spawn(2)
+    sampler = {"chains": 4} | {x: options[x] for x in SAMPLER_OPTIONS if options.get(x) is not None}
+    with results.new_model(study) as gibbs:
+        scale = model.residual_sd if eta is None else (2 * eta) ** -0.5
+        coefficients = _whitened(study, model, given, scale)
+        model.add_term(coefficients, score.fitted * coefficients.times("phi"), eta or 1.0)
+        shown = results.shown(options, list(coefficients.vectors))
+        names("var_names", shown, [item.name for item in gibbs.deterministics], "variable")
+        sampler |= {"random_seed": rng, "var_names": shown}
+        if eta is None:
+            reference = _reference(study, score, model, {**options, "random_seed": reference_rng})
+            fit = calibrate_eta(reference=reference, match=["ate"], **sampler)
+            idata, attrs = fit.idata, {"eta": fit.eta, "mismatch": float(fit.mismatch["ate"])}
+            log.info("Calibrated eta=%.4g, at which ate is as wide as in the two stages.", fit.eta)
+        else:
+            idata, attrs = pm.sample(**sampler), {"eta": float(eta)}
+    groups = groups_of(idata)
+    return groups | {"posterior": groups["posterior"][shown].assign_attrs(attrs)}
+
+
+def _reference(study: Study, score: Score, model: OutcomeModel, options: dict[str, Any]) -> Any:
+    """The two-stage draws of the effect.
+
+    They count the refitted score and the spread of the modifiers, which the Gibbs posterior holds
+    fixed. Matched to draws of its own stage alone, it would not cover.
+    """
+    passed = ["cores", "progressbar", "random_seed", *REFERENCE_OPTIONS]
+    # A learner's draws are dear, so there are only as many as the user asks for.
+    passed += [] if isinstance(score, LogisticScore) else ["draws", "chains"]
+    own = {key: value for key, value in options.items() if key in passed}
+    return inference_data(sample_two_stages(study, score, model, own | {"var_names": ["ate"]}))
+
+
+def _whitened(study: Study, model: OutcomeModel, priors: list[Prior], scale: float) -> Coefficients:
+    """Coordinates that NUTS finds easy, whatever the units and correlations of the columns.
+
+    Given the coefficients that have priors, the flat ones are their least-squares fit plus an
+    isotropic term. The map is linear, so they stay flat.
+    """
+    flat = without_prior(model.designs, priors)
+    axes = np.eye(len(flat))
+    basis, root = np.linalg.qr(model.matrix[:, flat])
+    spread = axes[:, flat] @ linalg.solve_triangular(root, np.eye(len(root)))
+    following = axes - spread @ (basis.T @ model.matrix)
+    variables = [(following[:, x.covers], x.add(f"block_{k}")) for k, x in enumerate(priors)]
+    if flat.any():
+        variables.append((scale * spread, pm.Flat("whitened", shape=len(root))))
+    return Coefficients(model.designs, variables, spread @ (study.outcome @ basis))
