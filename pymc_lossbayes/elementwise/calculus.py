@@ -54,8 +54,14 @@ def _log_of_base(x: Expression) -> Expression:
 @lru_cache(maxsize=4096)
 def derivative(root: Expression, variable: Expression) -> Expression:
     """The derivative of a formula by one of its leaves."""
-    slopes = {variable: ONE}
+    slopes, infinite = {variable: ONE}, set()
     for node in nodes([root], variable.level):
+        # An open bound, standardised as (∞ − μ)/σ, stays at infinity however μ and σ move.
+        if node.name in ("Add", "Mul") and any(
+            x in infinite or is_undefined(x) for x in node.arguments
+        ):
+            infinite.add(node)
+            continue
         inner = [slopes.get(argument, ZERO) for argument in node.arguments]
         if node.name not in STEPS and any(slope is not ZERO for slope in inner):
             slopes[node] = _chain(node, inner)

@@ -21,7 +21,8 @@ def _sigmoid(x: NDArray) -> NDArray:
 
 
 def _softplus(x: NDArray) -> NDArray:
-    return np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))
+    result = np.log1p(np.exp(x))
+    return result if result.max(initial=0) < np.inf else np.where(result < np.inf, result, x)
 
 
 def _log1mexp(x: NDArray) -> NDArray:

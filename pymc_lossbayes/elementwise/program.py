@@ -60,6 +60,8 @@ def _step(node: Expression) -> tuple[Function, tuple[Expression, ...]]:
         first, second = node.arguments
         if second.name == "Mul" and second.arguments[0] is MINUS_ONE:
             return np.subtract, (first, second.arguments[1])
+    if len(node.arguments) == 2 and node.name in ("Add", "Mul"):
+        return np.add if node.name == "Add" else np.multiply, node.arguments
     return node.function, node.arguments
 
 
@@ -107,4 +109,4 @@ class Table:
 
 def of_draws(value: Any, draws: NDArray | slice) -> Any:
     """Some draws of a value, which may be one that all draws share."""
-    return value[draws] if np.ndim(value) == 2 and len(value) > 1 else value
+    return value[draws] if value.ndim == 2 and len(value) > 1 else value

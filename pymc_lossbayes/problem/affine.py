@@ -25,6 +25,10 @@ MAX_PREDICTORS = 12
 SPARSE_WIDTH, SPARSE_SHARE = 40, 0.1
 
 
+class NotFinite(Exception):
+    """A design holds NaN or infinity. Its argument marks the entries."""
+
+
 class _Predictor(NamedTuple):
     terms: Terms
     #: The coordinates of θ that it reads.
@@ -121,6 +125,11 @@ class AffineForm:
             parts.append(AffinePart(formula, free, self._link, table, weights, self.scale))
         return parts
 
+    def gaps(self, theta: NDArray) -> list[NDArray]:
+        """At one θ, the values that are 0 on each joint."""
+        (part,) = self.parts(theta[None], Batch.of_rows(np.ones(self.n_rows or 1)))
+        return part.at(self.joints, part.predictors(theta[None, self.free]))
+
     def weights(self, batch: Batch) -> list[NDArray]:
         """For each part, the weight of each entry."""
         if self.n_rows is None:
@@ -164,6 +173,9 @@ class AffineForm:
             return _Predictor(terms, columns, ones, np.eye(1))
         plain = _Predictor(terms, columns, None, None)  # type: ignore[arg-type]
         design = Design(self._matrix(plain, self._data, (self.entries.size,)))
+        with np.errstate(all="ignore"):
+            if not (finite := np.isfinite(design.matrix.sum(axis=0))).all():
+                raise NotFinite(~finite)
         design, factor = orthonormalise(design) if key.level == Level.FREE else (design, None)
         return _Predictor(terms, columns, design, factor)
 

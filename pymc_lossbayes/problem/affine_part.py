@@ -1,22 +1,32 @@
 """A weighted sum of an elementwise loss of linear predictors, and its derivatives."""
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pymc_lossbayes.elementwise.calculus import derivative, interior
-from pymc_lossbayes.elementwise.expression import ONE, ZERO, Expression, Level, factors
+from pymc_lossbayes.elementwise.expression import ZERO, Expression, Level, factors
 from pymc_lossbayes.elementwise.program import Table, of_draws, program
 from pymc_lossbayes.solvers.design import Design
-from pymc_lossbayes.solvers.objective import GRADIENT, VALUE
+from pymc_lossbayes.solvers.objective import GRADIENT, HESSIAN, VALUE
 
 #: The entries of a tile. The temporaries of a loss then stay in the processor's L2 cache.
-TILE = 16_384
+TILE = 32_768
+#: From this many draws on, it is cheaper to scale a design than all the draws' weights.
+MANY_DRAWS = 32
+
+
+class _Job(NamedTuple):
+    """A derivative: by which predictors, a constant factor, and the rest."""
+
+    by: tuple[Expression, ...]
+    factor: float
+    formula: Expression
 
 
 @dataclass(frozen=True)
@@ -65,37 +75,51 @@ class AffinePart:
     def evaluate(self, theta: NDArray, orders: tuple[int, ...]) -> list[NDArray]:
         """The value, gradient or Hessian, as `orders` asks."""
         jobs = _derivatives(self.formula, tuple(self.designs), orders)
-        steps = program(tuple(formula for _, _, formula in jobs), Level.FREE)
         spans, coefficients = self._spans(), theta @ self.link.T
-        fixed = {x: self.table[x] for x in steps.inputs if x not in spans}
-        size = max(
-            len(theta), len(self.weights), *(len(x) for x in fixed.values() if x.ndim == 2), 1
-        )
+        inputs = program(tuple(job.formula for job in jobs), Level.FREE).inputs
+        fixed = {x: self.table[x] for x in inputs if x not in spans}
+        per_draw = [coefficients, *(x for x in fixed.values() if x.ndim == 2)]
+        size = max(map(len, [self.weights, *per_draw]))
         totals = {order: np.zeros((size, *[len(self.link)] * order)) for order in orders}
 
-        for draws, rows in self._tiles(size):
-            own, weights = of_draws(coefficients, draws), _tile(self.weights, draws, rows)
-            results = steps(
-                [
-                    _tile(fixed[x], draws, rows)
-                    if x in fixed
-                    else self.designs[x].predict(own[:, spans[x]], draws, rows)
-                    for x in steps.inputs
-                ]
-            )
-            for (by, factor, formula), result in zip(jobs, results, strict=True):
-                result = weights if formula is ONE else weights * result
-                if len(by) == VALUE:
-                    total = result.sum(axis=1)
-                elif len(by) == GRADIENT:
-                    total = self.designs[by[0]].pull(result, draws, rows)
-                else:
-                    total = self.designs[by[0]].cross(self.designs[by[1]], result, draws, rows)
-                totals[len(by)][draws, *(spans[x] for x in by)] += total * (factor * self.scale)
+        def run(jobs: list[_Job], tiles: Iterable[tuple[slice, slice]], shared: bool) -> None:
+            steps = program(tuple(job.formula for job in jobs), Level.FREE)
+            for draws, rows in tiles if jobs else ():
+                own, weights = of_draws(coefficients, draws), _tile(self.weights, draws, rows)
+                results = steps(
+                    [
+                        _tile(fixed[x], draws, rows)
+                        if x in fixed
+                        else self.designs[x].predict(own[:, spans[x]], draws, rows)
+                        for x in steps.inputs
+                    ]
+                )
+                for (by, factor, _), result in zip(jobs, results, strict=True):
+                    # What all draws share goes into the design, and the weights stay untouched.
+                    left, right = (weights, result) if shared else (weights * result, None)
+                    total = self._sum([self.designs[x] for x in by], left, right, draws, rows)
+                    totals[len(by)][draws, *(spans[x] for x in by)] += total * (factor * self.scale)
 
-        for first, second in itertools.combinations(spans.values(), 2) if 2 in totals else ():
-            totals[2][:, second, first] = totals[2][:, first, second].swapaxes(1, 2)
+        many = size >= MANY_DRAWS and all(x.is_plain for x in self.designs.values())
+        alike = many and all(len(item) == 1 for item in per_draw)
+        shared = [job for job in jobs if alike or (many and job.formula.level == Level.NUMBER)]
+        run(shared, [(slice(None), slice(None))], shared=True)
+        run([job for job in jobs if job not in shared], self._tiles(size), shared=False)
+        if HESSIAN in totals:
+            for first, second in itertools.combinations(spans.values(), 2):
+                totals[HESSIAN][:, second, first] = totals[HESSIAN][:, first, second].swapaxes(1, 2)
         return list(totals.values())
+
+    @staticmethod
+    def _sum(by: list[Design], weights: NDArray, shared: Any, draws: slice, rows: slice) -> NDArray:
+        """Σᵢ weightᵢ · sharedᵢ, times a row of each design."""
+        if shared is not None:
+            shared = np.broadcast_to(shared, (1, weights.shape[1]))[0]
+        if len(by) == VALUE:
+            return weights.sum(axis=1) if shared is None else weights @ shared
+        if len(by) == GRADIENT:
+            return by[0].pull(weights, draws, rows, shared)
+        return by[0].cross(by[1], weights, draws, rows, shared)
 
     def _spans(self) -> dict[Expression, slice]:
         ends = itertools.accumulate((design.width for design in self.designs.values()), initial=0)
@@ -121,8 +145,8 @@ def _tile(value: NDArray, draws: slice, rows: slice) -> NDArray:
 @lru_cache(maxsize=1024)
 def _derivatives(
     formula: Expression, predictors: tuple[Expression, ...], orders: tuple[int, ...]
-) -> list[tuple[tuple[Expression, ...], float, Expression]]:
-    """The derivatives that are not 0: by which predictors, a constant factor, and the rest."""
+) -> list[_Job]:
+    """The derivatives that are not 0."""
     jobs = []
     for order in orders:
         for by in itertools.combinations_with_replacement(predictors, order):
@@ -131,5 +155,5 @@ def _derivatives(
                 result = derivative(result, predictor)
             if result is not ZERO:
                 factor, rest = factors(result, Level.DATA)
-                jobs.append((by, factor.detail, rest))
+                jobs.append(_Job(by, factor.detail, rest))
     return jobs

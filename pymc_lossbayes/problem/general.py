@@ -1,8 +1,6 @@
 """A term of any other form: PyTensor compiles its value and gradient, and draws take turns."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -11,9 +9,9 @@ from pytensor.graph.basic import Variable
 
 from pymc_lossbayes.elementwise.program import of_draws
 from pymc_lossbayes.graph.compiled import ValueAndGradient
-from pymc_lossbayes.graph.interpreter import Interpreter
+from pymc_lossbayes.graph.kinks import kinks, rounded
 from pymc_lossbayes.problem.batch import Batch
-from pymc_lossbayes.problem.parameters import Parameter
+from pymc_lossbayes.problem.parameters import Inputs, Parameter
 
 
 class GeneralForm:
@@ -25,54 +23,57 @@ class GeneralForm:
         Its entries. With `per_row`, the rows are their first axis.
     reads
         The parameters that it depends on.
-    data
-        The values of the inputs that base atoms replace.
     """
 
     is_quadratic = is_narrow = False
-    joints: tuple[()] = ()
 
     def __init__(
         self,
         tensor: Variable,
         reads: list[Parameter],
-        data: Mapping[Variable, NDArray],
-        evaluate: Interpreter,
+        inputs: Inputs,
         *,
         per_row: bool,
         free: NDArray,
         scale: float,
-        compile_kwargs: Mapping[str, Any],
     ) -> None:
-        self.reads, self.data, self.per_row, self.free, self.scale = (
-            reads,
-            data,
-            per_row,
-            free,
-            scale,
-        )
+        self.tensor, self.reads, self.inputs = tensor, reads, inputs
+        self.per_row, self.free, self.scale = per_row, free, scale
         moving = [item for item in reads if item.span.start in free]
-        columns = [at for item in moving for at in range(item.span.start, item.span.stop)]
-        self.link = np.eye(len(free))[np.searchsorted(free, columns)]
-        weights = pt.dvector("weights")
-        rows = tensor.sum(axis=tuple(range(1, tensor.ndim))) if per_row else tensor.sum()[None]
-        self.function = ValueAndGradient(
-            (weights * pt.specify_shape(rows, weights.shape) if per_row else rows).sum(),
-            [*(item.variable for item in reads), *data, weights],
-            [item.variable for item in moving],
-            Interpreter(evaluate.values | {weights: np.ones(np.shape(evaluate(rows)))}),
-            compile_kwargs,
-        )
+        self.link = np.eye(len(free))[np.searchsorted(free, inputs.parameters.coordinates(moving))]
+        self._moving = [item.variable for item in moving]
+        self.joints = kinks(tensor, self._moving)
+        self._functions: dict[bool, ValueAndGradient] = {}
 
     def parts(
         self, theta: NDArray, batch: Batch, widths: NDArray | None = None
     ) -> list["GeneralPart"]:
-        """The term on the rows and the atoms. `theta` gives the coordinates that are not free."""
-        return [
-            GeneralPart(
-                self, self.link, theta, batch if self.per_row else Batch.of_rows(np.ones(1))
-            )
-        ]
+        """The term on the rows and the atoms, with its kinks rounded off over `widths`."""
+        rounding = widths is not None
+        if rounding not in self._functions:
+            self._functions[rounding] = self._function(rounding)
+        batch = batch if self.per_row else Batch.of_rows(np.ones(1))
+        widths = np.empty(0) if widths is None else widths
+        return [GeneralPart(self, self._functions[rounding], widths, self.link, theta, batch)]
+
+    def gaps(self, theta: NDArray) -> list[NDArray]:
+        """At one θ, the values that are 0 on each joint."""
+        return list(map(self.inputs.at(theta), self.joints.values()))
+
+    def _function(self, rounding: bool) -> ValueAndGradient:
+        weights, widths = pt.dvector("weights"), pt.dvector("widths")
+        tensor = rounded(self.tensor, self.joints, widths) if rounding else self.tensor
+        rows = tensor.sum(axis=tuple(range(1, tensor.ndim))) if self.per_row else tensor.sum()
+        evaluate = self.inputs.at(self.inputs.parameters.start)
+        evaluate.values[widths] = np.ones(len(self.joints))
+        evaluate.values[weights] = np.ones(np.size(evaluate(rows)))
+        return ValueAndGradient(
+            (weights * rows).sum() if self.per_row else rows,
+            [*(item.variable for item in self.reads), *self.inputs.data, weights, widths],
+            self._moving,
+            evaluate,
+            self.inputs.compile_kwargs,
+        )
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,8 @@ class GeneralPart:
     """A general term for a batch of draws."""
 
     form: GeneralForm
+    function: ValueAndGradient
+    widths: NDArray
     link: NDArray
     theta: NDArray
     batch: Batch
@@ -98,9 +101,9 @@ class GeneralPart:
         totals = np.zeros(size), np.zeros((size, len(self.link)))
         for draw, point in enumerate(whole):
             values = [item.of(point) for item in form.reads]
-            for data, weights in self.batch.rounds(draw % self.batch.size, form.data):
+            for data, weights in self.batch.rounds(draw % self.batch.size, form.inputs.data):
                 try:
-                    value, gradient = form.function([*values, *data.values(), weights])
+                    value, gradient = self.function([*values, *data.values(), weights, self.widths])
                 except np.linalg.LinAlgError:  # A trial step made some matrix singular.
                     value = gradient = np.array(np.nan)
                 totals[0][draw] += value

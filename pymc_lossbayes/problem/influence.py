@@ -13,7 +13,7 @@ from pymc_lossbayes.problem.stage import Minimisation, Stage
 from pymc_lossbayes.solvers.objective import GRADIENT, HESSIAN
 
 #: The step of central differences, in posterior sds.
-STEP = 1e-3
+STEP = 3e-4
 
 
 class Curvature(NamedTuple):

@@ -148,6 +148,25 @@ class Parameters:
             choices = [between, self.lower + np.exp(line), self.upper - np.exp(-line)]
         return np.select([low & high, low, high], choices, line)
 
+    def jittered(self, theta: NDArray, spreads: NDArray) -> NDArray:
+        """θ with uniform noise of each spread on the unconstrained scale, the same on every call."""
+        line = np.nan_to_num(self.unconstrain(theta), posinf=0.0, neginf=0.0)
+        noise = np.random.default_rng(0).uniform(-1, 1, (len(spreads), len(theta)))
+        return self.constrain(line + spreads[:, None] * noise)
+
+
+class Inputs(NamedTuple):
+    """What the graphs of a problem take."""
+
+    parameters: Parameters
+    #: The values of the inputs that base atoms replace.
+    data: dict[Variable, NDArray]
+    compile_kwargs: Mapping[str, Any]
+
+    def at(self, theta: NDArray) -> Interpreter:
+        """An interpreter at one point."""
+        return Interpreter(self.parameters.givens(theta) | self.data)
+
 
 def entry_labels(name: str, axes: Sequence[Iterable[Any]]) -> list[str]:
     """``name[a, b]`` for each entry of an array, given the labels along each axis."""

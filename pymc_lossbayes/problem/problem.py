@@ -16,9 +16,15 @@ from pymc_lossbayes.graph.rebuild import rebuild, sources_of
 from pymc_lossbayes.problem import reading
 from pymc_lossbayes.problem.base import BaseMeasure
 from pymc_lossbayes.problem.batch import Batch
-from pymc_lossbayes.problem.parameters import Parameter, Parameters, check_count, start_values
+from pymc_lossbayes.problem.parameters import (
+    Inputs,
+    Parameter,
+    Parameters,
+    check_count,
+    start_values,
+)
 from pymc_lossbayes.problem.stage import Minimisation, Stage
-from pymc_lossbayes.problem.summand import Inputs, Summand
+from pymc_lossbayes.problem.summand import Summand
 from pymc_lossbayes.problem.target import Target
 from pymc_lossbayes.solvers.objective import Solution
 from pymc_lossbayes.terms.expectation import expectations

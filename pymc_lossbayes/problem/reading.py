@@ -77,9 +77,10 @@ def read_terms(model: pm.Model) -> list[Term]:
                 f"observed of {name!r} has missing values, which PyMC would impute. A loss cannot: "
                 "drop those rows from every input, or fill them in."
             )
-        if any(is_random(item) for item in ancestors([observed])):
+        kinds = {type(x.owner.op).__name__ for x in ancestors([rv, observed]) if x.owner}
+        if any(kind.startswith("Minibatch") for kind in kinds):
             raise ValueError(
-                f"observed of {rv.name!r} is random, as a minibatch is. Pass all the data."
+                f"{rv.name!r} uses a minibatch or total_size. Pass all the data, without either."
             )
         values = np.asarray(evaluate(observed))
         finite_array(f"observed of {rv.name!r}", values)

@@ -135,9 +135,11 @@ def _fit(
                 return _fit_from(target, start, frame)
             except FitFailed as failure:
                 failures.append(failure)
-    raise ValueError(
-        str(min(failures, key=lambda x: x.loss)) if failures else _not_finite(target, theta)
-    )
+    if not failures:
+        raise ValueError(_not_finite(target, theta))
+    least = min(np.nan_to_num(x.loss, nan=np.inf) for x in failures)
+    deepest = [x for x in failures if np.isclose(x.loss, least, rtol=1e-6)] or failures
+    raise ValueError(str(min(deepest, key=lambda x: x.suspects)))
 
 
 def _fit_from(target: Target, theta: NDArray, frame: Frame) -> Path:
@@ -163,11 +165,8 @@ def _random_starts(
     target: Target, theta: NDArray, frame: Frame, prior_draws: Callable[[int], NDArray], count: int
 ) -> NDArray:
     """Starts of three kinds in turn: θ jittered, fits to a few rows, and draws from the prior."""
-    rng, parameters = np.random.default_rng(0), target.parameters
-    line = parameters.unconstrain(theta)
-    line = np.where(np.isfinite(line), line, 0.0)
-    jittered = parameters.constrain(line + rng.uniform(-1, 1, (count, len(theta))))
-    kinds = [jittered[:, target.free]]
+    rng = np.random.default_rng(0)
+    kinds = [target.parameters.jittered(theta, np.ones(count))[:, target.free]]
     if count * target.units.n_rows <= 2**24:
         # Outliers cannot pull a fit to a few rows, unless they are among them.
         few = 1e-9 * np.tile(target.unweighted.rows, (count, 1))

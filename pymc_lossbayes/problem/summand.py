@@ -1,37 +1,23 @@
 """One summand of the objective, or one Expectation, as a function of θ and the data."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
 
+from pymc_lossbayes._checks import rows_where
 from pymc_lossbayes.elementwise.expression import Unsupported
 from pymc_lossbayes.graph.entries import Entries, read_entries
 from pymc_lossbayes.graph.interpreter import Interpreter
 from pymc_lossbayes.graph.rebuild import sources_of
-from pymc_lossbayes.problem.affine import AffineForm
+from pymc_lossbayes.problem.affine import AffineForm, NotFinite
 from pymc_lossbayes.problem.batch import Batch
 from pymc_lossbayes.problem.general import GeneralForm
-from pymc_lossbayes.problem.parameters import Parameter, Parameters
+from pymc_lossbayes.problem.parameters import Inputs, Parameter
 
 Form = AffineForm | GeneralForm
-
-
-class Inputs(NamedTuple):
-    """What the graphs of a problem take."""
-
-    parameters: Parameters
-    #: The values of the inputs that base atoms replace.
-    data: dict[Variable, NDArray]
-    compile_kwargs: Mapping[str, Any]
-
-    def at(self, theta: NDArray) -> Interpreter:
-        """An interpreter at one point."""
-        return Interpreter(self.parameters.givens(theta) | self.data)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,18 +65,21 @@ class Summand:
             return AffineForm(self.entries, self.n_rows, free, self.scale) if self.entries else None
         except Unsupported:
             return None
+        except NotFinite as error:
+            raise ValueError(
+                f"The loss of {self.name!r} is not finite in {rows_where(error.args[0].reshape(self.n_rows or 1, -1))}, "
+                "where a covariate is missing, NaN or infinite. Drop those rows from every input, or fill them in."
+            ) from None
 
     def form(self, free: NDArray) -> Form:
         """The summand as a function of some coordinates, in the fastest form that it has."""
         return self.affine_form(free) or GeneralForm(
             self.tensor,
             self.reads,
-            self.inputs.data,
-            self.inputs.at(self.inputs.parameters.start),
+            self.inputs,
             per_row=self.n_rows is not None,
             free=free,
             scale=self.scale,
-            compile_kwargs=self.inputs.compile_kwargs,
         )
 
     def values(self, theta: NDArray) -> NDArray:

@@ -13,7 +13,7 @@ from pymc_lossbayes.problem.affine import AffineForm
 from pymc_lossbayes.problem.batch import Batch
 from pymc_lossbayes.problem.piecewise import check_rows, is_linear, is_piecewise_linear
 from pymc_lossbayes.problem.summand import Form, Summand
-from pymc_lossbayes.solvers.fit import undetermined, whiten
+from pymc_lossbayes.solvers.fit import MAX_STRETCH, undetermined, unseen, whiten
 from pymc_lossbayes.solvers.frame import Box, Frame
 from pymc_lossbayes.solvers.objective import GRADIENT, HESSIAN, VALUE, Objective, Part
 
@@ -82,28 +82,40 @@ class Target:
         theta = self.placed(self.parameters.start, self.box.centre)
         return float(self.loss(theta[None], self.unweighted, absorbed)[0])
 
-    def resampled(self) -> Batch:
-        """A few random weight vectors, the same on every call."""
-        return Batch.of_rows(self.units.spread(self.units.draw_masses(np.random.default_rng(0), 6)))
+    def resampled(self, size: int = 6) -> Batch:
+        """Random weight vectors, the same on every call."""
+        masses = self.units.draw_masses(np.random.default_rng(0), size)
+        return Batch.of_rows(self.units.spread(masses))
 
     def first_frame(self, theta: NDArray) -> Frame:
         """A frame in which the designs are orthonormal. It raises if they are collinear."""
         point = theta[self.free]
-        if not all(isinstance(form, AffineForm) for form in self.smooth_forms):
-            return Frame(point, np.diag(np.maximum(np.abs(point), 1) / 100), self.box)
-        # At θ = 0 an L1 penalty holds its coordinates, and they need no design to be determined.
-        zero, infinite = np.zeros(len(point)), np.full(len(point), np.inf)
-        box = Box(np.where(self.box.pinned, -1e300, -infinite), infinite, self.box.penalty, zero)
-        squares = self._squares(
-            theta, self.unweighted, Frame(zero, np.eye(len(point)), box), lambda form: form.moving
-        )
-        frame = whiten(squares)
-        if (collinear := undetermined(squares.in_frame(frame))).any():
+        if all(isinstance(form, AffineForm) for form in self.smooth_forms):
+            # At θ = 0 an L1 penalty holds its coordinates, which need no design to be determined.
+            zero, infinite = np.zeros(len(point)), np.full(len(point), np.inf)
+            box = Box(
+                np.where(self.box.pinned, -1e300, -infinite), infinite, self.box.penalty, zero
+            )
+            frame = Frame(zero, np.eye(len(point)), box)
+            squares = self._squares(theta, self.unweighted, frame, lambda form: form.moving)
+            frame = whiten(squares.in_frame(whiten(squares)), MAX_STRETCH)
+            collinear = undetermined(squares.in_frame(frame))
+        else:
+            frame, size = (
+                Frame(point, np.diag(np.maximum(np.abs(point), 1) / 100), self.box),
+                3 * len(point) + 9,
+            )
+            points = self.parameters.jittered(theta, np.resize([1e-6, 1e-2, 1], size))
+            collinear = unseen(
+                self.objective(theta[None], self.resampled(size), frame), points[:, self.free]
+            )
+        if collinear.any():
             raise ValueError(
-                f"The loss of {self.name} does not determine {self.parameters.describe(self.free[collinear])}: "
-                "their columns are collinear or empty, as with a full set of dummies beside an "
-                "intercept, a level without rows, or more columns than rows. Drop a column or a "
-                "level, or let the priors count with prior_weight=1."
+                f"The loss of {self.name} does not determine "
+                f"{self.parameters.describe(self.free[collinear])}: their columns are collinear or "
+                "empty, as with a full set of dummies beside an intercept, a level without rows, or "
+                "more columns than rows. Drop a column or a level, or let the priors count with "
+                "prior_weight=1."
             )
         return Frame(point, frame.basis, self.box)
 

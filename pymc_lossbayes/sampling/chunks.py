@@ -62,6 +62,9 @@ class Job:
         ]
 
     def __call__(self, task: Task) -> Chunk:
+        # Having freed one block this large, glibc keeps smaller ones for reuse. Otherwise it hands
+        # each chunk's arrays back to the system, and page faults take a fifth of the time.
+        np.empty(30 * 2**20, np.uint8)
         base, rng = self.problem.base, np.random.Generator(np.random.SFC64(task.seed))
         batch = Batch(*self.scheme.draw(rng, task.size), {}).take(task.draws)
         rng = np.random.default_rng([task.draws.start, *task.seed.generate_state(4)])

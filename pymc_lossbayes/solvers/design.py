@@ -25,7 +25,9 @@ class Design:
         self.matrix, self.is_scalar = matrix, is_scalar
         self.width: int = matrix.shape[-2]
         self.is_sparse: bool = sparse.issparse(matrix)
-        self._pairs: dict[Design, tuple[NDArray, NDArray]] = {}
+        #: Whether it is one dense matrix for all draws.
+        self.is_plain: bool = matrix.ndim == 2 and not self.is_sparse
+        self._pairs: dict[Design, tuple[Design, NDArray]] = {}
 
     def take(self, draws: NDArray) -> "Design":
         """The design for some of the draws."""
@@ -44,19 +46,31 @@ class Design:
         block = self._block(draws, rows)
         return (coefficients[:, None] @ block)[:, 0] if block.ndim == 3 else coefficients @ block
 
-    def pull(self, slopes: NDArray, draws: slice, rows: slice) -> NDArray:
-        """Σᵢ slopeᵢ xᵢ over a tile, for each draw."""
+    def pull(
+        self, weights: NDArray, draws: slice, rows: slice, factor: NDArray | None = None
+    ) -> NDArray:
+        """Σᵢ weightᵢ xᵢ over a tile, for each draw. All draws share a `factor` on the weights."""
         block = self._block(draws, rows)
-        return (block @ slopes[..., None])[..., 0] if block.ndim == 3 else slopes @ block.T
+        block = block if factor is None else block * factor
+        return (block @ weights[..., None])[..., 0] if block.ndim == 3 else weights @ block.T
 
-    def cross(self, other: "Design", weights: NDArray, draws: slice, rows: slice) -> NDArray:
+    def cross(
+        self,
+        other: "Design",
+        weights: NDArray,
+        draws: slice,
+        rows: slice,
+        factor: NDArray | None = None,
+    ) -> NDArray:
         """Σᵢ weightᵢ xᵢ yᵢᵀ over a tile, for each draw."""
         if self.is_scalar or other.is_scalar:
-            sums = (other if self.is_scalar else self).pull(weights, draws, rows)
+            sums = (other if self.is_scalar else self).pull(weights, draws, rows, factor)
             return sums.reshape(len(weights), self.width, other.width)
         if len(weights) > 4 and self.is_narrow_with(other):
-            return self._cross_by_table(other, weights, rows)
+            table, places = self._pair_table(other)
+            return table.pull(weights, draws, rows, factor)[:, places]
         left, right = self._block(draws, rows), other._block(draws, rows)
+        left = left if factor is None else left * factor
         if left.ndim == 3:
             return (left * weights[:, None]) @ right.swapaxes(1, 2)
         products = [(left * weight) @ right.T for weight in weights]
@@ -65,10 +79,10 @@ class Design:
     def is_narrow_with(self, other: "Design") -> bool:
         """Whether all draws' Hessians are one product, of the weights and a table that is small."""
         pairs = self.width * (other.width + 1) // (2 if other is self else 1)
-        static = self.matrix.ndim == 2 and not (self.is_sparse or other.is_sparse)
-        return static and pairs * self.matrix.shape[-1] <= MAX_PAIR_ENTRIES
+        return self.is_plain and other.is_plain and pairs * self.matrix.shape[1] <= MAX_PAIR_ENTRIES
 
-    def _cross_by_table(self, other: "Design", weights: NDArray, rows: slice) -> NDArray:
+    def _pair_table(self, other: "Design") -> tuple["Design", NDArray]:
+        """The products of pairs of columns, and the place of each pair among them."""
         if other not in self._pairs:
             wanted = np.ones((self.width, other.width), bool)
             first, second = np.nonzero(np.triu(wanted) if other is self else wanted)
@@ -76,10 +90,8 @@ class Design:
             if other is self:
                 places[second, first] = np.arange(len(first))
             places[first, second] = np.arange(len(first))
-            table = np.ascontiguousarray((self.matrix[first] * other.matrix[second]).T)
-            self._pairs[other] = table, places
-        table, places = self._pairs[other]
-        return (weights @ table[rows])[:, places]
+            self._pairs[other] = Design(self.matrix[first] * other.matrix[second]), places
+        return self._pairs[other]
 
     def _block(self, draws: slice, rows: slice) -> Any:
         if self.is_sparse:

@@ -11,6 +11,8 @@ from pymc_lossbayes.solvers.objective import GRADIENT, HESSIAN, Objective, norm
 
 #: A parameter whose sd the others inflate by more than this is collinear with them.
 MAX_INFLATION = 1e10
+#: The most that whitening again may stretch one axis against another.
+MAX_STRETCH = 1e7
 #: How far from the fit, in posterior sds, the loss must still look like its quadratic model.
 PROBE = 0.01
 
@@ -23,7 +25,7 @@ class Fit(NamedTuple):
     #: The loss there, in its own units.
     loss: float
     converged: bool
-    #: The coordinates that did not settle, or that the loss does not determine.
+    #: The coordinates that the loss does not determine there.
     suspects: NDArray
 
     @property
@@ -41,38 +43,47 @@ def fit(objective: Objective, resampled: Objective) -> Fit:
     base = objective.frame
     point, loss = base.point, np.inf
     for _ in range(15):
-        frame = whiten(objective.in_frame(base.around(point)))
-        frame = _in_sds(objective.in_frame(frame), resampled.in_frame(frame))
+        frame = _standardised(objective, resampled, base.around(point))
         solution = newton(objective.in_frame(frame), frame.start[None], max_iterations=20)
         converged, travel = bool(solution.converged[0]), solution.point[0] - frame.start
-        point, previous, loss = (
-            frame.parameters(solution.point)[0],
-            loss,
-            solution.loss[0] / frame.gain,
-        )
+        point = frame.parameters(solution.point)[0]
+        previous, loss = loss, float(solution.loss[0] / frame.gain)
         # Only a frame that was whitened at the minimum measures the distance to it rightly.
         settled = converged and np.linalg.norm(travel) < PROBE
+        settled = settled and _is_white(objective.in_frame(frame.around(point)))
         if settled or not (converged or loss < previous - 1e-12 * abs(loss)):
             break
     objective = objective.in_frame(frame.around(point))
-    suspects = undetermined(objective)
-    if not settled and not suspects.any():
-        moving = np.abs(frame.basis @ travel) / norm(frame.basis)
-        suspects = ~(moving < moving.max() / 100)
-    return Fit(objective.frame, float(loss), settled, suspects)
+    return Fit(objective.frame, loss, settled, undetermined(objective))
 
 
-def whiten(objective: Objective) -> Frame:
-    """The frame in which the Hessian is the identity.
+def whiten(objective: Objective, max_stretch: float = np.inf) -> Frame:
+    """The frame in which the Hessian is the identity."""
+    frame = objective.frame
+    _, (hessian,) = objective.evaluate(frame.start[None], (GRADIENT, HESSIAN))
+    return frame.whitened(hessian, max_stretch=max_stretch) if np.isfinite(hessian).all() else frame
 
-    A second pass recovers the digits that an ill-conditioned Hessian loses in the first.
+
+def _standardised(objective: Objective, resampled: Objective, frame: Frame) -> Frame:
+    """A white frame in posterior sds.
+
+    A second pass recovers the digits that an ill-conditioned Hessian loses in the first. More follow
+    while the sds shrink, as they do when finite differences have taken too long a step.
     """
-    for stretch in (np.inf, 1e7):
-        frame = objective.frame
-        _, (hessian,) = objective.evaluate(frame.start[None], (GRADIENT, HESSIAN))
-        if np.isfinite(hessian).all():
-            objective = objective.in_frame(frame.whitened(hessian, max_stretch=stretch))
-    return objective.frame
+    for done in range(8):
+        before = norm(frame.basis)
+        frame = whiten(objective.in_frame(frame), MAX_STRETCH if done else np.inf)
+        frame = _in_sds(objective.in_frame(frame), resampled.in_frame(frame))
+        if done and (norm(frame.basis) > before / 2).all():
+            break
+    return frame
+
+
+def _is_white(objective: Objective) -> bool:
+    """Whether whitening again leaves each sd about as it is. If it is rounding, it does not."""
+    frame = objective.frame
+    ratio = norm(whiten(objective).basis) / norm(frame.basis)
+    return bool(((ratio > 0.5) & (ratio < 2))[~frame.held(frame.start)].all())
 
 
 def _in_sds(objective: Objective, resampled: Objective) -> Frame:
@@ -117,16 +128,18 @@ def undetermined(objective: Objective) -> NDArray:
     suspects = np.zeros(len(free), bool)
     suspects[free] = inflation > MAX_INFLATION
     with np.errstate(all="ignore"):
-        # Two random directions usually show that all is well, at a fraction of the cost.
-        mixed = np.random.default_rng(0).standard_normal((2, len(free))) * free
+        # One random direction usually shows that all is well, at a fraction of the cost.
+        mixed = np.random.default_rng(0).standard_normal(len(free)) * free * [[1], [-1]]
         change, _ = slopes(mixed, PROBE / np.sqrt(len(basis)))
-        if values[0] > 1e-6 and np.abs(change - mixed @ hessian)[:, free].max() < 0.01:
+        if values[0] > 1e-6 and np.abs(change - mixed @ hessian)[:, free].max() < values[0] / 100:
             return suspects
         expected = np.einsum("ij,ij->i", profiles @ hessian, profiles)
         for step in (PROBE, -PROBE):
             change, inside = slopes(profiles, step)
             ratio = np.einsum("ij,ij->i", change, profiles) / expected
             suspects[free] |= ~(expected > 1e-6) | (inside & ~((ratio > 0.05) & (ratio < 20)))
+    # A sound parameter's profile can pick up a trace of a direction that is free to run.
+    suspects[free] &= inflation >= inflation[suspects[free]].max(initial=0) / 1e3
     return suspects
 
 
@@ -138,6 +151,24 @@ def _behind(objective: Objective, broken: NDArray) -> NDArray:
             (gradient,) = part.evaluate(objective.frame.point[None], (GRADIENT,))
             found |= part.link[~np.isfinite(gradient[0])].any(axis=0)
     return found if found.any() else broken
+
+
+def unseen(objective: Objective, points: NDArray) -> NDArray:
+    """Which coordinates lie along a line on which no draw's loss changes, at any of some points.
+
+    This finds collinearity where there is no design to look at. The frame must not mix coordinates.
+    """
+    open_ = objective.frame.penalty == 0
+    gradients = objective.gradient(objective.frame.coordinates(points))[:, open_]
+    gradients = gradients[np.isfinite(gradients).all(axis=1)]
+    suspects = np.zeros(len(open_), bool)
+    if len(gradients) > open_.sum() > 0:
+        for axis in (1, 0):
+            scale = np.abs(gradients).max(axis=axis, keepdims=True)
+            gradients = gradients / np.where(scale > 0, scale, 1.0)
+        _, singular, directions = np.linalg.svd(gradients, full_matrices=False)
+        suspects[open_] = (np.abs(directions[singular <= 1e-12 * singular[0]]) > 1e-4).any(axis=0)
+    return suspects
 
 
 def has_kinks(objective: Objective) -> bool:

@@ -11,8 +11,6 @@ from pymc_lossbayes.solvers.frame import Frame
 
 #: A draw has converged when it is this close to its minimum, in posterior sds.
 TOLERANCE = 1e-6
-#: The step of finite differences, in posterior sds.
-DIFFERENCE = 1e-4
 #: Curvature below this share of that at the unweighted fit does not determine a parameter.
 FLAT = 1e-9
 
@@ -66,6 +64,9 @@ class Part(Protocol):
 class Objective:
     """A sum of parts, in the coordinates of a frame. Derivatives leave out the L1 penalty."""
 
+    #: The step of finite differences, in posterior sds.
+    difference = 1e-4
+
     def __init__(self, parts: Sequence[Part], size: int, frame: Frame) -> None:
         self.parts, self.size, self.frame = parts, size, frame
         self._maps = [part.link @ frame.basis for part in parts]
@@ -111,7 +112,7 @@ class Objective:
 
     def _differences(self, part: Part, mapping: NDArray, z: NDArray) -> NDArray:
         columns = []
-        for axis, step in enumerate(DIFFERENCE * np.eye(z.shape[1])):
+        for axis, step in enumerate(self.difference * np.eye(z.shape[1])):
             # Half way to a bound at most: the loss may be infinite on it.
             above = np.minimum(z + step, (z + self.frame.upper) / 2)
             below = np.maximum(z - step, (z + self.frame.lower) / 2)

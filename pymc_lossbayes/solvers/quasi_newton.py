@@ -1,11 +1,13 @@
 """The fast way to a minimum near the unweighted fit: full steps, and no line search.
 
-The first step takes the fit's Hessian. Where Hessians are cheap, each draw's own is then taken
-once, close to its minimum. L-BFGS updates correct what is left. Draws that do not settle are left
-unsolved, for the safeguarded method.
+At the fit, all draws' gradients and Hessians are one matrix product with the weights. With the
+third derivatives of the unweighted loss they form a cubic model, whose minimum is the first step.
+L-BFGS updates correct what is left. Draws that do not settle are left unsolved, for the
+safeguarded method.
 """
 
 from collections import deque
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,46 +30,53 @@ MEMORY = 10
 FAR = 30
 
 
-def quasi_newton(
-    objective: Objective, inverse: NDArray, *, own_hessians: bool, analytic: bool
-) -> Solution:
-    """Minimise each draw's loss from the frame's start.
+class Expansion(NamedTuple):
+    """The unweighted loss around its minimum."""
 
-    Parameters
-    ----------
-    inverse : ndarray of shape (p, p)
-        The inverse Hessian at the unweighted fit.
-    own_hessians : bool
-        Whether to compute each draw's Hessian.
-    analytic : bool
-        Whether the loss has no joints. The rate of convergence then predicts the remaining error,
-        which saves the last gradient.
-    """
-    frame, whole = objective.frame, objective
-    initial, gradient = objective.evaluate(frame.start[None], (VALUE, GRADIENT))
-    step = -gradient @ inverse
-    z, length = frame.start + step, norm(step)
-    solution = Solution.unsolved(z)
-    active, history = np.arange(len(z)), deque[tuple[NDArray, ...]](maxlen=MEMORY)
+    #: (p, p): the inverse of the Hessian.
+    inverse: NDArray
+    #: (p, p, p): the third derivatives. None if the draws' own Hessians cost too much.
+    cubic: NDArray | None
+    #: Whether the loss has no joints. The rate of convergence then predicts the remaining error,
+    #: which saves the last gradient.
+    analytic: bool
+
+    @classmethod
+    def of(cls, objective: Objective, *, own_hessians: bool, analytic: bool) -> "Expansion":
+        """Expand one draw's loss around the start of its frame."""
+        start = objective.frame.start
+        _, (hessian,) = objective.evaluate(start[None], (GRADIENT, HESSIAN))
+        cubic = np.zeros((len(start),) * 3) if own_hessians else None
+        if own_hessians and analytic:
+            (shifted,) = objective.evaluate(start + 1e-3 * np.eye(len(start)), (HESSIAN,))
+            cubic = np.nan_to_num((shifted - hessian) / 1e-3, posinf=0.0, neginf=0.0)
+        return cls(np.linalg.inv(hessian), cubic, analytic)
+
+
+def quasi_newton(objective: Objective, expansion: Expansion) -> Solution:
+    """Minimise each draw's loss from the frame's start."""
+    frame, whole, own_hessians = objective.frame, objective, expansion.cubic is not None
     # Without its own Hessian, a draw may be much flatter in some direction than it seems.
-    tolerance, limit = (TOLERANCE, 25) if own_hessians else (TOLERANCE / 30, 200)
+    tolerance, limit = (3 * TOLERANCE, 30) if own_hessians else (TOLERANCE / 30, 200)
 
     with np.errstate(all="ignore"):
+        initial, gradient, step, inverse, sound = _first_step(objective, expansion)
+        z, length = frame.start + step, norm(step)
+        solution, rate = Solution.unsolved(z), np.full(len(z), 2e-3)
+        active, history = np.arange(len(z)), deque[tuple[NDArray, ...]](maxlen=MEMORY)
         for iteration in range(2, limit):
-            previous, sound = gradient, np.ones(len(z), bool)
-            if own_hessians and iteration == 2:
-                gradient, hessian = objective.evaluate(z, (GRADIENT, HESSIAN))
-                sound = curved(hessian, 1e-4)
-                hessian[~sound] = np.eye(z.shape[1])
-                inverse = np.linalg.inv(hessian)
-            else:
-                gradient = objective.gradient(z)
+            previous, gradient = gradient, objective.gradient(z)
+            # The first step is too long to tell the curvature at its end better than the cubic.
+            if iteration > 2 or not own_hessians:
                 _remember(history, step, gradient - previous)
             step = -_apply(history, inverse, gradient)
             z = z + step
             last, length = length, np.maximum(norm(step), norm(gradient))
-            rate = np.clip(4 * length / last, 2e-3, 1) if analytic and own_hessians else 1.0
-            done = (length * rate <= tolerance) | (length == 0)
+            rate = np.maximum(rate, length / last)
+            predictable = expansion.analytic and own_hessians and iteration > 2
+            # A slow rate is also an erratic one.
+            done = length * (np.minimum(rate + 20 * rate**2, 1) if predictable else 1) <= tolerance
+            done |= length == 0
             sound &= length < 1e3 * (1 + last)
             finished = active[done & sound]
             solution.n_iter[active] = iteration
@@ -79,8 +88,8 @@ def quasi_newton(
                 break
             if len(keep) < len(active):
                 objective = objective.take(keep)
-                active, z, step = active[keep], z[keep], step[keep]
-                gradient, length = gradient[keep], length[keep]
+                active, z, step, sound = active[keep], z[keep], step[keep], sound[keep]
+                gradient, length, rate = gradient[keep], length[keep], rate[keep]
                 inverse = inverse[keep] if own_hessians else inverse
                 history = deque((tuple(item[keep] for item in pair) for pair in history), MEMORY)
 
@@ -93,6 +102,37 @@ def quasi_newton(
             & (norm(z - frame.start) < FAR * np.sqrt(z.shape[1]))
         )
     return solution
+
+
+def _first_step(objective: Objective, expansion: Expansion) -> tuple[NDArray, ...]:
+    """The loss and gradient at the fit, the step, the inverse Hessian at its end, and if sound."""
+    start, cubic = objective.frame.start[None], expansion.cubic
+    if cubic is None:
+        value, gradient = objective.evaluate(start, (VALUE, GRADIENT))
+        step = -gradient @ expansion.inverse
+        return value, gradient, step, expansion.inverse, np.ones(len(step), bool)
+
+    value, gradient, hessian = objective.evaluate(start, (VALUE, GRADIENT, HESSIAN))
+
+    def model(step: NDArray) -> tuple[NDArray, NDArray]:
+        change = (step @ cubic.reshape(len(cubic), -1)).reshape(hessian.shape)
+        return gradient + _times(hessian + change / 2, step), hessian + change
+
+    step = -gradient @ expansion.inverse
+    refined = step - model(step)[0] @ expansion.inverse
+    slope, curvature = model(refined)
+    # Where the loss bends too fast for the cubic, the draw's Hessian at the fit is the safer guide.
+    if (bent := ~(curved(curvature, 0.1) & (norm(refined - step) < norm(step)))).any():
+        refined[bent], slope[bent], curvature[bent] = 0.0, gradient[bent], hessian[bent]
+    sound = ~bent
+    sound[bent] = curved(hessian[bent], 1e-4)
+    curvature[~sound] = np.eye(len(cubic))
+    inverse = np.linalg.inv(curvature)
+    return value, gradient, refined - _times(inverse, slope), inverse, sound
+
+
+def _times(matrices: NDArray, vectors: NDArray) -> NDArray:
+    return vectors @ matrices if matrices.ndim == 2 else (matrices @ vectors[..., None])[..., 0]
 
 
 def _dot(left: NDArray, right: NDArray) -> NDArray:
@@ -111,7 +151,7 @@ def _apply(history: deque, inverse: NDArray, gradient: NDArray) -> NDArray:
     for step, change, weight in reversed(history):
         shares.append(weight * _dot(step, gradient))
         gradient = gradient - shares[-1] * change
-    result = gradient @ inverse if inverse.ndim == 2 else (inverse @ gradient[..., None])[..., 0]
+    result = _times(inverse, gradient)
     for step, change, weight in history:
         result += (shares.pop() - weight * _dot(change, result)) * step
     return result

@@ -1,5 +1,6 @@
 """What every path offers."""
 
+from math import inf
 from typing import Protocol
 
 from numpy.typing import NDArray
@@ -28,8 +29,16 @@ class Path(Protocol):
 
 
 class FitFailed(ValueError):
-    """The unweighted fit from one start has failed."""
+    """The unweighted fit from one start has failed.
 
-    def __init__(self, message: str, loss: float = float("inf")) -> None:
+    Attributes
+    ----------
+    loss : float
+        Where it stopped.
+    suspects : float
+        How many parameters the message names. Fewer make a better message.
+    """
+
+    def __init__(self, message: str, loss: float = inf, suspects: float = inf) -> None:
         super().__init__(message)
-        self.loss = loss
+        self.loss, self.suspects = loss, suspects

@@ -13,8 +13,8 @@ from pymc_lossbayes.solvers.fit import Fit, fit, has_kinks
 from pymc_lossbayes.solvers.frame import Frame
 from pymc_lossbayes.solvers.least_squares import least_squares
 from pymc_lossbayes.solvers.newton import newton
-from pymc_lossbayes.solvers.objective import GRADIENT, HESSIAN, Solution
-from pymc_lossbayes.solvers.quasi_newton import quasi_newton
+from pymc_lossbayes.solvers.objective import Solution
+from pymc_lossbayes.solvers.quasi_newton import Expansion, quasi_newton
 
 #: Up to this many parameters, a draw's own Hessian pays for itself.
 MAX_NARROW = 64
@@ -28,22 +28,23 @@ class Smooth:
         self.frame = frame = sound_fit(target, theta, frame).frame
         self.point = target.placed(theta, frame.point)
         objective = target.objective(self.point[None], target.unweighted, frame)
-        self._jointed = any(form.joints for form in forms)
-        if self._jointed and has_kinks(objective):
+        jointed = any(form.joints for form in forms)
+        if jointed and has_kinks(objective):
             raise FitFailed(f"The loss of {target.name} has kinks near its minimum.")
 
         general = any(isinstance(form, GeneralForm) for form in forms)
         lasso, narrow = bool(frame.penalty.any()), len(target.free) <= MAX_NARROW
-        self._own_hessians = narrow and all(form.is_narrow for form in forms)
-        self._inverse = None
+        self._expansion = None
         if lasso or general:
             self.name = "general" if general else "proximal_newton"
         else:
             quadratic = narrow and all(form.is_quadratic for form in forms)
             self.name = "least_squares" if quadratic else "newton"
-        if not (lasso or frame.held(frame.start).any()):
-            _, (hessian,) = objective.evaluate(frame.start[None], (GRADIENT, HESSIAN))
-            self._inverse = np.linalg.inv(hessian)
+        if not (lasso or self.name == "least_squares" or frame.held(frame.start).any()):
+            own_hessians = narrow and all(form.is_narrow for form in forms)
+            self._expansion = Expansion.of(
+                objective, own_hessians=own_hessians, analytic=not jointed
+            )
         self.is_regular, self.is_slow = not lasso, lasso or general
 
     def solve(self, theta: NDArray, batch: Batch, start: NDArray | None = None) -> Solution:
@@ -54,15 +55,10 @@ class Smooth:
         if self.name == "least_squares":
             solution = least_squares(objective)
             doubtful = ~solution.converged
-        elif start is None and self._inverse is not None:
-            solution = quasi_newton(
-                objective,
-                self._inverse,
-                own_hessians=self._own_hessians,
-                analytic=not self._jointed,
-            )
+        elif start is None and self._expansion is not None:
+            solution = quasi_newton(objective, self._expansion)
             doubtful = ~solution.converged
-            if not self._own_hessians:
+            if self._expansion.cubic is None:
                 # Rows without weight can leave a parameter undetermined. Only a Hessian shows it.
                 doubtful |= (batch.rows < 1e-12 * self.target.unweighted.rows).any(axis=1)
         else:
@@ -86,11 +82,13 @@ def sound_fit(
     )
     if found.sound:
         return found
+    suspects = target.free[found.suspects] if found.suspects.any() else target.free
     raise FitFailed(
         f"The loss of {target.name} has no minimum that determines "
-        f"{target.parameters.describe(target.free[found.suspects])}, or none was found. The usual "
+        f"{target.parameters.describe(suspects)}, or none was found. The usual "
         "causes are separated classes, parameters that enter only as a sum or a product, and a "
         "hierarchical scale. Remove the cause, or let the priors count with prior_weight=1. If the "
         "start is to blame, pass initvals= or restarts=.",
         found.loss,
+        len(suspects),
     )

@@ -7,11 +7,9 @@ minima of the rounded losses tend to a minimum of the loss itself.
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_lossbayes.problem.affine import AffineForm
 from pymc_lossbayes.problem.batch import Batch
 from pymc_lossbayes.problem.paths.path import FitFailed
 from pymc_lossbayes.problem.paths.smooth import sound_fit
-from pymc_lossbayes.problem.summand import Form
 from pymc_lossbayes.problem.target import Target
 from pymc_lossbayes.solvers.frame import Frame
 from pymc_lossbayes.solvers.newton import newton
@@ -30,7 +28,10 @@ class Smoothing:
         self.target = target
         # The distances at the start may be far larger than those at the fit.
         for _ in range(3):
-            self.widths = [self._widths(form, theta) for form in target.smooth_forms]
+            self.widths = [
+                np.array([0.3 * np.abs(gap).mean() or 1.0 for gap in form.gaps(theta)])
+                for form in target.smooth_forms
+            ]
             self.frame = sound_fit(target, theta, frame, self.widths).frame
             theta = target.placed(theta, self.frame.point)
         self._resolution = self.frame.resolution()
@@ -51,6 +52,7 @@ class Smoothing:
         solution, previous = Solution.unsolved(z), None
         for share in SHARES[SHARES >= 100 * self._resolution]:
             objective = target.objective(theta, batch, frame, [share * x for x in self.widths])
+            objective.difference = min(objective.difference, share / 100)
             tolerance = max(1e-3 * share, 10 * self._resolution)
             solution.update(np.arange(batch.size), newton(objective, z, tolerance=tolerance))
             # Near the end, the minimum moves in proportion to the width.
@@ -63,10 +65,3 @@ class Smoothing:
         # A loss that jumps is no limit of its rounded versions.
         gap = np.abs((loss - target.constant) * frame.gain - solution.loss)
         return solution._replace(point=point, loss=loss, converged=converged & (gap < 0.1))
-
-    def _widths(self, form: Form, theta: NDArray) -> NDArray:
-        if not isinstance(form, AffineForm):
-            return np.empty(0)
-        (part,) = form.parts(theta[None], self.target.unweighted)
-        gaps = part.at(form.joints, part.predictors(theta[None, self.target.free]))
-        return np.array([0.3 * np.abs(gap).mean() or 1.0 for gap in gaps])

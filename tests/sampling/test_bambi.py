@@ -1,0 +1,56 @@
+import bambi as bmb
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+
+import pymc_lossbayes as lb
+from tests.support import assert_same_draws, data, sample, saved, values
+
+DESIGN, OUTCOMES = data()
+FRAME = pd.DataFrame({"x": 50 + 3 * DESIGN[:, 1], "g": list("abc") * 40, **OUTCOMES}).astype(
+    {"labels": int, "counts": int}
+)
+
+
+@pytest.mark.parametrize(
+    ("outcome", "family", "peer"),
+    [
+        ("real", "gaussian", sm.families.Gaussian()),
+        ("labels", "bernoulli", sm.families.Binomial()),
+        ("counts", "poisson", sm.families.Poisson()),
+    ],
+)
+def test_coefficients_and_intercept_agree_with_statsmodels(outcome, family, peer):
+    formula, names = f"{outcome} ~ g + x", ["Intercept", "g", "x"]
+    model = bmb.Model(formula, FRAME, family=family)
+    idata = sample(model)
+    assert idata.posterior.attrs["solver"] == "newton"
+    assert set(idata.posterior.data_vars) - {"sigma"} == set(names)
+    fits = [
+        smf.glm(formula, FRAME, family=peer, var_weights=120 * w).fit(tol=1e-12).params
+        for w in saved(idata)
+    ]
+    assert_same_draws(values(idata, *names), fits)
+
+    plain, point = (
+        smf.glm(formula, FRAME, family=peer).fit(cov_type="HC0", tol=1e-12),
+        lb.find_minimum(model=model),
+    )
+    np.testing.assert_allclose(np.hstack([point[name] for name in names]), plain.params, rtol=1e-7)
+    labels = ["Intercept", "g[b]", "g[c]", "x"]
+    np.testing.assert_allclose(
+        lb.sandwich_cov(model=model).loc[labels, labels], plain.cov_params(), rtol=1e-5
+    )
+    alone = sample(model, var_names=["Intercept"])
+    np.testing.assert_array_equal(alone.posterior["Intercept"], idata.posterior["Intercept"])
+
+
+def test_bambi_predicts_from_the_result():
+    model = bmb.Model("real ~ x", FRAME)
+    idata = sample(model, save_weights=False)
+    model.predict(idata, data=FRAME.head(2))
+    np.testing.assert_allclose(
+        values(idata, "mu"), values(idata, "Intercept") + values(idata, "x") * FRAME["x"][:2].values
+    )
