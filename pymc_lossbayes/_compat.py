@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
-import arviz as az
 import numpy as np
 import pymc as pm
 import xarray as xr
@@ -38,6 +37,9 @@ def inference_data(
     """Bundle datasets as ``pm.sample`` does."""
     if _DATATREE:
         return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
+    # PyMC 6 leaves ArviZ unimported, which saves seconds.
+    import arviz as az
+
     return az.InferenceData(attrs=dict(attrs or {}), **groups)
 
 
@@ -55,7 +57,7 @@ def set_group(idata: InferenceData, name: str, dataset: xr.Dataset) -> None:
         return
     if name in idata.groups():
         delattr(idata, name)
-    idata.extend(az.InferenceData(**{name: dataset}))
+    idata.extend(inference_data({name: dataset}))
 
 
 def transform_of(model: pm.Model, variable: Any) -> Any:
