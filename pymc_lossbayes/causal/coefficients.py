@@ -27,7 +27,8 @@ class Prior(NamedTuple):
     def add(self, name: str) -> TensorVariable:
         """Add a copy to the model of the context, so that the user's own joins no model."""
         size = () if self.dist.ndim else (int(self.covers.sum()),)
-        return pm.modelcontext(None).register_rv(change_dist_size(self.dist, size, True), name)
+        copy = change_dist_size(self.dist, size, expand=True)
+        return pm.modelcontext(None).register_rv(copy, name, dims=DIMS.get(name))
 
 
 class Coefficients:
@@ -47,22 +48,24 @@ class Coefficients:
     ) -> None:
         self.designs, self._variables, self._owners = designs, variables, owners(designs)
         self._offset = np.zeros(len(self._owners)) if offset is None else offset
-        self.vectors = {}
+        model = pm.modelcontext(None)
         for name, design in designs.items():
-            if design.labels:
-                pm.modelcontext(None).add_coord(DIMS[name], design.labels)
+            if design.labels and name not in model.named_vars:
                 value = self.times(name, np.eye(len(design.labels)))
-                self.vectors[name] = pm.Deterministic(name, value, dims=DIMS[name])
+                pm.Deterministic(name, value, dims=DIMS[name])
+        self.vectors = {name: model[name] for name, design in designs.items() if design.labels}
 
     @classmethod
     def plain(cls, designs: Mapping[str, Design], priors: list[Prior]) -> "Coefficients":
         """Each coefficient is a parameter. The priors must cover all of them, or be none."""
-        names = owners(designs)
-        priors = priors or [Prior(names == name, pm.Flat.dist()) for name in np.unique(names)]
-        axes = np.eye(len(names))
-        return cls(
-            designs, [(axes[:, x.covers], x.add(f"block_{k}")) for k, x in enumerate(priors)]
-        )
+        vectors = owners(designs)
+        priors = priors or [Prior(vectors == x, pm.Flat.dist()) for x in dict.fromkeys(vectors)]
+        axes, variables = np.eye(len(vectors)), []
+        for at, prior in enumerate(priors):
+            name = str(vectors[prior.covers][0])
+            is_whole = (prior.covers == (vectors == name)).all()
+            variables.append((axes[:, prior.covers], prior.add(name if is_whole else f"part_{at}")))
+        return cls(designs, variables)
 
     def times(self, name: str, matrix: NDArray | None = None) -> Any:
         """A matrix, by default its design, times one vector."""
@@ -71,6 +74,11 @@ class Coefficients:
         if self._offset[own].any() or not products:
             products.append(matrix @ self._offset[own])
         return sum(products[1:], products[0])
+
+
+def add_coords(designs: Mapping[str, Design]) -> None:
+    """Give the model of the context the labels of the coefficients."""
+    pm.modelcontext(None).add_coords({DIMS[x]: designs[x].labels for x in designs})
 
 
 def owners(designs: Mapping[str, Design]) -> NDArray:

@@ -43,7 +43,7 @@ class Columns:
             raise ValueError("data has no rows.")
 
     def find(self, name: str) -> str | None:
-        """The frame's spelling of a name, whose accents and outer spaces may be stored otherwise."""
+        """The frame's spelling of a name, which may differ in outer spaces or in Unicode form."""
         if name in self.names:
             return name
         found = [other for other in self.names if _plain(other) == _plain(name)]
@@ -75,13 +75,12 @@ class Columns:
             return pd.Series(np.array(column.cast(nw.Float64).to_numpy(), np.float64))
         values = pd.Series([_cell(value) for value in column.to_list()], dtype=object)
         if column.dtype in (nw.Categorical, nw.Enum):
-            present = values.dropna().unique()
-            if column.dtype == nw.Enum or column.implementation.is_pandas_like():
-                declared = dict.fromkeys(map(_cell, column.cat.get_categories().to_list()))
-                present = [level for level in declared if level in set(present)]
-            else:
-                present = sorted(present)
-            return pd.Series(pd.Categorical(values, categories=present))
+            present = set(values.dropna())
+            # The declared order, where there is one, decides the reference level.
+            declared = getattr(column.to_native().dtype, "categories", None)
+            ordered = isinstance(declared, pd.Index) or column.dtype == nw.Enum
+            levels = dict.fromkeys(map(_cell, declared) if ordered else sorted(present))  # type: ignore[arg-type]
+            return pd.Series(pd.Categorical(values, [x for x in levels if x in present]))
         if all(isinstance(value, Real | Decimal | np.bool_) for value in values.dropna()):
             return values.astype(np.float64)
         return values
@@ -91,12 +90,12 @@ class Columns:
         return isinstance(self._frame.get_column(name).drop_nulls()[0], bool | np.bool_)
 
     def _hint(self, name: str) -> str:
-        joined = [x for x in self.names if name in re.split(r'["\s]*[;,\t|]["\s]*', x.strip('"'))]
-        if joined or (len(self.names) == 1 and re.search(r"[;\t|]", self.names[0])):
-            return (
-                f"There is a column {(joined or self.names)[0]!r}: read the file again with its own "
-                "separator, such as sep=';'."
-            )
+        for other in self.names:
+            if name in re.split(r'["\s]*[;,\t|]["\s]*', other.strip('"')):
+                return (
+                    f"There is a column {other!r}: read the file again with its own separator, "
+                    "such as sep=';'."
+                )
         by_case = {other.casefold(): other for other in self.names}
         close = [by_case[x] for x in difflib.get_close_matches(name.casefold(), by_case, 3)]
         close += [x for x in self.names if name in re.split(r"\W+", x) and x not in close]
@@ -118,13 +117,14 @@ def as_confounder(name: str, values: pd.Series, categories: Collection[str]) -> 
     if values.dtype != object:
         return values
     if name not in categories:
-        refuse_numbers_as_text(name, values, f" If they are categories, write C({_quoted(name)}).")
+        otherwise = f" If they are categories, write C({_quoted(name)})."
+        refuse_numbers_as_text(name, values, otherwise)
         levels = values.nunique()
         if levels > max(MANY_LEVELS, len(values) / FEW_ROWS):
             raise ValueError(
-                f"The column {name!r} has {levels:,} different values in {len(values):,} rows, such "
-                f"as {values.iloc[0]!r}, and is not numeric: each would get a coefficient. Convert "
-                f"it to numbers, or leave it out. If they are categories, write C({_quoted(name)})."
+                f"The column {name!r} has {levels:,} different values in {len(values):,} rows, "
+                f"such as {values.iloc[0]!r}, and is not numeric: each would get a coefficient. "
+                f"Convert it to numbers, or leave it out.{otherwise}"
             )
     return values.astype(str).astype("category")
 
@@ -138,9 +138,9 @@ def refuse_numbers_as_text(name: str, values: pd.Series, otherwise: str = "") ->
     odd = counts.index[pd.to_numeric(counts.index, errors="coerce").isna()]
     culprits = counts.index[~numeric] if not numeric.all() else odd if len(odd) else counts.index
     raise ValueError(
-        f"The column {name!r} looks numeric, but holds text such as {listing(map(repr, culprits[:3]))}. "
-        "Read the file again with the right decimal=, thousands= or na_values=, or convert the "
-        f"column with pandas.to_numeric.{otherwise}"
+        f"The column {name!r} looks numeric, but holds text such as "
+        f"{listing(map(repr, culprits[:3]))}. Read the file again with the right decimal=, "
+        f"thousands= or na_values=, or convert the column with pandas.to_numeric.{otherwise}"
     )
 
 

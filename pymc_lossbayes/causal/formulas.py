@@ -76,6 +76,8 @@ class Terms:
         """The matrix on some rows, whose `positions` in the frame serve the messages."""
         from formulaic.errors import FormulaicError
 
+        if len(self.factors) == 1:  # formulaic would take a millisecond over the intercept.
+            return Design(np.ones((len(positions), 1)), [INTERCEPT])
         own = {name: values[column] for name, column in self.columns.items()}
         data = pd.DataFrame(own, index=pd.RangeIndex(len(positions)))
         try:
@@ -91,8 +93,8 @@ class Terms:
         if (broken := ~np.isfinite(matrix)).any():
             first = broken.any(axis=0).argmax()
             raise ValueError(
-                f"{labels[first]!r} in {self._where} is infinite or undefined in the rows at positions "
-                f"{listing(positions[broken[:, first]])}. Change the term, or drop those rows."
+                f"{self._where} has {labels[first]!r}, which is infinite or undefined at the row "
+                f"positions {listing(positions[broken[:, first]])}. Change it, or drop those rows."
             )
         return Design(matrix, labels)
 

@@ -12,7 +12,13 @@ from pymc_lossbayes._checks import names
 from pymc_lossbayes._compat import groups_of, inference_data, seed_sequence
 from pymc_lossbayes.calibration import calibrate_eta
 from pymc_lossbayes.causal import results
-from pymc_lossbayes.causal.coefficients import Coefficients, Prior, read_priors, without_prior
+from pymc_lossbayes.causal.coefficients import (
+    Coefficients,
+    Prior,
+    add_coords,
+    read_priors,
+    without_prior,
+)
 from pymc_lossbayes.causal.logistic import LogisticScore
 from pymc_lossbayes.causal.messages import log
 from pymc_lossbayes.causal.outcome import OutcomeModel
@@ -38,9 +44,11 @@ def sample_gibbs(
     """The groups of the result. Without `eta`, it is calibrated on ``ate``."""
     given = read_priors(priors, model.designs)
     reference_rng, rng = np.random.default_rng(seed_sequence(options.get("random_seed"))).spawn(2)
-    sampler = {"chains": 4} | {x: options[x] for x in SAMPLER_OPTIONS if options.get(x) is not None}
+    sampler: dict[str, Any] = {"chains": 4}
+    sampler |= {x: options[x] for x in SAMPLER_OPTIONS if options.get(x) is not None}
     with results.new_model(study) as gibbs:
         scale = model.residual_sd if eta is None else (2 * eta) ** -0.5
+        add_coords(model.designs)
         coefficients = _whitened(study, model, given, scale)
         model.add_term(coefficients, score.fitted * coefficients.times("phi"), eta or 1.0)
         shown = results.shown(options, list(coefficients.vectors))
@@ -81,7 +89,7 @@ def _whitened(study: Study, model: OutcomeModel, priors: list[Prior], scale: flo
     basis, root = np.linalg.qr(model.matrix[:, flat])
     spread = axes[:, flat] @ linalg.solve_triangular(root, np.eye(len(root)))
     following = axes - spread @ (basis.T @ model.matrix)
-    variables = [(following[:, x.covers], x.add(f"block_{k}")) for k, x in enumerate(priors)]
+    variables = [(following[:, x.covers], x.add(f"part_{k}")) for k, x in enumerate(priors)]
     if flat.any():
         variables.append((scale * spread, pm.Flat("whitened", shape=len(root))))
     return Coefficients(model.designs, variables, spread @ (study.outcome @ basis))

@@ -126,8 +126,9 @@ class LearnedScore:
         self.start = self.fit(np.full(n_rows, 1 / n_rows), np.random.default_rng(0))
         if not np.isfinite(self.start).all():
             raise ValueError(
-                f"The {learner.name} cannot be cross-validated: some fold leaves too few rows of one "
-                f"arm of {study.treatment_name!r}. Use propensity='logistic', or more rows or clusters."
+                f"The {learner.name} cannot be cross-validated: some fold leaves too few rows of "
+                f"one arm of {study.treatment_name!r}. Use propensity='logistic', or more rows or "
+                "clusters."
             )
         self.fitted = learner.scores(self.start)
 
@@ -199,6 +200,6 @@ def _weight_keyword(estimator: Any) -> str:
     if passes_on and hasattr(estimator, "estimator"):
         return _weight_keyword(estimator.estimator)
     raise TypeError(
-        f"propensity is refitted under each draw's weights, but {type(estimator).__name__}.fit takes "
-        "no sample_weight. Choose a classifier that does."
+        f"propensity is refitted under each draw's weights, but {type(estimator).__name__}.fit "
+        "takes no sample_weight. Choose a classifier that does."
     )

@@ -38,7 +38,7 @@ class LogisticScore:
         self.fitted = expit(logits)
 
     def add_term(self, regressors: tuple[NDArray, NDArray] | None = None) -> ScoreTerm:
-        """Add the term ``treatment`` to the model. What is aliased at the fit is so in all draws."""
+        """Add the term ``treatment``. What is aliased at the fit is so in all draws."""
         model, penalties = pm.modelcontext(None), []
         model.add_coord("score_term", self._design.labels)
         logits = self._design.matrix @ pm.Flat("gamma", dims="score_term")
@@ -81,9 +81,11 @@ def _refuse_separation(design: Design, study: Study) -> None:
         return
     direction = np.subtract(*np.split(found.x, 2))
     used = (np.abs(direction) > 1e-6) & (np.arange(len(direction)) > 0)
+    predicted = study.positions[signed @ direction > 1e-6]
     raise ValueError(
-        f"There is no overlap: {listing(map(repr, design.take(used).labels))} separates the arms of "
-        f"{study.treatment_name!r}, and predicts {(signed @ direction > 1e-6).sum():,} of "
-        f"{len(signed):,} rows perfectly. With such separation the score has no fit, and those rows "
-        "have no match in the other arm. Remove the term, merge rare levels, or drop the rows."
+        f"There is no overlap: by {listing(map(repr, design.take(used).labels))}, the arms of "
+        f"{study.treatment_name!r} are separated in {len(predicted):,} of {len(signed):,} rows, at "
+        f"the positions {listing(predicted, 5)}. With such separation the score has no fit, and "
+        "those rows have no match in the other arm. Remove the term, merge rare levels, or drop "
+        "the rows."
     ) from None

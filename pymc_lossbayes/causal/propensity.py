@@ -25,8 +25,8 @@ def fit_score(study: Study, propensity: Any) -> Score:
         return LogisticScore(study)
     if study.smooth.labels:
         raise ValueError(
-            "smooth combines only with propensity='logistic'. For another model, write bs(x, df=5) "
-            "in the treatment formula."
+            "smooth combines only with propensity='logistic'. For another model, write "
+            "bs(x, df=5) in the treatment formula."
         )
     if name == "lasso":
         return LearnedScore(study, Lasso(study))
@@ -45,7 +45,7 @@ def warn_of_overlap(score: Score, cure: str = "") -> None:
     low, high = (score.fitted < EXTREME).sum(), (score.fitted > 1 - EXTREME).sum()
     if low or high:
         warn(
-            f"Poor overlap: of {len(score.fitted):,} propensity scores, {low:,} are below {EXTREME} "
-            f"and {high:,} above {1 - EXTREME}. Such rows have hardly any match in the other arm. "
-            f"See lb.causal.plot_overlap.{cure}"
+            f"Poor overlap: of {len(score.fitted):,} propensity scores, {low:,} are below "
+            f"{EXTREME} and {high:,} above {1 - EXTREME}. Such rows have hardly any match in the "
+            f"other arm. See lb.causal.plot_overlap.{cure}"
         )

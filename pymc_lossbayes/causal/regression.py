@@ -79,7 +79,8 @@ def ps_regression(
     -------
     InferenceData
         ``posterior`` has ``ate``, ``att``, ``percent_change`` (100 · ATE / E[Y(0)]) and the
-        coefficients. ``constant_data`` has the unweighted scores, for :func:`balance` and the plots.
+        coefficients. ``constant_data`` has the unweighted scores, for :func:`balance` and the
+        plots.
 
     Examples
     --------

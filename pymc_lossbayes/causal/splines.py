@@ -31,13 +31,13 @@ def spline_design(smooth: Design, linear: NDArray, treatment: NDArray) -> Design
 
 
 def _curves(name: str, values: NDArray) -> NDArray:
-    """Natural cubic splines other than lines, in which ∫ f″² is a multiple of the sum of squares."""
+    """A basis of natural cubic splines but for lines, in which ∫ f″² is a sum of squares."""
     from scipy.interpolate import CubicSpline
 
     if len(distinct := np.unique(values)) < 3:
         raise ValueError(
-            f"smooth names {name!r}, which has {len(distinct)} different values, and a curve needs 3. "
-            "Put it in the treatment formula."
+            f"smooth names {name!r}, which has {len(distinct)} different values, and a curve "
+            "needs 3. Put it in the treatment formula."
         )
     knots = np.quantile(distinct, np.linspace(0, 1, min(KNOTS, len(distinct))))
     knots, values = ((x - distinct[0]) / np.ptp(distinct) for x in (knots, values))
@@ -52,7 +52,7 @@ def _curves(name: str, values: NDArray) -> NDArray:
 
 
 class _Reml:
-    """Laplace's approximation to the negative log marginal likelihood, and its gradient by log λ."""
+    """The negative log marginal likelihood by Laplace's method, and its gradient by log λ."""
 
     def __init__(self, design: NDArray, labels: NDArray, sizes: list[int]) -> None:
         self._design, self._labels = design, labels

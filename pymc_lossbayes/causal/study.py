@@ -1,5 +1,6 @@
 """A data frame and its formulas, checked and turned into arrays."""
 
+import unicodedata
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -85,12 +86,18 @@ def read_study(
     _check_numeric(sides["smooth"], values, "smooth")
     categories = {name for terms in sides.values() for name in terms.categories}
     values |= {name: as_confounder(name, values[name], categories) for name in covariates}
-    _warn_of_single_levels({name: values[name] for name in covariates})
+    for name in covariates:
+        _warn_of_levels(name, values[name])
     left, outcome_design, score_design, modifying, smoothed = (
         terms.design(values, positions) for terms in (response, *sides.values())
     )
     if len(left.labels) != 2:
         raise ValueError(f"{OUTCOME} needs one column of numbers on its left, as in 'y ~ x1 + x2'.")
+    if np.ptp(left.matrix[:, 1]) == 0:
+        raise ValueError(
+            f"The outcome {left.labels[1]!r} is {left.matrix[0, 1]:g} in every row, so there is no "
+            "effect to estimate. See whether it is the right column."
+        )
     return Study(
         left.labels[1],
         left.matrix[:, 1].copy(),
@@ -131,8 +138,8 @@ def _check_roles(sides: dict[str, Terms], response: Terms, arm_column: str) -> N
     for where, terms in sides.items():
         if arm_column in terms.columns.values():
             raise ValueError(
-                f"The treatment {arm_column!r} is among the confounders, in {where}. Remove it: it "
-                "is added to the outcome's model for you, and modifiers= gives its interactions."
+                f"The treatment {arm_column!r} is among the confounders, in {where}. Remove it: "
+                "it is added to the outcome's model for you, and modifiers= gives its interactions."
             )
         # An outcome such as I(after - before) may be adjusted for one of its parts.
         if outcomes and set(outcomes) <= set(terms.columns.values()):
@@ -174,13 +181,19 @@ def _check_numeric(terms: Terms, values: dict[str, pd.Series], where: str) -> No
         if name is not None and values[name].dtype != np.float64:
             refuse_numbers_as_text(name, values[name])
             raise ValueError(
-                f"{where} needs numbers, but {name!r} holds values such as {values[name].iloc[0]!r}. "
-                "Convert it, and code two levels as 0 and 1."
+                f"{where} needs numbers, but {name!r} holds values such as "
+                f"{values[name].iloc[0]!r}. Convert it, and code two levels as 0 and 1."
             )
 
 
-def _warn_of_single_levels(values: dict[str, pd.Series]) -> None:
-    """A category of one level gives no column, so no later check would see it."""
-    for name, column in values.items():
-        if isinstance(column.dtype, pd.CategoricalDtype) and len(column.cat.categories) == 1:
-            warn(f"Dropped {name!r}, as aliased: it is {column.iloc[0]!r} in every row.")
+def _warn_of_levels(name: str, column: pd.Series) -> None:
+    """A single level gives no column, and a mistyped one its own: no later check sees either."""
+    levels = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else []
+    if len(levels) == 1:
+        warn(f"Dropped {name!r}, as aliased: it is {levels[0]!r} in every row.")
+    keys = pd.Index([unicodedata.normalize("NFKC", str(x)).casefold().rstrip(".") for x in levels])
+    if (alike := keys.duplicated(keep=False)).any():
+        warn(
+            f"The column {name!r} has levels that are spelled almost alike, and each gets its own "
+            f"coefficient: {listing(map(repr, levels[alike]))}. Merge those that mean the same."
+        )

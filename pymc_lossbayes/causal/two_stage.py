@@ -10,7 +10,13 @@ from pytensor.tensor import TensorVariable
 
 from pymc_lossbayes._checks import listing
 from pymc_lossbayes.causal import results
-from pymc_lossbayes.causal.coefficients import Coefficients, labels_of, read_priors, without_prior
+from pymc_lossbayes.causal.coefficients import (
+    Coefficients,
+    add_coords,
+    labels_of,
+    read_priors,
+    without_prior,
+)
 from pymc_lossbayes.causal.messages import log
 from pymc_lossbayes.causal.outcome import OutcomeModel
 from pymc_lossbayes.causal.score import Score
@@ -37,10 +43,9 @@ def sample_two_stages(
                 f"{listing(map(repr, labels_of(designs)[flat]))} has none. Pass priors= for "
                 "'beta', 'psi' and 'phi'."
             )
+        add_coords(designs)
         coefficients, penalties = Coefficients.plain(designs, given), term.penalties
         slope = coefficients.times("phi")
-        mean = coefficients.times("beta") + study.treatment * coefficients.times("psi")
-        mean += score.fitted * slope
         if term.dropped is not None:
             slope, penalty = _switched(coefficients, term.dropped)
             penalties = [*penalties, penalty.name]
@@ -49,6 +54,8 @@ def sample_two_stages(
         base, attrs = None, {}
         if options.get("alpha"):
             attrs["sigma"] = model.residual_sd if sigma is None else float(sigma)
+            mean = coefficients.times("beta") + score.fitted * coefficients.times("phi")
+            mean += study.treatment * coefficients.times("psi")
             base = {"outcome": pm.Normal.dist(mean, attrs["sigma"])}
         shown = results.shown(options, [*coefficients.vectors, *term.reported])
         groups = results.draw(
@@ -74,7 +81,7 @@ def _switched(coefficients: Coefficients, dropped: TensorVariable) -> tuple[Any,
 
 def _count_dropped(groups: dict[str, xr.Dataset], name: str) -> dict[str, xr.Dataset]:
     """Move the switches from the posterior to the statistics."""
-    products = groups["posterior"][name].dims[-1]
+    products = groups["posterior"][name].dims[-1:]
     dropped = (groups["posterior"][name] == 1).any(products)
     if count := int(dropped.sum()):
         log.info(

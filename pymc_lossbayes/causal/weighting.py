@@ -122,7 +122,8 @@ def _bounds(clip: Any) -> tuple[float, float] | None:
         len(pair) == 2 and all(isinstance(x, Real) for x in pair) and 0 < pair[0] < pair[1] < 1
     ):
         raise ValueError(
-            f"clip must be a number between 0 and 0.5, or bounds such as (0.01, 0.99); got {clip!r}."
+            "clip must be a number between 0 and 0.5, or bounds such as (0.01, 0.99); "
+            f"got {clip!r}."
         )
     return float(pair[0]), float(pair[1])
 
@@ -130,7 +131,7 @@ def _bounds(clip: Any) -> tuple[float, float] | None:
 def _refuse_infinite_weights(treatment: NDArray, scores: NDArray) -> None:
     if impossible := (scores == 1 - treatment).sum():
         raise ValueError(
-            f"There is no overlap in {impossible:,} of {len(scores):,} rows: the score gives their own "
-            "arm a probability of 0, so their weights are infinite. Pass clip=, or use a smoother "
-            "model of the score."
+            f"There is no overlap in {impossible:,} of {len(scores):,} rows: the score gives their "
+            "own arm a probability of 0, so their weights are infinite. Pass clip=, or use a "
+            "smoother model of the score."
         )

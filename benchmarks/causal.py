@@ -1,0 +1,95 @@
+"""Treatment effects from a data frame, against loops of statsmodels and of cv.glmnet."""
+
+import itertools
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+from numpy.typing import NDArray
+from scipy.special import expit
+
+import pymc_lossbayes as lb
+from benchmarks import r_peers
+from benchmarks.harness import Row, check_agreement, cpu_seconds, faster, skipped
+from benchmarks.smooth import statsmodels_logistic
+from examples import nhefs
+from examples.paper import generators
+from pymc_lossbayes.solvers.lasso import lambda_grid
+
+#: A peer's time for each draw is measured on this many.
+PEER_DRAWS = 100
+
+
+def rows() -> Iterator[Row]:
+    """The rows of this group."""
+    study = nhefs.nhefs()
+    formulas = f"wt82_71 ~ {study.confounders}", f"qsmk ~ {study.confounders}"
+    ours = cpu_seconds(lambda: regress(study.data, *formulas, 4000))
+    yield faster("NHEFS, 4,000 draws", ours, 4000 * loop_seconds(study.data, *formulas), 20)
+
+    rng, formulas = np.random.default_rng(0), ("y ~ x1 + x2 + x4", "d ~ u1 + x2 + x3")
+    frames = [generators.example1(rng, 500) for _ in range(5)]
+    ours = cpu_seconds(lambda: regress(frames.pop(), *formulas, 1000))
+    job = "a treatment effect on new data, n = 500, 1,000 draws, formulas included"
+    yield faster(job, ours, 1000 * loop_seconds(frames.pop(), *formulas), 10)
+    yield lasso()
+
+
+def regress(data: pd.DataFrame, outcome: str, treatment: str, draws: int, **options: Any) -> Any:
+    """The whole public call, on one core."""
+    options |= {"chains": 1, "cores": 1, "random_seed": 0, "progressbar": False}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Poor overlap")
+        return lb.causal.ps_regression(data, outcome, treatment, draws=draws, **options)
+
+
+def loop_seconds(data: pd.DataFrame, outcome: str, treatment: str) -> float:
+    """Seconds per draw of two statsmodels fits, given their designs, weights and a warm start."""
+    saved = regress(data, outcome, treatment, PEER_DRAWS, save_weights=True)
+    weights = saved.dp_draws["weights"].values[0]
+    y, d = (saved.observed_data[name].values for name in ("outcome", "treatment"))
+    confounders, predictors = (
+        np.asarray(formulaic.model_matrix(text.partition("~")[2], data), float)
+        for text in (outcome, treatment)
+    )
+    start = statsmodels_logistic(predictors, d, np.full(len(d), 1 / len(d)), None)
+
+    def effect(w: NDArray) -> float:
+        scores = expit(predictors @ statsmodels_logistic(predictors, d, w, start))
+        return sm.WLS(y, np.column_stack([d, scores, confounders]), weights=w).fit().params[0]
+
+    def loop() -> NDArray:
+        return np.array([effect(w) for w in weights])
+
+    check_agreement("statsmodels", saved.posterior["ate"].values[0], loop())
+    return cpu_seconds(loop) / PEER_DRAWS
+
+
+def lasso() -> Row:
+    """Example 2. glmnet gets each draw's weights and default grid, and fits no outcome."""
+    job = "Example 2, n = 100, 1,000 draws, against as many `cv.glmnet` calls"
+    if reason := r_peers.missing("glmnet"):
+        return skipped(job, reason)
+    rng, names = np.random.default_rng(0), [f"x{j}" for j in range(1, 21)]
+    data, treatment = generators.example2(rng, 100), f"d ~ ({' + '.join(names)})**2"
+    results = []
+
+    def ours() -> None:
+        # The first call only warms up.
+        draws = 1000 if results else 8
+        results.append(
+            regress(data, "y ~ 1", treatment, draws, propensity="lasso", save_weights=True)
+        )
+
+    seconds = cpu_seconds(ours, repeats=1)
+    x, labels = data[names].to_numpy(), data["d"].to_numpy(float)
+    design = np.column_stack([x, *(a * b for a, b in itertools.combinations(x.T, 2))])
+    weights = results[-1].dp_draws["weights"].values[0, :PEER_DRAWS]
+    folds = rng.permuted(np.tile(np.arange(100) % 10, (PEER_DRAWS, 1)), axis=1)
+    grids = np.array([lambda_grid(design, labels, w) for w in weights])
+    peer = r_peers.time_cv_glmnet(design, labels, weights, folds, grids)
+    return faster(job, seconds, 1000 * peer.seconds, 5)
