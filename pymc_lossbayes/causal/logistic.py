@@ -8,12 +8,15 @@ from scipy.special import expit
 from pymc_lossbayes import losses
 from pymc_lossbayes._checks import listing
 from pymc_lossbayes.causal.aliasing import independent, without_aliased
+from pymc_lossbayes.causal.first_fit import LogisticFit, fit_logistic
 from pymc_lossbayes.causal.formulas import Design
 from pymc_lossbayes.causal.score import ScoreTerm
 from pymc_lossbayes.causal.splines import spline_design
 from pymc_lossbayes.causal.study import Study
-from pymc_lossbayes.sampling.minimum import find_minimum
 from pymc_lossbayes.terms.loss_likelihood import LossLikelihood
+
+#: A fit with a logit beyond this may be on its way to infinity.
+SUSPECT_LOGIT = 20
 
 
 class LogisticScore:
@@ -21,21 +24,21 @@ class LogisticScore:
 
     def __init__(self, study: Study) -> None:
         self._study, self._splines = study, None
-        self._design = without_aliased(study.score_design, "the treatment formula")
-        self._start: dict[str, NDArray] = {}
-        if study.smooth.labels:
-            design = self._design.beside(study.smooth)
-            self._design = design.take(independent(design.matrix))
-        self._start = self._fit()
-        logits = self._design.matrix @ self._start["gamma"]
+        design = without_aliased(study.score_design, "the treatment formula").beside(study.smooth)
+        self._design = design.take(independent(design.matrix)) if study.smooth.labels else design
         self.description = f"logistic on {len(self._design.labels)} coefficients"
+        basis, root = np.linalg.qr(self._design.matrix)
+        basis, root = basis * np.sqrt(len(basis)), root / np.sqrt(len(basis))
+        fit = self._fit(basis, np.zeros(len(root)))
+        self._start = {}
         if study.smooth.labels:
-            self._splines = spline_design(study.smooth, self._design.matrix, study.treatment)
-            self._start = self._fit()
-            logits = self._design.matrix @ self._start["gamma"]
-            logits += self._splines.matrix @ self._start["spline"]
+            self._splines = spline_design(study.smooth, basis, study.treatment)
+            penalty = np.repeat([0.0, 1.0], [len(root), len(self._splines.labels)])
+            fit = self._fit(np.hstack([basis, self._splines.matrix]), penalty)
+            self._start["spline"] = fit.coefficients[len(root) :]
             self.description += f" and splines of {listing(study.smooth.labels)}"
-        self.fitted = expit(logits)
+        self._start["gamma"] = np.linalg.solve(root, fit.coefficients[: len(root)])
+        self.fitted = expit(fit.logits)
 
     def add_term(self, regressors: tuple[NDArray, NDArray] | None = None) -> ScoreTerm:
         """Add the term ``treatment``. What is aliased at the fit is so in all draws."""
@@ -52,14 +55,16 @@ class LogisticScore:
         )
         return ScoreTerm(pm.math.sigmoid(logits), "treatment", penalties, self._start, ["gamma"])
 
-    def _fit(self) -> dict[str, NDArray]:
-        with pm.Model(coords={"row": self._study.positions}, model=None):
-            term = self.add_term()
-            try:
-                return find_minimum(penalties=term.penalties, initvals=term.initvals)
-            except ValueError:
-                _refuse_separation(self._design, self._study)
-                raise
+    def _fit(self, design: NDArray, penalty: NDArray) -> LogisticFit:
+        fit = fit_logistic(design, self._study.treatment, penalty, np.zeros(len(penalty)))
+        if not fit.converged or np.abs(fit.logits).max() > SUSPECT_LOGIT:
+            _refuse_separation(self._design, self._study)
+        if not fit.converged:
+            raise ValueError(
+                f"The score of {self._study.treatment_name!r} did not converge: its terms all but "
+                "separate the arms. Use fewer, or keep the rows in which the arms overlap."
+            )
+        return fit
 
 
 def _refuse_separation(design: Design, study: Study) -> None:
@@ -88,4 +93,4 @@ def _refuse_separation(design: Design, study: Study) -> None:
         f"the positions {listing(predicted, 5)}. With such separation the score has no fit, and "
         "those rows have no match in the other arm. Remove the term, merge rare levels, or drop "
         "the rows."
-    ) from None
+    )

@@ -57,19 +57,25 @@ class OutcomeModel:
         residuals = centred - basis @ (centred @ basis)
         return float(np.sqrt(residuals @ residuals / (len(basis) - basis.shape[1])))
 
-    def add_term(self, coefficients: Coefficients, adjustment: Any, eta: float = 1.0) -> None:
-        """Add the term ``outcome`` and the effects to the model. `adjustment` is e·Mφ."""
-        study, effect = self._study, coefficients.times("psi")
+    def add_term(self, coefficients: Coefficients, adjustment: Any, eta: float | None) -> None:
+        """Add the term ``outcome`` and the effects to the model of the context.
+
+        `adjustment` is e·Mφ. `eta` is None in a model that is minimised.
+        """
+        treatment, effect = self._study.treatment, coefficients.times("psi")
+        outcome = pm.Data("outcome_values", self._study.outcome, dims="row")
         untreated = coefficients.times("beta") + adjustment
-        mean = untreated + study.treatment * effect
-        LossLikelihood("outcome", losses.squared, mean, observed=study.outcome, eta=eta, dims="row")
+        mean = untreated + treatment * effect
+        LossLikelihood("outcome", losses.squared, mean, observed=outcome, eta=eta or 1, dims="row")
         if len(self.designs["psi"].labels) == 1:
-            ate = pm.Deterministic("ate", coefficients.vectors["psi"][0])
-            pm.Deterministic("att", coefficients.vectors["psi"][0])
+            ate = pm.Deterministic("ate", coefficients.vectors["psi"].sum())
+            pm.Deterministic("att", coefficients.vectors["psi"].sum())
         else:
             ate = Expectation("ate", effect)
-            share = Expectation("treated_share", study.treatment)
-            Expectation("att", study.treatment * effect / share)
+            Expectation("att", treatment * effect / Expectation("treated_share", treatment))
+        if eta is None:
+            # At a minimum the residuals have mean 0, which spares computing the scores again.
+            untreated = outcome - treatment * effect
         pm.Deterministic("percent_change", 100 * ate / Expectation("untreated_mean", untreated))
 
     def _check_identified(self, effects: Design) -> None:

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit
 
+from pymc_lossbayes.causal.first_fit import fit_logistic
 from pymc_lossbayes.causal.formulas import Design
 
 KNOTS = 10
@@ -14,14 +15,13 @@ _LOG_STRENGTHS = (-12.0, 20.0)
 def spline_design(smooth: Design, linear: NDArray, treatment: NDArray) -> Design:
     """The curved parts of all splines, scaled so that their penalty is half the sum of squares.
 
-    `linear` is the score's unpenalised design, which holds the splines' straight parts.
+    `linear` is an orthogonal basis of the unpenalised terms, with the splines' straight parts.
     """
     from scipy.optimize import minimize
 
     bases = [_curves(name, x) for name, x in zip(smooth.labels, smooth.matrix.T, strict=True)]
     curves, sizes = np.hstack(bases), [basis.shape[1] for basis in bases]
-    straight = np.linalg.qr(linear)[0] * np.sqrt(len(linear))
-    criterion = _Reml(np.hstack([straight, curves]), treatment, sizes)
+    criterion = _Reml(np.hstack([linear, curves]), treatment, sizes)
     start = np.zeros(len(bases))
     best = minimize(criterion, start, jac=True, bounds=[_LOG_STRENGTHS] * len(bases), tol=1e-11)
     labels = [
@@ -56,41 +56,19 @@ class _Reml:
 
     def __init__(self, design: NDArray, labels: NDArray, sizes: list[int]) -> None:
         self._design, self._labels = design, labels
-        self._coefficients = np.zeros(design.shape[1])
+        self._start = np.zeros(design.shape[1])
         owner = np.repeat(np.arange(-1, len(sizes)), [design.shape[1] - sum(sizes), *sizes])
         #: (splines, columns): which columns each λ penalises.
         self._blocks = (owner == np.arange(len(sizes))[:, None]).astype(float)
 
     def __call__(self, log_strengths: NDArray) -> tuple[float, NDArray]:
         design, penalties = self._design, np.exp(log_strengths)[:, None] * self._blocks
-        loss, scores, hessian = self._fit(penalties.sum(axis=0))
-        inverse, sizes = np.linalg.inv(hessian), self._blocks.sum(axis=1)
-        value = loss + (np.linalg.slogdet(hessian)[1] - sizes @ log_strengths) / 2
+        fit = fit_logistic(design, self._labels, penalties.sum(axis=0), self._start)
+        self._start, scores = fit.coefficients, expit(fit.logits)
+        inverse, sizes = np.linalg.inv(fit.hessian), self._blocks.sum(axis=1)
+        value = fit.loss + (np.linalg.slogdet(fit.hessian)[1] - sizes @ log_strengths) / 2
         # λ also moves the Hessian through the fit, by the loss's third derivative.
-        moves = -design @ inverse @ (penalties * self._coefficients).T
+        moves = -design @ inverse @ (penalties * fit.coefficients).T
         skew = scores * (1 - scores) * (1 - 2 * scores) * (design @ inverse * design).sum(axis=1)
-        direct = penalties @ (self._coefficients**2 + np.diag(inverse)) - sizes
+        direct = penalties @ (fit.coefficients**2 + np.diag(inverse)) - sizes
         return value, (direct + skew @ moves) / 2
-
-    def _fit(self, penalty: NDArray) -> tuple[float, NDArray, NDArray]:
-        """Newton's method from the last fit: the penalised loss, the scores and the Hessian."""
-        design, labels = self._design, self._labels
-
-        def loss(at: NDArray) -> float:
-            logits = design @ at
-            return np.sum(np.logaddexp(0, logits) - labels * logits) + penalty @ at**2 / 2
-
-        for _ in range(200):
-            scores, value = expit(design @ self._coefficients), loss(self._coefficients)
-            gradient = (scores - labels) @ design + penalty * self._coefficients
-            hessian = design.T * (scores * (1 - scores)) @ design + np.diag(penalty)
-            step = np.linalg.solve(hessian, gradient)
-            if step @ gradient < 1e-16:
-                return value, scores, hessian
-            while loss(self._coefficients - step) > value * (1 + 1e-12):
-                step /= 2
-            self._coefficients = self._coefficients - step
-        raise ValueError(
-            "The splines of smooth= did not converge: they all but separate the treated from the "
-            "untreated rows. Smooth fewer columns, or keep the rows in which the arms overlap."
-        )

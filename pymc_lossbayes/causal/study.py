@@ -138,8 +138,8 @@ def _check_roles(sides: dict[str, Terms], response: Terms, arm_column: str) -> N
     for where, terms in sides.items():
         if arm_column in terms.columns.values():
             raise ValueError(
-                f"The treatment {arm_column!r} is among the confounders, in {where}. Remove it: "
-                "it is added to the outcome's model for you, and modifiers= gives its interactions."
+                f"The treatment {arm_column!r} is among the confounders, in {where}. Remove it. "
+                "It joins the outcome's model by itself, and modifiers= gives its interactions."
             )
         # An outcome such as I(after - before) may be adjusted for one of its parts.
         if outcomes and set(outcomes) <= set(terms.columns.values()):

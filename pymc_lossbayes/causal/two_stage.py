@@ -49,7 +49,7 @@ def sample_two_stages(
         if term.dropped is not None:
             slope, penalty = _switched(coefficients, term.dropped)
             penalties = [*penalties, penalty.name]
-        model.add_term(coefficients, term.scores * slope)
+        model.add_term(coefficients, term.scores * slope, None)
 
         base, attrs = None, {}
         if options.get("alpha"):
