@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 from numpy.typing import NDArray
+from pytensor.graph.basic import Variable
 
 from pymc_lossbayes._checks import listing
 from pymc_lossbayes._compat import InferenceData, groups_of, inference_data, is_bambi
@@ -97,8 +98,8 @@ def _roles(model: pm.Model, posterior: xr.Dataset, *, bambi: bool) -> tuple[list
     graphs |= {item.name: item for item in model.deterministics}
     if missing := [name for name in free if name not in present]:
         raise ValueError(
-            f"idata has no draws of the free variable {listing(map(repr, missing))}. Pass the model "
-            "that it came from, and sample without var_names."
+            f"idata has no draws of the free variable {listing(map(repr, missing))}. Pass the "
+            "model that it came from, and sample without var_names."
         )
     if unknown := [name for name in present if name not in free and name not in graphs]:
         raise ValueError(
@@ -121,8 +122,8 @@ def _on_the_line(model: pm.Model, values: Draws, chosen: Sequence[str], source: 
         )
     if len(tied := np.delete(labels, draws.independent_columns(matrix, 1e-10))):
         raise ValueError(
-            f"In {source}, {listing(map(repr, tied.tolist()))} is constant, or a linear function of "
-            "the other variables, so the covariance is singular. Use more distinct draws."
+            f"In {source}, {listing(map(repr, tied.tolist()))} is constant, or a linear function "
+            "of the other variables, so the covariance is singular. Use more distinct draws."
         )
     return line
 
@@ -137,7 +138,8 @@ def _map(own: NDArray, goal: NDArray) -> NDArray:
 
 def _constrained(model: pm.Model, line: Draws, values: Draws) -> Draws:
     """Back to the variables' own scale. A support may move with the variables before it."""
-    inputs, replacements = {}, {}
+    inputs: dict[Variable, NDArray] = {}
+    replacements: dict[Variable, Variable] = {}
     for rv in (rv for rv in model.free_RVs if rv.name in values):
         mapping = draws.transform(model, rv.name) if rv.name in line else None
         holder = (rv if mapping is None else draws.unconstraining(model, rv.name)).type()

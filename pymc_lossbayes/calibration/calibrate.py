@@ -11,7 +11,8 @@ import pandas as pd
 from pymc_lossbayes._compat import InferenceData, RandomSeed, seed_sequence
 from pymc_lossbayes._parallel import single_threaded
 from pymc_lossbayes._progress import progress
-from pymc_lossbayes.calibration import draws, models, posterior
+from pymc_lossbayes.calibration import models, posterior
+from pymc_lossbayes.calibration.draws import posterior_of, read_reference
 from pymc_lossbayes.calibration.gibbs import FlatGibbs
 from pymc_lossbayes.calibration.matched import Matched
 from pymc_lossbayes.calibration.result import Calibration
@@ -38,6 +39,7 @@ def calibrate_eta(
     strata: Any = None,
     penalties: Sequence[str] = (),
     restarts: int = 0,
+    draws: int = 1000,
     random_seed: RandomSeed = None,
     initvals: Mapping[Any, Any] | None = None,
     var_names: Sequence[str] | None = None,
@@ -77,6 +79,9 @@ def calibrate_eta(
         As in :func:`sample_dp`.
     penalties : sequence of str
         The Potentials that are priors, and are flattened with them. Any other is refused.
+    draws : int
+        In each chain of ``.idata``. At 0, only η is found, ``pm.sample`` does not run, and
+        ``.idata`` is None.
     random_seed : int or Generator, optional
     initvals : dict, optional
         Where the unweighted fit and the chains start.
@@ -86,7 +91,7 @@ def calibrate_eta(
     compile_kwargs : dict, optional
     model : Model, optional
     **sample_kwargs
-        For the one call of ``pm.sample``, such as `draws`, `tune`, `chains`, `cores`,
+        For the one call of ``pm.sample``, such as `tune`, `chains`, `cores`,
         `target_accept` or `nuts_sampler`. η does not depend on them.
 
     Returns
@@ -99,7 +104,7 @@ def calibrate_eta(
         Of divergences, of a search that did not settle, and of a mismatch that no η can mend.
     """
     choose = make_method(method, {"prob": prob, "resamples": resamples, "max_eta": max_eta})
-    posterior.check_sampler_options(sample_kwargs)
+    posterior.check_sampler_options(draws, sample_kwargs | {"var_names": var_names})
     model = pymc_model(model)
     term, reported = (
         models.calibrated_term(model, stages),
@@ -131,7 +136,7 @@ def calibrate_eta(
             **options,
         )
     like = matched.outputs.posterior(problem.point[None, None])
-    matched.admit(values := draws.read_reference(reference, like, model.named_vars))
+    matched.admit(values := read_reference(reference, like, model.named_vars))
 
     fit = problem.natural(problem.point)
     earlier = [x.original for x in problem.parameters.free if x.span.start not in gibbs.free]
@@ -144,18 +149,20 @@ def calibrate_eta(
         eta, history = choose(setting)
         mismatch = _mismatch(setting, eta)
 
-    stage = model_at(eta)
-    idata = posterior.sample_gibbs(
-        model,
-        stage,
-        fixed,
-        reported,
-        random_seed=sampler_rng,
-        initvals=models.initvals_of(stage, model, initvals),
-        progressbar=progressbar,
-        compile_kwargs=dict(compile_kwargs) if compile_kwargs else None,
-        **sample_kwargs,
-    )
+    idata = None
+    if draws:
+        idata = posterior.sample_gibbs(
+            model,
+            stage := model_at(eta),
+            fixed,
+            reported,
+            draws=draws,
+            random_seed=sampler_rng,
+            initvals=models.initvals_of(stage, model, initvals),
+            progressbar=progressbar,
+            compile_kwargs=dict(compile_kwargs) if compile_kwargs else None,
+            **sample_kwargs,
+        )
     widths = pd.DataFrame(
         [run.width for run in setting.runs.values()],
         pd.Index(list(setting.runs), name="eta"),
@@ -167,7 +174,7 @@ def calibrate_eta(
 
 def _check_reference(reference: InferenceData, method: str, units: Mapping[str, Any]) -> None:
     """Refuse a reference that disagrees with the options about the independent units."""
-    attrs = draws.posterior_of(reference, "reference").attrs
+    attrs = posterior_of(reference, "reference").attrs
     for option, flag in (("cluster", "clustered"), ("strata", "stratified")):
         if attrs.get(flag) and units[option] is None and method not in ("dp", "safe_bayes"):
             raise ValueError(

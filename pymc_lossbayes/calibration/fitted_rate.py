@@ -28,9 +28,9 @@ def fitted_rate(model: pm.Model, problem: Problem, name: str) -> float:
     profile = _profile(term, problem, mean) if term.domain is None and mean > 0 else None
     if profile is None:
         raise ValueError(
-            "method='safe_bayes' starts from the rate at which the loss is a fitted log-likelihood, "
-            f"and finds none for {name!r}: that takes a loss of a residual that falls to 0 and is "
-            "unbounded. Pass max_eta=, which is 1 for a negative log-density."
+            "method='safe_bayes' starts from the rate at which the loss is a fitted "
+            f"log-likelihood, and finds none for {name!r}: that takes a loss of a residual that "
+            "falls to 0 and is unbounded. Pass max_eta=, which is 1 for a negative log-density."
         )
 
     def gap(log_rate: float) -> float:
@@ -64,7 +64,7 @@ def _profile(term: LossTerm, problem: Problem, mean: float) -> NDArray | None:
         if len(small) == 0 or small[-1] == len(steps) - 1:
             return None
         ends.append(sign * steps[small[-1] + 1])
-    profile = shifted(np.linspace(*ends, POINTS))
+    profile = shifted(np.linspace(ends[0], ends[1], POINTS))
     lowest = profile.min(axis=0)
     profile = profile[:, (lowest >= 0) & (lowest < 0.5)]
     return profile if 2 * profile.shape[1] > ENTRIES and np.isfinite(profile).all() else None

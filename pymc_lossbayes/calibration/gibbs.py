@@ -62,7 +62,8 @@ class FlatGibbs:
 
         pilot = self._pilot(stage)
         excess = self._excess(pilot)
-        excess = excess[excess > 1e-13 * abs(self._least)]
+        rounding = abs(self._excess(self._fit[None] * (1 + 1e-14))[0]) + 1e-13 * abs(self._least)
+        excess = excess[excess > rounding]
         if not len(excess):
             raise ValueError(
                 f"The minimiser of {self.target.name} is the same under all weights, as with a "

@@ -86,7 +86,7 @@ class Matched:
             if boundary := draws.on_boundary(self._model, {name: line}):
                 warnings.warn(
                     f"In reference, {boundary}, which no Gibbs posterior does. {name!r} is matched "
-                    "on its own scale, and its intervals may not cover. Consider match= without it.",
+                    "on its own scale, and its intervals may not cover. Consider match=.",
                     UserWarning,
                     stacklevel=3,
                 )

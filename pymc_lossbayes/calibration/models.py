@@ -53,8 +53,8 @@ def without_priors(model: pm.Model, term: LossTerm, penalties: Any) -> pm.Model:
     for rv in read:
         if bounds := [x for x in with_parents(model, [rv.name]) if model[x] in idle]:
             raise ValueError(
-                f"The support of {rv.name!r} depends on {listing(map(repr, bounds))}, which no loss "
-                "reads, so its prior cannot be flattened. Give it fixed bounds."
+                f"The support of {rv.name!r} depends on {listing(map(repr, bounds))}, which no "
+                "loss reads, so its prior cannot be flattened. Give it fixed bounds."
             )
     derived = [
         item for item in model.deterministics if idle.keys().isdisjoint(sources_of(item, variables))

@@ -17,7 +17,7 @@ class Calibration:
     method : str
     idata : InferenceData
         The Gibbs posterior at `eta`, from ``pm.sample`` under the model's own priors. The
-        parameters of earlier stages are constant in it.
+        parameters of earlier stages are constant in it. None with ``draws=0``.
     reference : InferenceData
         The Dirichlet-process posterior, as given or as made.
     history : DataFrame

@@ -86,7 +86,7 @@ def _prior_draws(parameters: Parameters, rng: np.random.Generator) -> NDArray:
             except NotImplementedError:
                 raise ValueError(
                     "method='safe_bayes' predicts the first rows from draws of the prior, and that "
-                    f"of {item.original.name!r} has none. Give it a proper prior, or use method='dp'."
+                    f"of {item.original.name!r} has none. Give it a proper prior."
                 ) from None
         if np.isfinite(line := parameters.unconstrain(parameters.flatten(evaluate))).all():
             found.append(line)

@@ -11,6 +11,8 @@ from pymc_lossbayes.calibration import walkers
 
 #: The most rows to take in before the particles move again.
 MAX_WINDOW = 2048
+#: The most moves, besides 50 for each parameter. Each shifts the posterior by about one sd.
+MAX_MOVES = 1000
 #: Particles move until they are at most this correlated with where they were, or for so long.
 MAX_CORRELATION, MAX_ROUNDS = 0.25, 40
 
@@ -45,8 +47,8 @@ def predict(path: Path, eta: float, particles: NDArray, rng: np.random.Generator
     """
     loss, error = np.zeros((2, len(path.order)))
     # The posterior has taken in `at` rows, and the share `part` of the next.
-    at, part, stride, mixed = 0, 0.0, np.ones(1), []
-    while True:
+    at, part, stride, stuck = 0, 0.0, np.ones(1), 0
+    for moves in range(MAX_MOVES + 50 * particles.shape[1]):
         window = path.order[at : at + int(np.clip(at, 16, MAX_WINDOW))]
         losses = np.nan_to_num(path.losses(particles, window), nan=1e150).clip(max=1e150)
         steps = -eta * losses
@@ -61,7 +63,7 @@ def predict(path: Path, eta: float, particles: NDArray, rng: np.random.Generator
             error[at + row] = np.linalg.norm(weights[:, row] * (losses[:, row] - mean))
         at, part, log_weights = at + whole, 0.0 if whole else part, before[:, whole]
         if at >= len(path.order) - (whole < len(window)):
-            return Predictions(loss, error, 1 - float(np.mean(mixed or 1)))
+            return Predictions(loss, error, stuck / max(moves, 1))
         if whole < len(window):
             share = _bearable(log_weights, steps[:, whole])
             log_weights, part = log_weights + share * steps[:, whole], part + share * (1 - part)
@@ -70,7 +72,12 @@ def predict(path: Path, eta: float, particles: NDArray, rng: np.random.Generator
         seen[path.order[at]] += part
         particles = particles[_systematic(special.softmax(log_weights), rng)]
         particles, stride, done = _move(path, eta * seen, particles, stride, rng)
-        mixed.append(done)
+        stuck += not done
+    raise ValueError(
+        f"At eta={eta:.3g}, the particles of safe_bayes took in only {at:,} of {len(path.order):,} "
+        f"rows in {moves:,} moves. The data probably lie hundreds of sds from the prior: widen or "
+        "move the prior, or use method='dp'."
+    )
 
 
 def _bearable(log_weights: NDArray, step: NDArray) -> float:
