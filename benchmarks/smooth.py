@@ -63,7 +63,7 @@ def logistic() -> Iterator[Row]:
 def jax_newton(
     design: NDArray, labels: NDArray, weights: NDArray, start: NDArray, draws: NDArray
 ) -> float:
-    """Seconds per draw, with the fewest steps that are accurate and the best of some batch sizes."""
+    """Seconds per draw, with the fewest steps that are accurate and the best batch size."""
     import jax
     import jax.numpy as jnp
 

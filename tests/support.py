@@ -78,7 +78,7 @@ def regression(loss, design, observed, *, prior=None, through=None, **options):
 
 
 def opaque(vector):
-    """The same vector, by a route that has no elementwise form, so that it takes the general path."""
+    """The same vector, by a route without an elementwise form: it takes the general path."""
     return pt.cumsum(vector[:, None], axis=1)[:, 0]
 
 

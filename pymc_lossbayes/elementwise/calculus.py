@@ -3,6 +3,7 @@
 They are taken forwards, so a branch that a switch does not choose cannot leak a NaN into them.
 """
 
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
@@ -28,7 +29,7 @@ from pymc_lossbayes.elementwise.expression import (
 STEPS = frozenset({"LT", "LE", "EQ", "Sign", "IsNan", "IsInf"})
 
 # Functions that have no PyTensor operation attached; the partials of all others come from it.
-_PARTIALS = {
+_PARTIALS: dict[str, Callable[..., tuple[Expression, ...]]] = {
     "Mul": lambda _, x, y: (y, x),
     "Reciprocal": lambda result, _: (-(result * result),),
     "Sqr": lambda _, x: (x * 2,),

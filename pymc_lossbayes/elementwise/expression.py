@@ -6,7 +6,7 @@ from a formula can be cached by its structure alone, for any data and any number
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from enum import IntEnum
-from typing import Any
+from typing import Any, ClassVar
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -37,7 +37,7 @@ class Expression:
     """
 
     __slots__ = ("__weakref__", "arguments", "detail", "level", "name")
-    _known: WeakValueDictionary[tuple, "Expression"] = WeakValueDictionary()
+    _known: ClassVar[WeakValueDictionary[tuple, "Expression"]] = WeakValueDictionary()
     name: str
     arguments: tuple["Expression", ...]
     detail: Any
@@ -220,12 +220,8 @@ def _truth(x: Expression) -> Expression:
     return ONE - call("EQ", x, ZERO)
 
 
-def _all(*conditions: Expression) -> Expression:
-    return _product(*conditions)
-
-
 def _any(*conditions: Expression) -> Expression:
-    return ONE - _all(*(ONE - condition for condition in conditions))
+    return ONE - _product(*(ONE - condition for condition in conditions))
 
 
 #: Each rule gives another form of a call, or None to keep it.
@@ -247,7 +243,7 @@ _RULES: dict[str, Callable[..., Expression | None]] = {
     "GT": lambda x, y: call("LT", y, x),
     "GE": lambda x, y: call("LE", y, x),
     "NEQ": lambda x, y: ONE - call("EQ", x, y),
-    "AND": _all,
+    "AND": _product,
     "OR": _any,
     "XOR": lambda x, y: _truth(x - y),
     "Invert": lambda x: ONE - x,

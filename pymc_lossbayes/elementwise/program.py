@@ -82,7 +82,9 @@ class Table:
         A longer-lived table, which computes and keeps whatever depends on the data alone.
     """
 
-    def __init__(self, leaves: Callable[[Expression], NDArray], below: "Table | None" = None):
+    def __init__(
+        self, leaves: Callable[[Expression], NDArray], below: "Table | None" = None
+    ) -> None:
         self._leaves, self._below = leaves, below
         self._values: dict[Expression, Any] = {}
 

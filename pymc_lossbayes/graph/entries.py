@@ -36,8 +36,23 @@ MAX_VISITS = 50_000
 
 # By class name, since the two supported versions of PyTensor do not have the same ones.
 _MOVE_FIRST_INPUT = frozenset(
-    "AdvancedSubtensor AdvancedSubtensor1 Alloc Assert CheckAndRaise DeepCopyOp DimShuffle "
-    "ExtractDiag JoinDims Repeat Reshape SpecifyShape SplitDims Subtensor ViewOp".split()
+    [
+        "AdvancedSubtensor",
+        "AdvancedSubtensor1",
+        "Alloc",
+        "Assert",
+        "CheckAndRaise",
+        "DeepCopyOp",
+        "DimShuffle",
+        "ExtractDiag",
+        "JoinDims",
+        "Repeat",
+        "Reshape",
+        "SpecifyShape",
+        "SplitDims",
+        "Subtensor",
+        "ViewOp",
+    ]
 )
 
 
@@ -119,7 +134,7 @@ class _Reader:
         at = _compact(np.asarray(at))
         if variable not in self.varying:
             values = _compact(self.values(variable, at))
-            return self.leaf("column", values, Level.DATA) if values.ndim else number(values)
+            return self.leaf("column", values, Level.DATA) if values.ndim else number(values.item())
         key = variable, _digest(at)
         if key not in self.known:
             if len(self.known) > MAX_VISITS:

@@ -7,7 +7,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import Elemwise
 
-from pymc_lossbayes.graph.rebuild import descendants, rebuild
+from pymc_lossbayes.graph.rebuild import descendants, operation, rebuild
 
 
 def kinks(output: Variable, inputs: Collection[Variable]) -> dict[Variable, Variable]:
@@ -15,7 +15,7 @@ def kinks(output: Variable, inputs: Collection[Variable]) -> dict[Variable, Vari
     varying, found = descendants([output], inputs), {}
     for node in toposort([output], blockers=inputs):
         if isinstance(node.op, Elemwise) and node.outputs[0] in varying:
-            name = type(node.op.scalar_op).__name__
+            name = operation(node.outputs[0])
             if name == "Abs":
                 found[node.outputs[0]] = node.inputs[0]
             elif name in ("Maximum", "Minimum") and len(node.inputs) == 2:
@@ -29,6 +29,6 @@ def rounded(output: Variable, gaps: dict[Variable, Variable], widths: Variable) 
     for at, (value, gap) in enumerate(gaps.items()):
         gap, *arguments = rebuild([gap, *value.owner.inputs], new)
         size = pt.sqrt(gap**2 + widths[at] ** 2)
-        sign = 1 if type(value.owner.op.scalar_op).__name__ == "Maximum" else -1
+        sign = 1 if operation(value) == "Maximum" else -1
         new[value] = size if len(arguments) == 1 else (pt.add(*arguments) + sign * size) / 2
     return rebuild([output], new)[0]

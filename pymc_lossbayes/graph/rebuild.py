@@ -38,6 +38,12 @@ def _rebuild(
     return [new.get(output, output) for output in outputs]
 
 
+def operation(variable: Variable) -> str | None:
+    """The class name of what computes a variable, or of its scalar operation if it has one."""
+    op = variable.owner.op if variable.owner else None
+    return None if op is None else type(getattr(op, "scalar_op", op)).__name__
+
+
 def descendants(outputs: Iterable[Variable], sources: Collection[Variable]) -> set[Variable]:
     """The variables below `outputs` that depend on the values, not just shapes, of `sources`."""
     found = set(sources)

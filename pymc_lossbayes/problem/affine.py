@@ -3,39 +3,23 @@
 import itertools
 from collections.abc import Mapping
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 from pymc_lossbayes.elementwise.calculus import derivative, interior
-from pymc_lossbayes.elementwise.expression import ONE, ZERO, Expression, Level, Unsupported
+from pymc_lossbayes.elementwise.expression import ZERO, Expression, Level, Unsupported
 from pymc_lossbayes.elementwise.joints import joints, smoothed
-from pymc_lossbayes.elementwise.predictors import Terms, split
+from pymc_lossbayes.elementwise.predictors import split
 from pymc_lossbayes.elementwise.program import Table
 from pymc_lossbayes.graph.entries import Entries
 from pymc_lossbayes.problem.affine_part import AffinePart
 from pymc_lossbayes.problem.batch import Batch
-from pymc_lossbayes.solvers.design import Design, orthonormalise
+from pymc_lossbayes.problem.predictor import Predictor
+from pymc_lossbayes.solvers.design import Design
 
 #: With more free predictors than this, a Hessian has too many blocks to be worth it.
 MAX_PREDICTORS = 12
-#: A design is sparse if it has more columns than this, and at most this share is not 0.
-SPARSE_WIDTH, SPARSE_SHARE = 40, 0.1
-
-
-class NotFinite(Exception):
-    """A design holds NaN or infinity. Its argument marks the entries."""
-
-
-class _Predictor(NamedTuple):
-    terms: Terms
-    #: The coordinates of θ that it reads.
-    columns: NDArray
-    #: On the data. Its coefficients are ``factor @ θ[columns]``. Only a free one has a factor.
-    design: Design
-    factor: NDArray | None
 
 
 class AffineForm:
@@ -72,7 +56,10 @@ class AffineForm:
             for first, second in itertools.combinations_with_replacement(self.leaves, 2)
         ]
         self._data = Table(lambda leaf: entries.arrays[leaf.detail])
-        self._predictors = {key: self._predictor(key, item) for key, item in terms.items()}
+        self._predictors = {
+            key: Predictor(item, self._data, entries.size, is_free=key in self.leaves)
+            for key, item in terms.items()
+        }
 
     @property
     def is_quadratic(self) -> bool:
@@ -140,22 +127,18 @@ class AffineForm:
 
     def values(self, theta: NDArray, batch: Batch) -> list[NDArray]:
         """With nothing free, the entries of shape (draws, rows, width), then those of the atoms."""
-        width = self.entries.size // (self.n_rows or 1)
+        width, size = self.entries.size // (self.n_rows or 1), max(len(theta), batch.size)
         return [
-            np.broadcast_to(
-                part.table[self.formula],
-                (max(len(theta), len(part.weights)), part.weights.shape[1]),
-            ).reshape(max(len(theta), len(part.weights)), -1, width)
+            np.broadcast_to(part.table[self.formula], (size, part.weights.shape[1])).reshape(
+                size, -1, width
+            )
             for part in self.parts(theta, batch)
         ]
 
     def matrices(self, batch: Batch) -> list[dict[Expression, NDArray]]:
         """For each part, each predictor's own dense matrix, of shape (..., columns, entries)."""
         return [
-            {
-                key: Design(self._matrix(self._predictors[key], data, shape)).dense()
-                for key in self.leaves
-            }
+            {key: Design(self._predictors[key].matrix(data, shape)).dense() for key in self.leaves}
             for data, shape in self._data_tables(batch)
         ]
 
@@ -164,50 +147,6 @@ class AffineForm:
         if free.any() != free.all():
             raise Unsupported("an index that mixes the parameters of two stages")
         return Level.FREE if free.any() else Level.DRAW
-
-    def _predictor(self, key: Expression, terms: Terms) -> _Predictor:
-        positions = [self.entries.arrays[parameter.detail] for parameter, _ in terms]
-        columns = np.unique(np.concatenate([item.ravel() for item in positions]))
-        if len(columns) == len(terms) == 1 and terms[0][1] is ONE:
-            ones = Design(np.ones((1, self.entries.size)), is_scalar=True)
-            return _Predictor(terms, columns, ones, np.eye(1))
-        plain = _Predictor(terms, columns, None, None)  # type: ignore[arg-type]
-        design = Design(self._matrix(plain, self._data, (self.entries.size,)))
-        with np.errstate(all="ignore"):
-            if not (finite := np.isfinite(design.matrix.sum(axis=0))).all():
-                raise NotFinite(~finite)
-        design, factor = orthonormalise(design) if key.level == Level.FREE else (design, None)
-        return _Predictor(terms, columns, design, factor)
-
-    def _matrix(self, predictor: _Predictor, data: Table, shape: tuple[int, ...]) -> NDArray:
-        width, size = len(predictor.columns), shape[-1]
-        # A table of their own, so that the coefficients are not kept beside the matrix.
-        coefficients = Table(data.__getitem__)
-        terms = [
-            (np.searchsorted(predictor.columns, data[parameter]), coefficients[coefficient])
-            for parameter, coefficient in predictor.terms
-        ]
-        if len(shape) == 1 and width > SPARSE_WIDTH:
-            count = sum(np.count_nonzero(np.broadcast_to(values, shape)) for _, values in terms)
-            if count <= SPARSE_SHARE * width * size:
-                filled = [np.flatnonzero(np.broadcast_to(values, shape)) for _, values in terms]
-                columns, values = (
-                    np.concatenate(
-                        [
-                            np.broadcast_to(term[k], shape)[at]
-                            for term, at in zip(terms, filled, strict=True)
-                        ]
-                    )
-                    for k in (0, 1)
-                )
-                return sparse.csr_array((values, (columns, np.concatenate(filled))), (width, size))
-        matrix = np.zeros((*shape[:-1], width, size))
-        *draws, entries = np.indices(shape, sparse=True)
-        for column, values in terms:
-            matrix[
-                (*draws, column, entries) if column.ndim else (..., int(column), slice(None))
-            ] += values
-        return matrix
 
     @cached_property
     def _link(self) -> NDArray:
@@ -241,14 +180,7 @@ class AffineForm:
     def _designs(self, data: Table, shape: tuple[int, ...]) -> dict[Expression, Design]:
         if data is self._data:
             return {key: predictor.design for key, predictor in self._predictors.items()}
-        return {key: self._atom_design(key, data, shape) for key in self._predictors}
-
-    def _atom_design(self, key: Expression, data: Table, shape: tuple[int, ...]) -> Design:
-        predictor = self._predictors[key]
-        if predictor.design.is_scalar:
-            return Design(np.ones((1, 1, shape[1])), is_scalar=True)
-        matrix, factor = self._matrix(predictor, data, shape), predictor.factor
-        return Design(matrix if factor is None else np.linalg.inv(factor).T @ matrix)
+        return {key: item.on_atoms(data, shape) for key, item in self._predictors.items()}
 
     def _table(
         self,

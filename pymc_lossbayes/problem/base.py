@@ -1,6 +1,6 @@
 """The base measure: which inputs its atoms replace, and how their values are drawn."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
@@ -14,6 +14,7 @@ from pymc_lossbayes._checks import listing
 from pymc_lossbayes.graph.interpreter import Interpreter, is_random
 from pymc_lossbayes.graph.rebuild import rebuild, sources_of
 from pymc_lossbayes.problem.batch import turns
+from pymc_lossbayes.problem.replaced import Replaced
 
 
 class BaseMeasure:
@@ -21,10 +22,8 @@ class BaseMeasure:
 
     Parameters
     ----------
-    dists
-        By name, the input that a distribution replaces, and that distribution.
-    data
-        The value of each such input.
+    replaced
+        The inputs, each with its distribution.
     replacements
         What stands for the model's data and observed variables.
     parameters
@@ -35,17 +34,17 @@ class BaseMeasure:
 
     def __init__(
         self,
-        dists: Mapping[str, tuple[Variable, Variable]],
-        data: Mapping[Variable, NDArray],
+        replaced: Sequence[Replaced],
         replacements: Mapping[Variable, Variable],
         parameters: Mapping[Variable, NDArray],
         checks: Mapping[str, Callable[[NDArray], None]],
     ) -> None:
-        self.names = {variable: name for name, (variable, _) in dists.items()}
-        self._data, self._checks, self._count = dict(data), checks, pt.lscalar("count")
+        self.names = {item.variable: item.name for item in replaced}
+        data = {item.variable: item.values for item in replaced}
+        self._data, self._checks, self._count = data, checks, pt.lscalar("count")
         self._pools, self._per_row, needs = {}, {}, {}
         evaluate = Interpreter({**parameters, **data}, np.random.default_rng(0))
-        for name, (variable, dist) in dists.items():
+        for name, dist, _, variable, _ in replaced:
             (dist,) = rebuild([dist], {**replacements, **{rv: rv for rv in parameters}})
             _check_single(name, dist, parameters)
             self._per_row[variable] = _is_per_row(
@@ -61,14 +60,14 @@ class BaseMeasure:
             self._needs = {key: needs[key] for key in TopologicalSorter(by_name).static_order()}
         except CycleError:
             raise ValueError(
-                f"The distributions of {listing(map(repr, dists))} in `base` depend on each other. "
-                "Let one of them be marginal."
+                f"The distributions of {listing(map(repr, self.names.values()))} in `base` depend "
+                "on each other. Let one of them be marginal."
             ) from None
 
     def draw(
         self, rng: np.random.Generator, rows: NDArray, parameters: Mapping[Variable, NDArray] | None
     ) -> dict[Variable, NDArray]:
-        """The atoms' values, at given parameters or, without them, at a prior draw for each row of `rows`."""
+        """The atoms' values, at given parameters, or else at one prior draw for each draw."""
         if parameters is not None or not self.parameters:
             values = self._draw(rng, rows.ravel(), parameters or {})
         else:
@@ -124,21 +123,18 @@ class BaseMeasure:
 
 def _check_single(name: str, dist: Variable, parameters: Mapping[Variable, NDArray]) -> None:
     """An unnamed random parameter would be drawn once, and shared by all atoms."""
+
+    def unnamed(variable: Variable) -> bool:
+        return is_random(variable) and variable not in parameters
+
     inputs = dist.owner.inputs
     if type(dist.owner.op).__name__.endswith(("MixtureRV", "CensoredRV")):
         # These draw their components afresh for each value.
-        inputs = [
-            x
-            for item in inputs
-            for x in (item.owner.inputs if is_random(item) and item not in parameters else [item])
-        ]
-    inner = [
-        x for x in ancestors(inputs, blockers=parameters) if is_random(x) and x not in parameters
-    ]
-    if inner:
+        inputs = [x for item in inputs for x in (item.owner.inputs if unnamed(item) else [item])]
+    if any(map(unnamed, ancestors(inputs, blockers=parameters))):
         raise ValueError(
-            f"base[{name!r}] has a parameter that is itself an unnamed distribution. Write it as one "
-            "distribution, with pm.Mixture.dist or pm.CustomDist.dist(dist=...)."
+            f"base[{name!r}] has a parameter that is itself an unnamed distribution. Write it as "
+            "one distribution, with pm.Mixture.dist or pm.CustomDist.dist(dist=...)."
         )
 
 

@@ -48,7 +48,7 @@ class Batch(NamedTuple):
     def rounds(
         self, draw: int, data: Mapping[Variable, NDArray]
     ) -> Iterator[tuple[dict[Variable, NDArray], NDArray]]:
-        """One draw as whole data sets with weights: first the rows, then atoms in their rows' place."""
+        """One draw as weighted data sets: first the rows, then atoms in their rows' place."""
         yield dict(data), self.rows[draw]
         if self.atoms.size == 0:
             return

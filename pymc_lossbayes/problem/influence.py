@@ -1,6 +1,7 @@
 """How each row moves the minimiser: scores, Hessians and influence functions at the fit."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -33,22 +34,22 @@ def curvature(problem: Problem, stage: Stage) -> Curvature:
         isinstance(stage, Minimisation) and isinstance(stage.path, Smooth) and stage.is_regular
     ):
         raise ValueError(
-            f"The sandwich needs a Hessian, and the loss or penalty has kinks (solver {stage.name!r}). "
-            "Use sample_dp, which needs none."
+            "The sandwich needs a Hessian, and the loss or penalty has kinks (solver "
+            f"{stage.name!r}). Use sample_dp, which needs none."
         )
     target, frame, point = stage.target, stage.path.frame, problem.point
     if (near := np.minimum(-frame.lower, frame.upper) <= STEP).any():
         raise ValueError(
-            f"The minimum puts {problem.parameters.describe(stage.free[near])} on the boundary of its "
-            "support, where the sandwich does not hold. Use sample_dp."
+            f"The minimum puts {problem.parameters.describe(stage.free[near])} on the boundary of "
+            "its support, where the sandwich does not hold. Use sample_dp."
         )
     objective = target.objective(point[None], target.unweighted, frame)
     _, (hessian,) = objective.evaluate(frame.start[None], (GRADIENT, HESSIAN))
     basis = np.zeros((len(point), len(stage.free)))
     basis[stage.free] = frame.basis
     terms = [item for item in target.summands if item.n_rows]
-    scores = _slopes(lambda theta: sum(x.scale * x.rows(theta) for x in terms), point, basis)  # type: ignore[arg-type, return-value]
-    return Curvature(basis, hessian / frame.gain, scores / problem.units.total)
+    scores = sum(x.scale * _slopes(x.rows, point, basis) for x in terms)
+    return Curvature(basis, hessian / frame.gain, np.divide(scores, problem.units.total))
 
 
 def influence(problem: Problem) -> NDArray:
@@ -67,12 +68,10 @@ def influence(problem: Problem) -> NDArray:
         basis = np.hstack([basis, own.basis])
     for slot, mean in zip(problem.parameters.means, problem.means, strict=True):
         direct = mean.values(point[None])[0] / problem.units.total
-        indirect = (
-            moves @ _slopes(lambda theta, mean=mean: mean.mean(theta, unweighted), point, basis).T
-        )  # type: ignore[misc]
-        sd = np.sqrt(np.diag(problem.units.score_covariance(direct + indirect)))
+        total = direct + moves @ _slopes(partial(mean.mean, batch=unweighted), point, basis).T
+        sd = np.sqrt(np.diag(problem.units.score_covariance(total)))
         sd = np.where(sd > 0, sd, 1.0)
-        moves = np.hstack([moves, (direct + indirect) / sd])
+        moves = np.hstack([moves, total / sd])
         basis = np.hstack([basis, np.eye(len(point))[:, slot.span] * sd])
     return moves @ basis.T
 

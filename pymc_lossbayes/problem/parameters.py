@@ -74,7 +74,7 @@ class Parameters:
         self.replacements, evaluate = dict(data), Interpreter(start)
         self._forward, inputs, bounds = {}, {}, {}
         for item in [*variables, *means]:
-            transform = None if item in means else transform_of(model, item)
+            transform: Any = None if item in means else transform_of(model, item)
             bounds[item] = _bounds(item, transform, variables, evaluate)
             self._forward[item] = (
                 item if bounds[item] else transform.forward(item, *item.owner.inputs)
@@ -149,7 +149,7 @@ class Parameters:
         return np.select([low & high, low, high], choices, line)
 
     def jittered(self, theta: NDArray, spreads: NDArray) -> NDArray:
-        """θ with uniform noise of each spread on the unconstrained scale, the same on every call."""
+        """θ with fixed uniform noise of each spread, on the unconstrained scale."""
         line = np.nan_to_num(self.unconstrain(theta), posinf=0.0, neginf=0.0)
         noise = np.random.default_rng(0).uniform(-1, 1, (len(spreads), len(theta)))
         return self.constrain(line + spreads[:, None] * noise)

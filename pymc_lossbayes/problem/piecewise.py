@@ -69,7 +69,7 @@ def check_rows(form: AffineForm, theta: NDArray, batch: Batch) -> list[CheckRows
 
 
 def _kink(part: AffinePart, gaps: list[Expression]) -> tuple | None:
-    """The first joint as ``offset + normal · predictors``, and the loss's slopes on its two sides."""
+    """The first joint as ``offset + normal · predictors``, and the slopes on its two sides."""
     leaves, formula = list(part.designs), interior(part.formula)
 
     def line(gap: Expression, at: list[NDArray]) -> list[NDArray]:

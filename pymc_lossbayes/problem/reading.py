@@ -1,20 +1,19 @@
-"""Find in a model its terms, its other Potentials and the inputs that a base measure names."""
+"""Find in a model its terms, its other Potentials and its free variables."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 from numpy.typing import NDArray
-from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.type import TensorType
 
 from pymc_lossbayes._checks import finite_array, listing, names
 from pymc_lossbayes._compat import is_bambi
-from pymc_lossbayes.graph.interpreter import Interpreter, is_random
-from pymc_lossbayes.graph.rebuild import descendants, rebuild
+from pymc_lossbayes.graph.interpreter import Interpreter
+from pymc_lossbayes.graph.rebuild import rebuild
 from pymc_lossbayes.terms.loss_likelihood import LossTerm, loss_terms
 from pymc_lossbayes.terms.truncated_dp import find_truncated_dps
 
@@ -107,13 +106,15 @@ def read_terms(model: pm.Model) -> list[Term]:
 def shared_frequencies(terms: Sequence[Term]) -> NDArray | None:
     """The frequency weights, which all terms must share."""
     first = next((term for term in terms if term.frequencies is not None), None)
-    for term in terms if first else ():
-        if first and not np.array_equal(term.frequencies, first.frequencies):  # type: ignore[arg-type]
+    if first is None or first.frequencies is None:
+        return None
+    for term in terms:
+        if term.frequencies is None or not np.array_equal(term.frequencies, first.frequencies):
             raise ValueError(
-                f"{first.name!r} and {term.name!r} have different frequency weights, but they share "
-                "their rows. Make each an lb.LossLikelihood with the same weights=."
+                f"{first.name!r} and {term.name!r} have different frequency weights, but they "
+                "share their rows. Make each an lb.LossLikelihood with the same weights=."
             )
-    return first.frequencies if first else None
+    return first.frequencies
 
 
 def read_penalties(model: pm.Model, penalties: Any) -> list[Variable]:
@@ -122,9 +123,9 @@ def read_penalties(model: pm.Model, penalties: Any) -> list[Variable]:
     chosen = names("penalties", penalties or (), others, "plain Potential")
     if unknown := [name for name in others if name not in chosen]:
         raise ValueError(
-            f"The Potential {listing(map(repr, unknown))} may be a likelihood, which left unweighted "
-            "would shrink the intervals. If it is one, write it with lb.LossLikelihood. If it is a "
-            f"penalty or a prior, pass penalties={unknown!r}."
+            f"The Potential {listing(map(repr, unknown))} may be a likelihood, which left "
+            "unweighted would shrink the intervals. If it is one, write it with "
+            f"lb.LossLikelihood. If it is a penalty or a prior, pass penalties={unknown!r}."
         )
     return [model[name] for name in sorted(chosen)]
 
@@ -147,86 +148,3 @@ def read_variables(model: pm.Model, dp_name: str | None) -> tuple[list[Variable]
             "continuous ones. Sum it out, for example with pm.Mixture."
         )
     return variables, own
-
-
-def read_base(
-    model: pm.Model, terms: Sequence[Term], base: Any
-) -> dict[str, tuple[Variable, Variable, NDArray]]:
-    """By name: the model's variable that `base` replaces, a new input for it, and its values."""
-    if not isinstance(base, Mapping) or not base:
-        raise TypeError(
-            "base must map names to distributions, such as "
-            f"{{{terms[0].name!r}: pm.Normal.dist(0, 10)}}; got {base!r}."
-        )
-    holders = {item.name: item for item in model.data_vars}
-    holders |= {term.name: _behind_casts(term.observed) for term in terms}
-    discrete = {
-        _behind_casts(x.observed): x.name for x in terms if x.observed.dtype.startswith("int")
-    }
-    found: dict[str, tuple[Variable, Variable, NDArray]] = {}
-    for name, dist in zip(
-        names("base", base, list(holders), "term or pm.Data"), base.values(), strict=True
-    ):
-        if not isinstance(dist, Variable) or not is_random(dist) or dist in model.basic_RVs:
-            raise TypeError(
-                f"base[{name!r}] must be an unnamed distribution, such as pm.Normal.dist(0, 10); got {dist!r}."
-            )
-        holder, values = holders[name], np.asarray(Interpreter()(holders[name]))
-        if any(holder is other for other, _, _ in found.values()):
-            raise ValueError(
-                f"base names the values of {name!r} twice: as a term and as pm.Data. Keep one."
-            )
-        if values.shape[:1] != terms[0].values.shape[:1]:
-            raise ValueError(
-                f"base names {name!r}, which has shape {values.shape} and so not one value for each "
-                f"of the {len(terms[0].values)} rows."
-            )
-        continuous = dist.dtype.startswith("float")
-        if continuous and holder in discrete:
-            raise ValueError(
-                f"base[{name!r}] is continuous, and the loss of {discrete[holder]!r} is not finite "
-                "between whole numbers. Use a discrete distribution."
-            )
-        dtype = "float64" if continuous or holder.dtype.startswith("float") else "int64"
-        found[name] = holder, holder.type.clone(dtype=dtype)(name), values.astype(dtype)
-    return found
-
-
-def _behind_casts(variable: Variable) -> Variable:
-    """The pm.Data that an observed value merely converts, or else the value itself."""
-    inner = variable
-    while inner.owner and type(getattr(inner.owner.op, "scalar_op", inner.owner.op)).__name__ in (
-        "Cast",
-        "SpecifyShape",
-    ):
-        inner = inner.owner.inputs[0]
-    return inner if isinstance(inner, SharedVariable) else variable
-
-
-def summands_of(total: Variable, inputs: Sequence[Variable]) -> Iterator[Variable]:
-    """Tensors whose entries add up to those of a penalty: ``−λ Σ|b|`` gives ``−λ |b|``."""
-    node, varying = total.owner, descendants([total], inputs)
-    name = type(getattr(node.op, "scalar_op", node.op)).__name__ if node else None
-    moving = [item for item in node.inputs if item in varying] if node else []
-    if name == "Add" and (total.ndim == 0 or len(node.inputs) == 1):
-        # A Sum has the scalar operation Add too.
-        for item in node.inputs:
-            yield from summands_of(item, inputs)
-    elif total.ndim == 0 and name in ("Neg", "Sub"):
-        for at, item in enumerate(reversed(node.inputs)):
-            yield from (part if at else -part for part in summands_of(item, inputs))
-    elif len(moving) == 1 and (
-        name in ("Identity", "ViewOp")
-        or (
-            total.ndim == 0
-            and (name == "Mul" or (name == "TrueDiv" and moving[0] is node.inputs[0]))
-        )
-    ):
-        for part in summands_of(moving[0], inputs):
-            yield (
-                part
-                if len(node.inputs) == 1
-                else node.op(*(part if item is moving[0] else item for item in node.inputs))
-            )
-    else:
-        yield total

@@ -12,10 +12,11 @@ from pymc_lossbayes.elementwise.expression import Unsupported
 from pymc_lossbayes.graph.entries import Entries, read_entries
 from pymc_lossbayes.graph.interpreter import Interpreter
 from pymc_lossbayes.graph.rebuild import sources_of
-from pymc_lossbayes.problem.affine import AffineForm, NotFinite
+from pymc_lossbayes.problem.affine import AffineForm
 from pymc_lossbayes.problem.batch import Batch
 from pymc_lossbayes.problem.general import GeneralForm
 from pymc_lossbayes.problem.parameters import Inputs, Parameter
+from pymc_lossbayes.problem.predictor import NotFinite
 
 Form = AffineForm | GeneralForm
 
@@ -67,8 +68,9 @@ class Summand:
             return None
         except NotFinite as error:
             raise ValueError(
-                f"The loss of {self.name!r} is not finite in {rows_where(error.args[0].reshape(self.n_rows or 1, -1))}, "
-                "where a covariate is missing, NaN or infinite. Drop those rows from every input, or fill them in."
+                f"The loss of {self.name!r} is not finite in "
+                f"{rows_where(error.args[0].reshape(self.n_rows or 1, -1))}, where a covariate is "
+                "missing, NaN or infinite. Drop those rows from every input, or fill them in."
             ) from None
 
     def form(self, free: NDArray) -> Form:

@@ -112,10 +112,10 @@ class Target:
         if collinear.any():
             raise ValueError(
                 f"The loss of {self.name} does not determine "
-                f"{self.parameters.describe(self.free[collinear])}: their columns are collinear or "
-                "empty, as with a full set of dummies beside an intercept, a level without rows, or "
-                "more columns than rows. Drop a column or a level, or let the priors count with "
-                "prior_weight=1."
+                f"{self.parameters.describe(self.free[collinear])}: their columns are collinear "
+                "or empty, as with a full set of dummies beside an intercept, a level without "
+                "rows, or more columns than rows. Drop a column or a level, or let the priors "
+                "count with prior_weight=1."
             )
         return Frame(point, frame.basis, self.box)
 

@@ -9,7 +9,8 @@ from pytensor.graph.basic import Variable
 
 from pymc_lossbayes.dirichlet import Scheme
 from pymc_lossbayes.problem.batch import Batch
-from pymc_lossbayes.problem.problem import Draws, Problem
+from pymc_lossbayes.problem.problem import Problem
+from pymc_lossbayes.problem.stage import StageDraws
 
 #: The weights that a chunk aims to hold, and the limits on its draws.
 CHUNK_ENTRIES, MIN_DRAWS, MAX_DRAWS = 2**19, 8, 512
@@ -28,7 +29,7 @@ class Task(NamedTuple):
 class Chunk(NamedTuple):
     """A task's result, with its weights and atoms if they are to be saved."""
 
-    draws: Draws
+    draws: StageDraws
     weights: NDArray | None = None
     atom_weights: NDArray | None = None
     atom_rows: NDArray | None = None

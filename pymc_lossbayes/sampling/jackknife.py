@@ -35,9 +35,9 @@ def jackknife_sd(
     for stage in problem.stages:
         if not stage.is_regular:
             raise ValueError(
-                f"correction='jackknife' does not combine with the solver {stage.name!r}: the jackknife "
-                "is inconsistent for losses with kinks, for the lasso and for fitted learners. Leave "
-                "it out, or use a smooth loss such as Huber or Expectile."
+                f"correction='jackknife' does not combine with the solver {stage.name!r}: the "
+                "jackknife is inconsistent for losses with kinks, for the lasso and for fitted "
+                "learners. Leave it out, or use a smooth loss such as Huber or Expectile."
             )
     jackknife = make_jackknife(problem.units, np.random.default_rng(seed))
     step = chunk_size(problem.units.n_rows)
@@ -48,9 +48,10 @@ def jackknife_sd(
         solutions = [solution for _, solution in sorted(results, key=lambda item: item[0])]
     if failed := sum((~solution.converged).sum() for solution in solutions):
         raise ValueError(
-            f"correction='jackknife' failed: {failed} of its {jackknife.size} leave-one-out fits have "
-            "no minimum. A single row or cluster decides some parameter, as when a level has one row "
-            "or the classes are all but separated. Simplify the model, or leave the correction out."
+            f"correction='jackknife' failed: {failed} of its {jackknife.size} leave-one-out fits "
+            "have no minimum. A single row or cluster decides some parameter, as when a level "
+            "has one row or the classes are all but separated. Simplify the model, or leave the "
+            "correction out."
         )
     estimates = np.concatenate([problem.point[None], *(x.point for x in solutions)])
     return np.sqrt(jackknife.variance(_unconstrained(problem, estimates)[1:]))
@@ -69,7 +70,7 @@ def _unconstrained(problem: Problem, theta: NDArray) -> NDArray:
     if (on_bound := np.isinf(np.atleast_2d(line)).any(axis=0)).any():
         raise ValueError(
             "correction='jackknife' works on the unconstrained scale, but some fits put "
-            f"{problem.parameters.describe(np.flatnonzero(on_bound))} on the boundary of its support. "
-            "Widen the support, or leave the correction out."
+            f"{problem.parameters.describe(np.flatnonzero(on_bound))} on the boundary of its "
+            "support. Widen the support, or leave the correction out."
         )
     return line

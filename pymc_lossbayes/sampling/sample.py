@@ -15,9 +15,10 @@ from pymc_lossbayes._parallel import check_workers, run_tasks
 from pymc_lossbayes._progress import progress
 from pymc_lossbayes.dirichlet import make_scheme
 from pymc_lossbayes.problem.problem import Problem
-from pymc_lossbayes.problem.reading import pymc_model, read_terms
+from pymc_lossbayes.problem.reading import pymc_model
 from pymc_lossbayes.sampling import jackknife
 from pymc_lossbayes.sampling.chunks import Chunk, Job
+from pymc_lossbayes.sampling.options import check_options, from_process
 from pymc_lossbayes.sampling.outputs import Outputs
 from pymc_lossbayes.sampling.result import assemble, check_size
 from pymc_lossbayes.solvers.objective import Solution
@@ -139,8 +140,8 @@ def sample_dp(
     check_workers(cores, executor)
     weight_seed, jackknife_seed, output_seed = seed_sequence(random_seed).spawn(3)
     if dp is not None:
-        alpha, base, truncation = _from_process(dp, model, alpha, base, scheme, truncation)
-    _check_options(number("alpha", alpha), base, base_at, correction, total)
+        alpha, base, truncation = from_process(dp, model, alpha, base, scheme, truncation)
+    check_options(number("alpha", alpha), base, base_at, correction, total)
 
     problem = Problem(
         pymc_model(model),
@@ -148,7 +149,7 @@ def sample_dp(
         prior_weight=prior_weight,
         penalties=penalties,
         base=base,
-        dp_name=dp and dp.name,
+        dp_name=None if dp is None else dp.name,
         cluster=cluster,
         strata=strata,
         restarts=restarts,
@@ -186,62 +187,6 @@ def sample_dp(
     settings["sampling_time"] = time.perf_counter() - began
     chains = min(chains, len(solution.point))
     return assemble(outputs, solution, chunks, chains, settings, np.random.default_rng(output_seed))
-
-
-def _from_process(
-    dp: TruncatedDP, model: Any, alpha: float, base: Any, scheme: str, truncation: int | None
-) -> tuple[float, dict[str, Any], int]:
-    """The `alpha`, `base` and `truncation` that a TruncatedDP stands for."""
-    if not isinstance(dp, TruncatedDP):
-        raise TypeError(f"dp must be an lb.TruncatedDP; got {dp!r}.")
-    given = {
-        "alpha": alpha != 0,
-        "base": base is not None,
-        "truncation": truncation is not None,
-        "scheme": scheme != "exact",
-    }
-    for option in (option for option, is_given in given.items() if is_given):
-        raise ValueError(
-            f"{option} does not combine with dp, which sets it. Pass only one of them."
-        )
-    if dp.has_data or not isinstance(dp.alpha, float):
-        raise ValueError(
-            f"dp needs a TruncatedDP with a fixed alpha and no data, and {dp.name!r} is not one. It is "
-            "the prior: sample_dp updates it with the term's observed values."
-        )
-    terms = read_terms(pymc_model(model))
-    if len(terms) > 1:
-        raise ValueError(
-            "dp is the prior of a single term, and the model has several. Use alpha and base."
-        )
-    return dp.alpha, {terms[0].name: dp.base}, dp.truncation
-
-
-def _check_options(
-    alpha: float, base: Any, base_at: str, correction: str | None, total: int
-) -> None:
-    if alpha > 0 and base is None:
-        raise ValueError(
-            "alpha above 0 needs a base measure, such as base={'y': pm.Normal.dist(0, 10)}, with the "
-            "name of your term. For the Bayesian bootstrap, leave alpha at 0."
-        )
-    if base_at not in ("fit", "prior"):
-        raise ValueError(f"base_at must be 'fit' or 'prior'; got {base_at!r}.")
-    if base_at == "prior" and base is None:
-        raise ValueError(
-            "base_at='prior' needs a base measure. Pass alpha and base, or leave it out."
-        )
-    if correction not in (None, "jackknife"):
-        raise ValueError(f"correction must be None or 'jackknife'; got {correction!r}.")
-    if correction and alpha > 0:
-        raise ValueError(
-            "correction='jackknife' does not combine with alpha above 0: rescaling to the data's own "
-            "variance would cancel the base measure. Leave one of them out."
-        )
-    if correction and total < jackknife.MIN_DRAWS:
-        raise ValueError(
-            f"correction='jackknife' needs at least {jackknife.MIN_DRAWS} draws in all."
-        )
 
 
 def _announce(settings: Mapping[str, Any], total: int) -> None:
@@ -293,10 +238,12 @@ def _report(solution: Solution, disagreed: np.ndarray, total: int) -> None:
         raise ValueError(f"None of the {size:,} draws converged. {causes}")
     messages = {
         f"Interrupted after {size:,} of {total:,} draws. The result holds those.": size < total,
-        f"{failed:,} of {size:,} draws did not converge, and their values are not minimisers: leave "
+        f"{failed:,} of {size:,} draws did not converge, and their values are not minimisers: "
+        "leave "
         f"them out by sample_stats['converged']. {causes}": failed > 0,
-        f"In {disagreed.mean():.0%} of the draws the starts disagree: they reach minima of different "
-        "depth. Each draw keeps its best, but a deeper one may have been missed. See whether more "
+        f"In {disagreed.mean():.0%} of the draws the starts disagree: they reach minima of "
+        "different depth. Each draw keeps its best, but a deeper one may have been missed. See "
+        "whether more "
         "restarts change the result.": disagreed.mean() > MAX_DISAGREEMENT,
     }
     for message in (message for message, applies in messages.items() if applies):

@@ -67,8 +67,8 @@ def whiten(objective: Objective, max_stretch: float = np.inf) -> Frame:
 def _standardised(objective: Objective, resampled: Objective, frame: Frame) -> Frame:
     """A white frame in posterior sds.
 
-    A second pass recovers the digits that an ill-conditioned Hessian loses in the first. More follow
-    while the sds shrink, as they do when finite differences have taken too long a step.
+    A second pass recovers the digits that an ill-conditioned Hessian loses in the first. More
+    follow while the sds shrink, as they do when finite differences have taken too long a step.
     """
     for done in range(8):
         before = norm(frame.basis)
@@ -150,7 +150,8 @@ def _behind(objective: Objective, broken: NDArray) -> NDArray:
         for part in objective.parts:
             (gradient,) = part.evaluate(objective.frame.point[None], (GRADIENT,))
             found |= part.link[~np.isfinite(gradient[0])].any(axis=0)
-    return found if found.any() else broken
+    basis = objective.frame.basis
+    return found if found.any() else norm(basis[:, broken]) > norm(basis) / 10
 
 
 def unseen(objective: Objective, points: NDArray) -> NDArray:
@@ -180,7 +181,7 @@ def has_kinks(objective: Objective) -> bool:
     direction = np.random.default_rng(0).standard_normal(len(frame.start)) * (frame.penalty == 0)
     direction *= 2 / max(float(np.linalg.norm(direction)), 1e-300)
     ends = np.clip(frame.start + np.outer([-1, 1], direction), frame.lower / 2, frame.upper / 2)
-    path, chord = np.linspace(*ends, 65)[1::2], (ends[1] - ends[0]) / 32
+    path, chord = np.linspace(ends[0], ends[1], 65)[1::2], (ends[1] - ends[0]) / 32
     with np.errstate(all="ignore"):
         # Short differences see the curvature, and almost never a kink.
         slopes = (objective.gradient(path + 1e-4 * chord) - objective.gradient(path)) / 1e-4

@@ -49,10 +49,13 @@ class Part(Protocol):
     A batch of one, in the part or in θ, is shared by all draws of the other.
     """
 
-    #: (q, p): derivatives are by the part's own coordinates, ``link @ θ``.
-    link: NDArray
-    #: Whether it can give its Hessian. If not, differences of its gradient serve.
-    has_hessian: bool
+    @property
+    def link(self) -> NDArray:
+        """(q, p): derivatives are by the part's own coordinates, ``link @ θ``."""
+
+    @property
+    def has_hessian(self) -> bool:
+        """Whether it can give its Hessian. If not, differences of its gradient serve."""
 
     def evaluate(self, theta: NDArray, orders: tuple[int, ...]) -> list[NDArray]:
         """The value (draws,), gradient (draws, q) or Hessian (draws, q, q), as `orders` asks."""

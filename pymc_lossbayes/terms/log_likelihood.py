@@ -53,8 +53,8 @@ def compute_log_likelihood(idata: InferenceData, *, model: pm.Model | None = Non
     needed = [rv for rv in inputs if any(sources_of(item, [inputs[rv]]) for item in outputs)]
     if missing := [rv.name for rv in needed if rv.name not in posterior]:
         raise ValueError(
-            f"The posterior lacks {listing(map(repr, missing))}, which the loss depends on. Pass the "
-            "result of this model, sampled without var_names."
+            f"The posterior lacks {listing(map(repr, missing))}, which the loss depends on. Pass "
+            "the result of this model, sampled without var_names."
         )
     shape = tuple(posterior.sizes[dim] for dim in SAMPLE_DIMS)
     draws = {

@@ -14,6 +14,7 @@ from pytensor.tensor import TensorVariable
 from pymc_lossbayes import losses
 from pymc_lossbayes._checks import finite_array, listing, names, number, rows_where
 from pymc_lossbayes.graph.interpreter import Interpreter
+from pymc_lossbayes.graph.rebuild import operation
 
 # What the ready-made losses demand of observed values; with others, they have no minimum.
 _DOMAINS: dict[str, tuple[Callable[[NDArray], NDArray], str]] = {
@@ -169,7 +170,7 @@ def loss_terms(model: pm.Model) -> dict[str, LossTerm]:
 def marked_node(variable: Variable, marker: type[OpFromGraph]) -> Any:
     """The marker's node that computes a model variable, behind the copies that give it a name."""
     while (node := variable.owner) is not None and not isinstance(node.op, marker):
-        if type(getattr(node.op, "scalar_op", node.op)).__name__ not in ("Identity", "ViewOp"):
+        if operation(variable) not in ("Identity", "ViewOp"):
             return None
         variable = node.inputs[0]
     return node

@@ -65,7 +65,9 @@ def test_frequency_weights_are_repeated_rows():
     assert abs(draws.mean() - 2) < 4 * draws.std() / np.sqrt(len(draws))
     assert_sd(draws, np.sqrt(np.var([1, 1, 1, 5]) / 5))
     repeated = regression(lb.losses.squared, np.ones((4, 1)), [1, 1, 1, 5])
-    np.testing.assert_allclose(*(lb.find_minimum(model=x, prior_weight=1)["b"] for x in (model, repeated)))
+    np.testing.assert_allclose(
+        *(lb.find_minimum(model=x, prior_weight=1)["b"] for x in (model, repeated))
+    )
     np.testing.assert_allclose(lb.sandwich_cov(model=model), lb.sandwich_cov(model=repeated))
 
 

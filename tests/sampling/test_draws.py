@@ -35,14 +35,44 @@ def root(score, weights):
 
 
 CASES = {
-    "squared": (lb.losses.squared, "real", "least_squares", lambda w: sm.WLS(Y, DESIGN, w).fit().params),
-    "logistic": (lb.losses.logistic, "labels", "newton", lambda w: glm(sm.families.Binomial(), OUTCOMES["labels"], w)),
-    "poisson": (lb.losses.poisson, "counts", "newton", lambda w: glm(sm.families.Poisson(), OUTCOMES["counts"], w)),
-    "huber": (lb.losses.Huber(0.8), "real", "newton", lambda w: root(lambda r: r.clip(-0.8, 0.8), w)),
-    "expectile": (lb.losses.Expectile(0.9), "real", "newton", lambda w: root(lambda r: r * abs(0.9 - (r < 0)), w)),
-    "tukey": (lb.losses.Tukey(6), "real", "newton", lambda w: root(sm.robust.norms.TukeyBiweight(6).psi, w)),
+    "squared": (
+        lb.losses.squared,
+        "real",
+        "least_squares",
+        lambda w: sm.WLS(Y, DESIGN, w).fit().params,
+    ),
+    "logistic": (
+        lb.losses.logistic,
+        "labels",
+        "newton",
+        lambda w: glm(sm.families.Binomial(), OUTCOMES["labels"], w),
+    ),
+    "poisson": (
+        lb.losses.poisson,
+        "counts",
+        "newton",
+        lambda w: glm(sm.families.Poisson(), OUTCOMES["counts"], w),
+    ),
+    "huber": (
+        lb.losses.Huber(0.8),
+        "real",
+        "newton",
+        lambda w: root(lambda r: r.clip(-0.8, 0.8), w),
+    ),
+    "expectile": (
+        lb.losses.Expectile(0.9),
+        "real",
+        "newton",
+        lambda w: root(lambda r: r * abs(0.9 - (r < 0)), w),
+    ),
+    "tukey": (
+        lb.losses.Tukey(6),
+        "real",
+        "newton",
+        lambda w: root(sm.robust.norms.TukeyBiweight(6).psi, w),
+    ),
     "own": (lambda y, mu: pt.log(pt.cosh(y - mu)), "real", "newton", lambda w: root(np.tanh, w)),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize(("loss", "outcome", "solver", "fit"), CASES.values(), ids=CASES)

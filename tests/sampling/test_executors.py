@@ -48,7 +48,10 @@ def test_on_two_cores(job, monkeypatch):
 @pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
 @pytest.mark.parametrize(
     "pool",
-    [lambda: ThreadPoolExecutor(3), lambda: ProcessPoolExecutor(2, multiprocessing.get_context("fork"))],
+    [
+        lambda: ThreadPoolExecutor(3),
+        lambda: ProcessPoolExecutor(2, multiprocessing.get_context("fork")),
+    ],
     ids=["threads", "processes"],
 )
 def test_on_a_pool(job, pool):

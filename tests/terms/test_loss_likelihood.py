@@ -25,8 +25,10 @@ def potential(model, mu=0.25):
 def assert_conjugate(idata, eta):
     precision = 1 / 0.5**2 + 2 * eta * len(Y)
     mean, draws = (2 / 0.5**2 + 2 * eta * Y.sum()) / precision, idata.posterior["mu"]
-    assert abs(draws.mean() - mean) < 4 * az.mcse(idata)["mu"]
-    assert abs(draws.std() - precision**-0.5) < 4 * az.mcse(idata, method="sd")["mu"]
+    assert abs(draws.mean() - mean) < 4 * az.mcse(idata)["mu"].item()
+    assert abs(draws.std() - precision**-0.5) < 4 * draws.std() / np.sqrt(
+        2 * az.ess(idata, method="sd")["mu"].item()
+    )
 
 
 def test_pm_sample_gives_the_gibbs_posterior_at_each_eta():

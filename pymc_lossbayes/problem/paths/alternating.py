@@ -51,7 +51,7 @@ class Alternating:
     ) -> None:
         self.target, self._linear = target, linear
         self._rest = target.restricted(np.setdiff1d(target.free, linear.free))
-        self._exact = Simplex(linear, theta)
+        self._exact = fit(linear, theta)
         self._smooth = fit(self._rest, self._exact.point)
         self.point = self._smooth.point
         solution = self.solve(self.point[None], target.unweighted)

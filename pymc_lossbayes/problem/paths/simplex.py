@@ -48,8 +48,8 @@ class Simplex:
         if bounded and not (above * below).all():
             # Reward the flat side a little: if the classes are separated, there is then no minimum.
             reward = -1e-7 * (above + below) * (np.arange(weights.shape[1]) < self._n_rows)
-            tilted = (np.where(slope == 0, reward, slope) for slope in (above, below))
-            bounded = minimise_check_loss(design, response, *tilted, weights).converged[0]
+            above, below = (np.where(slope == 0, reward, slope) for slope in (above, below))
+            bounded = minimise_check_loss(design, response, above, below, weights).converged[0]
         if not bounded:
             raise ValueError(
                 f"The loss of {target.name} has no minimum that determines "
@@ -87,13 +87,15 @@ class Simplex:
 
     def _stack(self, theta: NDArray, batch: Batch) -> tuple[CheckRows, NDArray]:
         """The rows of the data first, so that the fit's basis keeps its meaning; atoms last."""
-        own, atoms = [], []
+        own: list[tuple[CheckRows, NDArray]] = []
+        atoms: list[tuple[CheckRows, NDArray]] = []
         for form, static in zip(self._forms, self._static, strict=True):
             blocks = static if static and batch.atoms.size == 0 else check_rows(form, theta, batch)
             if blocks is None:
                 raise ValueError(
-                    f"The loss of {self.target.name} is not finite and convex at some base atoms, or "
-                    "under some draws of an earlier stage. Keep `base` within the data's support."
+                    f"The loss of {self.target.name} is not finite and convex at some base atoms, "
+                    "or under some draws of an earlier stage. Keep `base` within the data's "
+                    "support."
                 )
             first, *rest = zip(blocks, form.weights(batch), strict=True)
             own, atoms = [*own, first], [*atoms, *rest]

@@ -50,7 +50,7 @@ class Smoothing:
         target, frame = self.target, self.frame
         z = np.tile(frame.start, (batch.size, 1)) if start is None else frame.coordinates(start)
         solution, previous = Solution.unsolved(z), None
-        for share in SHARES[SHARES >= 100 * self._resolution]:
+        for share in SHARES[100 * self._resolution <= SHARES]:
             objective = target.objective(theta, batch, frame, [share * x for x in self.widths])
             objective.difference = min(objective.difference, share / 100)
             tolerance = max(1e-3 * share, 10 * self._resolution)

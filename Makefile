@@ -1,0 +1,43 @@
+# Each target sets up what it needs in a virtual environment. `make test PYTHON=python3.12` chooses
+# the interpreter: 3.11 gets PyMC 5, and later ones PyMC 6.
+PYTHON ?= python3
+VENV := .venv-$(shell $(PYTHON) -c 'import sys; print(*sys.version_info[:2], sep=".")')
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python
+
+.PHONY: demo test lint docs bench package
+
+demo: $(VENV)/.package
+	$(BIN)/python examples/engel.py --output build
+
+test: $(VENV)/.group-test
+	$(BIN)/python -m pytest --numprocesses auto --dist loadfile $(PYTEST_ARGS)
+
+lint: $(VENV)/.group-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+docs: $(VENV)/.group-docs
+	$(BIN)/mkdocs build --strict
+
+bench: $(VENV)/.group-bench
+	$(BIN)/python -m benchmarks $(ONLY)
+
+# Installs each of wheel, sdist and git URL into a clean environment, and runs the README there.
+SOURCES ?= wheel sdist git
+package: $(BIN)/uv
+	$(BIN)/python .ci/check_install.py $(SOURCES)
+
+$(BIN)/uv:
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet uv
+
+$(VENV)/.package: pyproject.toml | $(BIN)/uv
+	$(INSTALL) --editable .
+	touch $@
+
+$(VENV)/.group-%: pyproject.toml | $(BIN)/uv
+	$(INSTALL) --editable . --group $*
+	touch $@

@@ -1,0 +1,89 @@
+"""Choose a stage's path, and try starts until its unweighted fit succeeds."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_lossbayes._checks import rows_where
+from pymc_lossbayes.elementwise.expression import Unsupported
+from pymc_lossbayes.graph.interpreter import Interpreter
+from pymc_lossbayes.problem.batch import Batch
+from pymc_lossbayes.problem.paths.alternating import Alternating
+from pymc_lossbayes.problem.paths.path import FitFailed, Path
+from pymc_lossbayes.problem.paths.simplex import Simplex
+from pymc_lossbayes.problem.paths.smooth import Smooth
+from pymc_lossbayes.problem.paths.smoothing import Smoothing
+from pymc_lossbayes.problem.target import Target
+from pymc_lossbayes.solvers.frame import Frame
+
+#: How many random starts the unweighted fit gets after the plain ones have failed.
+RETRIES = 4
+
+
+def fit_path(target: Target, theta: NDArray) -> Path:
+    """The path for a target, set up at the first minimum that some start reaches."""
+    frame = target.first_frame(theta)
+    if Simplex.applies(target, theta):
+        return Simplex(target, theta)
+
+    def starts() -> Iterator[NDArray]:
+        plain = np.vstack([theta, target.least_squares_starts(theta, target.unweighted, frame)])
+        yield from plain[np.argsort(target.loss(plain, target.unweighted), kind="stable")]
+        yield from random_starts(target, theta, frame, RETRIES)
+
+    failures = []
+    for start in starts():
+        if np.isfinite(target.loss(start[None], target.unweighted)[0]):
+            try:
+                return fit_path_from(target, start, frame)
+            except FitFailed as failure:
+                failures.append(failure)
+    if not failures:
+        raise ValueError(_not_finite(target, theta))
+    least = min(np.nan_to_num(x.loss, nan=np.inf) for x in failures)
+    deepest = [x for x in failures if np.isclose(x.loss, least, rtol=1e-6)] or failures
+    raise ValueError(str(min(deepest, key=lambda x: x.suspects)))
+
+
+def fit_path_from(target: Target, theta: NDArray, frame: Frame) -> Path:
+    """The path from one start. It raises ``FitFailed`` if that reaches no isolated minimum."""
+    if linear := Alternating.linear_block(target, theta):
+        return Alternating(target, linear, theta, fit_path)
+    try:
+        return Smooth(target, theta, frame)
+    except FitFailed:
+        if any(form.joints for form in target.smooth_forms):
+            with suppress(Unsupported):
+                return Smoothing(target, theta, frame)
+        raise
+
+
+def random_starts(target: Target, theta: NDArray, frame: Frame, count: int) -> NDArray:
+    """Starts of three kinds in turn: θ jittered, fits to a few rows, and draws from the prior."""
+    rng, parameters = np.random.default_rng(0), target.parameters
+    kinds = [parameters.jittered(theta, np.ones(count))]
+    if count * target.units.n_rows <= 2**24:
+        # Outliers cannot pull a fit to a few rows, unless they are among them.
+        few = 1e-9 * np.tile(target.unweighted.rows, (count, 1))
+        rows = target.units.pick_rows(rng, (count, len(target.free) + 1))
+        np.put_along_axis(few, rows, 1.0, axis=1)
+        kinds.append(target.least_squares_starts(theta, Batch.of_rows(few), frame))
+    with suppress(NotImplementedError, ValueError):  # An improper prior has no draws.
+        kinds.append(np.array([parameters.flatten(Interpreter(rng=rng)) for _ in range(count)]))
+    mixed = np.array([kind[at, target.free] for at in range(count) for kind in kinds if len(kind)])
+    return target.placed(theta, mixed[np.isfinite(mixed).all(axis=1)][:count])
+
+
+def _not_finite(target: Target, theta: NDArray) -> str:
+    for summand in target.summands:
+        if not (finite := np.isfinite(summand.rows(theta[None])[0])).all():
+            where = f" in {rows_where(~finite)}" if summand.n_rows else ""
+            names = target.parameters.describe(target.parameters.coordinates(summand.reads))
+            return (
+                f"The loss of {summand.name!r} is not finite{where}, at any start that was tried. "
+                "Look for NaN, infinite or impossible values in the data there, or pass initvals= "
+                f"for {names}."
+            )
+    return f"The loss of {target.name} overflows at any start that was tried. Pass initvals=."
