@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from pymc.distributions.continuous import FlatRV
 from pymc.distributions.distribution import support_point
 from pymc.logprob.abstract import MeasurableOp
 from pymc.logprob.utils import CheckParameterValue
@@ -71,6 +72,11 @@ class Interpreter:
         )
 
     def _support_point(self, variable: Variable) -> Any:
+        op = variable.owner.op
+        if isinstance(op, FlatRV):
+            # PyMC would take a millisecond to build the graph of these zeros.
+            size = self(op.size_param(variable.owner))
+            return np.zeros(() if size is None else size, variable.dtype)
         point = support_point(variable)
         inputs = {item: self(item) for item in variable.owner.inputs}
         # The point's graph may read the variable's own shape; a draw then supplies it.
