@@ -30,7 +30,7 @@ def quantile_posterior(q: float, **options: Any) -> Any:
 
 def plot_quantiles(axes: Any, posteriors: dict[float, Any]) -> None:
     """The data, with each quantile's line and its 95% band."""
-    grid = np.linspace(300, 3000, 100)
+    grid = np.linspace(300, 5100, 100)
     axes.plot(INCOME, FOOD, ".", color="0.5", markersize=4)
     for color, (q, idata) in zip(("C4", "C2", "C3"), posteriors.items(), strict=True):
         intercept, slope = (idata.posterior[name].values.ravel() for name in ("intercept", "slope"))
