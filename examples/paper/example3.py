@@ -2,10 +2,16 @@
 
 from functools import partial
 
-from . import comparators, generators, published
+from . import comparators, generators, published, rows
 from .command import main
 from .measures import errors_and_coverage
-from .study import Row, Study
+from .study import Row, Study, Trial
+from .two_stages import Regression
+
+
+def _models(trial: Trial) -> Regression:
+    return Regression(score=("x1", "x2", "x3", "x4"), modifiers=("x1",))
+
 
 STUDY = Study(
     name="example3",
@@ -14,6 +20,8 @@ STUDY = Study(
     simulate=generators.example3,
     simulate_as_authors=partial(generators.example3, authors_code=True),
     rows={
+        "Method II": Row(partial(rows.dirichlet, _models)),
+        "Method III": Row(partial(rows.dirichlet, _models, alpha=5.0)),
         "BCF": Row(comparators.causal_forest, uses_draws=False),
         **{
             learner: Row(partial(comparators.double_ml, learner=learner), uses_draws=False)

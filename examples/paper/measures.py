@@ -23,7 +23,9 @@ def interval_record(estimate: float, lower: float, upper: float) -> dict[str, fl
 def posterior_record(draws: ArrayLike, *, prefix: str = "") -> dict[str, float]:
     """The record of a posterior: its mean and its equal-tailed 95% interval."""
     values = np.asarray(draws, dtype=float)
-    record = interval_record(values.mean(), *np.quantile(values, [0.025, 0.975]))
+    # NumPy's default rule gives too short an interval from few draws: 94% of the mass from 199.
+    limits = np.quantile(values, [0.025, 0.975], method="weibull")
+    record = interval_record(values.mean(), *limits)
     return {prefix + name: value for name, value in record.items()}
 
 

@@ -1,5 +1,6 @@
 """Run the fits that a file of results still lacks."""
 
+import logging
 import math
 import multiprocessing
 import os
@@ -52,8 +53,13 @@ def _run_pickled(job: bytes) -> None:
 
 
 def _run_trial(trial: Trial, methods: Sequence[str], path: Path) -> None:
-    for method in methods:
-        results.append(path, Key.of(trial, method), _fit(trial.study.rows[method], trial))
+    # Each fit would otherwise log its settings.
+    logging.disable(logging.INFO)
+    try:
+        for method in methods:
+            results.append(path, Key.of(trial, method), _fit(trial.study.rows[method], trial))
+    finally:
+        logging.disable(logging.NOTSET)
 
 
 def _fit(row: Row, trial: Trial) -> Outcome:

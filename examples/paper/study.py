@@ -97,6 +97,12 @@ class Trial:
         # The compiled samplers take a signed 32-bit integer.
         return self._entropy("method") % 2**31
 
+    @property
+    def sampler_options(self) -> dict[str, Any]:
+        """For the package's samplers: one quiet chain, in this process."""
+        quiet = {"chains": 1, "cores": 1, "progressbar": False}
+        return quiet | {"draws": self.draws, "random_seed": self.seed}
+
     def _entropy(self, purpose: str) -> int:
         identity = [self.study.name, dict(self.setting), self.replicate, purpose]
         digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).digest()
