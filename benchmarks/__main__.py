@@ -7,7 +7,8 @@ import os
 import platform
 from importlib.metadata import version
 
-GROUPS = ("smooth", "latency", "schemes", "hard", "large", "calibration", "causal")
+# Workers are forked in the first group, which must be before JAX has started its threads.
+GROUPS = ("latency", "smooth", "schemes", "hard", "large", "calibration", "causal")
 
 
 def main() -> None:

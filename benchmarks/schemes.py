@@ -23,7 +23,7 @@ from benchmarks.harness import (
 )
 from benchmarks.smooth import statsmodels_logistic
 
-ALPHA, ATOMS = 5.0, 10_000
+ALPHA = 5.0
 
 
 def rows() -> Iterator[Row]:
@@ -34,12 +34,14 @@ def rows() -> Iterator[Row]:
     yield within(
         "logistic, `exact` at α = 5, against α = 0", with_base, seconds_per_draw(model), 1.5
     )
-    yield truncated("polya_urn")
-    yield truncated("stick_breaking")
+    yield truncated("polya_urn", 10_000)
+    # At N = 10,000 next to no mass is cut off, and a shortcut applies. At 9,000 it does not.
+    yield truncated("stick_breaking", 10_000)
+    yield truncated("stick_breaking", 9000)
     yield two_stages()
 
 
-def truncated(scheme: str) -> Row:
+def truncated(scheme: str, atoms: int) -> Row:
     """Least squares at n = 500, against a loop that draws N atoms with NumPy and fits them all."""
     design, outcome, _ = regression_data(500, 10)
     n, rng = len(outcome), np.random.default_rng(0)
@@ -47,12 +49,12 @@ def truncated(scheme: str) -> Row:
 
     def one_draw() -> NDArray:
         if scheme == "polya_urn":  # The urn's counts, without a Python loop over the atoms.
-            counts = rng.multinomial(ATOMS, rng.dirichlet(mass))
-            picks, weights = np.repeat(np.arange(n + 1), counts), np.ones(ATOMS)
+            counts = rng.multinomial(atoms, rng.dirichlet(mass))
+            picks, weights = np.repeat(np.arange(n + 1), counts), np.ones(atoms)
         else:
             picks, breaks = (
-                rng.choice(n + 1, ATOMS, p=mass / mass.sum()),
-                rng.beta(1, n + ALPHA, ATOMS),
+                rng.choice(n + 1, atoms, p=mass / mass.sum()),
+                rng.beta(1, n + ALPHA, atoms),
             )
             weights = breaks * np.append(1, np.cumprod(1 - breaks[:-1]))
         from_base = picks == n
@@ -61,14 +63,14 @@ def truncated(scheme: str) -> Row:
         y[from_base] = rng.normal(0, 2, from_base.sum())
         return sm.WLS(y, design[picks], weights).fit().params
 
-    options = {"alpha": ALPHA, "base": {"y": pm.Normal.dist(0, 2)}, "truncation": ATOMS}
+    options = {"alpha": ALPHA, "base": {"y": pm.Normal.dist(0, 2)}, "truncation": atoms}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "`truncation=.*is too short")  # By 5%, for both sides.
         ours = seconds_per_draw(
             regression(lb.losses.squared, design, outcome), scheme=scheme, **options
         )
     peer = cpu_seconds(lambda: [one_draw() for _ in range(100)]) / 100
-    return faster(f"`{scheme}`, n = 500, N = 10,000, against a statsmodels loop", ours, peer, 20)
+    return faster(f"`{scheme}`, n = 500, N = {atoms:,}, against a statsmodels loop", ours, peer, 20)
 
 
 def two_stages() -> Row:

@@ -40,30 +40,39 @@ def statsmodels_logistic(
 
 
 def logistic() -> Iterator[Row]:
-    """Logistic regression. The peers are given their weights; we also draw them."""
+    """Logistic regression. The peers solve for our weights, and are charged for drawing them."""
     design, _, labels = regression_data(N, P)
     model = regression(lb.losses.logistic, design, labels)
     ours, saved = seconds_per_draw(model), sample(model, 1024, save_weights=True)
     weights, draws = saved.dp_draws["weights"].values[0], saved.posterior["b"].values[0]
-    start = lb.find_minimum(model=model)["b"]
+    start, drawing = lb.find_minimum(model=model)["b"], seconds_for_weights()
 
     def loop() -> NDArray:
         return np.array([statsmodels_logistic(design, labels, w, start) for w in weights[:100]])
 
     check_agreement("statsmodels", draws[:100], loop())
-    yield faster("logistic, against a statsmodels loop", ours, cpu_seconds(loop) / 100, 30)
     yield faster(
-        "logistic, against JAX vmap Newton",
-        ours,
-        jax_newton(design, labels, weights, start, draws),
-        2,
+        "logistic, against a statsmodels loop", ours, cpu_seconds(loop) / 100 + drawing, 30
     )
+    for name, tuned in (("JAX vmap Newton", False), ("the same with our Hessian table", True)):
+        peer = jax_newton(design, labels, weights, start, draws, tuned=tuned)
+        yield faster(f"logistic, against {name}", ours, peer + drawing, 2)
 
 
 def jax_newton(
-    design: NDArray, labels: NDArray, weights: NDArray, start: NDArray, draws: NDArray
+    design: NDArray,
+    labels: NDArray,
+    weights: NDArray,
+    start: NDArray,
+    draws: NDArray,
+    *,
+    tuned: bool,
 ) -> float:
-    """Seconds per draw, with the fewest steps that are accurate and the best batch size."""
+    """Seconds per draw, with the fewest steps that are accurate and the best batch size.
+
+    The Hessian is XᵀWX as in a textbook or, if `tuned`, the weights times a table of the products
+    of columns.
+    """
     import jax
     import jax.numpy as jnp
 
@@ -75,27 +84,26 @@ def jax_newton(
         b = jnp.asarray(start)
         for _ in range(steps):
             p = jax.nn.sigmoid(x @ b)
-            hessian = ((w * p * (1 - p)) @ pairs).reshape(len(b), len(b))
+            curvature = w * p * (1 - p)
+            hessian = (curvature @ pairs).reshape(P, P) if tuned else (x.T * curvature) @ x
             b = b - jnp.linalg.solve(hessian, (w * (p - y)) @ x)
         return b
 
-    batched = jax.jit(jax.vmap(solve, in_axes=(0, None)), static_argnums=1)
-    steps = next(
-        k
-        for k in range(1, 9)
-        if np.all(abs(batched(weights, k) - draws) < 1e-5 * draws.std(axis=0))
+    batched, tolerance = (
+        jax.jit(jax.vmap(solve, in_axes=(0, None)), static_argnums=1),
+        1e-5 * draws.std(axis=0),
     )
+    steps = next(k for k in range(1, 9) if np.all(abs(batched(weights, k) - draws) < tolerance))
 
     def seconds(size: int) -> float:
         chunks = [jnp.asarray(chunk) for chunk in weights.reshape(-1, size, len(x))]
         return cpu_seconds(lambda: [batched(chunk, steps).block_until_ready() for chunk in chunks])
 
-    return min(map(seconds, (32, 128, 1024))) / len(weights)
+    return min(map(seconds, (8, 32, 128, 1024))) / len(weights)
 
 
-def least_squares() -> Row:
-    """Least squares, against normalised exponentials from NumPy's default generator, in chunks."""
-    design, outcome, _ = regression_data(N, P)
+def seconds_for_weights() -> float:
+    """One draw of normalised exponentials from NumPy's default generator, in chunks."""
     rng = np.random.default_rng(0)
 
     def weights() -> None:
@@ -103,10 +111,14 @@ def least_squares() -> Row:
             chunk = rng.standard_exponential((100, N))
             chunk *= 1 / chunk.sum(axis=1, keepdims=True)
 
+    return cpu_seconds(weights) / 4000
+
+
+def least_squares() -> Row:
+    """Least squares, against the floor."""
+    design, outcome, _ = regression_data(N, P)
     ours = seconds_per_draw(regression(lb.losses.squared, design, outcome))
-    return within(
-        "least squares, against drawing the weights", ours, cpu_seconds(weights) / 4000, 3
-    )
+    return within("least squares, against drawing the weights", ours, seconds_for_weights(), 3)
 
 
 def curve() -> Row:
