@@ -14,6 +14,7 @@ from pymc.logprob.abstract import MeasurableOp
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile import SharedVariable
 from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.type import RandomType
@@ -87,6 +88,9 @@ class Interpreter:
         op = node.op
         if isinstance(op, CheckParameterValue) and op.can_be_replaced_by_ninf:
             return [inputs[0] if all(inputs[1:]) else np.full_like(inputs[0], -np.inf)]
+        if isinstance(getattr(op, "core_op", None), ViewOp):
+            # The name of a Deterministic. Batched, it would be a Python loop over the draws.
+            return inputs
         if isinstance(op, OpFromGraph):
             inner = Interpreter(dict(zip(op.inner_inputs, inputs, strict=True)), self.rng)
             return [inner(output) for output in op.inner_outputs]
