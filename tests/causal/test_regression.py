@@ -1,9 +1,9 @@
 """The two-stage draws, against statsmodels and R."""
 
 import logging
-import subprocess
-import sys
+import re
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import arviz as az
 import formulaic
@@ -13,6 +13,7 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
+import pymc_lossbayes as lb
 from examples.paper import generators
 
 
@@ -204,10 +205,8 @@ def test_options_that_do_not_combine(regress, data, options, message):
         regress(data, **options)
 
 
-def test_importing_the_package_loads_no_frame_or_learning_library():
-    code = (
-        "import sys, pymc; before = set(sys.modules); import pymc_lossbayes as lb; lb.causal.ipw;"
-        "print({'arviz', 'formulaic', 'narwhals', 'sklearn'} & (set(sys.modules) - before))"
-    )
-    found = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
-    assert found.stdout.strip() == "set()"
+def test_slow_libraries_are_imported_only_inside_functions():
+    slow = re.compile(r"^(import|from) (arviz|formulaic|matplotlib|narwhals|sklearn)", re.MULTILINE)
+    sources = list(Path(lb.__file__).parent.rglob("*.py"))
+    assert sources
+    assert [path.name for path in sources if slow.search(path.read_text("utf-8"))] == []
