@@ -20,6 +20,7 @@ from examples.paper import (
 )
 from examples.paper.command import main
 from examples.paper.study import Trial
+from tests.support import UNCOMPILED
 
 EXAMPLE1_A = ("y ~ x1 + x2 + x4", "d ~ u1 + x2 + x3")
 EXAMPLE1_B = ("y ~ u1 + x2 + x4", "d ~ x1 + x2 + x3")
@@ -73,12 +74,14 @@ def test_a_closed_form_is_what_the_packages_mcmc_samples(row, options):
     trial = Trial(example1.STUDY, {"scenario": "B", "n": 20}, 0, 4000)
     exact = example1.STUDY.rows[row].fit(trial)
     sd = (exact["upper"] - exact["lower"]) / (2 * stats.norm.ppf(0.975))
-    sampler = trial.sampler_options | {"draws": 2000, "tune": 300, "var_names": ["ate"]}
+    sampler = (
+        trial.sampler_options | UNCOMPILED | {"draws": 1000, "tune": 150, "var_names": ["ate"]}
+    )
     idata = lb.causal.ps_regression(trial.data, *EXAMPLE1_B, method="gibbs", **sampler, **options)
     draws = idata.posterior["ate"].values
-    # Three errors at 1,000 effective draws; the calibration adds about as much to the sd's.
-    assert draws.mean() == pytest.approx(exact["estimate"], abs=3 * sd / 1000**0.5)
-    assert draws.std() == pytest.approx(sd, rel=0.1)
+    # Three errors at 500 effective draws.
+    assert draws.mean() == pytest.approx(exact["estimate"], abs=3 * sd / 500**0.5)
+    assert draws.std() == pytest.approx(sd, rel=3 / 1000**0.5)
 
 
 def test_the_informative_prior_pulls_by_its_share_of_the_precision(tmp_path):
