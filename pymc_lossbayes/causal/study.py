@@ -144,8 +144,8 @@ def _check_roles(sides: dict[str, Terms], response: Terms, arm_column: str) -> N
         # An outcome such as I(after - before) may be adjusted for one of its parts.
         if outcomes and set(outcomes) <= set(terms.columns.values()):
             raise ValueError(
-                f"The outcome {listing(map(repr, outcomes))} is among the confounders, in {where}. "
-                "Remove it: a confounder comes before the treatment."
+                f"The outcome {listing(map(repr, outcomes))} is among the confounders, in "
+                f"{where}. Remove it: a confounder comes before the treatment."
             )
 
 
