@@ -168,8 +168,8 @@ def _complete_rows(values: dict[str, pd.Series], missing: str) -> NDArray:
 def _labels(option: str, given: Any, n_rows: int) -> NDArray:
     if (labels := np.asarray(given)).shape != (n_rows,):
         raise ValueError(
-            f"{option} must name a column, or give a label for each of the {n_rows:,} rows of data; "
-            f"got shape {labels.shape}."
+            f"{option} must name a column, or give a label for each of the {n_rows:,} rows of "
+            f"data; got shape {labels.shape}."
         )
     return labels
 
