@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import pymc as pm
@@ -33,7 +34,10 @@ def against_sampling(name: str, loss: Any, targets: dict[str, float]) -> Iterato
             return lb.calibrate_eta(method, model=model, **SAMPLER)
 
     lb.set_eta(calibrate("dp").eta, model=model)
-    floor = cpu_seconds(lambda: pm.sample(model=model, **SAMPLER))
+    jobs = {"floor": partial(pm.sample, model=model, **SAMPLER)}
+    jobs |= {method: partial(calibrate, method) for method in targets}
+    # In turns, so that a change in the machine's load falls on all alike.
+    turns = [{key: cpu_seconds(job, repeats=1) for key, job in jobs.items()} for _ in range(3)]
     for method, target in targets.items():
-        ours = cpu_seconds(lambda method=method: calibrate(method))
+        ours, floor = (min(turn[key] for turn in turns) for key in (method, "floor"))
         yield within(f"calibrate_eta({method!r}), {name} loss, n = {N}", ours, floor, target)

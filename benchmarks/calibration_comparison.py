@@ -11,7 +11,6 @@ import json
 import logging
 import time
 import warnings
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -28,14 +27,8 @@ N, PRIOR_SD = 100, 10
 #: Each loss's quantile, or None for the mean.
 SCENARIOS = {"squared": None, "quantile": 0.75}
 #: The slow methods take the first of the same data sets.
-REPLICATES = {
-    "dp": 400,
-    "dp, slope": 400,
-    "information": 400,
-    "magnitude": 400,
-    "coverage": 120,
-    "safe_bayes": 120,
-}
+REPLICATES = dict.fromkeys(["dp", "dp, slope", "information", "magnitude"], 400)
+REPLICATES |= dict.fromkeys(["coverage", "safe_bayes"], 100)
 
 
 def simulate(replicate: int) -> tuple[NDArray, NDArray]:
@@ -97,13 +90,17 @@ def calibrate(scenario: str, method: str, replicate: int) -> dict[str, Any]:
     }
 
 
-def jobs() -> Iterator[tuple[str, str, int]]:
-    """All calibrations. The methods that need a Hessian refuse a quantile loss."""
-    for replicate in range(max(REPLICATES.values())):
-        for scenario, q in SCENARIOS.items():
-            for method, count in REPLICATES.items():
-                if replicate < count and (q is None or method not in ("information", "magnitude")):
-                    yield scenario, method, replicate
+def jobs() -> list[tuple[str, str, int]]:
+    """All calibrations, so ordered that the methods advance together."""
+    # The methods that need a Hessian refuse a quantile loss.
+    found = [
+        (scenario, method, replicate)
+        for scenario, q in SCENARIOS.items()
+        for method, count in REPLICATES.items()
+        for replicate in range(count)
+        if q is None or method not in ("information", "magnitude")
+    ]
+    return sorted(found, key=lambda job: job[2] / REPLICATES[job[1]])
 
 
 def table(records: list[dict[str, Any]]) -> pd.DataFrame:

@@ -173,8 +173,15 @@ def calibrate_eta(
 
 
 def _check_reference(reference: InferenceData, method: str, units: Mapping[str, Any]) -> None:
-    """Refuse a reference that disagrees with the options about the independent units."""
+    """Check the settings that a reference records against the options."""
     attrs = posterior_of(reference, "reference").attrs
+    if method == "dp" and (attrs.get("prior_weight") or attrs.get("penalties")):
+        warnings.warn(
+            "reference was made with prior_weight or penalties, but is matched under flat priors, "
+            "so the priors will count twice in .idata. Make it without them.",
+            UserWarning,
+            stacklevel=3,
+        )
     for option, flag in (("cluster", "clustered"), ("strata", "stratified")):
         if attrs.get(flag) and units[option] is None and method not in ("dp", "safe_bayes"):
             raise ValueError(

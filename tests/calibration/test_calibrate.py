@@ -181,5 +181,7 @@ def test_bad_references(find_eta, regression, line, staged):
     for message, options in cases.items():
         with pytest.raises(ValueError, match=message):
             find_eta(model=model, **options)
+    with pytest.warns(UserWarning, match="priors will count twice"):
+        find_eta(model=model, reference=reference(model, 500, prior_weight=1))
     with pytest.raises(TypeError, match="reference must be InferenceData"):
         find_eta(model=model, reference={"b": y})
