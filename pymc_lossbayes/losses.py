@@ -142,4 +142,4 @@ def _double(value: float) -> TensorVariable:
 
 def _check_level(loss: str, q: float) -> None:
     if not isinstance(q, Real) or not 0 < q < 1:
-        raise ValueError(f"{loss}'s q must lie strictly between 0 and 1, such as 0.9; got {q!r}.")
+        raise ValueError(f"{loss}'s q must be one number strictly between 0 and 1; got {q!r}.")

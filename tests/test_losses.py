@@ -43,7 +43,7 @@ def test_losses_agree_with_scikit_learn():
 @pytest.mark.parametrize("kind", [losses.Quantile, losses.Expectile])
 @pytest.mark.parametrize("q", [0, 1, 90, -0.1, np.nan, "0.5"])
 def test_a_level_outside_the_unit_interval_is_refused(kind, q):
-    with pytest.raises(ValueError, match="q must lie strictly between 0 and 1"):
+    with pytest.raises(ValueError, match="q must be one number strictly between 0 and 1"):
         kind(q)
 
 

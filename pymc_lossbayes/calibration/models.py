@@ -30,8 +30,9 @@ def calibrated_term(model: pm.Model, stages: Any) -> LossTerm:
     terms = [term.name for term in read_terms(model)]
     if stages is None and len(terms) > 1:
         raise ValueError(
-            f"The model has several terms, {listing(map(repr, terms))}, and one eta is calibrated. "
-            "Pass stages=, with the term to calibrate last."
+            f"The model has several terms, {listing(map(repr, terms))}, and one eta is "
+            "calibrated. Pass stages=, with the term to calibrate last, or write terms that "
+            "share their parameters as one loss."
         )
     order = terms if stages is None else names("stages", stages, terms, "term")
     if not order or order[-1] not in losses:

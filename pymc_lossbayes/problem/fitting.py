@@ -20,6 +20,8 @@ from pymc_lossbayes.solvers.frame import Frame
 
 #: How many random starts the unweighted fit gets after the plain ones have failed.
 RETRIES = 4
+#: They are the lowest of this many.
+CANDIDATES = 90
 
 
 def fit_path(target: Target, theta: NDArray) -> Path:
@@ -31,7 +33,9 @@ def fit_path(target: Target, theta: NDArray) -> Path:
     def starts() -> Iterator[NDArray]:
         plain = np.vstack([theta, target.least_squares_starts(theta, target.unweighted, frame)])
         yield from plain[np.argsort(target.loss(plain, target.unweighted), kind="stable")]
-        yield from random_starts(target, theta, frame, RETRIES)
+        others = random_starts(target, theta, frame, CANDIDATES)
+        losses = np.concatenate([target.loss(x[None], target.unweighted) for x in others])
+        yield from others[np.argsort(losses)[:RETRIES]]
 
     failures = []
     for start in starts():
@@ -63,7 +67,7 @@ def fit_path_from(target: Target, theta: NDArray, frame: Frame) -> Path:
 def random_starts(target: Target, theta: NDArray, frame: Frame, count: int) -> NDArray:
     """Starts of three kinds in turn: θ jittered, fits to a few rows, and draws from the prior."""
     rng, parameters = np.random.default_rng(0), target.parameters
-    kinds = [parameters.jittered(theta, np.ones(count))]
+    kinds = [parameters.jittered(theta, np.resize([1, 0.1, 10], count))]
     if count * target.units.n_rows <= 2**24:
         # Outliers cannot pull a fit to a few rows, unless they are among them.
         few = 1e-9 * np.tile(target.unweighted.rows, (count, 1))
@@ -79,11 +83,15 @@ def random_starts(target: Target, theta: NDArray, frame: Frame, count: int) -> N
 def _not_finite(target: Target, theta: NDArray) -> str:
     for summand in target.summands:
         if not (finite := np.isfinite(summand.rows(theta[None])[0])).all():
-            where = f" in {rows_where(~finite)}" if summand.n_rows else ""
+            if summand.n_rows is None:
+                return (
+                    f"The prior or penalty {summand.name!r} is not finite at any start that was "
+                    "tried. Check its parameters: Bambi gives an empty column an infinite scale."
+                )
             names = target.parameters.describe(target.parameters.coordinates(summand.reads))
             return (
-                f"The loss of {summand.name!r} is not finite{where}, at any start that was tried. "
-                "Look for NaN, infinite or impossible values in the data there, or pass initvals= "
-                f"for {names}."
+                f"The loss of {summand.name!r} is not finite in {rows_where(~finite)}, at any "
+                "start that was tried. Look for NaN, infinite or impossible values in the data "
+                f"there, or pass initvals= for {names}."
             )
     return f"The loss of {target.name} overflows at any start that was tried. Pass initvals=."

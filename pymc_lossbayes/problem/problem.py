@@ -1,5 +1,6 @@
 """A model as a sequence of weighted minimisations."""
 
+import re
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from pymc_lossbayes.problem import plan, reading
 from pymc_lossbayes.problem.base import BaseMeasure
 from pymc_lossbayes.problem.batch import Batch
 from pymc_lossbayes.problem.building import Builder
+from pymc_lossbayes.problem.hierarchy import hierarchy_advice
 from pymc_lossbayes.problem.parameters import (
     Inputs,
     Parameter,
@@ -55,6 +57,8 @@ class Problem:
     point : ndarray
         θ at the unweighted fit.
     base : BaseMeasure or None
+    hierarchy_advice : str or None
+        A warning for the user, if the model has random effects.
     """
 
     def __init__(
@@ -95,14 +99,20 @@ class Problem:
         build = Builder(self.inputs, self.units, self.excluded)
         self.terms = {term.name: build.term(term) for term in terms}
         self.means = [build.mean(model, slot, means[slot.original]) for slot in parameters.means]
-        shares = plan.assign(
-            [[self.terms[name] for name in group] for group in groups],
-            parameters.free,
-            {x.variable: build.prior(x, prior_weight) for x in parameters.free if prior_weight},
-            [summand for potential in potentials for summand in build.penalty(potential)],
-        )
-        with single_threaded():
-            self._fit(shares, stages if isinstance(stages, list) else [], restarts)
+        priors = {x.variable: build.prior(x, prior_weight) for x in parameters.free if prior_weight}
+        extras = [summand for potential in potentials for summand in build.penalty(potential)]
+        staged = [[self.terms[name] for name in group] for group in groups]
+        self.hierarchy_advice = hierarchy_advice(parameters, list(self.terms.values()))
+        try:
+            shares = plan.assign(staged, parameters.free, priors, extras)
+            with single_threaded():
+                self._fit(shares, stages if isinstance(stages, list) else [], restarts)
+        except ValueError as error:
+            if self.hierarchy_advice is None:
+                raise
+            # The usual cure, to let the priors count, would give a wrong answer here.
+            cause = re.split(r"[.:] ", str(error))[0]
+            raise ValueError(f"{cause}. {self.hierarchy_advice}") from None
         self._check_rows_stand_alone()
 
     def _fit(

@@ -114,8 +114,8 @@ class Target:
                 f"The loss of {self.name} does not determine "
                 f"{self.parameters.describe(self.free[collinear])}: their columns are collinear "
                 "or empty, as with a full set of dummies beside an intercept, a level without "
-                "rows, or more columns than rows. Drop a column or a level, or let the priors "
-                "count with prior_weight=1."
+                "rows, a softmax without a reference class, or more columns than rows. Drop a "
+                "column or a level, or let the priors count with prior_weight=1."
             )
         return Frame(point, frame.basis, self.box)
 

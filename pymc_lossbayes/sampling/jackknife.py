@@ -51,7 +51,8 @@ def jackknife_sd(
             f"correction='jackknife' failed: {failed} of its {jackknife.size} leave-one-out fits "
             "have no minimum. A single row or cluster decides some parameter, as when a level "
             "has one row or the classes are all but separated. Simplify the model, or leave the "
-            "correction out."
+            "correction out. In place of an effect for each cluster, subtract the clusters' "
+            "means from the data."
         )
     estimates = np.concatenate([problem.point[None], *(x.point for x in solutions)])
     return np.sqrt(jackknife.variance(_unconstrained(problem, estimates)[1:]))

@@ -1,8 +1,6 @@
 """The Dirichlet-process posterior of a minimiser."""
 
-import logging
 import time
-import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import closing
 from typing import Any
@@ -20,15 +18,10 @@ from pymc_lossbayes.sampling import jackknife
 from pymc_lossbayes.sampling.chunks import Chunk, Job
 from pymc_lossbayes.sampling.options import check_options, from_process
 from pymc_lossbayes.sampling.outputs import Outputs
+from pymc_lossbayes.sampling.report import announce, warn_of_doubts
 from pymc_lossbayes.sampling.result import assemble, check_size
 from pymc_lossbayes.solvers.objective import Solution
 from pymc_lossbayes.terms.truncated_dp import TruncatedDP
-
-# A child of PyMC's logger, so that it is shown and silenced with PyMC's own messages.
-_log = logging.getLogger("pymc.lossbayes")
-
-#: The share of draws whose starts may disagree without a warning.
-MAX_DISAGREEMENT = 0.1
 
 
 def sample_dp(
@@ -175,31 +168,19 @@ def sample_dp(
         "correction": correction or "none",
         "restarts": int(restarts),
     }
-    _announce(settings, total)
+    announce(settings, total)
 
     if correction:
         sd = jackknife.jackknife_sd(problem, jackknife_seed, cores=cores, executor=executor)
     chunks = _run(job, total, weight_seed, cores, executor, progressbar)
     solution = Solution(*map(np.concatenate, zip(*(x.draws.solution for x in chunks), strict=True)))
-    _report(solution, np.concatenate([chunk.draws.disagreed for chunk in chunks]), total)
+    disagreed = np.concatenate([chunk.draws.disagreed for chunk in chunks])
+    warn_of_doubts(problem, solution, disagreed, total)
     if correction:
         solution = solution._replace(point=jackknife.rescale(problem, solution, sd))
     settings["sampling_time"] = time.perf_counter() - began
     chains = min(chains, len(solution.point))
     return assemble(outputs, solution, chunks, chains, settings, np.random.default_rng(output_seed))
-
-
-def _announce(settings: Mapping[str, Any], total: int) -> None:
-    weight = settings["prior_weight"]
-    _log.info(
-        "Solving %s Dirichlet-process draws at alpha=%g (solver: %s). %s",
-        f"{total:,}",
-        settings["alpha"],
-        settings["solver"],
-        f"Priors count with prior_weight={weight:g}."
-        if weight
-        else "At prior_weight=0, priors give only shape, support and start.",
-    )
 
 
 def _run(
@@ -226,25 +207,3 @@ def _run(
         if not finished:
             raise
     return [finished[index] for index in sorted(finished)]
-
-
-def _report(solution: Solution, disagreed: np.ndarray, total: int) -> None:
-    size, failed = len(disagreed), int((~solution.converged).sum())
-    causes = (
-        "Under some weights the loss may have no minimum, or rows without weight may leave a "
-        "parameter undetermined. prior_weight=1, restarts= or scheme='exact' may help."
-    )
-    if failed == size:
-        raise ValueError(f"None of the {size:,} draws converged. {causes}")
-    messages = {
-        f"Interrupted after {size:,} of {total:,} draws. The result holds those.": size < total,
-        f"{failed:,} of {size:,} draws did not converge, and their values are not minimisers: "
-        "leave "
-        f"them out by sample_stats['converged']. {causes}": failed > 0,
-        f"In {disagreed.mean():.0%} of the draws the starts disagree: they reach minima of "
-        "different depth. Each draw keeps its best, but a deeper one may have been missed. See "
-        "whether more "
-        "restarts change the result.": disagreed.mean() > MAX_DISAGREEMENT,
-    }
-    for message in (message for message, applies in messages.items() if applies):
-        warnings.warn(message, UserWarning, stacklevel=3)
