@@ -1,5 +1,6 @@
 """Scores that a learner refits in each draw, as a custom stage of the sampler."""
 
+import importlib.util
 import inspect
 from dataclasses import dataclass
 from functools import partial
@@ -71,6 +72,11 @@ class Classifier:
     name, n_folds = "classifier", 5
 
     def __init__(self, study: Study, estimator: Any) -> None:
+        if importlib.util.find_spec("sklearn") is None:
+            raise ImportError(
+                "A classifier as propensity needs scikit-learn, the package's extra [sklearn]: "
+                "pip install scikit-learn."
+            )
         self._features, self._treatment = study.score_design.matrix[:, 1:], study.treatment
         self._estimator, self._keyword = estimator, _weight_keyword(estimator)
         self.description = (

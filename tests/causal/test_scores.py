@@ -1,5 +1,6 @@
 """Scores from splines, the lasso and classifiers."""
 
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import cloudpickle
@@ -156,3 +157,10 @@ def test_classifiers_that_cannot_serve(regress, data):
         regress(data.assign(x3=data.d), propensity=LogisticRegression())
     with pytest.raises(ValueError, match="too few rows of one arm"):
         regress(data.assign(d=data.index == 0), propensity=LogisticRegression())
+
+
+def test_without_scikit_learn_a_classifier_says_what_to_install(regress, data, monkeypatch):
+    classifier = LogisticRegression()
+    monkeypatch.setitem(sys.modules, "sklearn", None)
+    with pytest.raises(ImportError, match="pip install scikit-learn"):
+        regress(data, propensity=classifier)
