@@ -3,14 +3,16 @@
 They are taken forwards, so a branch that a switch does not choose cannot leak a NaN into them.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 
 import numpy as np
 import pytensor
 import pytensor.scalar as ps
+from numpy.typing import NDArray
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.utils import MethodNotDefined
 
 from pymc_lossbayes.elementwise.expression import (
     ONE,
@@ -20,13 +22,20 @@ from pymc_lossbayes.elementwise.expression import (
     Unsupported,
     add,
     call,
+    factors,
     from_scalar_op,
     nodes,
     number,
+    substitute,
 )
 
 #: Functions that are flat wherever they are continuous.
 STEPS = frozenset({"LT", "LE", "EQ", "Sign", "IsNan", "IsInf"})
+#: PyTensor's derivatives of these overlook their jumps, which the general path looks for.
+_STAIRS = frozenset({"Ceil", "Floor", "IntDiv", "Mod", "RoundHalfAwayFromZero", "RoundHalfToEven"})
+_STEEP_AT_ZERO = frozenset({"Log", "Pow", "Sqrt"})
+#: Each doubles a formula.
+MAX_OPEN_BOUNDS = 6
 
 # Functions that have no PyTensor operation attached; the partials of all others come from it.
 _PARTIALS: dict[str, Callable[..., tuple[Expression, ...]]] = {
@@ -77,18 +86,27 @@ def _chain(node: Expression, inner: list[Expression]) -> Expression:
     if node.name in ("Maximum", "Minimum"):
         first, second = inner if node.name == "Minimum" else reversed(inner)
         return call("Switch", call("LT", *node.arguments), first, second)
-    return add(*(_partial(node, at) * slope for at, slope in enumerate(inner) if slope is not ZERO))
+    return add(*(_link(node, at, slope) for at, slope in enumerate(inner) if slope is not ZERO))
+
+
+def _link(node: Expression, at: int, slope: Expression) -> Expression:
+    """One partial derivative times the slope of its argument."""
+    factor, rest = factors(slope, Level.FREE)
+    if node.name in _STEEP_AT_ZERO and factor.level > Level.NUMBER:
+        # A dose or an exposure of 0 holds the argument at 0, where the partial is infinite.
+        return factor * call("Switch", call("EQ", factor, ZERO), ZERO, _partial(node, at) * rest)
+    return _partial(node, at) * slope
 
 
 def _partial(node: Expression, at: int) -> Expression:
     if node.name in _PARTIALS:
         return _PARTIALS[node.name](node, *node.arguments)[at]
-    if node.detail is None:
+    if node.detail is None or node.name in _STAIRS:
         raise Unsupported(f"the derivative of {node.name}")
     inputs = [ps.float64() for _ in node.arguments]
     try:
         slope = pytensor.grad(node.detail(*inputs), inputs[at])
-    except (NullTypeGradError, NotImplementedError) as error:
+    except (MethodNotDefined, NullTypeGradError, NotImplementedError) as error:
         raise Unsupported(f"the derivative of {node.name}") from error
     given = dict(zip(inputs, node.arguments, strict=True))
 
@@ -124,6 +142,25 @@ def interior(root: Expression) -> Expression:
         elif arguments:
             new[node] = node.with_arguments(arguments)
     return new.get(root, root)
+
+
+def with_open_bounds(formula: Expression, columns: Sequence[NDArray]) -> Expression:
+    """A formula with a branch for the entries where a column is infinite.
+
+    There the bound is a number, which `derivative` knows to stay at infinity.
+    """
+    open_bounds = [
+        (leaf, number(end))
+        for leaf in nodes([formula], Level.DATA)
+        if leaf.name == "column" and np.isinf(columns[leaf.detail]).any()
+        for end in (-np.inf, np.inf)
+        if end in columns[leaf.detail]
+    ]
+    if len(open_bounds) > MAX_OPEN_BOUNDS:
+        raise Unsupported("many columns with infinite values")
+    for leaf, end in open_bounds:
+        formula = call("Switch", call("EQ", leaf, end), substitute(formula, {leaf: end}), formula)
+    return formula
 
 
 def is_undefined(value: Expression) -> bool:

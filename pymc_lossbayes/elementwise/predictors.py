@@ -39,7 +39,7 @@ def split(formula: Expression, level_of: Callable[[Expression], Level]) -> Split
 
     def predictor(node: Expression, level: Level) -> Expression:
         name = leaf("predictor", len(predictors), level)
-        predictors[name] = terms = list(_terms(node, ONE))
+        predictors[name] = terms = list(_terms(node))
         return substitute(node, {parameter: ZERO for parameter, _ in terms}) + name
 
     def rewrite(node: Expression) -> Expression:
@@ -99,17 +99,19 @@ def _summands(total: Expression, affine: dict[Expression, Level]) -> Iterator[Ex
             yield item
 
 
-def _terms(node: Expression, factor: Expression) -> Iterator[tuple[Expression, Expression]]:
+def _terms(node: Expression) -> Iterator[tuple[Expression, Expression]]:
     if node.name == "parameter":
-        yield node, factor
+        yield node, ONE
     elif node.level < Level.FREE:
         return
     elif node.name == "Add":
         for item in node.arguments:
-            yield from _terms(item, factor)
+            yield from _terms(item)
     elif node.name == "Mul":
-        yield from _terms(node.arguments[1], factor * node.arguments[0])
+        factor, rest = node.arguments
+        yield from ((key, factor * x) for key, x in _terms(rest))
     else:
+        # The switch goes around the whole coefficient, which may be NaN where it is not chosen.
         condition, yes, no = node.arguments
-        yield from _terms(yes, call("Switch", condition, factor, ZERO))
-        yield from _terms(no, call("Switch", condition, ZERO, factor))
+        yield from ((key, call("Switch", condition, x, ZERO)) for key, x in _terms(yes))
+        yield from ((key, call("Switch", condition, ZERO, x)) for key, x in _terms(no))

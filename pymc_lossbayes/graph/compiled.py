@@ -1,5 +1,6 @@
 """Compile a scalar and its gradient, once for all graphs of the same structure."""
 
+import logging
 import threading
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -10,7 +11,7 @@ import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import toposort
-from pytensor.tensor.type import TensorType
+from pytensor.tensor.type import DenseTensorType
 
 from pymc_lossbayes.graph.interpreter import Interpreter
 from pymc_lossbayes.graph.rebuild import descendants, rebuild
@@ -20,6 +21,7 @@ CACHE_SIZE = 64
 #: Numbers up to this size stay in the graph: PyTensor's rewrites look for them.
 SMALL = 16
 
+_log = logging.getLogger("pymc.lossbayes")
 _FUNCTIONS: dict[tuple, Any] = {}
 # A compiled function has one set of buffers, and threads share the cache.
 _LOCK = threading.Lock()
@@ -47,7 +49,7 @@ class ValueAndGradient:
         compile_kwargs: Mapping[str, Any],
     ) -> None:
         varying = descendants([output], inputs)
-        new = {item: item.type() if item in wrt else _of_any_length(item) for item in inputs}
+        new = {item: _in_double(item) if item in wrt else _of_any_length(item) for item in inputs}
         self._inputs, self._data = list(new.values()), []
         for node in toposort([output], blockers=inputs):
             if varying.isdisjoint(node.outputs):
@@ -56,7 +58,7 @@ class ValueAndGradient:
                 if item in varying or item in new:
                     continue
                 value = evaluate(item)
-                if isinstance(item.type, TensorType) and _is_data(np.asarray(value)):
+                if isinstance(item.type, DenseTensorType) and _is_data(np.asarray(value)):
                     new[item] = _of_any_length(item)
                     self._inputs.append(new[item])
                     self._data.append(
@@ -77,11 +79,13 @@ class ValueAndGradient:
         with _LOCK:
             if self._function is None:
                 self._function = self._compile()
-            return self._function(*values, *self._data)
+            typed = (np.asarray(x, y.dtype) for x, y in zip(values, self._inputs, strict=False))
+            return self._function(*typed, *self._data)
 
     def _compile(self) -> Any:
         key = self._structure()
         if key not in _FUNCTIONS:
+            _log.info("Compiling the loss and its gradient, which can take a minute.")
             # Stabilised first, so that the gradient is that of the stable form.
             output = pm.pytensorf.rewrite_pregrad(self._output)
             slopes = pt.grad(output, self._wrt, disconnected_inputs="ignore")
@@ -114,6 +118,11 @@ def _signature(constant: Constant) -> Any:
     if hasattr(data, "toarray"):
         return constant.signature()
     return constant.type, repr(data.tolist() if isinstance(data, np.ndarray) else data)
+
+
+def _in_double(variable: Variable) -> Variable:
+    """A new input like a variable. Single precision would be too coarse for the solvers."""
+    return pt.tensor(dtype="float64", shape=variable.type.shape)
 
 
 def _of_any_length(variable: Variable) -> Variable:

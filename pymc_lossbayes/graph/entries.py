@@ -16,6 +16,7 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import Dot, Sum
+from scipy import sparse
 
 from pymc_lossbayes.elementwise.expression import (
     ZERO,
@@ -173,6 +174,8 @@ class _Reader:
             return self.read_sum(node, at)
         if isinstance(op.core_op if isinstance(op, Blockwise) else op, Dot):
             return self.read_product(node, at)
+        if type(op).__name__ in ("Dot", "StructuredDot") and node.inputs[0] not in self.varying:
+            return self.read_sparse_product(node, at)
         return self.read_moved(node, at)
 
     def read_input(self, variable: Variable, at: NDArray) -> Expression:
@@ -240,6 +243,21 @@ class _Reader:
                 for step in range(left_shape[-1])
             )
         )
+
+    def read_sparse_product(self, node: Apply, at: NDArray) -> Expression:
+        """A fixed sparse matrix times a dense one: the k-th term has each row's k-th entry."""
+        left, right = map(self.evaluate, node.inputs)
+        if not sparse.issparse(left) or sparse.issparse(right):
+            raise Unsupported("a sparse factor on the right")
+        left, width = sparse.csr_array(left), int(np.prod(right.shape[1:]))
+        row, column = np.divmod(at, width)
+        first, stop, terms = left.indptr[row], left.indptr[row + 1], []
+        for step in range(np.max(stop - first)):
+            place = np.minimum(first + step, left.nnz - 1)
+            factor = np.where(first + step < stop, left.data[place], 0).astype(float)
+            entry = self.read(node.inputs[1], left.indices[place].astype(int) * width + column)
+            terms.append(self.leaf("column", factor, Level.DATA) * entry)
+        return add(*terms)
 
     def read_moved(self, node: Apply, at: NDArray) -> Expression:
         """Find where an operation takes each entry from, by running it on the positions."""

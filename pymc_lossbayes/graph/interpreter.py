@@ -101,7 +101,7 @@ class Interpreter:
             if dtype.startswith("float") or dtype == "bool":
                 return [np.asarray(function(*inputs), dtype)]
         if len(set(node.inputs)) < len(node.inputs):
-            node = node.clone_with_new_inputs([item.type() for item in node.inputs])
+            node = Apply(op, [x.type() for x in node.inputs], [x.type() for x in node.outputs])
         cells = {item: [value] for item, value in zip(node.inputs, inputs, strict=True)}
         cells |= {output: [None] for output in node.outputs}
         ready = {item: [item not in node.outputs] for item in cells}

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_lossbayes.elementwise.calculus import derivative, interior
+from pymc_lossbayes.elementwise.calculus import derivative, interior, with_open_bounds
 from pymc_lossbayes.elementwise.expression import ZERO, Expression, Level, Unsupported
 from pymc_lossbayes.elementwise.joints import joints, smoothed
 from pymc_lossbayes.elementwise.predictors import split
@@ -45,7 +45,8 @@ class AffineForm:
 
     def __init__(self, entries: Entries, n_rows: int | None, free: NDArray, scale: float) -> None:
         self.entries, self.n_rows, self.free, self.scale = entries, n_rows, free, scale
-        self.formula, terms = split(entries.formula, self._level)
+        formula, terms = split(entries.formula, self._level)
+        self.formula = with_open_bounds(formula, entries.arrays)
         self.leaves = [key for key in terms if key.level == Level.FREE]
         if len(self.leaves) > MAX_PREDICTORS:
             raise Unsupported(f"more than {MAX_PREDICTORS} predictors")

@@ -1,5 +1,8 @@
 """Turn the parts of a model into summands, and refuse those that are unfit."""
 
+from dataclasses import replace
+
+import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
 
@@ -40,7 +43,7 @@ class Builder:
                 f"{term.values.shape}. It needs one value per row: look for a column of shape (n, "
                 "1) beside a vector."
             )
-        return summand
+        return self._without_absent_rows(summand)
 
     def mean(self, model: pm.Model, slot: Parameter, per_row: Variable) -> Summand:
         """The per-row quantity of an Expectation."""
@@ -53,7 +56,7 @@ class Builder:
                 f"{self.units.n_rows}, and it takes their weights. For a mean over other rows, "
                 "use pm.Deterministic."
             )
-        return summand
+        return self._without_absent_rows(summand)
 
     def prior(self, item: Parameter, weight: float) -> Summand:
         """The negative log-density of a parameter."""
@@ -65,6 +68,15 @@ class Builder:
         (total,) = rebuild([potential], self.parameters.replacements)
         tensors = summands_of(total, [item.variable for item in self.parameters.free])
         return [self._checked(Summand(potential.name, -x, self.inputs, None)) for x in tensors]
+
+    def _without_absent_rows(self, summand: Summand) -> Summand:
+        """Put another row in the place of those of frequency 0, whose loss need not be finite."""
+        present = self.units.frequencies > 0
+        # A base atom must find its own row in its place.
+        if present.all() or self.inputs.data:
+            return summand
+        rows = np.where(present, np.arange(len(present)), present.argmax())
+        return replace(summand, tensor=summand.tensor[rows])
 
     def _checked(self, summand: Summand) -> Summand:
         if {x.variable for x in summand.reads} & {x.variable for x in self.parameters.means}:

@@ -11,7 +11,7 @@ from pymc_lossbayes.problem.batch import Batch
 from pymc_lossbayes.problem.paths.smooth import Smooth
 from pymc_lossbayes.problem.problem import Problem
 from pymc_lossbayes.problem.stage import Minimisation, Stage
-from pymc_lossbayes.solvers.objective import GRADIENT, HESSIAN
+from pymc_lossbayes.solvers.objective import GRADIENT, HESSIAN, Objective
 
 #: The step of central differences, in posterior sds.
 STEP = 3e-4
@@ -45,11 +45,25 @@ def curvature(problem: Problem, stage: Stage) -> Curvature:
         )
     objective = target.objective(point[None], target.unweighted, frame)
     _, (hessian,) = objective.evaluate(frame.start[None], (GRADIENT, HESSIAN))
+    if any(form.joints for form in target.smooth_forms):
+        _check_typical(objective, hessian, target.name)
     basis = np.zeros((len(point), len(stage.free)))
     basis[stage.free] = frame.basis
     terms = [item for item in target.summands if item.n_rows]
     scores = sum(x.scale * _slopes(x.rows, point, basis) for x in terms)
     return Curvature(basis, hessian / frame.gain, np.divide(scores, problem.units.total))
+
+
+def _check_typical(objective: Objective, hessian: NDArray, name: str) -> None:
+    """Refuse a Hessian that is far from the mean curvature within two posterior sds."""
+    frame, axes = objective.frame, np.eye(len(hessian))
+    high, low = np.minimum(2, frame.upper / 2), np.maximum(-2, frame.lower / 2)
+    change = objective.gradient(high * axes) - objective.gradient(low * axes)
+    if (np.diag(change) / (high - low) < np.diag(hessian) / 2).any():
+        raise ValueError(
+            f"The sandwich needs a Hessian, and that of {name} rests on the few rows nearest to "
+            "the fit, as with a tiny delta in Huber's loss. Use sample_dp, which needs none."
+        )
 
 
 def influence(problem: Problem) -> NDArray:

@@ -98,7 +98,8 @@ class Parameters:
         for parameter in items:
             low, high = bounds[parameter.original] or (-np.inf, np.inf)
             parameter.of(self.lower)[...], parameter.of(self.upper)[...] = low, high
-        self.start = self.flatten(evaluate)
+        # Ties under an ordered transform are infinitely far out.
+        self.start = np.nan_to_num(self.flatten(evaluate), nan=np.nan, posinf=0.0, neginf=0.0)
         self._axes = {
             item.original: _axis_labels(model, item, item.shape == np.shape(start[item.original]))
             for item in self.free

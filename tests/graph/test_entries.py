@@ -2,8 +2,10 @@
 
 import numpy as np
 import pymc as pm
+import pytensor.sparse
 import pytensor.tensor as pt
 import pytest
+from scipy import sparse
 
 import pymc_lossbayes as lb
 from tests.support import assert_same_draws, least_squares, sample, saved, values
@@ -15,6 +17,10 @@ MIX = RNG.standard_normal((4, 4))
 PREDICTORS = {
     "matmul": lambda b: X @ b,
     "dot from the left": lambda b: pt.dot(b, X.T),
+    "sparse": lambda b: pytensor.sparse.dot(sparse.csr_matrix(X.clip(0)), b),
+    "sparse times a matrix": lambda b: pytensor.sparse.structured_dot(
+        sparse.csc_matrix(X[:30, :2].clip(0)), b.reshape((2, 2))
+    ).ravel(),
     "terms": lambda b: b[0] + b[1] * X[:, 1] - X[:, 2] * b[2] / 3 + (b[3] + 1) * X[:, 3],
     "sum": lambda b: (X * b).sum(axis=1),
     "mean": lambda b: (X.T * b[:, None]).mean(axis=0),

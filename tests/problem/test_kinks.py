@@ -186,3 +186,17 @@ def test_a_logistic_lasso_around_another_centre_meets_the_kkt_conditions(through
     np.testing.assert_allclose(pull[b != 0.1], np.sign(b - 0.1)[b != 0.1], atol=1e-7)
     assert 0 < (b == 0.1).mean() < 1
     assert np.abs(pull[b == 0.1]).max() <= 1
+
+
+def test_rounding_off_does_not_settle_a_level_without_weight():
+    design = np.column_stack([np.ones(24), np.arange(24) == 0])
+    model = regression(lb.losses.absolute, design, data(24)[1]["real"], through=pt.sinh)
+    with pytest.warns(UserWarning, match="too short|did not converge"):
+        idata = sample(model, 12, scheme="polya_urn", truncation=24)
+    np.testing.assert_array_equal(idata.sample_stats["converged"][0], saved(idata)[:, 0] > 0)
+
+
+def test_a_loss_that_is_flat_all_around_is_refused():
+    model = regression(lambda y, s: pt.maximum(0, abs(y - s) - 50), DESIGN[:, :1], LABELS)
+    with pytest.raises(ValueError, match=r"flat around its minimum.*'b\[0\]'"):
+        sample(model)

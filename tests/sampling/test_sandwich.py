@@ -90,3 +90,9 @@ def test_kinks_and_boundaries_are_refused():
         )
     with pytest.raises(ValueError, match="does not combine with alpha"):
         sample(bounded, correction="jackknife", alpha=1, base={"y": pm.Normal.dist()})
+
+
+def test_a_hessian_that_rests_on_a_few_rows_is_refused():
+    model = regression(lb.losses.Huber(0.02), np.ones((5, 1)), [-2.0, -1, 0, 1, 2])
+    with pytest.raises(ValueError, match="few rows nearest"):
+        lb.sandwich_cov(model=model)

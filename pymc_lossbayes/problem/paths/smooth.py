@@ -9,7 +9,7 @@ from pymc_lossbayes.problem.batch import Batch
 from pymc_lossbayes.problem.general import GeneralForm
 from pymc_lossbayes.problem.paths.path import FitFailed
 from pymc_lossbayes.problem.target import Target
-from pymc_lossbayes.solvers.fit import Fit, fit, has_kinks
+from pymc_lossbayes.solvers.fit import Fit, fit, has_jumps, has_kinks
 from pymc_lossbayes.solvers.frame import Frame
 from pymc_lossbayes.solvers.least_squares import least_squares
 from pymc_lossbayes.solvers.newton import newton
@@ -29,10 +29,16 @@ class Smooth:
         self.point = target.placed(theta, frame.point)
         objective = target.objective(self.point[None], target.unweighted, frame)
         jointed = any(form.joints for form in forms)
+        general = any(isinstance(form, GeneralForm) for form in forms)
+        if (jointed or general) and has_jumps(objective):
+            raise ValueError(
+                f"The loss of {target.name} jumps as {target.parameters.describe(target.free)} "
+                "move, so derivatives cannot find its minimum. Look for a parameter that is "
+                "rounded or that sets a threshold, and write the step as a steep sigmoid."
+            )
         if jointed and has_kinks(objective):
             raise FitFailed(f"The loss of {target.name} has kinks near its minimum.")
 
-        general = any(isinstance(form, GeneralForm) for form in forms)
         lasso, narrow = bool(frame.penalty.any()), len(target.free) <= MAX_NARROW
         self._expansion = None
         if lasso or general:
@@ -86,9 +92,9 @@ def sound_fit(
     raise FitFailed(
         f"The loss of {target.name} has no minimum that determines "
         f"{target.parameters.describe(suspects)}, or none was found. The usual "
-        "causes are separated classes, parameters that enter only as a sum or a product, and a "
-        "hierarchical scale. Remove the cause, or let the priors count with prior_weight=1. If the "
-        "start is to blame, pass initvals= or restarts=.",
+        "causes are separated classes, parameters that enter only as a sum or a product, a "
+        "hierarchical scale, and a parameter that bounds the data. Remove the cause, or let the "
+        "priors count with prior_weight=1. If the start is to blame, pass initvals= or restarts=.",
         found.loss,
         len(suspects),
     )

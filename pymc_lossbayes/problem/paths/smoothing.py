@@ -44,24 +44,41 @@ class Smoothing:
                 solution.loss[0],
             )
         self.point = target.placed(theta, solution.point[0])
+        self._check_not_flat(solution.loss[0])
 
     def solve(self, theta: NDArray, batch: Batch, start: NDArray | None = None) -> Solution:
         """Minimise each draw's loss."""
         target, frame = self.target, self.frame
         z = np.tile(frame.start, (batch.size, 1)) if start is None else frame.coordinates(start)
-        solution, previous = Solution.unsolved(z), None
+        solution, previous, determined = Solution.unsolved(z), None, np.zeros(batch.size, bool)
         for share in SHARES[100 * self._resolution <= SHARES]:
             objective = target.objective(theta, batch, frame, [share * x for x in self.widths])
             objective.difference = min(objective.difference, share / 100)
             tolerance = max(1e-3 * share, 10 * self._resolution)
             solution.update(np.arange(batch.size), newton(objective, z, tolerance=tolerance))
+            if previous is None:
+                # Rounded this widely, the loss curves along every parameter that it determines.
+                determined = solution.converged.copy()
             # Near the end, the minimum moves in proportion to the width.
             z = solution.point if previous is None else 1.1 * solution.point - 0.1 * previous
             z, previous = z.clip(frame.lower, frame.upper), solution.point.copy()
         point = frame.parameters(solution.point)
         loss = target.loss(target.placed(theta, point), batch)
         # Between kinks the loss may be flat, and then any point there is a minimum.
-        converged = solution.converged | (solution.grad_norm < 1e-8)
+        converged = determined & (solution.converged | (solution.grad_norm < 1e-8))
         # A loss that jumps is no limit of its rounded versions.
         gap = np.abs((loss - target.constant) * frame.gain - solution.loss)
         return solution._replace(point=point, loss=loss, converged=converged & (gap < 0.1))
+
+    def _check_not_flat(self, least: float) -> None:
+        """Rounding gives a minimum even to a loss that is level for a posterior sd to each side."""
+        target, axes = self.target, self.frame.basis.T
+        steps = target.placed(self.point, self.point[target.free] + np.vstack([axes, -axes]))
+        flat = (target.loss(steps, target.unweighted) == least).reshape(2, -1).all(axis=0)
+        if flat.any():
+            names = target.parameters.describe(target.free[axes[flat].any(axis=0)])
+            raise FitFailed(
+                f"The loss of {target.name} is flat around its minimum, and does not determine "
+                f"{names}. Narrow its flat part, or let the priors count with prior_weight=1.",
+                least,
+            )
