@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy import linalg, sparse
 
 #: The most entries in a table of products of two designs' columns.
-MAX_PAIR_ENTRIES = 2**22
+MAX_PAIR_ENTRIES = 2**24
 
 
 class Design:
