@@ -125,7 +125,7 @@ def calibrate_eta(
     gibbs = FlatGibbs(flat, problem, rng)
     matched = Matched(gibbs, match)
     if reference is not None:
-        _check_reference(reference, method, {"cluster": cluster, "strata": strata})
+        _check_reference(reference, model, method, {"cluster": cluster, "strata": strata})
     else:
         reference = sample_dp(
             model=flat,
@@ -172,10 +172,14 @@ def calibrate_eta(
     return Calibration(eta, method, idata, reference, history, mismatch, widths, reference_widths)
 
 
-def _check_reference(reference: InferenceData, method: str, units: Mapping[str, Any]) -> None:
+def _check_reference(
+    reference: InferenceData, model: Any, method: str, units: Mapping[str, Any]
+) -> None:
     """Check the settings that a reference records against the options."""
     attrs = posterior_of(reference, "reference").attrs
-    if method == "dp" and (attrs.get("prior_weight") or attrs.get("penalties")):
+    # A penalty that this model lacks, such as that of a score which is now fixed, counts once.
+    penalised = any(x.name in attrs.get("penalties", "").split(", ") for x in model.potentials)
+    if method == "dp" and (attrs.get("prior_weight") or penalised):
         warnings.warn(
             "reference was made with prior_weight or penalties, but is matched under flat priors, "
             "so the priors will count twice in .idata. Make it without them.",
