@@ -38,7 +38,7 @@ def density_plot(directory: Path, draws: int) -> Figure:
         ax.label_outer()
     for ax in axes[:, 0]:
         ax.set_ylim(bottom=0)
-    axes[0, 0].legend(frameon=False)
+    axes[0, 0].legend(frameon=False, loc="lower center", ncols=2)
     return figure
 
 
