@@ -74,7 +74,8 @@ def stored_effect():
 
 
 def test_the_import_loads_nothing_heavy_that_pymc_has_not():
-    script = "import sys, pymc; old = set(sys.modules); import pymc_lossbayes; print(*set(sys.modules) - old)"
+    script = "import sys, pymc; old = set(sys.modules); import pymc_lossbayes"
+    script += "; print(*set(sys.modules) - old)"
     added = subprocess.run(
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
     )
