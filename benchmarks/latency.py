@@ -6,6 +6,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 from unittest import mock
 
@@ -50,7 +51,11 @@ def rows() -> Iterator[Row]:
     yield rebuilt()
     design, _, labels = regression_data(2000, 10)
     model = regression(lb.losses.logistic, design, labels)
-    one, two = (wall_seconds(lambda k=k: sample(model, 100_000, cores=k), 2) for k in (1, 2))
+    # In turns, so that a slow spell of the machine does not fall on one side.
+    turns = [
+        [wall_seconds(partial(sample, model, 100_000, cores=k)) for k in (1, 2)] for _ in range(3)
+    ]
+    one, two = map(min, zip(*turns, strict=True))
     yield faster("logistic, 100,000 draws, two cores against one", two, one, 1.6)
     share = min(in_cold_process(_IMPORT) for _ in range(3))
     yield Row(
@@ -58,14 +63,11 @@ def rows() -> Iterator[Row]:
     )
 
 
-def wall_seconds(function: Callable[[], Any], repeats: int) -> float:
-    """The shortest of some calls."""
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        function()
-        times.append(time.perf_counter() - start)
-    return min(times)
+def wall_seconds(function: Callable[[], Any]) -> float:
+    """The time of one call."""
+    start = time.perf_counter()
+    function()
+    return time.perf_counter() - start
 
 
 def in_cold_process(script: str) -> float:
@@ -83,7 +85,7 @@ def rebuilt() -> Row:
     models = [regression(lb.losses.logistic, design, labels) for design, _, labels in data]
     sample(models.pop(), 1)
     with mock.patch.object(pm, "compile", wraps=pm.compile) as compile_function:
-        seconds = max(wall_seconds(lambda model=model: sample(model, 1), 1) for model in models)
+        seconds = max(wall_seconds(partial(sample, model, 1)) for model in models)
     figure = f"{duration(seconds)}, {compile_function.call_count} compilations"
     return Row(
         "the same model on new data: overhead",

@@ -81,4 +81,7 @@ def test_the_import_loads_nothing_heavy_that_pymc_has_not():
     )
     packages = {name.partition(".")[0] for name in added.stdout.split()}
     assert "pymc_lossbayes" in packages
+    assert not {"scipy.linalg", "scipy.sparse", "scipy.special", "scipy.stats"} & set(
+        added.stdout.split()
+    )
     assert not packages & {"distributed", "formulaic", "matplotlib", "narwhals", "numba", "sklearn"}

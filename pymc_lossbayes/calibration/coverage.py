@@ -4,8 +4,8 @@ import warnings
 from collections.abc import Iterator
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import stats
 
 from pymc_lossbayes._checks import count, listing, number
 from pymc_lossbayes.calibration import walkers
@@ -54,8 +54,10 @@ def coverage(setting: Setting, *, prob: float = 0.95, resamples: int = 200) -> C
             yield distance_ratios(draws.reshape(len(filled), -1, matched.size), truth, prob)
 
     # The error of the log of a χ² quantile that is estimated from the resamples.
-    radius = stats.chi2.ppf(prob, matched.size)
-    error = np.sqrt(prob * (1 - prob) / resamples) / (radius * stats.chi2.pdf(radius, matched.size))
+    radius = scipy.stats.chi2.ppf(prob, matched.size)
+    error = np.sqrt(prob * (1 - prob) / resamples) / (
+        radius * scipy.stats.chi2.pdf(radius, matched.size)
+    )
 
     def measure(eta: float) -> dict[str, float]:
         setting.spread(eta)  # It shows in the plot, and the resamples' chains start from its draws.

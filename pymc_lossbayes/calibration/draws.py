@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import scipy
 import xarray as xr
 from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
-from scipy.linalg import qr
 
 from pymc_lossbayes._checks import listing
 from pymc_lossbayes._compat import InferenceData, transform_of
@@ -183,5 +183,7 @@ def independent_columns(matrix: NDArray, tolerance: float) -> NDArray:
     if not len(columns):
         return columns
     centred = matrix[:, columns] - matrix[:, columns].mean(axis=0)
-    root, order = qr(centred / np.linalg.norm(centred, axis=0), mode="r", pivoting=True)
+    root, order = scipy.linalg.qr(
+        centred / np.linalg.norm(centred, axis=0), mode="r", pivoting=True
+    )
     return columns[order[: (np.abs(np.diag(root)) > tolerance).sum()]]

@@ -2,8 +2,8 @@
 
 import numpy as np
 import pymc as pm
+import scipy
 from numpy.typing import NDArray
-from scipy import optimize
 
 from pymc_lossbayes.graph.batched import evaluate_draws
 from pymc_lossbayes.graph.interpreter import Interpreter
@@ -37,7 +37,7 @@ def fitted_rate(model: pm.Model, problem: Problem, name: str) -> float:
         density = np.exp(-np.exp(log_rate) * profile)
         return float(((density * profile).sum(axis=0) / density.sum(axis=0)).mean() - 1)
 
-    return float(np.exp(optimize.brentq(gap, -6, 3))) / mean
+    return float(np.exp(scipy.optimize.brentq(gap, -6, 3))) / mean
 
 
 def _profile(term: LossTerm, problem: Problem, mean: float) -> NDArray | None:

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import scipy
 from numpy.typing import NDArray
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.rewriting.utils import rewrite_graph
-from scipy import special
 
 from pymc_lossbayes._compat import transform_of
 from pymc_lossbayes.calibration import walkers
@@ -70,7 +70,9 @@ class FlatGibbs:
                 "perfect fit, heavy ties or a minimum on a boundary. No eta matches a spread of 0."
             )
         # In the limit, 2η times the excess is χ² with p degrees of freedom.
-        self.natural_eta = float(special.gammaincinv(len(self.free) / 2, 0.5) / np.median(excess))
+        self.natural_eta = float(
+            scipy.special.gammaincinv(len(self.free) / 2, 0.5) / np.median(excess)
+        )
         shifts = pilot[rng.integers(len(pilot), size=max(CHAINS, 8 * len(self.free)))] - self._fit
         shifts += self._reach() * rng.standard_normal(shifts.shape) / 2
         #: Draws around the fit at η = 1, by the law sd ∝ 1/√η. Each run starts from them.

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import special
 
 from pymc_lossbayes.calibration import walkers
 
@@ -54,7 +54,7 @@ def predict(path: Path, eta: float, particles: NDArray, rng: np.random.Generator
         steps = -eta * losses
         steps[:, 0] *= 1 - part
         before = np.hstack([np.zeros((len(particles), 1)), steps.cumsum(axis=1)])
-        weights = special.softmax(before, axis=0)
+        weights = scipy.special.softmax(before, axis=0)
         ess = 1 / (weights**2).sum(axis=0)
         whole = int((ess[1:] >= len(particles) / 2).cumprod().sum())
 
@@ -70,7 +70,7 @@ def predict(path: Path, eta: float, particles: NDArray, rng: np.random.Generator
 
         seen = np.bincount(path.order[:at], minlength=path.n_rows).astype(float)
         seen[path.order[at]] += part
-        particles = particles[_systematic(special.softmax(log_weights), rng)]
+        particles = particles[_systematic(scipy.special.softmax(log_weights), rng)]
         particles, stride, done = _move(path, eta * seen, particles, stride, rng)
         stuck += not done
     raise ValueError(
@@ -85,7 +85,7 @@ def _bearable(log_weights: NDArray, step: NDArray) -> float:
     low, high = -700.0, 0.0
     for _ in range(16):
         middle = (low + high) / 2
-        weights = special.softmax(log_weights + np.exp(middle) * step)
+        weights = scipy.special.softmax(log_weights + np.exp(middle) * step)
         low, high = (middle, high) if (weights**2).sum() <= 2 / len(step) else (low, middle)
     return float(np.exp(low))
 

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.special import expit
 
 
 class LogisticFit(NamedTuple):
@@ -28,7 +28,7 @@ def fit_logistic(design: NDArray, labels: NDArray, penalty: NDArray, start: NDAr
 
     point, value = start, loss(start)
     for _ in range(200):
-        scores = expit(logits := design @ point)
+        scores = scipy.special.expit(logits := design @ point)
         gradient = (scores - labels) @ design + penalty * point
         hessian = design.T * (scores * (1 - scores)) @ design + np.diag(penalty)
         step = np.linalg.lstsq(hessian, gradient, rcond=1e-15)[0]

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import scipy
 import xarray as xr
-from scipy import linalg
 
 from pymc_lossbayes._checks import names
 from pymc_lossbayes._compat import groups_of, inference_data, seed_sequence
@@ -87,7 +87,7 @@ def _whitened(study: Study, model: OutcomeModel, priors: list[Prior], scale: flo
     flat = without_prior(model.designs, priors)
     axes = np.eye(len(flat))
     basis, root = np.linalg.qr(model.matrix[:, flat])
-    spread = axes[:, flat] @ linalg.solve_triangular(root, np.eye(len(root)))
+    spread = axes[:, flat] @ scipy.linalg.solve_triangular(root, np.eye(len(root)))
     following = axes - spread @ (basis.T @ model.matrix)
     variables = [(following[:, x.covers], x.add(f"part_{k}")) for k, x in enumerate(priors)]
     if flat.any():

@@ -9,9 +9,9 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 import pymc as pm
+import scipy
 from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
-from scipy.special import expit
 
 from pymc_lossbayes.causal.aliasing import aliased_products
 from pymc_lossbayes.causal.score import ScoreTerm
@@ -58,7 +58,7 @@ class Lasso:
 
     def scores(self, values: NDArray) -> NDArray:
         """Each row's score."""
-        return expit(self._design.matrix @ values)
+        return scipy.special.expit(self._design.matrix @ values)
 
     def add_variable(self) -> TensorVariable:
         """Add ``gamma``."""

@@ -2,8 +2,8 @@
 
 import numpy as np
 import pymc as pm
+import scipy
 from numpy.typing import NDArray
-from scipy.special import expit
 
 from pymc_lossbayes import losses
 from pymc_lossbayes._checks import listing
@@ -38,7 +38,7 @@ class LogisticScore:
             self._start["spline"] = fit.coefficients[len(root) :]
             self.description += f" and splines of {listing(study.smooth.labels)}"
         self._start["gamma"] = np.linalg.solve(root, fit.coefficients[: len(root)])
-        self.fitted = expit(fit.logits)
+        self.fitted = scipy.special.expit(fit.logits)
 
     def add_term(self, regressors: tuple[NDArray, NDArray] | None = None) -> ScoreTerm:
         """Add the term ``treatment``. What is aliased at the fit is so in all draws."""

@@ -1,8 +1,8 @@
 """Penalised cubic splines for the score, with their smoothness chosen by REML."""
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.special import expit
 
 from pymc_lossbayes.causal.first_fit import fit_logistic
 from pymc_lossbayes.causal.formulas import Design
@@ -64,7 +64,7 @@ class _Reml:
     def __call__(self, log_strengths: NDArray) -> tuple[float, NDArray]:
         design, penalties = self._design, np.exp(log_strengths)[:, None] * self._blocks
         fit = fit_logistic(design, self._labels, penalties.sum(axis=0), self._start)
-        self._start, scores = fit.coefficients, expit(fit.logits)
+        self._start, scores = fit.coefficients, scipy.special.expit(fit.logits)
         inverse, sizes = np.linalg.inv(fit.hessian), self._blocks.sum(axis=1)
         value = fit.loss + (np.linalg.slogdet(fit.hessian)[1] - sizes @ log_strengths) / 2
         # λ also moves the Hessian through the fit, by the loss's third derivative.

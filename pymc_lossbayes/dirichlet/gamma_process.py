@@ -3,7 +3,7 @@
 from functools import cache
 
 import numpy as np
-from scipy.special import exp1
+import scipy
 
 from pymc_lossbayes.dirichlet.series import Series
 
@@ -34,5 +34,5 @@ def log_inverse_exp1(values: np.ndarray) -> np.ndarray:
 def _ein_table() -> tuple[np.ndarray, np.ndarray]:
     """log E₁(t), increasing, and Ein(t)."""
     log_t = np.linspace(4, -20, 2**15)
-    values = exp1(np.exp(log_t))
+    values = scipy.special.exp1(np.exp(log_t))
     return np.log(values), values + np.euler_gamma + log_t

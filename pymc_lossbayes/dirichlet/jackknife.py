@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from pymc_lossbayes.dirichlet.units import Units
 
@@ -18,7 +18,7 @@ class _Replicates(NamedTuple):
     """The replicates of one stratum."""
 
     #: (replicate, unit): how much of each unit's count is left out.
-    removed: sparse.coo_array
+    removed: "scipy.sparse.coo_array"
     #: The weights under which the replicates' estimates average to the full-data one.
     centring: np.ndarray
     #: What each squared deviation from that average adds to the variance.
@@ -30,7 +30,7 @@ class Jackknife:
     """Replicates of the data, each without one unit, or one random group, of one stratum."""
 
     _units: Units
-    _removed: sparse.csr_array
+    _removed: "scipy.sparse.csr_array"
     _strata: list[_Replicates]
 
     @property
@@ -69,7 +69,7 @@ def make_jackknife(units: Units, rng: np.random.Generator, *, max_groups: int = 
             strata.append(_one_at_a_time(units.counts, members))
         else:
             strata.append(_random_groups(units.counts, members, n_groups, rng))
-    removed = sparse.csr_array(sparse.vstack([stratum.removed for stratum in strata]))
+    removed = scipy.sparse.csr_array(scipy.sparse.vstack([stratum.removed for stratum in strata]))
     return Jackknife(units, removed, strata)
 
 
@@ -77,7 +77,7 @@ def _one_at_a_time(counts: np.ndarray, members: np.ndarray) -> _Replicates:
     """Leave out one observation of each unit, or all of a unit that counts for less than one."""
     own, n = counts[members], counts[members].sum()
     steps = np.minimum(own, 1)
-    removed = sparse.coo_array(
+    removed = scipy.sparse.coo_array(
         (steps, (np.arange(len(members)), members)), shape=(len(members), len(counts))
     )
     # Leaving out d of n moves the estimate by d/(n − d) of the unit's influence. With d = 1 the
@@ -95,6 +95,6 @@ def _random_groups(
     # together. Below f = 1 there is less than that to leave out, and it is added instead.
     steps = np.where(own < 1, -1, 1) * np.sqrt(own)
     groups = rng.integers(n_groups, size=len(members))
-    removed = sparse.coo_array((steps, (groups, members)), shape=(n_groups, len(counts)))
+    removed = scipy.sparse.coo_array((steps, (groups, members)), shape=(n_groups, len(counts)))
     kept = n - np.bincount(groups, steps, minlength=n_groups)
     return _Replicates(removed, kept, kept**2 / (n * (n - 1)) * n_groups / (n_groups - 1))

@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from pymc_lossbayes.dirichlet.labels import describe_rows, encode
 
@@ -110,7 +110,7 @@ class Units:
         return sums.T @ sums
 
     @cached_property
-    def _sum_strata(self) -> sparse.csr_array:
+    def _sum_strata(self) -> "scipy.sparse.csr_array":
         assert self.strata is not None
         return _summing_matrix(self.strata)
 
@@ -170,6 +170,6 @@ def _checked_frequencies(frequencies: Any, n_rows: int) -> np.ndarray:
     return values
 
 
-def _summing_matrix(codes: np.ndarray) -> sparse.csr_array:
+def _summing_matrix(codes: np.ndarray) -> "scipy.sparse.csr_array":
     """The matrix that adds up the rows that share a code."""
-    return sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
+    return scipy.sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))

@@ -5,9 +5,9 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 from pytensor.scalar import ScalarOp
-from scipy import special
 
 Function = Callable[..., Any]
 
@@ -57,8 +57,8 @@ FUNCTIONS: dict[str, Function] = {
     "Sigmoid": _sigmoid,
     "Softplus": _softplus,
     "Log1mexp": _log1mexp,
-    "TriGamma": lambda x: special.polygamma(1, x),
-    "PolyGamma": lambda order, x: special.polygamma(np.asarray(order).astype(int), x),
+    "TriGamma": lambda x: scipy.special.polygamma(1, x),
+    "PolyGamma": lambda order, x: scipy.special.polygamma(np.asarray(order).astype(int), x),
     "Clip": np.clip,
     "Switch": np.where,
     "LT": _as_float(np.less),
@@ -75,6 +75,6 @@ def function_of(op: ScalarOp) -> Function | None:
         return function
     if specification := getattr(op, "nfunc_spec", None):
         module, _, name = specification[0].rpartition(".")
-        function = getattr(special if module else np, name)
+        function = getattr(scipy.special if module else np, name)
         return _fold(function) if op.nin == -1 or name.startswith("bitwise") else function
     return None

@@ -10,13 +10,13 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph.basic import Apply, Variable
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import Dot, Sum
-from scipy import sparse
 
 from pymc_lossbayes.elementwise.expression import (
     ZERO,
@@ -247,9 +247,9 @@ class _Reader:
     def read_sparse_product(self, node: Apply, at: NDArray) -> Expression:
         """A fixed sparse matrix times a dense one: the k-th term has each row's k-th entry."""
         left, right = map(self.evaluate, node.inputs)
-        if not sparse.issparse(left) or sparse.issparse(right):
+        if not scipy.sparse.issparse(left) or scipy.sparse.issparse(right):
             raise Unsupported("a sparse factor on the right")
-        left, width = sparse.csr_array(left), int(np.prod(right.shape[1:]))
+        left, width = scipy.sparse.csr_array(left), int(np.prod(right.shape[1:]))
         row, column = np.divmod(at, width)
         first, stop, terms = left.indptr[row], left.indptr[row + 1], []
         for step in range(np.max(stop - first)):

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from pymc_lossbayes.plots.panels import FigSize, VarNames, panels, select
 from pymc_lossbayes.validity.draws import labelled_draws, posterior_variables
@@ -100,6 +100,6 @@ def _overlay(panel: Any, samples: Mapping[str, np.ndarray | None]) -> None:
 
 def _density(draws: np.ndarray, grid: np.ndarray) -> np.ndarray:
     """A kernel estimate with Silverman's bandwidth, reflected so as not to sag at a bound."""
-    scale = np.clip(stats.iqr(draws, scale="normal") / draws.std(), 0.1, 1)
-    kernel = stats.gaussian_kde(draws, bw_method=0.9 * scale * len(draws) ** -0.2)
+    scale = np.clip(scipy.stats.iqr(draws, scale="normal") / draws.std(), 0.1, 1)
+    kernel = scipy.stats.gaussian_kde(draws, bw_method=0.9 * scale * len(draws) ** -0.2)
     return kernel(grid) + kernel(2 * grid[0] - grid) + kernel(2 * grid[-1] - grid)

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from pymc_lossbayes.plots.panels import FigSize, VarNames, panels, select
 from pymc_lossbayes.validity.report import ValidityReport, require_probability
@@ -65,7 +65,7 @@ def plot_validity(
         left.set(title=title, xlabel="H", ylabel="density", xlim=(0, 1))
 
         right.fill_between(_GRID, *band, color="0.85")
-        right.plot(_GRID, stats.ecdf(h).cdf.evaluate(_GRID) - _GRID, color="C0")
+        right.plot(_GRID, scipy.stats.ecdf(h).cdf.evaluate(_GRID) - _GRID, color="C0")
         right.axhline(0, color="0.2", linestyle="--", linewidth=1)
         right.set(title=caption, xlabel="H", ylabel="ECDF − uniform", xlim=(0, 1))
     return axes
@@ -75,7 +75,7 @@ def _simultaneous_band(count: int, prob: float) -> np.ndarray:
     """Pointwise binomial limits, widened until they hold ``prob`` of simulated uniform ECDFs."""
     rng = np.random.default_rng(0)
     below = rng.multinomial(count, np.diff(_GRID), size=4000).cumsum(axis=1)[:, :-1]
-    pointwise = stats.binom(count, _GRID[1:-1])
+    pointwise = scipy.stats.binom(count, _GRID[1:-1])
     smallest_tail = np.minimum(pointwise.cdf(below), pointwise.sf(below - 1)).min(axis=1)
     # Just under the quantile, which is itself a step of the binomial distribution.
     tail = np.quantile(smallest_tail, 1 - prob, method="lower") * (1 - 1e-6)

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
+import scipy
 from numpy.typing import NDArray
 from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTransform
 from pytensor.graph.basic import Variable
-from scipy import special
 
 from pymc_lossbayes._checks import finite_array, listing, names
 from pymc_lossbayes._compat import transform_of
@@ -145,7 +145,7 @@ class Parameters:
         """The inverse of `unconstrain`."""
         low, high = np.isfinite(self.lower), np.isfinite(self.upper)
         with np.errstate(all="ignore"):
-            between = self.lower + (self.upper - self.lower) * special.expit(line)
+            between = self.lower + (self.upper - self.lower) * scipy.special.expit(line)
             choices = [between, self.lower + np.exp(line), self.upper - np.exp(-line)]
         return np.select([low & high, low, high], choices, line)
 

@@ -3,8 +3,8 @@
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import sparse
 
 from pymc_lossbayes.elementwise.expression import ONE
 from pymc_lossbayes.elementwise.predictors import Terms
@@ -73,7 +73,7 @@ class Predictor:
                 for at in values.nonzero()
             ]
             values, columns, entries = map(np.concatenate, zip(*filled, strict=True))
-            return sparse.csr_array((values, (columns, entries)), (width, size))
+            return scipy.sparse.csr_array((values, (columns, entries)), (width, size))
         matrix = np.zeros((*shape[:-1], width, size))
         *draws, entries = np.indices(shape, sparse=True)
         for column, values in terms:

@@ -3,8 +3,8 @@
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import linalg, sparse
 
 #: The most entries in a table of products of two designs' columns.
 MAX_PAIR_ENTRIES = 2**24
@@ -24,7 +24,7 @@ class Design:
     def __init__(self, matrix: Any, *, is_scalar: bool = False) -> None:
         self.matrix, self.is_scalar = matrix, is_scalar
         self.width: int = matrix.shape[-2]
-        self.is_sparse: bool = sparse.issparse(matrix)
+        self.is_sparse: bool = scipy.sparse.issparse(matrix)
         #: Whether it is one dense matrix for all draws.
         self.is_plain: bool = matrix.ndim == 2 and not self.is_sparse
         self._pairs: dict[Design, tuple[Design, NDArray]] = {}
@@ -74,7 +74,9 @@ class Design:
         if left.ndim == 3:
             return (left * weights[:, None]) @ right.swapaxes(1, 2)
         products = [(left * weight) @ right.T for weight in weights]
-        return np.stack([item.toarray() if sparse.issparse(item) else item for item in products])
+        return np.stack(
+            [item.toarray() if scipy.sparse.issparse(item) else item for item in products]
+        )
 
     def is_narrow_with(self, other: "Design") -> bool:
         """Whether all draws' Hessians are one product, of the weights and a table that is small."""
@@ -123,10 +125,10 @@ def orthonormalise(design: Design) -> tuple[Design, NDArray]:
         return design, factor
     # The ridge keeps the factor invertible when columns are collinear.
     ridge = 1e-12 * len(full) * lengths + (lengths == 0)
-    factor[np.ix_(full, full)] = upper = linalg.cholesky(gram + np.diag(ridge))
-    block = linalg.solve_triangular(upper, np.eye(len(full)), trans="T") @ block
+    factor[np.ix_(full, full)] = upper = scipy.linalg.cholesky(gram + np.diag(ridge))
+    block = scipy.linalg.solve_triangular(upper, np.eye(len(full)), trans="T") @ block
     if not design.is_sparse:
         return Design(block), factor
     rest = np.setdiff1d(np.arange(design.width), full)
-    stacked = sparse.vstack([sparse.csr_array(block), matrix[rest]], format="csr")
+    stacked = scipy.sparse.vstack([scipy.sparse.csr_array(block), matrix[rest]], format="csr")
     return Design(stacked[np.argsort(np.concatenate([full, rest]))]), factor

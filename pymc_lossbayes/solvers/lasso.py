@@ -10,8 +10,8 @@ import math
 from typing import Literal, NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike, NDArray
-from scipy.special import expit, logit
 
 from pymc_lossbayes.solvers.batches import per_draw, regression_batch
 
@@ -190,7 +190,7 @@ class _Problem:
         from pymc_lossbayes.solvers.lasso_kernel import follow_path
 
         (p, n), path = self.columns.shape, np.zeros((len(lambdas), len(self.columns)))
-        path[:, 0] = logit(self.centres[0]) if self.logistic else 0.0
+        path[:, 0] = scipy.special.logit(self.centres[0]) if self.logistic else 0.0
         if np.isinf(path[0, 0]):
             return path
         # More than n columns are active only in passing, or if they are copies of one another.
@@ -218,7 +218,11 @@ class _Problem:
     def predict(self, path: NDArray, design: NDArray) -> NDArray:
         """Predict the target's mean from a standardised design, with a row for each fit."""
         predictor = path[:, :1] + path[:, 1:] @ design.T
-        return expit(predictor) if self.logistic else self.centres[0] + self.scales[0] * predictor
+        return (
+            scipy.special.expit(predictor)
+            if self.logistic
+            else self.centres[0] + self.scales[0] * predictor
+        )
 
     def restore(self, path: NDArray) -> NDArray:
         """Put standardised fits in the units of the data."""

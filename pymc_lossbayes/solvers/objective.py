@@ -134,7 +134,7 @@ def norm(vectors: NDArray) -> NDArray:
 def curved(hessians: NDArray, floor: float = FLAT) -> NDArray:
     """Which Hessians have all their eigenvalues above a floor."""
     finite = np.isfinite(hessians).all(axis=(1, 2))
-    shifted = hessians[finite] - floor * np.eye(hessians.shape[1])
+    shifted = (hessians if finite.all() else hessians[finite]) - floor * np.eye(hessians.shape[1])
     try:
         np.linalg.cholesky(shifted)
     except np.linalg.LinAlgError:

@@ -1,12 +1,12 @@
 """Say how a sample of H departs from the uniform distribution."""
 
 import numpy as np
-from scipy import special, stats
+import scipy
 
 
 def ks_pvalue(h: np.ndarray) -> np.ndarray:
     """The Kolmogorov–Smirnov test of uniformity, along the first axis."""
-    return stats.ks_1samp(h, stats.uniform.cdf, axis=0).pvalue
+    return scipy.stats.ks_1samp(h, scipy.stats.uniform.cdf, axis=0).pvalue
 
 
 def coverage(h: np.ndarray, prob: float) -> np.ndarray:
@@ -24,10 +24,10 @@ def verdict(h: np.ndarray, level: float) -> str:
     if len(h) < 2:
         return "too few replicates"
     threshold = level / 3
-    z = special.ndtri(h)
-    spread = stats.chi2.cdf(len(z) * z.var(), df=len(z) - 1)
+    z = scipy.special.ndtri(h)
+    spread = scipy.stats.chi2.cdf(len(z) * z.var(), df=len(z) - 1)
     faults = []
-    if stats.ttest_1samp(z, 0).pvalue < threshold:
+    if scipy.stats.ttest_1samp(z, 0).pvalue < threshold:
         # A large H means that most draws lie below the truth.
         faults.append("shifted down" if z.mean() > 0 else "shifted up")
     if 1 - spread < threshold / 2:
