@@ -183,9 +183,12 @@ class TestCores:
             results(lambda task: task == 3 and os._exit(7), 6, cores=2)
 
     @pytest.mark.parametrize("how", ["interrupt", "close"])
-    def test_stopping_ends_busy_workers_quietly(self, eager, capfd, how):
+    def test_stopping_ends_busy_workers_quietly(self, eager, capfd, request, how):
+        # A shell starts a background job with Ctrl-C ignored.
+        previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+        request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
         others = set(multiprocessing.active_children())
-        job = lambda task: task > 1 and time.sleep(3600)  # noqa: E731
+        job = lambda task: task > 1 and time.sleep(20)  # noqa: E731
         run = run_tasks(job, range(6), cores=2, executor=None)
         assert [next(run)[0], next(run)[0]] == [0, 1]
         workers = set(multiprocessing.active_children()) - others
