@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_lossbayes._checks import rows_where
+
 
 def encode(name: str, labels: Any, n_rows: int) -> tuple[np.ndarray, list[Any]]:
     """Each row's code and each code's label, in order of appearance whatever the labels' type."""
@@ -27,8 +29,4 @@ def encode(name: str, labels: Any, n_rows: int) -> tuple[np.ndarray, list[Any]]:
 
 def describe_rows(mask: np.ndarray) -> str:
     """The first few positions at which ``mask`` holds, for a message."""
-    rows = np.flatnonzero(mask)
-    listed = ", ".join(map(str, rows[:5]))
-    if len(rows) == 1:
-        return f"row {listed}"
-    return f"rows {listed}" + (f" and {len(rows) - 5} more" if len(rows) > 5 else "")
+    return rows_where(mask, limit=5)

@@ -19,10 +19,11 @@ def from_process(
         "truncation": truncation is not None,
         "scheme": scheme != "exact",
     }
-    for option in (option for option, is_given in given.items() if is_given):
-        raise ValueError(
-            f"{option} does not combine with dp, which sets it. Pass only one of them."
-        )
+    for option, is_given in given.items():
+        if is_given:
+            raise ValueError(
+                f"{option} does not combine with dp, which sets it. Pass only one of them."
+            )
     if dp.has_data or not isinstance(dp.alpha, float):
         raise ValueError(
             f"dp needs a TruncatedDP with a fixed alpha and no data, and {dp.name!r} is not one. "

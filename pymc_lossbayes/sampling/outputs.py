@@ -68,13 +68,10 @@ class Outputs:
         posterior = dataset(arrays, self.model, leading=SAMPLE_DIMS)
         if self._bambi is None:
             return posterior
-        reported = report_as_bambi(self._bambi, inference_data({"posterior": posterior}))
-        posterior = (
-            posterior.assign(groups_of(reported)["posterior"])
-            if self._chosen
-            else groups_of(reported)["posterior"]
-        )
-        return posterior[self._chosen] if self._chosen else posterior
+        idata = report_as_bambi(self._bambi, inference_data({"posterior": posterior}))
+        reported = groups_of(idata)["posterior"]
+        # Bambi leaves out offsets, which var_names may still ask for.
+        return posterior.assign(reported)[self._chosen] if self._chosen else reported
 
     def with_transformed(self, point: dict[str, NDArray]) -> dict[str, NDArray]:
         """A point with the transformed values that ``pm.find_MAP`` reports too."""
