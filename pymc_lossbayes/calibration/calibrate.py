@@ -1,6 +1,5 @@
 """Choose the learning rate of a Gibbs posterior."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_lossbayes._compat import InferenceData, RandomSeed, seed_sequence
+from pymc_lossbayes._messages import warn
 from pymc_lossbayes._parallel import single_threaded
 from pymc_lossbayes._progress import progress
 from pymc_lossbayes.calibration import models, posterior
@@ -180,11 +180,9 @@ def _check_reference(
     # A penalty that this model lacks, such as that of a score which is now fixed, counts once.
     penalised = any(x.name in attrs.get("penalties", "").split(", ") for x in model.potentials)
     if method == "dp" and (attrs.get("prior_weight") or penalised):
-        warnings.warn(
+        warn(
             "reference was made with prior_weight or penalties, but is matched under flat priors, "
-            "so the priors will count twice in .idata. Make it without them.",
-            UserWarning,
-            stacklevel=3,
+            "so the priors will count twice in .idata. Make it without them."
         )
     for option, flag in (("cluster", "clustered"), ("strata", "stratified")):
         if attrs.get(flag) and units[option] is None and method not in ("dp", "safe_bayes"):
@@ -208,15 +206,13 @@ def _mismatch(setting: Setting, eta: float) -> pd.Series:
         best = ratios * np.exp((reference.log_variance - spread.log_variance) / 2)
     if not spread.ess:
         message = f"{setting.unsettled(eta)} eta does not rest on it, but mismatch is unknown."
-        warnings.warn(message, UserWarning, stacklevel=3)
+        warn(message)
         return ratios * np.nan
     if len(ratios) > 1 and max(best.max(), 1) > MAX_MISMATCH * min(best.min(), 1):
-        warnings.warn(
+        warn(
             "No single eta can mend the mismatch, as the two covariances differ in shape: the "
             f"Gibbs sd is {ratios.min():.2f} times the reference's for {ratios.idxmin()!r}, and "
             f"{ratios.max():.2f} times for {ratios.idxmax()!r}. Pass match= with the one variable "
-            "that matters, or use lb.adjust_posterior.",
-            UserWarning,
-            stacklevel=3,
+            "that matters, or use lb.adjust_posterior."
         )
     return ratios

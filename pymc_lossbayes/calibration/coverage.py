@@ -1,6 +1,5 @@
 """The η at which credible sets cover under the bootstrap (Syring and Martin 2019)."""
 
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -8,6 +7,7 @@ import scipy
 from numpy.typing import NDArray
 
 from pymc_lossbayes._checks import count, listing, number
+from pymc_lossbayes._messages import warn
 from pymc_lossbayes.calibration import walkers
 from pymc_lossbayes.calibration.search import Choice, Setting, iterate
 from pymc_lossbayes.dirichlet import Units
@@ -76,7 +76,7 @@ def coverage(setting: Setting, *, prob: float = 0.95, resamples: int = 200) -> C
     choice = iterate(measure, gibbs.natural_eta, within=0.5)
     if failures[-1]:
         message = f"{_failed(failures[-1], resamples)} They are left out, so eta may be too large."
-        warnings.warn(message, UserWarning, stacklevel=3)
+        warn(message)
     return choice
 
 

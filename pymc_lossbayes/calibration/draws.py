@@ -1,6 +1,5 @@
 """Draws by variable name: read them, take them to the unconstrained scale, and complete them."""
 
-import warnings
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any
 
@@ -14,6 +13,7 @@ from pytensor.graph.basic import Variable
 from pymc_lossbayes._checks import listing
 from pymc_lossbayes._compat import InferenceData, transform_of
 from pymc_lossbayes._labelled import SAMPLE_DIMS
+from pymc_lossbayes._messages import warn
 from pymc_lossbayes.calibration.walkers import Proposal
 from pymc_lossbayes.graph.batched import evaluate_draws
 from pymc_lossbayes.graph.rebuild import rebuild, sources_of
@@ -79,11 +79,9 @@ def read_reference(
     if "converged" in stats:
         converged = stats["converged"].sel({dim: posterior[dim] for dim in SAMPLE_DIMS})
         if not (kept := converged.transpose(*SAMPLE_DIMS).to_numpy().ravel().astype(bool)).all():
-            warnings.warn(
+            warn(
                 f"{(~kept).sum():,} of the {len(kept):,} draws in reference did not converge, and "
-                "are left out. Its spread may be too small.",
-                UserWarning,
-                stacklevel=3,
+                "are left out. Its spread may be too small."
             )
             draws = {name: values[kept] for name, values in draws.items()}
     return draws

@@ -1,12 +1,12 @@
 """The quantities whose spread a calibration matches."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pymc_lossbayes._checks import listing, names
+from pymc_lossbayes._messages import warn
 from pymc_lossbayes.calibration import draws
 from pymc_lossbayes.calibration.draws import Draws
 from pymc_lossbayes.calibration.gibbs import MAX_ENTRIES, FlatGibbs
@@ -84,11 +84,9 @@ class Matched:
         draws.check_draws(values, self.size, "reference")
         for name, line in draws.unconstrained(self._model, values, self.names).items():
             if boundary := draws.on_boundary(self._model, {name: line}):
-                warnings.warn(
+                warn(
                     f"In reference, {boundary}, which no Gibbs posterior does. {name!r} is matched "
-                    "on its own scale, and its intervals may not cover. Consider match=.",
-                    UserWarning,
-                    stacklevel=3,
+                    "on its own scale, and its intervals may not cover. Consider match=."
                 )
                 self._own_scale.append(name)
                 self._choose_columns()

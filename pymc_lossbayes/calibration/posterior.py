@@ -1,6 +1,5 @@
 """The Gibbs posterior at the chosen η, under the real priors."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,6 +10,7 @@ from numpy.typing import NDArray
 from pymc_lossbayes._checks import count, listing, names
 from pymc_lossbayes._compat import InferenceData, set_group
 from pymc_lossbayes._labelled import SAMPLE_DIMS, dataset
+from pymc_lossbayes._messages import warn
 from pymc_lossbayes.calibration.draws import evaluate, posterior_of, stacked
 
 #: The options of ``pm.sample`` that would tie it to the user's own model, or change its result.
@@ -66,10 +66,8 @@ def sample_gibbs(
     set_group(idata, "posterior", posterior.assign(extra).assign_attrs(sampled.attrs))
 
     if "diverging" in idata.sample_stats and (lost := int(idata.sample_stats["diverging"].sum())):
-        warnings.warn(
+        warn(
             f"The Gibbs posterior in .idata had {lost:,} divergences, so it may be biased. eta "
-            "does not rest on it. Pass a higher target_accept=, or reparameterise the model.",
-            UserWarning,
-            stacklevel=3,
+            "does not rest on it. Pass a higher target_accept=, or reparameterise the model."
         )
     return idata

@@ -1,13 +1,12 @@
 """The η that best predicts each next row (Grünwald and van Ommen 2017)."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pymc as pm
 from numpy.typing import NDArray
 
 from pymc_lossbayes._checks import listing, number
+from pymc_lossbayes._messages import warn
 from pymc_lossbayes.calibration import sequential
 from pymc_lossbayes.calibration.fitted_rate import fitted_rate
 from pymc_lossbayes.calibration.gibbs import MAX_ENTRIES, batched_sum, jacobians, weighted_loss
@@ -58,7 +57,7 @@ def safe_bayes(setting: Setting, *, max_eta: float | None = None) -> Choice:
         "have a funnel or several modes.": stuck.max() > MAX_STUCK,
     }
     for message in (message for message, applies in messages.items() if applies):
-        warnings.warn(message, UserWarning, stacklevel=3)
+        warn(message)
     history = pd.DataFrame({"eta": grid, "loss": loss[0].sum() + excess, "excess": excess})
     return Choice(float(grid[best]), history)
 

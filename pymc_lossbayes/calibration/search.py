@@ -1,6 +1,5 @@
 """What every method takes and returns, and the iteration that two of them share."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -10,6 +9,7 @@ import pandas as pd
 import pymc as pm
 from numpy.typing import NDArray
 
+from pymc_lossbayes._messages import warn
 from pymc_lossbayes.calibration.draws import Draws, covariance_root
 from pymc_lossbayes.calibration.gibbs import FlatGibbs
 from pymc_lossbayes.calibration.matched import Matched
@@ -95,11 +95,9 @@ def iterate(measure: Callable[[float], dict[str, float]], eta: float, *, within:
         reversals += len(rows) > 1 and step * rows[-2]["step"] < 0
         eta *= float(np.exp(np.clip(step / (1 + reversals / 2), -MAX_STEP, MAX_STEP)))
     else:
-        warnings.warn(
+        warn(
             f"The search for eta did not settle in {MAX_ITERATIONS} iterations: the last one still "
             f"asked for a factor of {np.exp(step):.3g}. See .history, and try another method or "
-            "match=.",
-            UserWarning,
-            stacklevel=4,
+            "match=."
         )
     return Choice(rows[-1]["eta"], pd.DataFrame(rows))

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_lossbayes._checks import listing
+from pymc_lossbayes._messages import warn
 from pymc_lossbayes.causal.formulas import Design
-from pymc_lossbayes.causal.messages import warn
 
 #: A column is aliased if those before it leave less than this share of its spread.
 TOLERANCE = 1e-7

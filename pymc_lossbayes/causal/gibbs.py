@@ -10,6 +10,7 @@ import xarray as xr
 
 from pymc_lossbayes._checks import names
 from pymc_lossbayes._compat import groups_of, inference_data, seed_sequence
+from pymc_lossbayes._messages import log
 from pymc_lossbayes.calibration import calibrate_eta
 from pymc_lossbayes.causal import results
 from pymc_lossbayes.causal.coefficients import (
@@ -20,7 +21,6 @@ from pymc_lossbayes.causal.coefficients import (
     without_prior,
 )
 from pymc_lossbayes.causal.logistic import LogisticScore
-from pymc_lossbayes.causal.messages import log
 from pymc_lossbayes.causal.outcome import OutcomeModel
 from pymc_lossbayes.causal.score import Score
 from pymc_lossbayes.causal.study import Study

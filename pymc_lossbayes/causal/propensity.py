@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from pymc_lossbayes._messages import warn
 from pymc_lossbayes.causal.learners import Classifier, Lasso, LearnedScore
 from pymc_lossbayes.causal.logistic import LogisticScore
-from pymc_lossbayes.causal.messages import warn
 from pymc_lossbayes.causal.score import Score
 from pymc_lossbayes.causal.study import Study
 

@@ -9,7 +9,7 @@ import xarray as xr
 
 from pymc_lossbayes._checks import listing
 from pymc_lossbayes._compat import InferenceData, groups_of, inference_data
-from pymc_lossbayes.causal.messages import log
+from pymc_lossbayes._messages import log
 from pymc_lossbayes.causal.study import Study
 from pymc_lossbayes.sampling.sample import sample_dp
 

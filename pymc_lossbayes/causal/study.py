@@ -8,10 +8,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_lossbayes._checks import listing
+from pymc_lossbayes._messages import warn
 from pymc_lossbayes.causal.arms import code_arms
 from pymc_lossbayes.causal.columns import Columns, as_confounder, refuse_numbers_as_text
 from pymc_lossbayes.causal.formulas import Design, Terms, right_side, split_formula
-from pymc_lossbayes.causal.messages import warn
 
 OUTCOME, TREATMENT = "The outcome formula", "The treatment formula"
 

@@ -9,6 +9,7 @@ import xarray as xr
 from pytensor.tensor import TensorVariable
 
 from pymc_lossbayes._checks import listing
+from pymc_lossbayes._messages import log
 from pymc_lossbayes.causal import results
 from pymc_lossbayes.causal.coefficients import (
     Coefficients,
@@ -17,7 +18,6 @@ from pymc_lossbayes.causal.coefficients import (
     read_priors,
     without_prior,
 )
-from pymc_lossbayes.causal.messages import log
 from pymc_lossbayes.causal.outcome import OutcomeModel
 from pymc_lossbayes.causal.score import Score
 from pymc_lossbayes.causal.study import Study

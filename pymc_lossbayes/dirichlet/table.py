@@ -1,12 +1,12 @@
 """The schemes by name, and the checks on their settings."""
 
 import math
-import warnings
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
+from pymc_lossbayes._messages import warn
 from pymc_lossbayes.dirichlet.exact import Exact
 from pymc_lossbayes.dirichlet.gamma_process import GammaProcess
 from pymc_lossbayes.dirichlet.polya_urn import PolyaUrn
@@ -44,13 +44,11 @@ def make_scheme(name: str, units: Units, *, alpha: float, truncation: int | None
             f"is {scheme.max_truncation:,}. Use `scheme='exact'` with the default `truncation`."
         )
     if scheme.inflation > MAX_INFLATION:
-        warnings.warn(
+        warn(
             f"`truncation={truncation}` is too short for `scheme={name!r}` at α = {alpha:g} and "
             f"n = {units.total:g}: it multiplies the posterior variance by "
             f"{'up to' if name == 'exact' else 'about'} {scheme.inflation:.2f}. "
-            f"The default would be {SCHEMES[name](units, alpha, None).truncation:,}.",
-            UserWarning,
-            stacklevel=2,
+            f"The default would be {SCHEMES[name](units, alpha, None).truncation:,}."
         )
     return scheme
 

@@ -1,6 +1,5 @@
 """Compile a scalar and its gradient, once for all graphs of the same structure."""
 
-import logging
 import threading
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -13,6 +12,7 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.type import DenseTensorType
 
+from pymc_lossbayes._messages import log
 from pymc_lossbayes.graph.interpreter import Interpreter
 from pymc_lossbayes.graph.rebuild import descendants, rebuild
 
@@ -21,7 +21,6 @@ CACHE_SIZE = 64
 #: Numbers up to this size stay in the graph: PyTensor's rewrites look for them.
 SMALL = 16
 
-_log = logging.getLogger("pymc.lossbayes")
 _FUNCTIONS: dict[tuple, Any] = {}
 # A compiled function has one set of buffers, and threads share the cache.
 _LOCK = threading.Lock()
@@ -85,7 +84,7 @@ class ValueAndGradient:
     def _compile(self) -> Any:
         key = self._structure()
         if key not in _FUNCTIONS:
-            _log.info("Compiling the loss and its gradient, which can take a minute.")
+            log.info("Compiling the loss and its gradient, which can take a minute.")
             # Stabilised first, so that the gradient is that of the stable form.
             output = pm.pytensorf.rewrite_pregrad(self._output)
             slopes = pt.grad(output, self._wrt, disconnected_inputs="ignore")

@@ -1,11 +1,12 @@
 """Choose what to draw, and find axes to draw it on."""
 
 import math
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
+
+from pymc_lossbayes._messages import warn
 
 VarNames: TypeAlias = str | Sequence[str] | None
 FigSize: TypeAlias = tuple[float, float] | None
@@ -33,10 +34,9 @@ def select(labels: Iterable[str], var_names: VarNames) -> list[str]:
     if not labels:
         raise ValueError("`var_names` leaves nothing to plot.")
     if len(labels) > _MOST_ELEMENTS:
-        warnings.warn(
+        warn(
             f"Only the first {_MOST_ELEMENTS} of {len(labels)} elements are drawn. "
-            "Choose others with `var_names`.",
-            stacklevel=3,
+            "Choose others with `var_names`."
         )
     return labels[:_MOST_ELEMENTS]
 

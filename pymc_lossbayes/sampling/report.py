@@ -1,18 +1,14 @@
 """What sample_dp tells the user: the opening line, and the reasons to doubt a result."""
 
-import logging
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_lossbayes._messages import log, warn
 from pymc_lossbayes.problem.problem import Problem
 from pymc_lossbayes.solvers.objective import Solution
-
-# A child of PyMC's logger, so that it is shown and silenced with PyMC's own messages.
-_log = logging.getLogger("pymc.lossbayes")
 
 #: The share of draws whose starts may disagree without a warning.
 MAX_DISAGREEMENT = 0.1
@@ -23,7 +19,7 @@ ENOUGH_DRAWS = 50
 def announce(settings: Mapping[str, Any], total: int) -> None:
     """Log what is about to be solved, and what the priors do."""
     weight = settings["prior_weight"]
-    _log.info(
+    log.info(
         "Solving %s Dirichlet-process draws at alpha=%g (solver: %s). %s",
         f"{total:,}",
         settings["alpha"],
@@ -41,7 +37,7 @@ def warn_of_doubts(problem: Problem, solution: Solution, disagreed: NDArray, tot
             f"None of the {len(disagreed):,} draws converged. {_causes(problem, solution)}"
         )
     for message in _doubts(problem, solution, disagreed, total):
-        warnings.warn(message, UserWarning, stacklevel=3)
+        warn(message)
 
 
 def _doubts(problem: Problem, solution: Solution, disagreed: NDArray, total: int) -> Iterator[str]:

@@ -1,13 +1,12 @@
 """The pointwise log-likelihood that a loss term stands in for."""
 
-import warnings
-
 import pymc as pm
 import xarray as xr
 
 from pymc_lossbayes._checks import listing
 from pymc_lossbayes._compat import InferenceData, groups_of, set_group
 from pymc_lossbayes._labelled import SAMPLE_DIMS, dataset
+from pymc_lossbayes._messages import warn
 from pymc_lossbayes.graph.batched import evaluate_draws
 from pymc_lossbayes.graph.rebuild import rebuild, sources_of
 from pymc_lossbayes.terms.loss_likelihood import loss_terms
@@ -70,10 +69,8 @@ def compute_log_likelihood(idata: InferenceData, *, model: pm.Model | None = Non
         dims={name: term.dims[:1] for name, term in terms.items()},
     ).assign_coords({dim: posterior[dim] for dim in SAMPLE_DIMS})
     set_group(idata, "log_likelihood", groups.get("log_likelihood", xr.Dataset()).assign(added))
-    warnings.warn(
+    warn(
         "A loss is not a normalised log-likelihood: values at different eta, or of different "
-        "losses, are not comparable. Compare only models that share both.",
-        UserWarning,
-        stacklevel=2,
+        "losses, are not comparable. Compare only models that share both."
     )
     return idata

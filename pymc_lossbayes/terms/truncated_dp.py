@@ -1,6 +1,5 @@
 """A Dirichlet process with finitely many atoms, as a part of a PyMC model."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,6 +14,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
+from pymc_lossbayes._messages import warn
 from pymc_lossbayes.dirichlet.labels import describe_rows
 from pymc_lossbayes.dirichlet.sticks import breaks_needed
 from pymc_lossbayes.dirichlet.table import checked_alpha, checked_truncation
@@ -184,12 +184,10 @@ class TruncatedDP:
         )
         if leftover > MAX_LEFTOVER:
             enough = 1 + breaks_needed(np.quantile(alphas, 0.995), MAX_LEFTOVER / 2)
-            warnings.warn(
+            warn(
                 f"TruncatedDP {self.name!r} leaves {leftover:.1%} of its mass, on average, to its "
                 f"last atom, so it varies more than a Dirichlet process. Raise `truncation` from "
-                f"{self.truncation} to about {enough}.",
-                UserWarning,
-                stacklevel=3,
+                f"{self.truncation} to about {enough}."
             )
 
 

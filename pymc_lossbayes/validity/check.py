@@ -1,6 +1,5 @@
 """Run the replicates of the check, and gather them into a report."""
 
-import warnings
 from collections.abc import Mapping
 from contextlib import closing
 from numbers import Integral
@@ -9,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pymc_lossbayes._compat import RandomSeed, seed_sequence
+from pymc_lossbayes._messages import warn
 from pymc_lossbayes._parallel import run_tasks
 from pymc_lossbayes._progress import progress
 from pymc_lossbayes.validity.replicate import Failure, Infer, Placement, Replicate, Simulate
@@ -82,10 +82,7 @@ def check_validity(
     except KeyboardInterrupt:
         if not any(isinstance(outcome, Placement) for outcome in outcomes.values()):
             raise
-        warnings.warn(
-            f"Interrupted: the report holds {len(outcomes)} of {replicates} replicates.",
-            stacklevel=2,
-        )
+        warn(f"Interrupted: the report holds {len(outcomes)} of {replicates} replicates.")
     return _report(dict(sorted(outcomes.items())))
 
 
@@ -105,10 +102,9 @@ def _report(outcomes: Mapping[int, Placement | Failure]) -> ValidityReport:
         news = f"{len(failed)} of {len(outcomes)} replicates failed"
         if not placed:
             raise RuntimeError(f"{news}. In the first, {failure.message}\n\n{failure.traceback}")
-        warnings.warn(
+        warn(
             f"{news}, and the check describes only the rest: see the report's `errors`. "
-            f"In the first, {failure.message}",
-            stacklevel=3,
+            f"In the first, {failure.message}"
         )
     first = next(iter(placed.values()))
     return ValidityReport(

@@ -1,9 +1,10 @@
-"""The log and the warnings of an analysis."""
+"""The package's log and its warnings."""
 
 import inspect
 import logging
 import warnings
 
+# A child of PyMC's logger, so that it is shown and silenced with PyMC's own messages.
 log = logging.getLogger("pymc.lossbayes")
 
 
