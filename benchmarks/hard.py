@@ -64,9 +64,7 @@ def lasso() -> Row:
     weights = rng.dirichlet(np.ones(100), draws)
     folds = rng.permuted(np.tile(np.arange(100) % 10, (draws, 1)), axis=1)
     grid = lambda_grid(design, labels, np.ones(100))
-    ours = cpu_seconds(
-        lambda: cross_validated_lasso(design, labels, weights, folds, loss="logistic", lambdas=grid)
-    )
+    ours = cpu_seconds(lambda: cross_validated_lasso(design, labels, weights, folds, lambdas=grid))
     return faster(
         job, ours / draws, r_peers.time_cv_glmnet(design, labels, weights, folds, grid).seconds, 5
     )

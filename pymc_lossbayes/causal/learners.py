@@ -53,8 +53,7 @@ class Lasso:
     def fit(self, weights: NDArray, folds: NDArray, rng: np.random.Generator) -> NDArray:
         """The coefficients, intercept first."""
         terms = self._design.matrix[:, 1:]
-        found = cross_validated_lasso(terms, self._treatment, weights[None], folds, loss="logistic")
-        return np.r_[found.intercept, found.coefficients[0]]
+        return cross_validated_lasso(terms, self._treatment, weights[None], folds).coefficients[0]
 
     def scores(self, values: NDArray) -> NDArray:
         """Each row's score."""

@@ -1,4 +1,4 @@
-"""The compiled part of `lasso`: a proximal Newton method that follows the path.
+"""The compiled part of `lasso_problem`: a proximal Newton method that follows the path.
 
 ``columns`` is the transposed, standardised design, with the intercept first, and the weights add
 up to one. ``pulls`` is minus the gradient of the loss. The Cholesky factor of the active columns'
@@ -54,7 +54,6 @@ def _violation(pulls: NDArray, point: NDArray, strength: float) -> float:
 @subroutine
 def _line_search(
     weights: NDArray,
-    logistic: bool,
     predictor: NDArray,
     mean: NDArray,
     change: NDArray,
@@ -69,15 +68,14 @@ def _line_search(
     for _ in range(60):
         for i in range(n):
             trial[i] = predictor[i] + share * change[i]
-        if logistic:
-            for i in range(n):
-                trial[i] = 1.0 / (1.0 + math.exp(-trial[i]))
+        for i in range(n):
+            trial[i] = 1.0 / (1.0 + math.exp(-trial[i]))
         # A row's loss exceeds its tangent by at most (change in predictor) × (change in mean),
         # and by 0.6 of that if the predictor moves by under one. This needs no logarithms, and
         # keeps its accuracy where a difference of two losses would be all rounding.
         bend = 0.0
         for i in range(n):
-            fraction = 1.0 if logistic and share * abs(change[i]) > 1.0 else 0.6
+            fraction = 1.0 if share * abs(change[i]) > 1.0 else 0.6
             bend += fraction * weights[i] * change[i] * (trial[i] - mean[i])
         if bend <= 0.95 * descent:
             break
@@ -93,7 +91,6 @@ def follow_path(
     columns: NDArray,
     target: NDArray,
     weights: NDArray,
-    logistic: bool,
     start: NDArray,
     lambdas: NDArray,
     tolerance: float,
@@ -120,7 +117,7 @@ def follow_path(
         for i in range(n):
             predictor[i] += start[j] * columns[j, i]
     for i in range(n):
-        mean[i] = 1.0 / (1.0 + math.exp(-predictor[i])) if logistic else predictor[i]
+        mean[i] = 1.0 / (1.0 + math.exp(-predictor[i]))
         spare[i] = weights[i] * (target[i] - mean[i])
     _correlate(columns, every, p, spare, pulls)
 
@@ -134,26 +131,25 @@ def follow_path(
             if not worst < np.inf:
                 return position
 
+            # Drop the factor if the rows' curvatures have drifted.
             drift = total = 0.0
             for i in range(n):
-                spare[i] = weights[i] * (mean[i] * (1.0 - mean[i]) + 1e-14 if logistic else 1.0)
+                spare[i] = weights[i] * (mean[i] * (1.0 - mean[i]) + 1e-14)
                 drift += abs(spare[i] - curvature[i])
                 total += spare[i]
-            if drift > _STALE * total or (logistic and iteration % 5 == 4):
+            if drift > _STALE * total or iteration % 5 == 4:
                 count = 0
                 for i in range(n):
                     curvature[i] = spare[i]
 
+            # Admit the columns that are in use or pull hard, each to one side of zero.
             for j in range(p):
                 previous[j], free[j] = point[j], 0
             for slot in range(count):
                 free[members[slot]] = 1
             # None enters at the first step: most pulls that exceed the new λ will shrink with it.
-            entry = (
-                strength + (0.3 if worst < 0.1 * strength else 0.7) * worst
-                if iteration > 0
-                else np.inf
-            )
+            margin = (0.3 if worst < 0.1 * strength else 0.7) * worst
+            entry = strength + margin if iteration > 0 else np.inf
             for j in range(p):
                 if (point[j] != 0.0 or abs(pulls[j]) > entry or j == 0) and not free[j]:
                     if count == len(root):
@@ -167,12 +163,13 @@ def follow_path(
                     _correlate(columns, members, count + 1, spare, step)
                     extend(root, count, step)
                     count += 1
+
+            # Minimise the quadratic model, and go as far towards its minimum as pays.
             force[0] = pulls[0]
             for slot in range(1, count):
                 j = members[slot]
                 force[slot] = pulls[j] - (strength if ceiling[j] > 0.0 else -strength)
             count = descend(root, members, count, force, point, floor, ceiling, step)
-
             descent = 0.0
             for i in range(n):
                 change[i] = 0.0
@@ -183,7 +180,7 @@ def follow_path(
                     descent += (pulls[j] - rate) * move
                     for i in range(n):
                         change[i] += move * columns[j, i]
-            share = _line_search(weights, logistic, predictor, mean, change, descent, spare)
+            share = _line_search(weights, predictor, mean, change, descent, spare)
             if share < 1.0:
                 for j in range(p):
                     point[j] = previous[j] + share * (point[j] - previous[j])
