@@ -2,13 +2,20 @@
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pymc_lossbayes.elementwise.expression import MINUS_ONE, Expression, Level, nodes
-from pymc_lossbayes.elementwise.functions import Function
+
+
+class Tape(NamedTuple):
+    """A program's structure. Values have slots: first the inputs, then each step's result."""
+
+    #: Each function's name, and the slots of its arguments.
+    steps: tuple[tuple[str, tuple[int, ...]], ...]
+    outputs: tuple[int, ...]
 
 
 class Program:
@@ -18,51 +25,45 @@ class Program:
     ----------
     inputs : list of Expression
         The leaves at that level, and the parts below it, whose values a call takes.
+    tape : Tape
     """
 
     def __init__(self, outputs: tuple[Expression, ...], level: Level) -> None:
-        plan = {node: _step(node) for node in nodes(outputs, level) if node.arguments}
+        plan = {node: _as_step(node) for node in nodes(outputs, level) if node.arguments}
         needed = set(outputs)
         for node in reversed(plan):
             if node in needed:
-                needed.update(plan[node][1])
+                needed.update(plan[node].arguments)
         plan = {node: step for node, step in plan.items() if node in needed}
-        used = [*(item for _, arguments in plan.values() for item in arguments), *outputs]
+        used = [*(item for step in plan.values() for item in step.arguments), *outputs]
         self.inputs = [item for item in dict.fromkeys(used) if item not in plan]
         slot = {node: at for at, node in enumerate([*self.inputs, *plan])}
-        last_use = {item: node for node, (_, arguments) in plan.items() for item in arguments}
-        self._outputs = [slot[output] for output in outputs]
-        self._steps = [
-            (
-                function,
-                [slot[item] for item in arguments],
-                [
-                    slot[item]
-                    for item in arguments
-                    if last_use[item] is node and item not in outputs
-                ],
-            )
-            for node, (function, arguments) in plan.items()
-        ]
+        self.tape = Tape(
+            tuple((step.name, tuple(slot[x] for x in step.arguments)) for step in plan.values()),
+            tuple(slot[output] for output in outputs),
+        )
+        self._functions = [step.function for step in plan.values()]
+        self._last_use = {at: k for k, (_, slots) in enumerate(self.tape.steps) for at in slots}
+        self._last_use |= dict.fromkeys(self.tape.outputs, len(plan))
 
     def __call__(self, values: Sequence[Any]) -> list[Any]:
         slots = list(values)
-        for function, arguments, spent in self._steps:
-            slots.append(function(*[slots[at] for at in arguments]))
+        for k, (_, arguments) in enumerate(self.tape.steps):
+            slots.append(self._functions[k](*[slots[at] for at in arguments]))
             # Freed at once, a temporary's memory is used again while it is still in the cache.
-            for at in spent:
-                slots[at] = None
-        return [slots[at] for at in self._outputs]
+            for at in arguments:
+                if self._last_use[at] == k:
+                    slots[at] = None
+        return [slots[at] for at in self.tape.outputs]
 
 
-def _step(node: Expression) -> tuple[Function, tuple[Expression, ...]]:
+def _as_step(node: Expression) -> Expression:
+    """A call as it is run: x + (−1 · y) is one subtraction."""
     if node.name == "Add" and len(node.arguments) == 2:
         first, second = node.arguments
         if second.name == "Mul" and second.arguments[0] is MINUS_ONE:
-            return np.subtract, (first, second.arguments[1])
-    if len(node.arguments) == 2 and node.name in ("Add", "Mul"):
-        return np.add if node.name == "Add" else np.multiply, node.arguments
-    return node.function, node.arguments
+            return Expression("Sub", (first, second.arguments[1]))
+    return node
 
 
 @lru_cache(maxsize=1024)

@@ -27,7 +27,7 @@ class Design:
         self.is_sparse: bool = scipy.sparse.issparse(matrix)
         #: Whether it is one dense matrix for all draws.
         self.is_plain: bool = matrix.ndim == 2 and not self.is_sparse
-        self._pairs: dict[Design, tuple[Design, NDArray]] = {}
+        self._pairs: dict[Design, tuple[NDArray, NDArray]] = {}
 
     def take(self, draws: NDArray) -> "Design":
         """The design for some of the draws."""
@@ -46,31 +46,20 @@ class Design:
         block = self._block(draws, rows)
         return (coefficients[:, None] @ block)[:, 0] if block.ndim == 3 else coefficients @ block
 
-    def pull(
-        self, weights: NDArray, draws: slice, rows: slice, factor: NDArray | None = None
-    ) -> NDArray:
-        """Σᵢ weightᵢ xᵢ over a tile, for each draw. All draws share a `factor` on the weights."""
+    def pull(self, weights: NDArray, draws: slice, rows: slice) -> NDArray:
+        """Σᵢ weightᵢ xᵢ over a tile, for each draw."""
         block = self._block(draws, rows)
-        block = block if factor is None else block * factor
         return (block @ weights[..., None])[..., 0] if block.ndim == 3 else weights @ block.T
 
-    def cross(
-        self,
-        other: "Design",
-        weights: NDArray,
-        draws: slice,
-        rows: slice,
-        factor: NDArray | None = None,
-    ) -> NDArray:
+    def cross(self, other: "Design", weights: NDArray, draws: slice, rows: slice) -> NDArray:
         """Σᵢ weightᵢ xᵢ yᵢᵀ over a tile, for each draw."""
         if self.is_scalar or other.is_scalar:
-            sums = (other if self.is_scalar else self).pull(weights, draws, rows, factor)
+            sums = (other if self.is_scalar else self).pull(weights, draws, rows)
             return sums.reshape(len(weights), self.width, other.width)
         if len(weights) > 4 and self.is_narrow_with(other):
-            table, places = self._pair_table(other)
-            return table.pull(weights, draws, rows, factor)[:, places]
+            table, places = self.products_with(other)
+            return (weights @ table[:, rows].T)[:, places]
         left, right = self._block(draws, rows), other._block(draws, rows)
-        left = left if factor is None else left * factor
         if left.ndim == 3:
             return (left * weights[:, None]) @ right.swapaxes(1, 2)
         products = [(left * weight) @ right.T for weight in weights]
@@ -83,7 +72,7 @@ class Design:
         pairs = self.width * (other.width + 1) // (2 if other is self else 1)
         return self.is_plain and other.is_plain and pairs * self.matrix.shape[1] <= MAX_PAIR_ENTRIES
 
-    def _pair_table(self, other: "Design") -> tuple["Design", NDArray]:
+    def products_with(self, other: "Design") -> tuple[NDArray, NDArray]:
         """The products of pairs of columns, and the place of each pair among them."""
         if other not in self._pairs:
             wanted = np.ones((self.width, other.width), bool)
@@ -92,7 +81,7 @@ class Design:
             if other is self:
                 places[second, first] = np.arange(len(first))
             places[first, second] = np.arange(len(first))
-            self._pairs[other] = Design(self.matrix[first] * other.matrix[second]), places
+            self._pairs[other] = self.matrix[first] * other.matrix[second], places
         return self._pairs[other]
 
     def _block(self, draws: slice, rows: slice) -> Any:

@@ -1,0 +1,103 @@
+"""Compiled kernels give NumPy's results."""
+
+import itertools
+
+import numpy as np
+import pytest
+from scipy import special
+
+from pymc_lossbayes.elementwise import kernel, lanes, loops
+from pymc_lossbayes.elementwise.expression import Expression, Level, call, leaf
+from pymc_lossbayes.elementwise.program import program
+
+A, B, C = (leaf("predictor", k, Level.FREE) for k in range(3))
+EDGES = [0.0, 1.0, 0.5, 2.0, 5e-324, 1e-310, 1e-17, 36.0, 707.0, 709.78, 709.79, 800.0, 1.7e308]
+SPECIAL = np.array([np.nan, np.inf, -np.inf, *EDGES, *np.negative(EDGES)])
+PEERS = {
+    "Add": np.add,
+    "Mul": np.multiply,
+    "Sub": np.subtract,
+    "Maximum": np.maximum,
+    "Minimum": np.minimum,
+    "Reciprocal": np.reciprocal,
+    "Sqr": np.square,
+    "Sqrt": np.sqrt,
+    "Exp": np.exp,
+    "Log": np.log,
+    "Log1p": np.log1p,
+    "Abs": np.abs,
+    "Sign": np.sign,
+    "Sigmoid": special.expit,
+    "Softplus": np.frompyfunc(lambda x: np.logaddexp(0, x), 1, 1),
+    "Switch": np.frompyfunc(lambda condition, yes, no: yes if condition else no, 3, 1),
+    "LT": np.less,
+    "LE": np.less_equal,
+    "EQ": np.equal,
+    "IsNan": np.isnan,
+    "IsInf": np.isinf,
+}
+
+
+@pytest.fixture(params=["this processor", "one without fused multiply-add"])
+def processor(request, monkeypatch):
+    kernel._processor()
+    if request.param != "this processor":
+        monkeypatch.setattr(kernel, "_processor", lambda: {})
+    kernel._compiled.cache_clear()
+    yield
+    kernel._compiled.cache_clear()
+
+
+def compiled(name, *arguments):
+    """A function of each entry: every draw has its own value in the only row with weight."""
+    steps = program((Expression(name, (A, B, C)[: len(arguments)]),), Level.FREE)
+    inputs = [(np.repeat(x[:, None, None], lanes.LANES, axis=2),) for x in arguments]
+    for (x,) in inputs:
+        x[..., 1:] = 1.0
+    return kernel.weighted_sums(steps, inputs, np.eye(lanes.LANES)[0], [np.ones(())])[0][:, 0]
+
+
+@pytest.mark.usefixtures("processor")
+@pytest.mark.parametrize("name", lanes.FUNCTIONS)
+def test_a_function_is_right_to_a_few_roundings(name):
+    rng, peer = np.random.default_rng(0), PEERS[name]
+    shape = (20_000, peer.nin)
+    points = np.vstack(
+        [
+            list(itertools.product(SPECIAL, repeat=peer.nin)),
+            rng.uniform(-3, 3, shape),
+            rng.uniform(-750, 750, shape),
+            rng.choice([-1, 1], shape) * np.exp(rng.uniform(-740, 709, shape)),
+        ]
+    )
+    with np.errstate(all="ignore"):
+        ours, expected = compiled(name, *points.T), peer(*points.T).astype(float)
+    np.testing.assert_allclose(ours, expected, rtol=4 * np.finfo(float).eps, atol=1e-307)
+
+
+@pytest.mark.parametrize("rows", [8, 9, 15, 64, loops.BLOCK // 2 + 3])
+@pytest.mark.parametrize("own_designs", [False, True])
+def test_sums_count_each_row_once(rows, own_designs):
+    rng, one = np.random.default_rng(rows), np.ones(())
+    design = rng.standard_normal((5 if own_designs else 1, 7, rows))
+    slopes, scale = rng.standard_normal((5, 7, 1)), rng.random((5, 1, 1))
+    weights, outcome = rng.random((5, 1, rows)), rng.standard_normal(rows)
+    steps = program(((A - C) * call("Log", B), call("Sigmoid", A)), Level.FREE)
+    given = {A: (design, slopes), B: (one, scale), C: (outcome,)}
+    value, gradient = kernel.weighted_sums(
+        steps, [given[x] for x in steps.inputs], weights, [one, design]
+    )
+    score = (design * slopes).sum(axis=1, keepdims=True)
+    np.testing.assert_allclose(
+        value, (weights * (score - outcome) * np.log(scale)).sum(axis=2), rtol=1e-11
+    )
+    np.testing.assert_allclose(
+        gradient, (weights * special.expit(score) * design).sum(axis=2), rtol=1e-11
+    )
+
+
+@pytest.mark.parametrize(("values", "weights"), [((2, 1, 9), (2, 1, 12)), ((2, 1, 9), (3, 1, 9))])
+def test_arrays_that_do_not_match_are_refused(values, weights):
+    steps = program((A * A,), Level.FREE)
+    with pytest.raises(ValueError, match="broadcast"):
+        kernel.weighted_sums(steps, [(np.ones(values),)], np.ones(weights), [np.ones(())])
