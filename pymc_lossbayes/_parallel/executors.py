@@ -1,6 +1,5 @@
 """Run on an executor that the user owns, sending the job to each of its workers once."""
 
-import os
 import sys
 import tempfile
 import threading
@@ -11,6 +10,7 @@ from pathlib import Path
 from queue import Empty, SimpleQueue
 from typing import Any, NamedTuple
 
+from pymc_lossbayes._compat import pool_size
 from pymc_lossbayes._parallel.batches import (
     Backlog,
     Batch,
@@ -95,13 +95,8 @@ def _open_channel(executor: Any, payload: bytes) -> AbstractContextManager[Chann
         def submit(batch: Batch) -> Future:
             return executor.submit(copies.run, batch)
 
-        return nullcontext(Channel(submit, submit, lambda: _pool_size(executor)))
+        return nullcontext(Channel(submit, submit, lambda: pool_size(executor)))
     return _pool_channel(executor, payload)
-
-
-def _pool_size(executor: Executor) -> int:
-    """The interface does not tell, but the standard pools and loky's share this attribute."""
-    return getattr(executor, "_max_workers", None) or os.cpu_count() or 1
 
 
 @contextmanager
@@ -117,7 +112,7 @@ def _pool_channel(executor: Executor, payload: bytes) -> Iterator[Channel]:
         yield Channel(
             lambda batch: executor.submit(_run_kept_job, str(path), batch, None),
             lambda batch: executor.submit(_run_kept_job, str(path), batch, payload),
-            lambda: _pool_size(executor),
+            lambda: pool_size(executor),
         )
 
 

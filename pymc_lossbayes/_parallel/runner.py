@@ -27,7 +27,7 @@ def check_workers(cores: int | None, executor: Any) -> None:
     if not (isinstance(executor, Executor) or is_dask_client(executor)):
         raise TypeError(
             "`executor` must be an instance of concurrent.futures.Executor or "
-            f"dask.distributed.Client, not {executor!r}."
+            f"dask.distributed.Client, not {executor!r}. For Dask, install pymc-lossbayes[dask]."
         )
     if is_dask_client(executor) and executor.asynchronous:
         raise ValueError("`executor` is an asynchronous Dask client: pass a blocking one.")

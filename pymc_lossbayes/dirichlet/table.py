@@ -1,11 +1,6 @@
 """The schemes by name, and the checks on their settings."""
 
-import math
-from numbers import Integral, Real
-from typing import Any
-
-import numpy as np
-
+from pymc_lossbayes._checks import count, number
 from pymc_lossbayes._messages import warn
 from pymc_lossbayes.dirichlet.exact import Exact
 from pymc_lossbayes.dirichlet.gamma_process import GammaProcess
@@ -30,8 +25,8 @@ def make_scheme(name: str, units: Units, *, alpha: float, truncation: int | None
     """Set up a scheme, and warn if ``truncation`` is too short. None chooses a safe one."""
     if not isinstance(name, str) or name not in SCHEMES:
         raise ValueError(f"Unknown `scheme` {name!r}. Choose from {', '.join(map(repr, SCHEMES))}.")
-    alpha = checked_alpha(alpha)
-    truncation = None if truncation is None else checked_truncation(truncation)
+    alpha = number("alpha", alpha)
+    truncation = None if truncation is None else count("truncation", truncation)
     _check_combination(name, units, alpha, truncation)
     if truncation is None and alpha > MAX_BASE_ATOMS:
         raise _too_many_atoms(alpha, f"over {alpha:.3g}")
@@ -51,26 +46,6 @@ def make_scheme(name: str, units: Units, *, alpha: float, truncation: int | None
             f"The default would be {SCHEMES[name](units, alpha, None).truncation:,}."
         )
     return scheme
-
-
-def checked_alpha(alpha: Any) -> float:
-    """``alpha`` as a float, if it is a concentration."""
-    if isinstance(alpha, np.ndarray) and alpha.ndim == 0:
-        alpha = alpha.item()
-    if isinstance(alpha, bool) or not isinstance(alpha, Real):
-        raise TypeError(f"`alpha` must be a number, got {alpha!r}.")
-    if not 0 <= float(alpha) < math.inf:
-        raise ValueError(f"`alpha` must be finite and not negative, got {alpha}.")
-    return float(alpha)
-
-
-def checked_truncation(truncation: Any) -> int:
-    """``truncation`` as an int, if it is a number of atoms."""
-    if isinstance(truncation, bool) or not isinstance(truncation, Integral):
-        raise TypeError(f"`truncation` must be an integer, got {truncation!r}.")
-    if truncation < 1:
-        raise ValueError(f"`truncation` must be at least 1, got {truncation}.")
-    return int(truncation)
 
 
 def _check_combination(name: str, units: Units, alpha: float, truncation: int | None) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import scipy
 from numpy.typing import NDArray
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import toposort
@@ -20,6 +21,8 @@ from pymc_lossbayes.graph.rebuild import descendants, rebuild
 CACHE_SIZE = 64
 #: Numbers up to this size stay in the graph: PyTensor's rewrites look for them.
 SMALL = 16
+#: A vector of integers up to this length may be a shape.
+SHORT = 4
 
 _FUNCTIONS: dict[tuple, Any] = {}
 # A compiled function has one set of buffers, and threads share the cache.
@@ -47,24 +50,16 @@ class ValueAndGradient:
         evaluate: Interpreter,
         compile_kwargs: Mapping[str, Any],
     ) -> None:
-        varying = descendants([output], inputs)
         new = {item: _in_double(item) if item in wrt else _of_any_length(item) for item in inputs}
         self._inputs, self._data = list(new.values()), []
-        for node in toposort([output], blockers=inputs):
-            if varying.isdisjoint(node.outputs):
-                continue
-            for item in node.inputs:
-                if item in varying or item in new:
-                    continue
-                value = evaluate(item)
-                if isinstance(item.type, DenseTensorType) and _is_data(np.asarray(value)):
-                    new[item] = _of_any_length(item)
-                    self._inputs.append(new[item])
-                    self._data.append(
-                        np.ascontiguousarray(value, item.dtype).reshape(np.shape(value))
-                    )
-                else:
-                    new[item] = item.type.make_constant(value)
+        for item in _fixed_arguments(output, inputs):
+            value = evaluate(item)
+            if isinstance(item.type, DenseTensorType) and _is_data(np.asarray(value)):
+                new[item] = _of_any_length(item)
+                self._inputs.append(new[item])
+                self._data.append(np.asarray(value, item.dtype, order="C"))
+            else:
+                new[item] = item.type.make_constant(value)
         (self._output,) = rebuild([output], new)
         self._wrt = [new[item] for item in wrt]
         self._options = dict(compile_kwargs)
@@ -89,9 +84,11 @@ class ValueAndGradient:
             output = pm.pytensorf.rewrite_pregrad(self._output)
             slopes = pt.grad(output, self._wrt, disconnected_inputs="ignore")
             gradient = pt.concatenate([pt.zeros(0), *(slope.ravel() for slope in slopes)])
-            function = pm.compile(
-                self._inputs, [output, gradient], on_unused_input="ignore", **self._options
-            )
+            # pm.compile reads check_bounds from the context, which must not reach the cache.
+            with pm.Model(model=None):
+                function = pm.compile(
+                    self._inputs, [output, gradient], on_unused_input="ignore", **self._options
+                )
             function.trust_input = True
             if len(_FUNCTIONS) >= CACHE_SIZE:
                 del _FUNCTIONS[next(iter(_FUNCTIONS))]
@@ -112,10 +109,19 @@ class ValueAndGradient:
         return (*types, *steps, repr(sorted(self._options.items())))
 
 
+def _fixed_arguments(output: Variable, inputs: Sequence[Variable]) -> list[Variable]:
+    """What the nodes that the inputs move take from the rest of the graph, each once."""
+    varying = descendants([output], inputs)
+    nodes = (x for x in toposort([output], blockers=inputs) if not varying.isdisjoint(x.outputs))
+    return list(dict.fromkeys(x for node in nodes for x in node.inputs if x not in varying))
+
+
 def _signature(constant: Constant) -> Any:
     data = constant.data
-    if hasattr(data, "toarray"):
-        return constant.signature()
+    if scipy.sparse.issparse(data):
+        # PyTensor's own signature takes sparse matrices that are merely close as equal.
+        entries = data.tocoo()
+        return constant.type, data.shape, *(x.tobytes() for x in (entries.data, *entries.coords))
     return constant.type, repr(data.tolist() if isinstance(data, np.ndarray) else data)
 
 
@@ -127,7 +133,8 @@ def _in_double(variable: Variable) -> Variable:
 def _of_any_length(variable: Variable) -> Variable:
     """A new input like a variable. Only a short vector of integers, a shape, keeps its length."""
     shape = variable.type.shape
-    if not (variable.dtype.startswith("int") and len(shape) == 1 and (shape[0] or 5) <= 4):
+    is_short = len(shape) == 1 and shape[0] in range(1, SHORT + 1)
+    if not (is_short and variable.dtype.startswith("int")):
         shape = tuple(1 if length == 1 else None for length in shape)
     return pt.tensor(dtype=variable.dtype, shape=shape)
 
@@ -138,4 +145,4 @@ def _is_data(value: NDArray) -> bool:
         size = abs(value.item()) if value.size == 1 else None
         return size is None or (size < np.inf and (size > SMALL or size % 0.5 != 0))
     # A 1 in a shape tells PyTensor which axes broadcast.
-    return value.size > 4 or (value.max(initial=0) > SMALL and 1 not in value)
+    return value.size > SHORT or (value.max(initial=0) > SMALL and 1 not in value)

@@ -13,11 +13,20 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 from pymc.logprob.utils import CheckParameterValue
+from pytensor.compile.ops import DeepCopyOp, ViewOp
 from pytensor.graph.basic import Apply, Variable
+from pytensor.raise_op import Assert, CheckAndRaise
+from pytensor.scalar.basic import Add
+from pytensor.tensor.basic import Alloc, ExtractDiag, Join, MakeVector, ScalarFromTensor
 from pytensor.tensor.blockwise import Blockwise
-from pytensor.tensor.elemwise import Elemwise
-from pytensor.tensor.math import Dot, Sum
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.extra_ops import Repeat
+from pytensor.tensor.math import All, Dot, Sum
+from pytensor.tensor.reshape import JoinDims, SplitDims
+from pytensor.tensor.shape import Reshape, SpecifyShape
+from pytensor.tensor.subtensor import Subtensor
 
+from pymc_lossbayes._compat import ARRAY_INDEXING
 from pymc_lossbayes.elementwise.expression import (
     ZERO,
     Expression,
@@ -30,29 +39,28 @@ from pymc_lossbayes.elementwise.expression import (
     number,
 )
 from pymc_lossbayes.graph.interpreter import Interpreter
-from pymc_lossbayes.graph.rebuild import descendants
+from pymc_lossbayes.graph.rebuild import comes_from, descendants
 
 #: Past this many visits to variables, unfolding costs more than compiling would.
 MAX_VISITS = 50_000
 
-# By class name, since the two supported versions of PyTensor do not have the same ones.
+# Each entry of their result is one of their first input. Subclasses may do more, and do not count.
 _MOVE_FIRST_INPUT = frozenset(
     [
-        "AdvancedSubtensor",
-        "AdvancedSubtensor1",
-        "Alloc",
-        "Assert",
-        "CheckAndRaise",
-        "DeepCopyOp",
-        "DimShuffle",
-        "ExtractDiag",
-        "JoinDims",
-        "Repeat",
-        "Reshape",
-        "SpecifyShape",
-        "SplitDims",
-        "Subtensor",
-        "ViewOp",
+        *ARRAY_INDEXING,
+        Alloc,
+        Assert,
+        CheckAndRaise,
+        DeepCopyOp,
+        DimShuffle,
+        ExtractDiag,
+        JoinDims,
+        Repeat,
+        Reshape,
+        SpecifyShape,
+        SplitDims,
+        Subtensor,
+        ViewOp,
     ]
 )
 
@@ -112,6 +120,21 @@ def _digest(values: NDArray) -> bytes:
     return hashlib.sha1(np.ascontiguousarray(values).data, usedforsecurity=False).digest()
 
 
+def _moved_inputs(node: Apply) -> list[int]:
+    """The inputs whose entries an operation only moves. Any others say where to."""
+    if type(node.op) in _MOVE_FIRST_INPUT:
+        return [0]
+    # These cast to their result's type, which must be wide enough to hold a position.
+    if getattr(node.outputs[0], "dtype", None) in ("float64", "int64"):
+        if isinstance(node.op, MakeVector):
+            return list(range(len(node.inputs)))
+        if isinstance(node.op, Join):  # In PyTensor 2 the axis is an input too, the only scalar.
+            return [k for k, item in enumerate(node.inputs) if item.ndim]
+        if getattr(node.op, "set_instead_of_inc", False):
+            return [0, 1]
+    raise Unsupported(str(node.op))
+
+
 class _Reader:
     def __init__(
         self,
@@ -132,6 +155,8 @@ class _Reader:
 
     def read(self, variable: Variable, at: NDArray) -> Expression:
         """The formula of a variable's entries at some flat positions."""
+        if not np.size(at):
+            return ZERO
         at = _compact(np.asarray(at))
         if variable not in self.varying:
             values = _compact(self.values(variable, at))
@@ -166,15 +191,14 @@ class _Reader:
         if len(node.outputs) > 1:
             raise Unsupported(str(op))
         if isinstance(op, Elemwise):
-            arguments = [self.read_broadcast(item, variable, at) for item in node.inputs]
-            return from_scalar_op(op.scalar_op, arguments, [item.dtype for item in node.inputs])
+            return self.read_elementwise(node, at)
         if isinstance(op, CheckParameterValue):
             return self.read_check(node, at)
         if isinstance(op, Sum):
             return self.read_sum(node, at)
         if isinstance(op.core_op if isinstance(op, Blockwise) else op, Dot):
             return self.read_product(node, at)
-        if type(op).__name__ in ("Dot", "StructuredDot") and node.inputs[0] not in self.varying:
+        if scipy.sparse.issparse(self.evaluate(node.inputs[0])):
             return self.read_sparse_product(node, at)
         return self.read_moved(node, at)
 
@@ -185,6 +209,13 @@ class _Reader:
         column = self.leaf("column", self.values(variable, at), Level.DATA, (variable, _digest(at)))
         self.entries.inputs[column.detail] = variable, _compact(places)
         return column
+
+    def read_elementwise(self, node: Apply, at: NDArray) -> Expression:
+        (result,) = node.outputs
+        arguments = [self.read_broadcast(item, result, at) for item in node.inputs]
+        if result.dtype == "bool" and comes_from(result, Add):  # True + True is True.
+            return call("OR", *arguments)
+        return from_scalar_op(node.op.scalar_op, arguments, [item.dtype for item in node.inputs])
 
     def read_broadcast(self, variable: Variable, into: Variable, at: NDArray) -> Expression:
         own, shape = self.shape(variable), self.shape(into)
@@ -207,12 +238,11 @@ class _Reader:
         return formula
 
     def conditions(self, check: Variable) -> Iterator[Variable]:
-        node = check.owner
         if check not in self.varying:
             if not np.all(self.evaluate(check)):
                 raise Unsupported("a check that fails")
-        elif node and type(node.op).__name__ in ("All", "MakeVector", "ScalarFromTensor"):
-            for item in node.inputs:
+        elif comes_from(check, All, MakeVector, ScalarFromTensor):
+            for item in check.owner.inputs:
                 yield from self.conditions(item)
         else:
             yield check
@@ -232,6 +262,8 @@ class _Reader:
         left, right = node.inputs
         left_shape = self.shape(left) if left.ndim > 1 else (1, *self.shape(left))
         right_shape = self.shape(right) if right.ndim > 1 else (*self.shape(right), 1)
+        if not left_shape[-1]:
+            return ZERO
         stack = np.broadcast_shapes(left_shape[:-2], right_shape[:-2])
         *batch, row, column = np.unravel_index(at, (*stack, left_shape[-2], right_shape[-1]))
         left_at = _compact(np.ravel_multi_index((*batch, row, 0), left_shape, mode="clip"))
@@ -246,8 +278,14 @@ class _Reader:
 
     def read_sparse_product(self, node: Apply, at: NDArray) -> Expression:
         """A fixed sparse matrix times a dense one: the k-th term has each row's k-th entry."""
+        # PyMC 6 imports this only for models that use it.
+        from pytensor.sparse.math import Dot as SparseDot
+        from pytensor.sparse.math import StructuredDot
+
+        if not isinstance(node.op, SparseDot | StructuredDot) or node.inputs[0] in self.varying:
+            raise Unsupported(str(node.op))
         left, right = map(self.evaluate, node.inputs)
-        if not scipy.sparse.issparse(left) or scipy.sparse.issparse(right):
+        if scipy.sparse.issparse(right):
             raise Unsupported("a sparse factor on the right")
         left, width = scipy.sparse.csr_array(left), int(np.prod(right.shape[1:]))
         row, column = np.divmod(at, width)
@@ -261,15 +299,7 @@ class _Reader:
 
     def read_moved(self, node: Apply, at: NDArray) -> Expression:
         """Find where an operation takes each entry from, by running it on the positions."""
-        name, wide = type(node.op).__name__, node.outputs[0].dtype in ("float64", "int64")
-        if name in _MOVE_FIRST_INPUT:
-            sources = [0]
-        elif name in ("Join", "MakeVector") and wide:
-            sources = [k for k, item in enumerate(node.inputs) if item.ndim or name != "Join"]
-        elif getattr(node.op, "set_instead_of_inc", False) and wide:
-            sources = [0, 1]
-        else:
-            raise Unsupported(str(node.op))
+        sources = _moved_inputs(node)
         if any(item in self.varying for k, item in enumerate(node.inputs) if k not in sources):
             raise Unsupported("an index that is not fixed")
         values = [self.evaluate(item) for item in node.inputs]

@@ -6,6 +6,7 @@ shapes, start values, data transformations, Deterministics over a whole batch of
 
 from collections.abc import Mapping
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from pymc.distributions.continuous import FlatRV
@@ -16,10 +17,15 @@ from pytensor.compile import SharedVariable
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.op import HasInnerGraph, Op
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.type import DenseTensorType
 
 from pymc_lossbayes.elementwise.functions import function_of
+
+# To run a Scan, PyTensor 2 rewrites its inner graph in place, and the result has no gradient.
+_OWN_COPIES: WeakKeyDictionary[Apply, Op] = WeakKeyDictionary()
 
 
 class Interpreter:
@@ -78,7 +84,10 @@ class Interpreter:
             # PyMC would take a millisecond to build the graph of these zeros.
             size = self(op.size_param(variable.owner))
             return np.zeros(() if size is None else size, variable.dtype)
-        point = support_point(variable)
+        try:
+            point = support_point(variable)
+        except NotImplementedError:  # PyMC, too, then starts from a draw.
+            point = variable
         inputs = {item: self(item) for item in variable.owner.inputs}
         # The point's graph may read the variable's own shape; a draw then supplies it.
         return Interpreter(self.values | inputs, np.random.default_rng(0))(point)
@@ -100,9 +109,16 @@ class Interpreter:
                 inputs = [np.asarray(value, dtype) for value in inputs]
             if dtype.startswith("float") or dtype == "bool":
                 return [np.asarray(function(*inputs), dtype)]
-        if len(set(node.inputs)) < len(node.inputs):
+        if isinstance(op, HasInnerGraph):
+            if node not in _OWN_COPIES:
+                _OWN_COPIES[node] = op.clone()
+            op = _OWN_COPIES[node]
+        if op is not node.op or len(set(node.inputs)) < len(node.inputs):
             node = Apply(op, [x.type() for x in node.inputs], [x.type() for x in node.outputs])
-        cells = {item: [value] for item, value in zip(node.inputs, inputs, strict=True)}
+        cells = {
+            item: [np.asarray(value) if isinstance(item.type, DenseTensorType) else value]
+            for item, value in zip(node.inputs, inputs, strict=True)
+        }
         cells |= {output: [None] for output in node.outputs}
         ready = {item: [item not in node.outputs] for item in cells}
         op.make_thunk(node, cells, ready, [], impl="py")()

@@ -4,9 +4,13 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 
 from pymc.logprob.abstract import MeasurableOp
 from pytensor.compile.builders import OpFromGraph
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import toposort
-from pytensor.tensor.shape import Shape, Shape_i
+from pytensor.tensor.basic import Alloc, ARange, Nonzero, Split
+from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.extra_ops import Repeat, Unique
+from pytensor.tensor.shape import Reshape, Shape, Shape_i
+from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
 
 
 def rebuild(
@@ -38,25 +42,49 @@ def _rebuild(
     return [new.get(output, output) for output in outputs]
 
 
-def operation(variable: Variable) -> str | None:
-    """The class name of what computes a variable, or of its scalar operation if it has one."""
+def comes_from(variable: Variable, *kinds: type) -> bool:
+    """Whether an operation of some kinds computes a variable, as a whole or entry by entry."""
     op = variable.owner.op if variable.owner else None
-    return None if op is None else type(getattr(op, "scalar_op", op)).__name__
+    return isinstance(op.scalar_op if isinstance(op, Elemwise) else op, kinds)
 
 
 def descendants(outputs: Iterable[Variable], sources: Collection[Variable]) -> set[Variable]:
     """The variables below `outputs` that depend on the values, not just shapes, of `sources`."""
-    found = set(sources)
-    for node in toposort(outputs, blockers=sources):
-        if not isinstance(node.op, Shape | Shape_i) and not found.isdisjoint(node.inputs):
-            found.update(node.outputs)
-    return found
+    return {*sources, *(item for node in _moved_nodes(outputs, sources) for item in node.outputs)}
 
 
 def sources_of(output: Variable, candidates: Collection[Variable]) -> set[Variable]:
     """The candidates on whose values `output` depends, without looking behind any of them."""
     reached = {output}
-    for node in reversed(list(toposort([output], blockers=candidates))):
-        if not isinstance(node.op, Shape | Shape_i) and not reached.isdisjoint(node.outputs):
+    for node in reversed(_moved_nodes([output], candidates)):
+        if not reached.isdisjoint(node.outputs):
             reached.update(node.inputs)
     return reached.intersection(candidates)
+
+
+def sets_shape(node: Apply, varying: Collection[Variable]) -> bool:
+    """Whether the shape of a node's output can change with some values, as in ``x[x > 0]``."""
+    if isinstance(node.op, ARange | Nonzero | Unique):
+        deciding = node.inputs
+    elif isinstance(node.op, Alloc | Repeat | Reshape | Split | Subtensor):
+        deciding = node.inputs[1:]
+    elif isinstance(node.op, AdvancedSubtensor):
+        # The result of an array of integers has that array's shape, whatever its values.
+        deciding = [x for x in node.inputs[1:] if not getattr(x, "ndim", 0) or x.dtype == "bool"]
+    else:
+        return False
+    return any(item in varying for item in deciding)
+
+
+def _moved_nodes(outputs: Iterable[Variable], sources: Collection[Variable]) -> list[Apply]:
+    """The nodes whose results change with the values of `sources`, each after its inputs."""
+    nodes, varying = [], set(sources)
+    resized: set[Variable] = set()
+    for node in toposort(outputs, blockers=sources):
+        if (resized if isinstance(node.op, Shape | Shape_i) else varying).isdisjoint(node.inputs):
+            continue
+        if sets_shape(node, varying) or not resized.isdisjoint(node.inputs):
+            resized.update(node.outputs)
+        varying.update(node.outputs)
+        nodes.append(node)
+    return nodes

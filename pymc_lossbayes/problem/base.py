@@ -11,6 +11,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_lossbayes._checks import listing
+from pymc_lossbayes._compat import COMPOUND_DISTRIBUTIONS
 from pymc_lossbayes.graph.interpreter import Interpreter, is_random
 from pymc_lossbayes.graph.rebuild import rebuild, sources_of
 from pymc_lossbayes.problem.batch import turns
@@ -128,8 +129,7 @@ def _check_single(name: str, dist: Variable, parameters: Mapping[Variable, NDArr
         return is_random(variable) and variable not in parameters
 
     inputs = dist.owner.inputs
-    if type(dist.owner.op).__name__.endswith(("MixtureRV", "CensoredRV")):
-        # These draw their components afresh for each value.
+    if isinstance(dist.owner.op, COMPOUND_DISTRIBUTIONS):
         inputs = [x for item in inputs for x in (item.owner.inputs if unnamed(item) else [item])]
     if any(map(unnamed, ancestors(inputs, blockers=parameters))):
         raise ValueError(

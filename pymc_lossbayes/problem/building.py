@@ -5,9 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 
 from pymc_lossbayes._checks import listing
 from pymc_lossbayes.dirichlet import Units
+from pymc_lossbayes.graph.interpreter import is_random
 from pymc_lossbayes.graph.rebuild import rebuild, sources_of
 from pymc_lossbayes.graph.sums import summands_of
 from pymc_lossbayes.problem.parameters import Inputs, Parameter
@@ -49,7 +51,7 @@ class Builder:
         """The per-row quantity of an Expectation."""
         name = next(x.name for x in model.deterministics if sources_of(x, [slot.original]))
         (tensor,) = rebuild([per_row], self.parameters.replacements)
-        summand = Summand(name, tensor, self.inputs, self.units.n_rows)
+        summand = _without_chance(Summand(name, tensor, self.inputs, self.units.n_rows))
         if (rows := summand.shape[0]) != self.units.n_rows:
             raise ValueError(
                 f"The Expectation {name!r} has {rows} rows, but the terms have "
@@ -90,4 +92,17 @@ class Builder:
                 "TruncatedDP. As dp=, that is the prior on the observed values: write the loss "
                 "on those."
             )
-        return summand
+        return _without_chance(summand)
+
+
+def _without_chance(summand: Summand) -> Summand:
+    """Refuse a distribution that is neither a parameter nor data: it would be held at one value."""
+    random = [item for item in ancestors([summand.tensor]) if is_random(item)]
+    if random and (used := sources_of(summand.tensor, random)):
+        labels = sorted(repr(item.name) if item.name else "an unnamed one" for item in used)
+        raise ValueError(
+            f"{summand.name!r} depends on a distribution that is no variable of this model: "
+            f"{listing(labels)}. So it has no fixed value to minimise. Replace a .dist() or a "
+            "simulator by a variable or an array. For a nested model, pass the outer one."
+        )
+    return summand

@@ -2,15 +2,17 @@
 
 from collections.abc import Sequence
 
+from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
+from pytensor.scalar.basic import Identity, Mul
+from pytensor.tensor.elemwise import DimShuffle
 
 from pymc_lossbayes._checks import listing
-from pymc_lossbayes.graph.rebuild import operation, sources_of
+from pymc_lossbayes._compat import ARRAY_INDEXING
+from pymc_lossbayes.graph.rebuild import comes_from, sources_of
 from pymc_lossbayes.problem.parameters import Parameters
 from pymc_lossbayes.problem.summand import Summand
-
-_MOVES = ("DimShuffle", "ViewOp", "Identity", "AdvancedSubtensor", "AdvancedSubtensor1")
 
 
 def hierarchy_advice(parameters: Parameters, terms: Sequence[Summand]) -> str | None:
@@ -29,7 +31,7 @@ def hierarchy_advice(parameters: Parameters, terms: Sequence[Summand]) -> str | 
         for parent in sources_of(argument, originals)
     }
     for product in ancestors([term.tensor for term in terms]):
-        if operation(product) == "Mul":
+        if comes_from(product, Mul):
             factors = set(map(_behind_moves, product.owner.inputs))
             found |= {scales[x] for x in factors & scales.keys() if factors & arrays - {x}}
     if not found:
@@ -43,6 +45,6 @@ def hierarchy_advice(parameters: Parameters, terms: Sequence[Summand]) -> str | 
 
 
 def _behind_moves(variable: Variable) -> Variable:
-    while operation(variable) in _MOVES:
+    while comes_from(variable, DimShuffle, ViewOp, Identity, *ARRAY_INDEXING):
         variable = variable.owner.inputs[0]
     return variable

@@ -71,7 +71,7 @@ class Parameters:
         data: Mapping[Variable, Variable],
         start: Mapping[Variable, NDArray],
     ) -> None:
-        self.replacements, evaluate = dict(data), Interpreter(start)
+        self.replacements, evaluate = dict(data), Interpreter({**_observed_values(model), **start})
         self._forward, inputs, bounds = {}, {}, {}
         for item in [*variables, *means]:
             transform: Any = None if item in means else transform_of(model, item)
@@ -207,6 +207,11 @@ def _bounds(
     return -np.inf if low is None else low, np.inf if high is None else high
 
 
+def _observed_values(model: pm.Model) -> dict[Variable, NDArray]:
+    """The data of each observed variable, on which a prior or a support may depend."""
+    return {rv: Interpreter()(model.rvs_to_values[rv]) for rv in model.observed_RVs}
+
+
 def start_values(
     model: pm.Model, variables: Sequence[Variable], initvals: Mapping[Any, Any] | None
 ) -> dict[Variable, NDArray]:
@@ -219,9 +224,7 @@ def start_values(
     given = {getattr(key, "name", key): value for key, value in (initvals or {}).items()}
     known = {name: rv for rv in variables for name in (model.rvs_to_values[rv].name, rv.name)}
     names("initvals", given, list(known), "free variable")
-    evaluate = Interpreter(
-        {rv: Interpreter()(model.rvs_to_values[rv]) for rv in model.observed_RVs}
-    )
+    evaluate = Interpreter(_observed_values(model))
     for rv in variables:
         key = next((name for name in given if known[name] is rv), None)
         choice = model.rvs_to_initial_values.get(rv) if key is None else given[key]

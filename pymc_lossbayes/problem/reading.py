@@ -7,11 +7,10 @@ import numpy as np
 import pymc as pm
 from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors
 from pytensor.tensor.type import TensorType
 
 from pymc_lossbayes._checks import finite_array, listing, names
-from pymc_lossbayes._compat import is_bambi
+from pymc_lossbayes._compat import is_bambi, uses_minibatch
 from pymc_lossbayes.graph.interpreter import Interpreter
 from pymc_lossbayes.graph.rebuild import rebuild
 from pymc_lossbayes.terms.loss_likelihood import LossTerm, loss_terms
@@ -76,14 +75,14 @@ def read_terms(model: pm.Model) -> list[Term]:
                 f"observed of {name!r} has missing values, which PyMC would impute. A loss cannot: "
                 "drop those rows from every input, or fill them in."
             )
-        kinds = {type(x.owner.op).__name__ for x in ancestors([rv, observed]) if x.owner}
-        if any(kind.startswith("Minibatch") for kind in kinds):
+        if uses_minibatch([rv, observed]):
             raise ValueError(
                 f"{rv.name!r} uses a minibatch or total_size. Pass all the data, without either."
             )
         values = np.asarray(evaluate(observed))
         finite_array(f"observed of {rv.name!r}", values)
-        if values.ndim <= rv.owner.op.ndim_supp or values.size == 0:
+        # After pm.observe, it may be a function of a distribution, which has no ndim_supp.
+        if values.ndim <= getattr(rv.owner.op, "ndim_supp", 0) or values.size == 0:
             raise ValueError(
                 f"observed of {rv.name!r} has no rows: its shape is {values.shape}. Each row must "
                 "be one independent observation."

@@ -8,10 +8,12 @@ import pymc as pm
 from numpy.typing import NDArray
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Variable
+from pytensor.scalar.basic import Cast
+from pytensor.tensor.shape import SpecifyShape
 
 from pymc_lossbayes._checks import names
 from pymc_lossbayes.graph.interpreter import Interpreter, is_random
-from pymc_lossbayes.graph.rebuild import operation
+from pymc_lossbayes.graph.rebuild import comes_from
 from pymc_lossbayes.problem.reading import Term
 
 
@@ -67,6 +69,6 @@ def read_base(model: pm.Model, terms: Sequence[Term], base: Any) -> list[Replace
 def _behind_casts(variable: Variable) -> Variable:
     """The pm.Data that an observed value merely converts, or else the value itself."""
     inner = variable
-    while operation(inner) in ("Cast", "SpecifyShape"):
+    while comes_from(inner, Cast, SpecifyShape):
         inner = inner.owner.inputs[0]
     return inner if isinstance(inner, SharedVariable) else variable

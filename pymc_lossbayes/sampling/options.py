@@ -2,8 +2,9 @@
 
 from typing import Any
 
-from pymc_lossbayes.problem.reading import pymc_model, read_terms
+from pymc_lossbayes.problem.reading import pymc_model
 from pymc_lossbayes.sampling import jackknife
+from pymc_lossbayes.terms.loss_likelihood import loss_terms
 from pymc_lossbayes.terms.truncated_dp import TruncatedDP
 
 
@@ -29,12 +30,13 @@ def from_process(
             f"dp needs a TruncatedDP with a fixed alpha and no data, and {dp.name!r} is not one. "
             "It is the prior: sample_dp updates it with the term's observed values."
         )
-    terms = read_terms(pymc_model(model))
+    model = pymc_model(model)
+    terms = [*loss_terms(model), *(rv.name for rv in model.observed_RVs)]
     if len(terms) > 1:
         raise ValueError(
             "dp is the prior of a single term, and the model has several. Use alpha and base."
         )
-    return dp.alpha, {terms[0].name: dp.base}, dp.truncation
+    return dp.alpha, dict.fromkeys(terms, dp.base), dp.truncation
 
 
 def check_options(

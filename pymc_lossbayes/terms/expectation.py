@@ -5,15 +5,11 @@ from typing import Any
 
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.compile.builders import OpFromGraph
 from pytensor.tensor import TensorVariable
 
 from pymc_lossbayes._checks import finite_array
-from pymc_lossbayes.terms.loss_likelihood import loss_terms, marked_node
-
-
-class ExpectationOp(OpFromGraph):
-    """Marks a Deterministic as a mean over rows. It is inlined when a graph is compiled."""
+from pymc_lossbayes.terms.loss_likelihood import loss_terms
+from pymc_lossbayes.terms.marks import ExpectationOp, marked_node
 
 
 def Expectation(
@@ -27,7 +23,7 @@ def Expectation(
 
     Under :func:`sample_dp` it is the mean under each draw's own weights, base atoms included, so
     its spread counts the uncertainty about the rows' distribution. Under ``pm.sample`` it is the
-    plain mean. Both honour the frequency weights of the model's loss terms.
+    plain mean. Both honour the frequency weights of the loss terms that the model already has.
 
     Parameters
     ----------

@@ -7,21 +7,16 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import NDArray
+from pytensor.compile import SharedVariable
 from pytensor.compile.builders import OpFromGraph
-from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
 from pymc_lossbayes import losses
-from pymc_lossbayes._checks import finite_array, listing, names, number, rows_where
+from pymc_lossbayes._checks import listing, names, number
+from pymc_lossbayes._messages import warn
 from pymc_lossbayes.graph.interpreter import Interpreter
-from pymc_lossbayes.graph.rebuild import operation
-
-# What the ready-made losses demand of observed values; with others, they have no minimum.
-_DOMAINS: dict[str, tuple[Callable[[NDArray], NDArray], str]] = {
-    "logistic": (lambda y: (y >= 0) & (y <= 1), "labels of 0 or 1, or shares between them"),
-    "hinge": (lambda y: (y == 0) | (y == 1), "labels of 0 or 1"),
-    "poisson": (lambda y: y >= 0, "counts, which are not negative"),
-}
+from pymc_lossbayes.terms.loss_inputs import DOMAINS, as_tensor, check_data, check_names, row_losses
+from pymc_lossbayes.terms.marks import ExpectationOp, marked_node
 
 
 class LossOp(OpFromGraph):
@@ -46,13 +41,13 @@ class LossTerm(NamedTuple):
     def check(self, evaluate: Interpreter) -> None:
         """Check the values that ``pm.set_data`` may have changed since the term was made."""
         number(f"eta of {self.name!r}", evaluate(self.eta), positive=True)
-        _check_data(self.name, evaluate(self.observed), evaluate(self.weights), self.domain)
+        check_data(self.name, evaluate(self.observed), evaluate(self.weights), self.domain)
 
     def check_atoms(self, values: NDArray) -> None:
         """Check values from a base measure, which stand in for observed ones."""
-        if self.domain is not None and not _DOMAINS[self.domain][0](values).all():
+        if self.domain is not None and not DOMAINS[self.domain][0](values).all():
             raise ValueError(
-                f"The {self.domain} loss of {self.name!r} needs {_DOMAINS[self.domain][1]}, but "
+                f"The {self.domain} loss of {self.name!r} needs {DOMAINS[self.domain][1]}, but "
                 f"base[{self.name!r}] gives other values. Choose a base measure on those."
             )
 
@@ -109,19 +104,21 @@ def LossLikelihood(
             f"The loss of {name!r} must be a function, such as lb.losses.squared or "
             f"lb.losses.Quantile(0.9); got {loss!r}."
         )
-    observed = _tensor(f"observed of {name!r}", observed)
-    weights = pt.constant(1.0) if weights is None else _tensor(f"weights of {name!r}", weights)
+    observed = as_tensor(f"observed of {name!r}", observed)
+    weights = pt.constant(1.0) if weights is None else as_tensor(f"weights of {name!r}", weights)
     arguments = [
-        _tensor(f"Argument {at} of the loss of {name!r}", item, keep_integers=True)
+        as_tensor(f"Argument {at} of the loss of {name!r}", item, keep_integers=True)
         for at, item in enumerate(params, start=2)
     ]
-    domain = next((key for key in _DOMAINS if loss is getattr(losses, key)), None)
+    domain = next((key for key in DOMAINS if loss is getattr(losses, key)), None)
     dims = (dims,) if isinstance(dims, str) else tuple(dims or ())
 
     evaluate = Interpreter()
-    _check_data(name, evaluate(observed), evaluate(weights), domain)
-    _check_names(model, name, dims, evaluate(observed).shape)
-    rows = _row_losses(name, loss, observed, arguments, evaluate)
+    check_data(name, evaluate(observed), evaluate(weights), domain)
+    check_names(model, name, dims, evaluate(observed).shape)
+    rows = row_losses(name, loss, observed, arguments, evaluate)
+    if weights.ndim:
+        _warn_of_unweighted_means(model, name)
 
     with model:
         inputs = [rows, observed, pm.Data(f"{name}_eta", np.float64(eta)), weights]
@@ -152,6 +149,11 @@ def set_eta(eta: float, *, name: str | None = None, model: pm.Model | None = Non
     if isinstance(name, str) and name not in terms:
         name = model.name_for(name)
     (name,) = names("name", name or list(terms), list(terms), "loss term")
+    if not isinstance(terms[name].eta, SharedVariable):
+        raise ValueError(
+            f"eta of {name!r} is no longer a pm.Data, as after freeze_dims_and_data. Set it in the "
+            "original model, or leave it out of what you freeze."
+        )
     terms[name].eta.set_value(np.float64(eta))
 
 
@@ -167,90 +169,11 @@ def loss_terms(model: pm.Model) -> dict[str, LossTerm]:
     return found
 
 
-def marked_node(variable: Variable, marker: type[OpFromGraph]) -> Any:
-    """The marker's node that computes a model variable, behind the copies that give it a name."""
-    while (node := variable.owner) is not None and not isinstance(node.op, marker):
-        if operation(variable) not in ("Identity", "ViewOp"):
-            return None
-        variable = node.inputs[0]
-    return node
-
-
-def _tensor(name: str, values: Any, *, keep_integers: bool = False) -> TensorVariable:
-    if isinstance(values, list | tuple) and any(isinstance(item, Variable) for item in values):
-        values = pt.stack(values)
-    if isinstance(values, Variable):
-        return values if keep_integers else pt.cast(values, "float64")
-    array = finite_array(name, values)
-    if keep_integers and np.asarray(values).dtype.kind in "iu":
-        return pt.constant(np.array(values, np.int64))
-    return pt.constant(array)
-
-
-def _check_data(name: str, observed: NDArray, weights: NDArray, domain: str | None) -> None:
-    observed = finite_array(f"observed of {name!r}", observed)
-    if observed.ndim == 0 or observed.size == 0:
-        raise ValueError(
-            f"observed of {name!r} has no rows: its shape is {observed.shape}. "
-            "Pass an array with one row per observation."
+def _warn_of_unweighted_means(model: pm.Model, name: str) -> None:
+    """An Expectation takes the frequency weights that the model has when it is made."""
+    nodes = {item.name: marked_node(item, ExpectationOp) for item in model.deterministics}
+    if earlier := [key for key, node in nodes.items() if node and len(node.inputs) == 1]:
+        warn(
+            f"The Expectation {listing(map(repr, earlier))} was added before {name!r}, so under "
+            "pm.sample it ignores the frequency weights. Add it after the loss term."
         )
-    if domain is not None and not (valid := _DOMAINS[domain][0](observed)).all():
-        raise ValueError(
-            f"The {domain} loss of {name!r} needs {_DOMAINS[domain][1]}, but observed is "
-            f"{observed[~valid][0]:g} in {rows_where(observed == observed[~valid][0])}. Recode it."
-        )
-    weights = finite_array(f"weights of {name!r}", weights)
-    if weights.ndim and weights.shape != observed.shape[:1]:
-        raise ValueError(
-            f"weights of {name!r} has shape {weights.shape}, but observed has {len(observed)} "
-            "rows. Give one weight per row."
-        )
-    if (weights < 0).any() or not weights.any():
-        cause = f"is negative in {rows_where(weights < 0)}" if weights.any() else "is 0 everywhere"
-        raise ValueError(f"weights of {name!r} {cause}. A weight counts how often a row occurs.")
-
-
-def _check_names(model: pm.Model, name: str, dims: tuple, shape: tuple[int, ...]) -> None:
-    """Refuse now what PyMC would refuse only after η had been added to the model."""
-    for taken in (model.name_for(name), model.name_for(f"{name}_eta")):
-        if taken in model.named_vars or taken in model.coords:
-            raise ValueError(f"The model already uses the name {taken!r}. Rename {name!r}.")
-    if len(dims) > len(shape):
-        raise ValueError(f"{name!r} has dims {dims}, but observed has shape {shape}.")
-    for dim, size in zip(dims, shape, strict=False):
-        if dim is not None and dim not in model.dim_lengths:
-            raise ValueError(f"{name!r} has the unknown dim {dim!r}. Add it to the model's coords.")
-        if dim is not None and (length := Interpreter()(model.dim_lengths[dim])) != size:
-            raise ValueError(
-                f"The dim {dim!r} has length {length}, but observed of {name!r} has shape {shape}."
-            )
-
-
-def _row_losses(
-    name: str,
-    loss: Callable[..., TensorVariable],
-    observed: TensorVariable,
-    arguments: list[TensorVariable],
-    evaluate: Interpreter,
-) -> TensorVariable:
-    shapes = [np.shape(evaluate(item)) for item in (observed, *arguments)]
-    n_rows = shapes[0][0]
-    given = f"observed has shape {shapes[0]} and the other arguments {listing(shapes[1:])}"
-    try:
-        rows = pt.as_tensor(loss(observed, *arguments))
-        # Caught before it is evaluated: n × n values may not fit in memory.
-        crossed = n_rows > 1 and rows.ndim > 1 and {(n_rows,), (n_rows, 1)} <= set(shapes)
-        shape = (n_rows, n_rows) if crossed else np.shape(evaluate(rows))
-    except ValueError as error:
-        raise ValueError(f"The loss of {name!r} fails where {given}: {error}") from error
-    if crossed:
-        raise ValueError(
-            f"The loss of {name!r} would pair every row with every other, since {given}. "
-            "Flatten the column, for example with .ravel()."
-        )
-    if shape[:1] != (n_rows,):
-        raise ValueError(
-            f"The loss of {name!r} must return one value per row, {n_rows} in all, but returns "
-            f"shape {shape}. Do not sum or average over the rows, and keep them on the first axis."
-        )
-    return pt.cast(rows, "float64")

@@ -6,18 +6,23 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.shape_utils import change_dist_size
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.random.op import RandomVariable
 
+from pymc_lossbayes._checks import count
 from pymc_lossbayes._messages import warn
-from pymc_lossbayes.dirichlet.labels import describe_rows
 from pymc_lossbayes.dirichlet.sticks import breaks_needed
-from pymc_lossbayes.dirichlet.table import checked_alpha, checked_truncation
+from pymc_lossbayes.terms.dp_inputs import (
+    atom_shape,
+    checked_base,
+    checked_concentration,
+    checked_data,
+    checked_dims,
+    likely_values,
+)
 
 #: The share of the mass that the last atom may expect without a warning.
 MAX_LEFTOVER = 0.01
@@ -88,11 +93,9 @@ class TruncatedDP:
         model = pm.modelcontext(model)
         self.name: str = model.name_for(name)
         self.has_data = data is not None
-        self.alpha = _checked_concentration(alpha, model, self.has_data)
-        self.base = _checked_base(base, model)
-        self.truncation = checked_truncation(truncation)
-        if self.truncation < 2:
-            raise ValueError(f"`truncation` must be at least 2, got {truncation}.")
+        self.alpha = checked_concentration(alpha, model, self.has_data)
+        self.base = checked_base(base, model)
+        self.truncation = count("truncation", truncation, minimum=2)
         mark = _PosteriorWeights if self.has_data else _PriorWeights
         for suffix in mark.suffixes:
             if f"{self.name}_{suffix}" in model.named_vars:
@@ -100,14 +103,14 @@ class TruncatedDP:
                     f"TruncatedDP {name!r} adds the variable '{self.name}_{suffix}', which the "
                     "model already has. Choose another name."
                 )
-        rows = _checked_data(data, base) if self.has_data else np.empty(0)
+        rows = checked_data(data, base) if self.has_data else np.empty(0)
         n_atoms = len(rows) + self.truncation
-        dims = _checked_dims(dims, n_atoms, base, model)
+        dims = checked_dims(dims, n_atoms, base, model)
         self._warn_of_leftover(len(rows))
 
         with model:
             if dims is not None:
-                for dim, length in zip(dims, (n_atoms, *_atom_shape(base)), strict=True):
+                for dim, length in zip(dims, (n_atoms, *atom_shape(base)), strict=True):
                     if dim not in model.dim_lengths:
                         model.add_coord(dim, range(length))
             atoms = change_dist_size(base, (self.truncation,), expand=True)
@@ -176,7 +179,7 @@ class TruncatedDP:
         return pt.specify_shape(weights / weights.sum(), n_rows + self.truncation)
 
     def _warn_of_leftover(self, n_rows: int) -> None:
-        alphas = _likely_values(self.alpha)
+        alphas = likely_values(self.alpha)
         if alphas.size == 0:
             return
         leftover = np.mean(
@@ -220,97 +223,3 @@ def _as_tensor(values: Any) -> TensorVariable:
     if isinstance(values, Variable):
         return values
     return pt.as_tensor_variable(np.asarray(values, dtype=float))
-
-
-def _is_distribution(variable: Any) -> bool:
-    owner = getattr(variable, "owner", None)
-    return owner is not None and isinstance(owner.op, RandomVariable | SymbolicRandomVariable)
-
-
-def _likely_values(alpha: Any) -> np.ndarray:
-    """α itself or, if it is random, draws from its prior; none if that is improper."""
-    if isinstance(alpha, float):
-        return np.array([alpha])
-    try:
-        values = pm.draw(alpha, draws=400, random_seed=0, mode="FAST_COMPILE")
-    except NotImplementedError:
-        return np.empty(0)
-    if (values < 0).any() or not values.any():
-        raise ValueError(f"`alpha` must be positive, and {alpha} takes the value {values.min():g}.")
-    return values[values > 0]
-
-
-def _checked_concentration(alpha: Any, model: pm.Model, has_data: bool) -> Any:
-    if isinstance(alpha, Constant):
-        alpha = alpha.data
-    if not isinstance(alpha, Variable):
-        if checked_alpha(alpha) == 0:
-            raise ValueError(
-                "`alpha` must be above 0 in a TruncatedDP. For the Bayesian bootstrap, call "
-                "`sample_dp()` without one."
-            )
-        return float(alpha)
-    if alpha.ndim != 0:
-        raise ValueError(f"`alpha` must be a scalar, got shape {alpha.type.shape}.")
-    if _is_distribution(alpha) and alpha not in model.basic_RVs:
-        raise TypeError('A random `alpha` needs a name in the model: pm.Gamma("alpha", 2, 1).')
-    if has_data and any(map(_is_distribution, ancestors([alpha]))):
-        raise ValueError(
-            "A random `alpha` does not combine with `data`: the conjugate posterior is that for a "
-            "given α, and would not update it. Fix `alpha`."
-        )
-    return alpha
-
-
-def _checked_base(base: Any, model: pm.Model) -> TensorVariable:
-    if not _is_distribution(base) or base in model.basic_RVs:
-        raise TypeError(
-            f"`base` must be an unnamed distribution, such as pm.Normal.dist(0, 1), got {base!r}."
-        )
-    return base
-
-
-def _atom_shape(base: TensorVariable) -> tuple[int, ...]:
-    if None not in base.type.shape:
-        return base.type.shape
-    return pm.draw(base, random_seed=0, mode="FAST_COMPILE").shape
-
-
-def _checked_data(data: Any, base: TensorVariable) -> np.ndarray:
-    if isinstance(data, Variable):
-        raise TypeError("`data` must be an array of numbers, and not a variable such as pm.Data.")
-    try:
-        rows = np.ma.filled(data.astype(float), np.nan) if np.ma.isMaskedArray(data) else data
-        rows = np.array(rows, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"`data` must be an array of numbers: {error}") from None
-    shape = _atom_shape(base)
-    if rows.ndim == 0 or rows.shape[1:] != shape:
-        raise ValueError(
-            f"Each row of `data` must have the shape of a draw from `base`, {shape}, and `data` "
-            f"has shape {rows.shape}."
-        )
-    if len(rows) == 0:
-        raise ValueError("`data` has no rows. Leave it out to get the prior.")
-    invalid = ~np.isfinite(rows).reshape(len(rows), -1).all(axis=1)
-    if invalid.any():
-        raise ValueError(f"`data` is missing or not finite in {describe_rows(invalid)}.")
-    return rows.astype(base.dtype) if "int" in base.dtype and (rows % 1 == 0).all() else rows
-
-
-def _checked_dims(
-    dims: str | Sequence[str] | None, n_atoms: int, base: TensorVariable, model: pm.Model
-) -> tuple[str, ...] | None:
-    if dims is None:
-        return None
-    dims = (dims,) if isinstance(dims, str) else tuple(dims)
-    shape = (n_atoms, *_atom_shape(base))
-    if len(dims) != len(shape):
-        raise ValueError(f"`dims` must name each axis of the atoms' shape {shape}, got {dims}.")
-    for dim, length in zip(dims, shape, strict=True):
-        if dim in model.dim_lengths and (actual := model.dim_lengths[dim].eval()) != length:
-            raise ValueError(
-                f"Dimension {dim!r} has length {actual}, and the atoms have shape {shape}: one "
-                "for each row of `data`, if any, and `truncation` more."
-            )
-    return dims

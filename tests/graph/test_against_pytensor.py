@@ -1,0 +1,172 @@
+"""Each of our ways to evaluate a graph gives what PyTensor gives, also away from the start."""
+
+import numpy as np
+import pytensor
+import pytensor.sparse
+import pytensor.tensor as pt
+import pytest
+from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.mode import Mode
+from scipy import sparse
+
+from pymc_lossbayes.elementwise.expression import Unsupported
+from pymc_lossbayes.graph.batched import evaluate_draws
+from pymc_lossbayes.graph.compiled import ValueAndGradient
+from pymc_lossbayes.graph.entries import read_entries
+from pymc_lossbayes.graph.interpreter import Interpreter
+from pymc_lossbayes.graph.rebuild import rebuild
+from pymc_lossbayes.graph.sums import summands_of
+
+RNG = np.random.default_rng(0)
+X, CUBE = RNG.standard_normal((5, 6)), RNG.standard_normal((4, 5, 2))
+START, POINT = np.array([1, -2, -3, -4, 5, -6]) / 7, np.array([0.9, 1.7, -0.4, 2.6, -1.2, 0.3])
+MASK, INDEX = np.array([True, False, True, True, False, True]), np.array([-1, 0, 0, 2, -2])
+PYTHON = Mode(linker="py", optimizer=None)
+
+
+def wrapped(b):
+    inner = pt.dvector()
+    return OpFromGraph([inner], [inner[::-1] * 2, inner**2])(b)[1]
+
+
+def times(matrix, b):
+    return pytensor.sparse.structured_dot(sparse.csr_matrix(matrix), b[:, None])
+
+
+ELEMENTWISE = {
+    "negative indices": lambda b: b[INDEX] + b[-1],
+    "narrow indices": lambda b: b[INDEX.astype("int8")] * b[np.uint8(3)],
+    "shared indices": lambda b: b[pytensor.shared(INDEX)] + b[pytensor.shared(1) :],
+    "mask": lambda b: b[MASK],
+    "mask of a matrix": lambda b: (X * b)[X > 0],
+    "steps": lambda b: b[::-2] - b[1:100:2] * b[-2:0:-1][:3],
+    "split indices": lambda b: (CUBE * b[:2])[[0, 3], :, [1, 0]],
+    "crossed indices": lambda b: (X * b)[INDEX[:, None], None, [0, 5]],
+    "set with duplicates": lambda b: b[INDEX].set(b[:5] ** 2),
+    "set a scalar": lambda b: (X * b)[1::2, ::-3].set(b[0]),
+    "set by mask": lambda b: b[MASK].set(0),
+    "join on the last axis": lambda b: pt.concatenate([X[:2], b.reshape((2, -1))], axis=-1),
+    "join with itself": lambda b: pt.concatenate([b, b[:0], np.arange(2), b]),
+    "stack": lambda b: pt.stack([b, X[0], -b], axis=1),
+    "transpose": lambda b: b.reshape((1, 2, 3)).transpose(2, 0, 1).ravel(),
+    "tile": lambda b: pt.tile(b.reshape((2, 3)), (2, 2)),
+    "repeat": lambda b: pt.repeat(b, np.array([0, 1, 2, 3, 0, 1])),
+    "roll": lambda b: pt.roll(b, 2) * pt.diff(b)[0],
+    "diagonal": lambda b: pt.diagonal(X * b, offset=1),
+    "diagonal matrix": lambda b: pt.diag(b),
+    "broadcast": lambda b: pt.broadcast_to(b[:, None], (2, 6, 3)) * b[:3],
+    "sums": lambda b: (CUBE * b[:2]).sum(axis=(-1, 0), keepdims=True),
+    "sum of nothing": lambda b: b + b[:0].sum(),
+    "variance": lambda b: (X * b).var(axis=1, ddof=1),
+    "stacked products": lambda b: CUBE @ b.reshape((2, 3)),
+    "stacked on the right": lambda b: b[:5] @ CUBE,
+    "product of parameters": lambda b: b.reshape((2, 3)) @ b.reshape((3, 2)) + b @ b,
+    "no columns": lambda b: X[:, :0] @ b[:0] + b[0],
+    "no entries": lambda b: b[:0] ** 2,
+    "tensordot": lambda b: pt.tensordot(CUBE, pt.outer(b[:2], b[1:]), axes=[[1, 2], [1, 0]]),
+    "sparse with empty rows": lambda b: times(X * (X > 1), b),
+    "integers": lambda b: np.arange(6, dtype="int8") * b / 2 + b.astype("int64"),
+    "single precision": lambda b: X.astype("float32") @ b,
+    "division": lambda b: b // 0.7 + b % -0.7 + pt.round(b) + pt.ceil(b),
+    "logic": lambda b: pt.where((b > 0) & ~(b > 2) | pt.eq(b, -0.4), b, -(b**2)),
+    "sum of truths": lambda b: ((b > 0) + (b > 1)) * b + (b > 0).sum(),
+    "kinks": lambda b: pt.clip(b, -1, 1) + pt.maximum(b, X) - pt.minimum(b, 0.5),
+    "special": lambda b: pt.erfc(b) + pt.gammaln(b**2) + pt.arctan2(b, X) + pt.expm1(b),
+    "inner graph": wrapped,
+}
+OTHERS = {
+    "increments with duplicates": lambda b: b[INDEX].inc(b[:5] ** 2),
+    "mean under a moving mask": lambda b: b * b[b > 0].mean(),
+    "length of a moving slice": lambda b: b / b[: (b > 0).sum()].size,
+    "count of nonzeros": lambda b: b * pt.nonzero(b > 0)[0].shape[0],
+    "moving index": lambda b: b[pt.argmax(b)] * b,
+    "product of sums": lambda b: (X * b).sum(axis=1).prod(),
+    "maximum of sums": lambda b: (X * b).sum(axis=1).max(),
+    "softmax": lambda b: pt.special.log_softmax(X * b, axis=0),
+    "sparse on the right": lambda b: pytensor.sparse.dot(b[None], sparse.csr_matrix(X.T)),
+    "solve": lambda b: pt.linalg.solve(pt.outer(b, b) + np.eye(6), X.T),
+    "branch": lambda b: pytensor.ifelse(b[1] > 0, b**2, -b),
+    "scan": lambda b: pytensor.scan(
+        lambda x, last, rate: last * rate + x,
+        sequences=X[0] * b,
+        outputs_info=b[0],
+        non_sequences=b[1],
+        return_updates=False,
+    ),
+}
+GRAPHS = ELEMENTWISE | OTHERS
+
+
+def formula_at(entries, theta):
+    def value(node):
+        if node.name == "number":
+            return np.float64(node.detail)
+        if node.arguments:
+            return node.function(*map(value, node.arguments))
+        array = entries.arrays[node.detail]
+        return theta[array] if node.name == "parameter" else array
+
+    return np.broadcast_to(value(entries.formula), entries.size)
+
+
+@pytest.fixture
+def case(request):
+    b = pt.tensor("b", shape=(6,), dtype="float64")
+    graph = GRAPHS[request.param](b)
+    return b, rebuild([graph], {})[0], pytensor.function([b], graph, mode=PYTHON)
+
+
+@pytest.mark.parametrize("case", GRAPHS, indirect=True)
+def test_interpreter(case):
+    b, graph, expected = case
+    np.testing.assert_allclose(Interpreter({b: POINT})(graph), expected(POINT), strict=True)
+    (draws,) = evaluate_draws([graph], {b: np.stack([START, POINT])})
+    np.testing.assert_allclose(draws, [expected(START), expected(POINT)])
+
+
+@pytest.mark.parametrize("case", ELEMENTWISE, indirect=True)
+def test_entries(case):
+    b, graph, expected = case
+    entries = read_entries(graph, Interpreter({b: START}), {b: 0})
+    np.testing.assert_allclose(formula_at(entries, POINT), expected(POINT).ravel())
+
+
+@pytest.mark.parametrize("case", OTHERS, indirect=True)
+def test_other_graphs_have_no_entries(case):
+    b, graph, _ = case
+    with pytest.raises(Unsupported):
+        read_entries(graph, Interpreter({b: START}), {b: 0})
+
+
+@pytest.mark.parametrize("case", GRAPHS, indirect=True)
+def test_summands_and_compiled_function(case):
+    b, graph, expected = case
+    parts = map(Interpreter({b: POINT}), summands_of(-2 * graph.sum(), [b]))
+    assert sum(map(np.sum, parts)) == pytest.approx(-2 * expected(POINT).sum())
+
+    total = (graph**2).sum()
+    function = ValueAndGradient(total, [b], [b], Interpreter({b: START}), {"mode": PYTHON})
+    value, gradient = function([POINT])
+    assert value == pytest.approx((expected(POINT) ** 2).sum())
+    np.testing.assert_allclose(gradient, Interpreter({b: POINT})(pt.grad(total, b)), atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "graph",
+    [
+        lambda b, k: times(1e-9 * k * X, b) * 1e9,
+        lambda b, k: b[k:],
+        lambda b, k: b[[0, k]],
+        lambda b, k: b**k,
+        lambda b, k: pt.cumsum(X * b, axis=k - 1),
+        lambda b, k: b * pytensor.shared(float(k)),
+        lambda b, k: pt.linalg.eigh(pt.diag(b))[2 - k],
+    ],
+    ids=["sparse", "slice", "index", "power", "axis", "shared", "output"],
+)
+def test_similar_graphs_do_not_share_a_compiled_function(graph):
+    b = pt.dvector("b")
+    for k in (1, 2):
+        total = graph(b, k).sum()
+        function = ValueAndGradient(total, [b], [b], Interpreter({b: START}), {"mode": PYTHON})
+        assert function([POINT])[0] == pytest.approx(total.eval({b: POINT}, mode=PYTHON))
