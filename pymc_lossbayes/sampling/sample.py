@@ -12,6 +12,7 @@ from pymc_lossbayes._compat import InferenceData, RandomSeed, seed_sequence
 from pymc_lossbayes._parallel import check_workers, run_tasks
 from pymc_lossbayes._progress import progress
 from pymc_lossbayes.dirichlet import make_scheme
+from pymc_lossbayes.problem.columns import row_labels
 from pymc_lossbayes.problem.problem import Problem
 from pymc_lossbayes.problem.reading import pymc_model
 from pymc_lossbayes.sampling import jackknife
@@ -84,8 +85,9 @@ def sample_dp(
         At 0, priors give only shape, support and start. At 1 they count as in Bayes' rule.
     penalties : sequence of str
         The Potentials that are penalties. Any other Potential is refused.
-    cluster, strata : array-like, optional
-        One label for each row. A cluster's rows share one weight, and a stratum keeps its mass.
+    cluster, strata : array-like or str, optional
+        One label for each row or, for a Bambi model, the name of a column of its data. A cluster's
+        rows share one weight, and a stratum keeps its mass.
     correction : {"jackknife"}, optional
         Rescale each parameter's draws to the jackknife's variance, for small samples.
     restarts : int
@@ -135,6 +137,7 @@ def sample_dp(
     if dp is not None:
         alpha, base, truncation = from_process(dp, model, alpha, base, scheme, truncation)
     check_options(number("alpha", alpha), base, base_at, correction, total)
+    cluster, strata = row_labels(model, cluster, strata)
 
     problem = Problem(
         pymc_model(model),

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from pymc_lossbayes.problem.columns import row_labels
 from pymc_lossbayes.problem.influence import STEP, influence
 from pymc_lossbayes.problem.parameters import entry_labels
 from pymc_lossbayes.problem.problem import Problem
@@ -49,6 +50,7 @@ def sandwich_cov(
         If the loss has kinks, or the minimum lies on a boundary. `sample_dp` handles both.
     """
     inner = pymc_model(model)
+    cluster, strata = row_labels(model, cluster, strata)
     problem = Problem(
         inner,
         stages=stages,

@@ -6,7 +6,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import pymc_lossbayes as lb
-from tests.support import assert_same_draws, data, sample, saved, values
+from tests.support import UNCOMPILED, assert_same_draws, data, sample, saved, values
 
 DESIGN, OUTCOMES = data()
 FRAME = pd.DataFrame({"x": 50 + 3 * DESIGN[:, 1], "g": list("abc") * 40, **OUTCOMES}).astype(
@@ -53,4 +53,38 @@ def test_bambi_predicts_from_the_result():
     model.predict(idata, data=FRAME.head(2))
     np.testing.assert_allclose(
         values(idata, "mu"), values(idata, "Intercept") + values(idata, "x") * FRAME["x"][:2].values
+    )
+
+
+@pytest.mark.parametrize("option", ["cluster", "strata"])
+def test_labels_may_name_a_column_and_follow_the_dropped_rows(option):
+    frame = FRAME.assign(firm=np.arange(120) // 8, unused=np.nan).set_axis([0, 1] * 60)
+    frame["x"] = frame["x"].mask(np.arange(120) % 11 == 0)
+    frame["real"] = frame["real"].mask(np.arange(120) == 5)
+    complete = frame.dropna(subset=["x", "real"])
+    model = bmb.Model("real ~ np.log(x)", frame, dropna=True)
+    plain = bmb.Model("real ~ np.log(x)", complete)
+    named, given = {option: "firm"}, {option: complete["firm"]}
+    np.testing.assert_array_equal(saved(sample(model, **named)), saved(sample(plain, **given)))
+    np.testing.assert_allclose(
+        lb.sandwich_cov(model=model, **named), lb.sandwich_cov(model=plain, **given)
+    )
+    with pytest.raises(ValueError, match="120 labels, but under dropna=True Bambi kept only 108"):
+        sample(model, **{option: frame["firm"]})
+    with pytest.raises(ValueError, match=f"{option} names 'firms', which is no column"):
+        sample(model, **{option: "firms"})
+    with pytest.raises(ValueError, match="a PyMC model has no data frame"):
+        sample(plain.backend.model, **named)
+
+
+def test_the_intercepts_of_a_categorical_family_are_those_of_the_uncentred_data():
+    frame = FRAME.assign(kind=FRAME["counts"].clip(upper=2))
+    point = lb.find_minimum(
+        model=bmb.Model("kind ~ g + x", frame, family="categorical", categorical="kind"),
+        **UNCOMPILED,
+    )
+    np.testing.assert_allclose(
+        np.vstack([point["Intercept"], point["g"].T, point["x"]]),
+        smf.mnlogit("kind ~ g + x", frame).fit(disp=False).params,
+        atol=1e-6,
     )
