@@ -79,6 +79,12 @@ class AffineForm:
         """Whether it reads no parameter but the free ones."""
         return len(self.leaves) == len(self._predictors)
 
+    def curves_upward(self, theta: NDArray) -> bool:
+        """Whether each entry is a function of one predictor, which at θ does not bend down."""
+        if self.is_quadratic or len(self.moving) > 1:
+            return self.is_quadratic
+        return all((x >= 0).all() for x in self._at(self.second_derivatives, theta))
+
     def columns(self, leaf: Expression) -> NDArray:
         """The coordinates of θ that a predictor reads."""
         return self._predictors[leaf].columns
@@ -115,8 +121,7 @@ class AffineForm:
 
     def gaps(self, theta: NDArray) -> list[NDArray]:
         """At one θ, the values that are 0 on each joint."""
-        (part,) = self.parts(theta[None], Batch.of_rows(np.ones(self.n_rows or 1)))
-        return part.at(self.joints, part.predictors(theta[None, self.free]))
+        return self._at(self.joints, theta)
 
     def weights(self, batch: Batch) -> list[NDArray]:
         """For each part, the weight of each entry."""
@@ -142,6 +147,10 @@ class AffineForm:
             {key: Design(self._predictors[key].matrix(data, shape)).dense() for key in self.leaves}
             for data, shape in self._data_tables(batch)
         ]
+
+    def _at(self, formulas: list[Expression], theta: NDArray) -> list[NDArray]:
+        (part,) = self.parts(theta[None], Batch.of_rows(np.ones(self.n_rows or 1)))
+        return part.at(formulas, part.predictors(theta[None, self.free]))
 
     def _level(self, parameter: Expression) -> Level:
         free = np.isin(self.entries.arrays[parameter.detail], self.free)

@@ -8,13 +8,12 @@ from numpy.typing import NDArray
 
 from pymc_lossbayes._checks import rows_where
 from pymc_lossbayes.elementwise.expression import Unsupported
-from pymc_lossbayes.graph.interpreter import Interpreter
-from pymc_lossbayes.problem.batch import Batch
 from pymc_lossbayes.problem.paths.alternating import Alternating
 from pymc_lossbayes.problem.paths.path import FitFailed, Path
 from pymc_lossbayes.problem.paths.simplex import Simplex
 from pymc_lossbayes.problem.paths.smooth import Smooth
 from pymc_lossbayes.problem.paths.smoothing import Smoothing
+from pymc_lossbayes.problem.starts import STARTS, lowest_point, may_have_other_minima, random_starts
 from pymc_lossbayes.problem.target import Target
 from pymc_lossbayes.solvers.frame import Frame
 
@@ -58,26 +57,29 @@ def fit_path_from(target: Target, theta: NDArray, frame: Frame) -> Path:
     try:
         return Smooth(target, theta, frame)
     except FitFailed:
-        if any(form.joints for form in target.smooth_forms):
+        if target.has_joints:
             with suppress(Unsupported):
                 return Smoothing(target, theta, frame)
         raise
 
 
-def random_starts(target: Target, theta: NDArray, frame: Frame, count: int) -> NDArray:
-    """Starts of three kinds in turn: θ jittered, fits to a few rows, and draws from the prior."""
-    rng, parameters = np.random.default_rng(0), target.parameters
-    kinds = [parameters.jittered(theta, np.resize([1, 0.1, 10], count))]
-    if count * target.units.n_rows <= 2**24:
-        # Outliers cannot pull a fit to a few rows, unless they are among them.
-        few = 1e-9 * np.tile(target.unweighted.rows, (count, 1))
-        rows = target.units.pick_rows(rng, (count, len(target.free) + 1))
-        np.put_along_axis(few, rows, 1.0, axis=1)
-        kinds.append(target.least_squares_starts(theta, Batch.of_rows(few), frame))
-    with suppress(NotImplementedError, ValueError):  # An improper prior has no draws.
-        kinds.append(np.array([parameters.flatten(Interpreter(rng=rng)) for _ in range(count)]))
-    mixed = np.array([kind[at, target.free] for at in range(count) for kind in kinds if len(kind)])
-    return target.placed(theta, mixed[np.isfinite(mixed).all(axis=1)][:count])
+def deepened(path: Path, target: Target, theta: NDArray) -> Path:
+    """The path at a deeper minimum, if a quick look from starts around θ finds one."""
+    if not (isinstance(path, Smooth | Smoothing) and may_have_other_minima(target, path.point)):
+        return path
+    frame = path.frame
+    lowest = lowest_point(target, random_starts(target, theta, frame, STARTS), frame, path.widths)
+    here = target.loss(path.point[None], target.unweighted)[0]
+
+    def is_deeper(point: NDArray) -> bool:
+        # In the frame's units, a step of one posterior sd raises the loss by 1/2.
+        return (here - target.loss(point[None], target.unweighted)[0]) * frame.gain > 0.5
+
+    if is_deeper(lowest):
+        with suppress(FitFailed):  # A density's spike is lower, but is no minimum.
+            other = fit_path_from(target, lowest, target.first_frame(lowest))
+            return other if is_deeper(other.point) else path
+    return path
 
 
 def _not_finite(target: Target, theta: NDArray) -> str:

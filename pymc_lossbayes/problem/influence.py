@@ -45,7 +45,7 @@ def curvature(problem: Problem, stage: Stage) -> Curvature:
         )
     objective = target.objective(point[None], target.unweighted, frame)
     _, (hessian,) = objective.evaluate(frame.start[None], (GRADIENT, HESSIAN))
-    if any(form.joints for form in target.smooth_forms):
+    if target.has_joints:
         _check_typical(objective, hessian, target.name)
     basis = np.zeros((len(point), len(stage.free)))
     basis[stage.free] = frame.basis

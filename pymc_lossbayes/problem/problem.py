@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -106,7 +107,8 @@ class Problem:
         try:
             shares = plan.assign(staged, parameters.free, priors, extras)
             with single_threaded():
-                self._fit(shares, stages if isinstance(stages, list) else [], restarts)
+                minimise = partial(Minimisation, restarts=restarts, chosen=bool(initvals))
+                self._fit(shares, stages if isinstance(stages, list) else [], minimise)
         except ValueError as error:
             if self.hierarchy_advice is None:
                 raise
@@ -116,7 +118,10 @@ class Problem:
         self._check_rows_stand_alone()
 
     def _fit(
-        self, shares: list[tuple[list[Summand], list[Parameter]]], stages: list[Any], restarts: int
+        self,
+        shares: list[tuple[list[Summand], list[Parameter]]],
+        stages: list[Any],
+        minimise: Callable[[Target, NDArray], Stage],
     ) -> None:
         custom = {item.name: item.build for item in stages if isinstance(item, CustomStage)}
         point, unweighted = self.parameters.start, Batch.of_rows(self.units.mean_weights)
@@ -127,9 +132,7 @@ class Problem:
                 self.stages.append(build(free, point, unweighted))
             else:
                 check_count(len(free))
-                self.stages.append(
-                    Minimisation(Target(summands, free, self.units), point, restarts)
-                )
+                self.stages.append(minimise(Target(summands, free, self.units), point))
             point = self.stages[-1].point
         self.point = self.with_means(point[None].copy(), unweighted)[0]
 

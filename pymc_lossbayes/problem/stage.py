@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_lossbayes.problem.batch import Batch
-from pymc_lossbayes.problem.fitting import fit_path, fit_path_from, random_starts
+from pymc_lossbayes.problem.fitting import deepened, fit_path, fit_path_from
 from pymc_lossbayes.problem.paths.path import FitFailed
+from pymc_lossbayes.problem.starts import random_starts
 from pymc_lossbayes.problem.target import Target
 from pymc_lossbayes.solvers.frame import Frame
 from pymc_lossbayes.solvers.objective import Solution
@@ -44,11 +45,15 @@ class Minimisation:
     ----------
     theta
         The fit of the earlier stages, and the start of this one.
+    chosen
+        Whether the user chose that start, and with it one of several minima.
     """
 
-    def __init__(self, target: Target, theta: NDArray, restarts: int) -> None:
+    def __init__(self, target: Target, theta: NDArray, restarts: int, *, chosen: bool) -> None:
         self.target, self.free, self._restarts = target, target.free, restarts
         self.path = fit_path(target, theta)
+        if not chosen:
+            self.path = deepened(self.path, target, theta)
         if restarts:
             self._explore(target.first_frame(theta))
         self.name, self.point = self.path.name, self.path.point
@@ -68,16 +73,15 @@ class Minimisation:
             wins = np.flatnonzero(
                 (differs & (other.loss < best.loss)) | (other.converged & ~best.converged)
             )
-            best.update(wins, Solution(*(field[wins] for field in other)))
+            best.update(wins, other.take(wins))
             disagreed |= differs
         return StageDraws(best, disagreed)
 
     def _explore(self, frame: Frame) -> None:
         """Minimise the unweighted loss from many starts, and move the fit to the best minimum."""
         target, point = self.target, self.path.point
-        self._starts = random_starts(target, point, frame, max(30, 6 * self._restarts))[
-            :, self.free
-        ]
+        count = max(30, 6 * self._restarts)
+        self._starts = random_starts(target, point, frame, count)[:, self.free]
         starts = np.vstack([point[self.free], self._starts])
         weights = np.broadcast_to(target.unweighted.rows, (len(starts), target.units.n_rows))
         found = self.path.solve(point[None], Batch.of_rows(weights), starts)

@@ -46,6 +46,11 @@ class Target:
         """Its terms, as a message names them."""
         return " and ".join(repr(item.name) for item in self.summands if item.n_rows)
 
+    @property
+    def has_joints(self) -> bool:
+        """Whether it is pieced together, apart from the box's L1 penalty."""
+        return any(form.joints for form in self.smooth_forms)
+
     def restricted(self, free: NDArray) -> "Target":
         """The same sum as a function of fewer coordinates."""
         return Target(self.summands, free, self.units)

@@ -58,6 +58,10 @@ class Frame:
         """z for each row of θ."""
         return np.linalg.solve(self.basis, (theta - self.origin).T).T.clip(self.lower, self.upper)
 
+    def starts(self, theta: NDArray | None, draws: int) -> NDArray:
+        """z for each draw's θ, or else the frame's own point for all of them."""
+        return np.tile(self.start, (draws, 1)) if theta is None else self.coordinates(theta)
+
     def held(self, z: NDArray) -> NDArray:
         """Which coordinates sit on a bound or on the penalty's kink."""
         return (z <= self.lower) | (z >= self.upper) | ((z == 0) & (self.penalty > 0))

@@ -35,6 +35,10 @@ class Solution(NamedTuple):
             point.copy(), np.zeros(size, bool), undefined[0], np.zeros(size, int), undefined[1]
         )
 
+    def take(self, draws: NDArray) -> "Solution":
+        """The solution of some of the draws."""
+        return Solution(*(field[draws] for field in self))
+
     def update(self, draws: NDArray, other: "Solution") -> None:
         """Overwrite some draws with another solver's answer, and add up the iterations."""
         spent = self.n_iter[draws]

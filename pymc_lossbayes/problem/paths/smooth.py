@@ -1,19 +1,23 @@
 """Smooth losses, alone or with an L1 penalty: least squares, Newton, or the general path."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_lossbayes.elementwise.expression import Unsupported
+from pymc_lossbayes.elementwise.program import of_draws
 from pymc_lossbayes.problem.batch import Batch
 from pymc_lossbayes.problem.general import GeneralForm
 from pymc_lossbayes.problem.paths.path import FitFailed
+from pymc_lossbayes.problem.paths.rounding import SHARES, follow, typical_widths
 from pymc_lossbayes.problem.target import Target
 from pymc_lossbayes.solvers.fit import Fit, fit, has_jumps, has_kinks
 from pymc_lossbayes.solvers.frame import Frame
 from pymc_lossbayes.solvers.least_squares import least_squares
 from pymc_lossbayes.solvers.newton import newton
-from pymc_lossbayes.solvers.objective import Solution
+from pymc_lossbayes.solvers.objective import TOLERANCE, Solution
 from pymc_lossbayes.solvers.quasi_newton import Expansion, quasi_newton
 
 #: Up to this many parameters, a draw's own Hessian pays for itself.
@@ -23,12 +27,15 @@ MAX_NARROW = 64
 class Smooth:
     """Tries the fastest method that applies, and leaves the draws that it misses to Newton's."""
 
+    #: Its joints are not rounded off.
+    widths = None
+
     def __init__(self, target: Target, theta: NDArray, frame: Frame) -> None:
         self.target, forms = target, target.smooth_forms
         self.frame = frame = sound_fit(target, theta, frame).frame
         self.point = target.placed(theta, frame.point)
         objective = target.objective(self.point[None], target.unweighted, frame)
-        jointed = any(form.joints for form in forms)
+        jointed = target.has_joints
         general = any(isinstance(form, GeneralForm) for form in forms)
         if (jointed or general) and has_jumps(objective):
             raise ValueError(
@@ -57,7 +64,7 @@ class Smooth:
         """Minimise each draw's loss."""
         frame = self.frame
         objective = self.target.objective(theta, batch, frame)
-        first = np.tile(frame.start, (batch.size, 1)) if start is None else frame.coordinates(start)
+        first = frame.starts(start, batch.size)
         if self.name == "least_squares":
             solution = least_squares(objective)
             doubtful = ~solution.converged
@@ -74,7 +81,27 @@ class Smooth:
             first = np.where(solution.converged[:, None], solution.point, first)[draws]
             solution.update(draws, newton(objective.take(draws), first))
         loss = solution.loss / frame.gain + self.target.constant
-        return solution._replace(point=frame.parameters(solution.point), loss=loss)
+        solution = solution._replace(point=frame.parameters(solution.point), loss=loss)
+        if self.target.has_joints:
+            with suppress(Unsupported):
+                self._settle_on_kinks(theta, batch, solution)
+        return solution
+
+    def _settle_on_kinks(self, theta: NDArray, batch: Batch, solution: Solution) -> None:
+        """Finish the draws that stopped on a slope. Even a slight kink can hold a minimum."""
+        stalled = np.flatnonzero(~solution.converged & (solution.grad_norm > TOLERANCE))
+        if len(stalled) == 0:
+            return
+        found = follow(
+            self.target,
+            of_draws(theta, stalled),
+            batch.take(stalled),
+            self.frame,
+            typical_widths(self.target, self.point),
+            self.frame.coordinates(solution.point[stalled]),
+            SHARES[2:],  # Narrow from the start, so that a draw stays near where it stopped.
+        )
+        solution.update(stalled[found.converged], found.take(found.converged))
 
 
 def sound_fit(

@@ -1,0 +1,55 @@
+"""Other starts for the unweighted fit, and a quick look for a deeper minimum from them."""
+
+from contextlib import suppress
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_lossbayes.graph.interpreter import Interpreter
+from pymc_lossbayes.problem.affine import AffineForm
+from pymc_lossbayes.problem.batch import Batch
+from pymc_lossbayes.problem.target import Target
+from pymc_lossbayes.solvers.frame import Frame
+from pymc_lossbayes.solvers.newton import newton
+
+#: The quick look takes so many Newton steps from so many starts.
+STEPS, STARTS = 4, 24
+#: It is quick up to so many entries and parameters.
+MAX_ENTRIES, MAX_PARAMETERS = 100_000, 30
+
+
+def random_starts(target: Target, theta: NDArray, frame: Frame, count: int) -> NDArray:
+    """Starts of three kinds in turn: θ jittered, fits to a few rows, and draws from the prior."""
+    rng, parameters = np.random.default_rng(0), target.parameters
+    kinds = [parameters.jittered(theta, np.resize([1, 0.1, 10], count))]
+    if count * target.units.n_rows <= 2**24:
+        # Outliers cannot pull a fit to a few rows, unless they are among them.
+        few = 1e-9 * np.tile(target.unweighted.rows, (count, 1))
+        rows = target.units.pick_rows(rng, (count, len(target.free) + 1))
+        np.put_along_axis(few, rows, 1.0, axis=1)
+        kinds.append(target.least_squares_starts(theta, Batch.of_rows(few), frame))
+    with suppress(NotImplementedError, ValueError):  # An improper prior has no draws.
+        kinds.append(np.array([parameters.flatten(Interpreter(rng=rng)) for _ in range(count)]))
+    mixed = np.array([kind[at, target.free] for at in range(count) for kind in kinds if len(kind)])
+    return target.placed(theta, mixed[np.isfinite(mixed).all(axis=1)][:count])
+
+
+def may_have_other_minima(target: Target, point: NDArray) -> bool:
+    """Whether a loss is small enough for the quick look, and not plainly convex at its fit."""
+    forms = [form for form in target.smooth_forms if isinstance(form, AffineForm)]
+    return (
+        len(forms) == len(target.smooth_forms)
+        and len(target.free) <= MAX_PARAMETERS
+        and all(form.entries.size <= MAX_ENTRIES for form in forms)
+        and not all(form.curves_upward(point) for form in forms)
+    )
+
+
+def lowest_point(
+    target: Target, starts: NDArray, frame: Frame, widths: list[NDArray] | None
+) -> NDArray:
+    """The lowest θ that a few of Newton's steps reach from any of some starts."""
+    objective = target.objective(starts[:1], target.unweighted, frame, widths)
+    found = newton(objective, frame.coordinates(starts[:, target.free]), max_iterations=STEPS)
+    best = np.where(np.isfinite(found.loss), found.loss, np.inf).argmin()
+    return target.placed(starts[0], frame.parameters(found.point)[best])
