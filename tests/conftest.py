@@ -12,6 +12,10 @@ for threads in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(threads, "1")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--full-cross", action="store_true", help="all of test_options.py's 720 cases")
+
+
 @pytest.fixture(autouse=True)
 def quiet_pymc(caplog):
     caplog.set_level(logging.WARNING, logger="pymc")

@@ -177,7 +177,19 @@ def jackknife_sd(case, frequencies, y):
     return np.sqrt(variance)
 
 
-@pytest.mark.parametrize("case", list(all_pairs()), ids=label)
+def full_cross():
+    """Each loss, path and scheme, with no switch and with each one alone."""
+    for loss, scheme, general in itertools.product(*itertools.islice(FACTORS.values(), 3)):
+        for on in (None, *SWITCHES.split()):
+            switches = {name: name == on for name in SWITCHES.split()}
+            yield SimpleNamespace(loss=loss, scheme=scheme, general=general, **switches)
+
+
+def pytest_generate_tests(metafunc):
+    cases = full_cross() if metafunc.config.getoption("--full-cross") else all_pairs()
+    metafunc.parametrize("case", list(cases), ids=label)
+
+
 def test_a_combination_works_or_is_refused(case):
     model, y, options = build(case)
     with ThreadPoolExecutor(2) if case.executor else nullcontext() as executor:
