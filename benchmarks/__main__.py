@@ -7,6 +7,8 @@ import os
 import platform
 from importlib.metadata import version
 
+from threadpoolctl import threadpool_info
+
 # Workers are forked in the first group, which must be before JAX has started its threads.
 GROUPS = ("latency", "smooth", "schemes", "hard", "large", "calibration", "causal")
 
@@ -26,7 +28,8 @@ def main() -> None:
     logging.getLogger("pymc").setLevel(logging.ERROR)
 
     versions = ", ".join(f"{name} {version(name)}" for name in ("pymc", "numpy"))
-    print(f"Python {platform.python_version()}, {versions}, {os.cpu_count()} cores\n")
+    blas = ", ".join({x["architecture"] for x in threadpool_info() if "architecture" in x})
+    print(f"Python {platform.python_version()}, {versions}, {os.cpu_count()} cores, BLAS {blas}\n")
     print(
         "| job | ours against the peer | figure | target | met |\n| --- | --- | --- | --- | --- |"
     )

@@ -8,7 +8,7 @@ from typing import Any
 import pymc as pm
 
 import pymc_lossbayes as lb
-from benchmarks.harness import Row, cpu_seconds, regression, regression_data, within
+from benchmarks.harness import Row, in_turns, regression, regression_data, timer, within
 
 N, P = 200, 2
 #: PyMC's default draws and tuning. One process, so that its CPU time is the whole cost.
@@ -34,10 +34,7 @@ def against_sampling(name: str, loss: Any, targets: dict[str, float]) -> Iterato
             return lb.calibrate_eta(method, model=model, **SAMPLER)
 
     lb.set_eta(calibrate("dp").eta, model=model)
-    jobs = {"floor": partial(pm.sample, model=model, **SAMPLER)}
-    jobs |= {method: partial(calibrate, method) for method in targets}
-    # In turns, so that a change in the machine's load falls on all alike.
-    turns = [{key: cpu_seconds(job, repeats=1) for key, job in jobs.items()} for _ in range(3)]
-    for method, target in targets.items():
-        ours, floor = (min(turn[key] for turn in turns) for key in (method, "floor"))
+    jobs = [partial(pm.sample, model=model, **SAMPLER), *(partial(calibrate, x) for x in targets)]
+    floor, *times = in_turns(*map(timer, jobs), rounds=5)
+    for (method, target), ours in zip(targets.items(), times, strict=True):
         yield within(f"calibrate_eta({method!r}), {name} loss, n = {N}", ours, floor, target)

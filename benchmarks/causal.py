@@ -3,6 +3,7 @@
 import itertools
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import formulaic
@@ -14,7 +15,7 @@ from scipy.special import expit
 
 import pymc_lossbayes as lb
 from benchmarks import r_peers
-from benchmarks.harness import Row, check_agreement, cpu_seconds, faster, skipped
+from benchmarks.harness import Row, Timer, check_agreement, faster, in_turns, skipped, timer
 from benchmarks.smooth import statsmodels_logistic
 from examples import nhefs
 from examples.paper import generators
@@ -28,14 +29,15 @@ def rows() -> Iterator[Row]:
     """The rows of this group."""
     study = nhefs.nhefs()
     formulas = f"wt82_71 ~ {study.confounders}", f"qsmk ~ {study.confounders}"
-    ours = cpu_seconds(lambda: regress(study.data, *formulas, 4000))
-    yield faster("NHEFS, 4,000 draws", ours, 4000 * loop_seconds(study.data, *formulas), 20)
+    ours = timer(lambda: regress(study.data, *formulas, 4000))
+    yield faster("NHEFS, 4,000 draws", *in_turns(ours, two_fits(study.data, *formulas, 4000)), 20)
 
     rng, formulas = np.random.default_rng(0), ("y ~ x1 + x2 + x4", "d ~ u1 + x2 + x3")
-    frames = [generators.example1(rng, 500) for _ in range(5)]
-    ours = cpu_seconds(lambda: regress(frames.pop(), *formulas, 1000))
+    frames = [generators.example1(rng, 500) for _ in range(8)]
+    peer = two_fits(frames.pop(), *formulas, 1000)
+    times = in_turns(timer(lambda: regress(frames.pop(), *formulas, 1000)), peer)
     job = "a treatment effect on new data, n = 500, 1,000 draws, formulas included"
-    yield faster(job, ours, 1000 * loop_seconds(frames.pop(), *formulas), 10)
+    yield faster(job, *times, 10)
     yield lasso()
 
 
@@ -47,8 +49,8 @@ def regress(data: pd.DataFrame, outcome: str, treatment: str, draws: int, **opti
         return lb.causal.ps_regression(data, outcome, treatment, draws=draws, **options)
 
 
-def loop_seconds(data: pd.DataFrame, outcome: str, treatment: str) -> float:
-    """Seconds per draw of two statsmodels fits, given their designs, weights and a warm start."""
+def two_fits(data: pd.DataFrame, outcome: str, treatment: str, draws: int) -> Timer:
+    """The time of so many pairs of statsmodels fits, given designs, weights and a warm start."""
     saved = regress(data, outcome, treatment, PEER_DRAWS, save_weights=True)
     weights = saved.dp_draws["weights"].values[0]
     y, d = (saved.observed_data[name].values for name in ("outcome", "treatment"))
@@ -66,7 +68,8 @@ def loop_seconds(data: pd.DataFrame, outcome: str, treatment: str) -> float:
         return np.array([effect(w) for w in weights])
 
     check_agreement("statsmodels", saved.posterior["ate"].values[0], loop())
-    return cpu_seconds(loop) / PEER_DRAWS
+    one_draw = timer(loop, per=PEER_DRAWS)
+    return lambda: draws * one_draw()
 
 
 def lasso() -> Row:
@@ -76,20 +79,15 @@ def lasso() -> Row:
         return skipped(job, reason)
     rng, names = np.random.default_rng(0), [f"x{j}" for j in range(1, 21)]
     data, treatment = generators.example2(rng, 100), f"d ~ ({' + '.join(names)})**2"
-    results = []
-
-    def ours() -> None:
-        # The first call only warms up.
-        draws = 1000 if results else 8
-        results.append(
-            regress(data, "y ~ 1", treatment, draws, propensity="lasso", save_weights=True)
-        )
-
-    seconds = cpu_seconds(ours, repeats=1)
+    ours = partial(regress, data, "y ~ 1", treatment, propensity="lasso")
+    weights = ours(PEER_DRAWS, save_weights=True).dp_draws["weights"].values[0]
     x, labels = data[names].to_numpy(), data["d"].to_numpy(float)
     design = np.column_stack([x, *(a * b for a, b in itertools.combinations(x.T, 2))])
-    weights = results[-1].dp_draws["weights"].values[0, :PEER_DRAWS]
     folds = rng.permuted(np.tile(np.arange(100) % 10, (PEER_DRAWS, 1)), axis=1)
     grids = np.array([lambda_grid(design, labels, w) for w in weights])
-    peer = r_peers.time_cv_glmnet(design, labels, weights, folds, grids)
-    return faster(job, seconds, 1000 * peer.seconds, 5)
+    times = in_turns(
+        timer(partial(ours, 1000)),
+        lambda: 1000 * r_peers.time_cv_glmnet(design, labels, weights, folds, grids).seconds,
+        rounds=2,
+    )
+    return faster(job, *times, 5)

@@ -9,13 +9,14 @@ import pymc_lossbayes as lb
 from benchmarks import r_peers
 from benchmarks.harness import (
     Row,
-    cpu_seconds,
     faster,
+    in_turns,
+    per_draw,
     regression,
     regression_data,
     sample,
-    seconds_per_draw,
     skipped,
+    timer,
 )
 from pymc_lossbayes.solvers.lasso import cross_validated_lasso, lambda_grid
 
@@ -34,7 +35,7 @@ def median() -> Iterator[Row]:
         return
     design, outcome, _ = regression_data(2000, 10)
     model = regression(lb.losses.Quantile(0.5), design, outcome)
-    ours, saved = seconds_per_draw(model), sample(model, 300, save_weights=True)
+    saved = sample(model, 300, save_weights=True)
     weights = saved.dp_draws["weights"].values[0]
     loop = r_peers.time_rq_fn(design, outcome, weights)
     mine, theirs = (
@@ -43,13 +44,14 @@ def median() -> Iterator[Row]:
     )
     if (mine > theirs * (1 + 1e-12)).any():
         raise SystemExit(f"{job} rq.wfit: some draw of ours has the larger loss.")
-    yield faster(f'{job} `rq.wfit(method="fn")`', ours, loop.seconds, 10)
-    yield faster(
-        f"{job} `boot.rq` with `pwxy`",
-        ours,
-        r_peers.time_boot_rq_pwxy(design, outcome, 1000).seconds,
-        3,
+    ours, interior_point, pwxy = in_turns(
+        per_draw(model),
+        lambda: r_peers.time_rq_fn(design, outcome, weights).seconds,
+        lambda: r_peers.time_boot_rq_pwxy(design, outcome, 1000).seconds,
+        rounds=3,
     )
+    yield faster(f'{job} `rq.wfit(method="fn")`', ours, interior_point, 10)
+    yield faster(f"{job} `boot.rq` with `pwxy`", ours, pwxy, 3)
 
 
 def lasso() -> Row:
@@ -64,7 +66,9 @@ def lasso() -> Row:
     weights = rng.dirichlet(np.ones(100), draws)
     folds = rng.permuted(np.tile(np.arange(100) % 10, (draws, 1)), axis=1)
     grid = lambda_grid(design, labels, np.ones(100))
-    ours = cpu_seconds(lambda: cross_validated_lasso(design, labels, weights, folds, lambdas=grid))
-    return faster(
-        job, ours / draws, r_peers.time_cv_glmnet(design, labels, weights, folds, grid).seconds, 5
+    times = in_turns(
+        timer(lambda: cross_validated_lasso(design, labels, weights, folds, lambdas=grid), draws),
+        lambda: r_peers.time_cv_glmnet(design, labels, weights, folds, grid).seconds,
+        rounds=3,
     )
+    return faster(job, *times, 5)

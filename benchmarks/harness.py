@@ -10,6 +10,9 @@ from numpy.typing import NDArray
 
 import pymc_lossbayes as lb
 
+#: Runs a job once, and gives its time in seconds.
+Timer = Callable[[], float]
+
 
 class Row(NamedTuple):
     """One job's figure beside its target. `met` is None if the job could not be run."""
@@ -44,15 +47,23 @@ def duration(seconds: float) -> str:
     return f"{seconds / size:.3g} {unit}"
 
 
-def cpu_seconds(function: Callable[[], Any], repeats: int = 3) -> float:
-    """The least CPU time of some calls, after one to warm up. All threads count."""
-    function()
-    times = []
-    for _ in range(repeats):
-        start = time.process_time()
-        function()
-        times.append(time.process_time() - start)
-    return min(times)
+def timer(
+    job: Callable[[], Any], per: int = 1, clock: Callable[[], float] = time.process_time
+) -> Timer:
+    """A job's time, shared among `per` draws. By default it is the CPU time of all threads."""
+
+    def seconds() -> float:
+        start = clock()
+        job()
+        return (clock() - start) / per
+
+    return seconds
+
+
+def in_turns(*timers: Timer, rounds: int = 7) -> list[float]:
+    """The least time of each. They take turns, so that a slow spell falls on all alike."""
+    times = [[seconds() for seconds in timers] for _ in range(rounds)]
+    return np.min(times, axis=0).tolist()
 
 
 def sample(model: pm.Model, draws: int, **options: Any) -> Any:
@@ -61,9 +72,9 @@ def sample(model: pm.Model, draws: int, **options: Any) -> Any:
     return lb.sample_dp(draws, model=model, **defaults | options)
 
 
-def seconds_per_draw(model: pm.Model, draws: int = 4000, **options: Any) -> float:
+def per_draw(model: pm.Model, draws: int = 4000, **options: Any) -> Timer:
     """The whole of ``sample_dp``, set-up and result included, over its draws."""
-    return cpu_seconds(lambda: sample(model, draws, **options)) / draws
+    return timer(lambda: sample(model, draws, **options), per=draws)
 
 
 def check_agreement(job: str, ours: NDArray, theirs: NDArray, limit: float = 1e-5) -> None:

@@ -5,7 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 from unittest import mock
@@ -13,7 +13,18 @@ from unittest import mock
 import pymc as pm
 
 import pymc_lossbayes as lb
-from benchmarks.harness import Row, duration, faster, regression, regression_data, sample
+from benchmarks.harness import (
+    Row,
+    Timer,
+    duration,
+    faster,
+    in_turns,
+    regression,
+    regression_data,
+    sample,
+    timer,
+)
+from pymc_lossbayes.elementwise import kernel
 
 _FIRST_RESULT = """
 import time, pymc as pm, pymc_lossbayes as lb
@@ -51,11 +62,7 @@ def rows() -> Iterator[Row]:
     yield rebuilt()
     design, _, labels = regression_data(2000, 10)
     model = regression(lb.losses.logistic, design, labels)
-    # In turns, so that a slow spell of the machine does not fall on one side.
-    turns = [
-        [wall_seconds(partial(sample, model, 100_000, cores=k)) for k in (1, 2)] for _ in range(3)
-    ]
-    one, two = map(min, zip(*turns, strict=True))
+    two, one = in_turns(*(wait_for(model, 100_000, cores=k) for k in (2, 1)), rounds=3)
     yield faster("logistic, 100,000 draws, two cores against one", two, one, 1.6)
     share = min(in_cold_process(_IMPORT) for _ in range(3))
     yield Row(
@@ -63,11 +70,9 @@ def rows() -> Iterator[Row]:
     )
 
 
-def wall_seconds(function: Callable[[], Any]) -> float:
-    """The time of one call."""
-    start = time.perf_counter()
-    function()
-    return time.perf_counter() - start
+def wait_for(model: pm.Model, draws: int, **options: Any) -> Timer:
+    """The time of a call, by the wall clock."""
+    return timer(partial(sample, model, draws, **options), clock=time.perf_counter)
 
 
 def in_cold_process(script: str) -> float:
@@ -80,17 +85,16 @@ def in_cold_process(script: str) -> float:
 
 
 def rebuilt() -> Row:
-    """Build the logistic model on new data with another number of rows, and make one draw."""
+    """Build the logistic model on new data with another number of rows, and make a few draws."""
     data = (regression_data(2000 + seed, 10, seed) for seed in range(6))
     models = [regression(lb.losses.logistic, design, labels) for design, _, labels in data]
-    sample(models.pop(), 1)
-    with mock.patch.object(pm, "compile", wraps=pm.compile) as compile_function:
-        seconds = max(wall_seconds(partial(sample, model, 1)) for model in models)
-    figure = f"{duration(seconds)}, {compile_function.call_count} compilations"
-    return Row(
-        "the same model on new data: overhead",
-        "",
-        figure,
-        "0.1 s, none",
-        seconds < 0.1 and not compile_function.called,
-    )
+    sample(models.pop(), 32)
+    with (
+        mock.patch.object(pm, "compile", wraps=pm.compile) as by_pytensor,
+        mock.patch.object(kernel, "assembly", wraps=kernel.assembly) as by_llvm,
+    ):
+        seconds = max(wait_for(model, 32)() for model in models)
+    compilations = by_pytensor.call_count + by_llvm.call_count
+    figure = f"{duration(seconds)}, {compilations} compilations"
+    met = seconds < 0.1 and not compilations
+    return Row("the same model on new data: overhead", "", figure, "0.1 s, none", met)

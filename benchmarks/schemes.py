@@ -13,12 +13,13 @@ import pymc_lossbayes as lb
 from benchmarks.harness import (
     Row,
     check_agreement,
-    cpu_seconds,
     faster,
+    in_turns,
+    per_draw,
     regression,
     regression_data,
     sample,
-    seconds_per_draw,
+    timer,
     within,
 )
 from benchmarks.smooth import statsmodels_logistic
@@ -30,10 +31,9 @@ def rows() -> Iterator[Row]:
     """The rows of this group."""
     design, _, labels = regression_data(2000, 10)
     model = regression(lb.losses.logistic, design, labels)
-    with_base = seconds_per_draw(model, alpha=ALPHA, base={"y": pm.Bernoulli.dist(0.5)})
-    yield within(
-        "logistic, `exact` at α = 5, against α = 0", with_base, seconds_per_draw(model), 1.5
-    )
+    with_base = per_draw(model, alpha=ALPHA, base={"y": pm.Bernoulli.dist(0.5)})
+    times = in_turns(with_base, per_draw(model))
+    yield within("logistic, `exact` at α = 5, against α = 0", *times, 1.5)
     yield truncated("polya_urn", 10_000)
     # At N = 10,000 next to no mass is cut off, and a shortcut applies. At 9,000 it does not.
     yield truncated("stick_breaking", 10_000)
@@ -64,13 +64,11 @@ def truncated(scheme: str, atoms: int) -> Row:
         return sm.WLS(y, design[picks], weights).fit().params
 
     options = {"alpha": ALPHA, "base": {"y": pm.Normal.dist(0, 2)}, "truncation": atoms}
+    ours = per_draw(regression(lb.losses.squared, design, outcome), scheme=scheme, **options)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "`truncation=.*is too short")  # By 5%, for both sides.
-        ours = seconds_per_draw(
-            regression(lb.losses.squared, design, outcome), scheme=scheme, **options
-        )
-    peer = cpu_seconds(lambda: [one_draw() for _ in range(100)]) / 100
-    return faster(f"`{scheme}`, n = 500, N = {atoms:,}, against a statsmodels loop", ours, peer, 20)
+        times = in_turns(ours, timer(lambda: [one_draw() for _ in range(100)], per=100))
+    return faster(f"`{scheme}`, n = 500, N = {atoms:,}, against a statsmodels loop", *times, 20)
 
 
 def two_stages() -> Row:
@@ -96,4 +94,4 @@ def two_stages() -> Row:
 
     check_agreement("two statsmodels fits", saved.posterior["c"].values[0], loop())
     job = "logistic then least squares, n = 500, against a statsmodels loop"
-    return faster(job, seconds_per_draw(model, stages=stages), cpu_seconds(loop) / 100, 30)
+    return faster(job, *in_turns(per_draw(model, stages=stages), timer(loop, per=100)), 30)

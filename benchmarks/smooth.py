@@ -11,13 +11,15 @@ from scipy import optimize
 import pymc_lossbayes as lb
 from benchmarks.harness import (
     Row,
+    Timer,
     check_agreement,
-    cpu_seconds,
     faster,
+    in_turns,
+    per_draw,
     regression,
     regression_data,
     sample,
-    seconds_per_draw,
+    timer,
     within,
 )
 
@@ -43,20 +45,21 @@ def logistic() -> Iterator[Row]:
     """Logistic regression. The peers solve for our weights, and are charged for drawing them."""
     design, _, labels = regression_data(N, P)
     model = regression(lb.losses.logistic, design, labels)
-    ours, saved = seconds_per_draw(model), sample(model, 1024, save_weights=True)
+    saved = sample(model, 1024, save_weights=True)
     weights, draws = saved.dp_draws["weights"].values[0], saved.posterior["b"].values[0]
-    start, drawing = lb.find_minimum(model=model)["b"], seconds_for_weights()
+    start = lb.find_minimum(model=model)["b"]
 
     def loop() -> NDArray:
         return np.array([statsmodels_logistic(design, labels, w, start) for w in weights[:100]])
 
     check_agreement("statsmodels", draws[:100], loop())
-    yield faster(
-        "logistic, against a statsmodels loop", ours, cpu_seconds(loop) / 100 + drawing, 30
+    solvers = [jax_newton(design, labels, weights, start, draws, tuned=x) for x in (False, True)]
+    ours, drawing, looped, textbook, tuned = in_turns(
+        per_draw(model), weights_alone(), timer(loop, per=100), *solvers
     )
-    for name, tuned in (("JAX vmap Newton", False), ("the same with our Hessian table", True)):
-        peer = jax_newton(design, labels, weights, start, draws, tuned=tuned)
-        yield faster(f"logistic, against {name}", ours, peer + drawing, 2)
+    yield faster("logistic, against a statsmodels loop", ours, looped + drawing, 30)
+    yield faster("logistic, against JAX vmap Newton", ours, textbook + drawing, 2)
+    yield faster("logistic, against the same with our Hessian table", ours, tuned + drawing, 2)
 
 
 def jax_newton(
@@ -67,8 +70,8 @@ def jax_newton(
     draws: NDArray,
     *,
     tuned: bool,
-) -> float:
-    """Seconds per draw, with the fewest steps that are accurate and the best batch size.
+) -> Timer:
+    """The time of a draw, with the fewest steps that are accurate and the best batch size.
 
     The Hessian is XᵀWX as in a textbook or, if `tuned`, the weights times a table of the products
     of columns.
@@ -95,14 +98,17 @@ def jax_newton(
     )
     steps = next(k for k in range(1, 9) if np.all(abs(batched(weights, k) - draws) < tolerance))
 
-    def seconds(size: int) -> float:
+    def in_batches(size: int) -> Timer:
         chunks = [jnp.asarray(chunk) for chunk in weights.reshape(-1, size, len(x))]
-        return cpu_seconds(lambda: [batched(chunk, steps).block_until_ready() for chunk in chunks])
+        return timer(
+            lambda: [batched(chunk, steps).block_until_ready() for chunk in chunks], len(weights)
+        )
 
-    return min(map(seconds, (8, 32, 128, 1024))) / len(weights)
+    timers = [in_batches(size) for size in (8, 32, 128, 1024)]
+    return timers[np.argmin(in_turns(*timers, rounds=4))]
 
 
-def seconds_for_weights() -> float:
+def weights_alone() -> Timer:
     """One draw of normalised exponentials from NumPy's default generator, in chunks."""
     rng = np.random.default_rng(0)
 
@@ -111,14 +117,14 @@ def seconds_for_weights() -> float:
             chunk = rng.standard_exponential((100, N))
             chunk *= 1 / chunk.sum(axis=1, keepdims=True)
 
-    return cpu_seconds(weights) / 4000
+    return timer(weights, per=4000)
 
 
 def least_squares() -> Row:
     """Least squares, against the floor."""
     design, outcome, _ = regression_data(N, P)
-    ours = seconds_per_draw(regression(lb.losses.squared, design, outcome))
-    return within("least squares, against drawing the weights", ours, seconds_for_weights(), 3)
+    times = in_turns(per_draw(regression(lb.losses.squared, design, outcome)), weights_alone())
+    return within("least squares, against drawing the weights", *times, 3)
 
 
 def curve() -> Row:
@@ -151,9 +157,5 @@ def curve() -> Row:
     check_agreement(
         "SciPy", np.stack([saved.posterior[name].values[0] for name in "akc"], axis=1), loop()
     )
-    return faster(
-        "curve, n = 200, p = 3, against a SciPy loop",
-        seconds_per_draw(model),
-        cpu_seconds(loop) / 300,
-        10,
-    )
+    times = in_turns(per_draw(model), timer(loop, per=300))
+    return faster("curve, n = 200, p = 3, against a SciPy loop", *times, 10)
