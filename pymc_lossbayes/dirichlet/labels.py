@@ -20,13 +20,8 @@ def encode(name: str, labels: Any, n_rows: int) -> tuple[np.ndarray, list[Any]]:
         missing |= np.ma.getmaskarray(labels)
     if missing.any():
         raise ValueError(
-            f"`{name}` has missing labels in {describe_rows(missing)}. "
+            f"`{name}` has missing labels in {rows_where(missing)}. "
             "Label these rows, or remove them from the data."
         )
     codes, levels = pd.factorize(values)
     return codes, levels.tolist()
-
-
-def describe_rows(mask: np.ndarray) -> str:
-    """The first few positions at which ``mask`` holds, for a message."""
-    return rows_where(mask, limit=5)

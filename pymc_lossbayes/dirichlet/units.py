@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import scipy
 
-from pymc_lossbayes.dirichlet.labels import describe_rows, encode
+from pymc_lossbayes._checks import rows_where
+from pymc_lossbayes.dirichlet.labels import encode
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,14 +136,15 @@ def make_units(
         if strays.any():
             code = cluster_codes[strays][0]
             raise ValueError(
-                f"Cluster {clusters[code]!r} ({describe_rows(cluster_codes == code)}) spans "
+                f"Cluster {clusters[code]!r} ({rows_where(cluster_codes == code)}) spans "
                 "several `strata`. Each cluster must lie within one stratum: if the labels in "
                 "`cluster` start again in each stratum, make them unique."
             )
     sizes = np.bincount(units.unit_strata, units.counts)
-    for code in np.flatnonzero((sizes > 0) & (sizes <= 1)):
+    if (lonely := (sizes > 0) & (sizes <= 1)).any():
+        code = lonely.argmax()
         raise ValueError(
-            f"Stratum {levels[code]!r} of `strata` ({describe_rows(strata_codes == code)}) has "
+            f"Stratum {levels[code]!r} of `strata` ({rows_where(strata_codes == code)}) has "
             f"only one {'observation' if cluster is None else 'cluster'}, so its variation cannot "
             "be measured. Merge it with a similar stratum."
         )
@@ -161,7 +163,7 @@ def _checked_frequencies(frequencies: Any, n_rows: int) -> np.ndarray:
         )
     invalid = ~np.isfinite(values) | (values < 0)
     if invalid.any():
-        raise ValueError(f"`weights` is negative or not finite in {describe_rows(invalid)}.")
+        raise ValueError(f"`weights` is negative or not finite in {rows_where(invalid)}.")
     if values.sum() < 1 - 1e-9:
         raise ValueError(
             f"`weights` sum to {values.sum():.3g}, which is less than one observation. They are "

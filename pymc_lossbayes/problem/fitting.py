@@ -8,12 +8,19 @@ from numpy.typing import NDArray
 
 from pymc_lossbayes._checks import rows_where
 from pymc_lossbayes.elementwise.expression import Unsupported
+from pymc_lossbayes.problem.collinearity import first_frame
 from pymc_lossbayes.problem.paths.alternating import Alternating
 from pymc_lossbayes.problem.paths.path import FitFailed, Path
 from pymc_lossbayes.problem.paths.simplex import Simplex
 from pymc_lossbayes.problem.paths.smooth import Smooth
 from pymc_lossbayes.problem.paths.smoothing import Smoothing
-from pymc_lossbayes.problem.starts import STARTS, lowest_point, may_have_other_minima, random_starts
+from pymc_lossbayes.problem.starts import (
+    STARTS,
+    least_squares_starts,
+    lowest_point,
+    may_have_other_minima,
+    random_starts,
+)
 from pymc_lossbayes.problem.target import Target
 from pymc_lossbayes.solvers.frame import Frame
 
@@ -25,12 +32,12 @@ CANDIDATES = 90
 
 def fit_path(target: Target, theta: NDArray) -> Path:
     """The path for a target, set up at the first minimum that some start reaches."""
-    frame = target.first_frame(theta)
+    frame = first_frame(target, theta)
     if Simplex.applies(target, theta):
         return Simplex(target, theta)
 
     def starts() -> Iterator[NDArray]:
-        plain = np.vstack([theta, target.least_squares_starts(theta, target.unweighted, frame)])
+        plain = np.vstack([theta, least_squares_starts(target, theta, target.unweighted, frame)])
         yield from plain[np.argsort(target.loss(plain, target.unweighted), kind="stable")]
         others = random_starts(target, theta, frame, CANDIDATES)
         losses = np.concatenate([target.loss(x[None], target.unweighted) for x in others])
@@ -77,7 +84,7 @@ def deepened(path: Path, target: Target, theta: NDArray) -> Path:
 
     if is_deeper(lowest):
         with suppress(FitFailed):  # A density's spike is lower, but is no minimum.
-            other = fit_path_from(target, lowest, target.first_frame(lowest))
+            other = fit_path_from(target, lowest, first_frame(target, lowest))
             return other if is_deeper(other.point) else path
     return path
 

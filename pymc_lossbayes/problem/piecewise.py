@@ -26,6 +26,14 @@ class CheckRows(NamedTuple):
     below: NDArray
 
 
+class L1Penalty(NamedTuple):
+    """Up to a constant, ``Σⱼ penaltyⱼ · |θ[columnsⱼ] − centreⱼ|``."""
+
+    columns: NDArray
+    penalty: NDArray
+    centre: NDArray
+
+
 def is_piecewise_linear(form: Form) -> bool:
     """Whether a form is linear between joints that are themselves linear."""
     return (
@@ -66,6 +74,23 @@ def check_rows(form: AffineForm, theta: NDArray, batch: Batch) -> list[CheckRows
         )
         found.append(CheckRows(design, *rows))
     return found
+
+
+def l1_penalty(form: Form, theta: NDArray, batch: Batch) -> L1Penalty | None:
+    """A prior or a penalty as an L1 penalty, if each of its entries is that of one coordinate."""
+    if not isinstance(form, AffineForm) or form.n_rows is not None or not form.is_static:
+        return None
+    if not (
+        form.joints and is_piecewise_linear(form) and (found := check_rows(form, theta, batch))
+    ):
+        return None
+    design, target, above, below = found[0]
+    rows, columns = np.nonzero(design * (above != 0)[:, None])
+    one_each = len(set(rows)) == len(set(columns)) == len(rows)
+    if not (one_each and np.allclose(above, below, rtol=1e-12, atol=0)):
+        return None
+    slopes = design[rows, columns]
+    return L1Penalty(columns, np.abs(slopes) * above[rows], target[rows] / slopes + 0.0)
 
 
 def _kink(part: AffinePart, gaps: list[Expression]) -> tuple | None:

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_lossbayes.problem.batch import Batch
+from pymc_lossbayes.problem.collinearity import first_frame
 from pymc_lossbayes.problem.fitting import deepened, fit_path, fit_path_from
 from pymc_lossbayes.problem.paths.path import FitFailed
 from pymc_lossbayes.problem.starts import random_starts
@@ -55,7 +56,7 @@ class Minimisation:
         if not chosen:
             self.path = deepened(self.path, target, theta)
         if restarts:
-            self._explore(target.first_frame(theta))
+            self._explore(first_frame(target, theta))
         self.name, self.point = self.path.name, self.path.point
         self.is_regular, self.is_slow = self.path.is_regular, self.path.is_slow or restarts > 0
 

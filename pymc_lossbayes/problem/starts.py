@@ -5,17 +5,49 @@ from contextlib import suppress
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_lossbayes.elementwise.calculus import interior
+from pymc_lossbayes.elementwise.expression import Expression, Level, nodes
 from pymc_lossbayes.graph.interpreter import Interpreter
 from pymc_lossbayes.problem.affine import AffineForm
 from pymc_lossbayes.problem.batch import Batch
+from pymc_lossbayes.problem.piecewise import is_linear
 from pymc_lossbayes.problem.target import Target
 from pymc_lossbayes.solvers.frame import Frame
 from pymc_lossbayes.solvers.newton import newton
+from pymc_lossbayes.solvers.objective import GRADIENT, HESSIAN
 
 #: The quick look takes so many Newton steps from so many starts.
 STEPS, STARTS = 4, 24
 #: It is quick up to so many entries and parameters.
 MAX_ENTRIES, MAX_PARAMETERS = 100_000, 30
+
+
+def least_squares_starts(target: Target, theta: NDArray, batch: Batch, frame: Frame) -> NDArray:
+    """For each draw, θ with the residuals inside the loss fitted by least squares."""
+    squares, none = target.squares(theta, batch, frame, _residuals), np.empty((0, len(theta)))
+    if not squares.parts:
+        return none
+    gradient, hessian = squares.evaluate(frame.start[None], (GRADIENT, HESSIAN))
+    if not (np.isfinite(gradient).all() and np.isfinite(hessian).all()):
+        return none
+    step = np.linalg.pinv(hessian, rtol=1e-12, hermitian=True) @ -gradient[..., None]
+    point = frame.parameters(frame.start + step[..., 0])
+    inside = (point > target.box.lower) & (point < target.box.upper)
+    return target.placed(theta, np.where(inside, point, theta[target.free]))
+
+
+def _residuals(form: AffineForm) -> list[Expression]:
+    """The first part of a term that has the form of data minus a predictor."""
+    if form.n_rows is None:
+        return []
+    sums = [
+        x
+        for x in nodes([interior(form.formula)], Level.FREE)
+        if x.name == "Add" and is_linear(x, form.leaves)
+    ]
+    offsets = [x for x in sums if any(Level.NUMBER < y.level < Level.FREE for y in x.arguments)]
+    inner = {part for item in offsets for part in nodes(item.arguments, Level.FREE)}
+    return [item for item in offsets if item not in inner][:1]
 
 
 def random_starts(target: Target, theta: NDArray, frame: Frame, count: int) -> NDArray:
@@ -27,7 +59,7 @@ def random_starts(target: Target, theta: NDArray, frame: Frame, count: int) -> N
         few = 1e-9 * np.tile(target.unweighted.rows, (count, 1))
         rows = target.units.pick_rows(rng, (count, len(target.free) + 1))
         np.put_along_axis(few, rows, 1.0, axis=1)
-        kinds.append(target.least_squares_starts(theta, Batch.of_rows(few), frame))
+        kinds.append(least_squares_starts(target, theta, Batch.of_rows(few), frame))
     with suppress(NotImplementedError, ValueError):  # An improper prior has no draws.
         kinds.append(np.array([parameters.flatten(Interpreter(rng=rng)) for _ in range(count)]))
     mixed = np.array([kind[at, target.free] for at in range(count) for kind in kinds if len(kind)])

@@ -13,12 +13,13 @@ from pymc_lossbayes.problem.general import GeneralForm
 from pymc_lossbayes.problem.paths.path import FitFailed
 from pymc_lossbayes.problem.paths.rounding import SHARES, follow, typical_widths
 from pymc_lossbayes.problem.target import Target
-from pymc_lossbayes.solvers.fit import Fit, fit, has_jumps, has_kinks
+from pymc_lossbayes.solvers.fit import Fit, fit
 from pymc_lossbayes.solvers.frame import Frame
 from pymc_lossbayes.solvers.least_squares import least_squares
 from pymc_lossbayes.solvers.newton import newton
 from pymc_lossbayes.solvers.objective import TOLERANCE, Solution
 from pymc_lossbayes.solvers.quasi_newton import Expansion, quasi_newton
+from pymc_lossbayes.solvers.roughness import has_jumps, has_kinks
 
 #: Up to this many parameters, a draw's own Hessian pays for itself.
 MAX_NARROW = 64
