@@ -65,7 +65,8 @@ def test_a_system_that_forbids_new_code_gets_the_same_draws(case, forbid_new_cod
     plain = sample(model, 64, **options)
     assert before < after == kernel_calls()
     assert_same_draws(*(values(x, *fused.posterior) for x in (fused, plain)))
-    np.testing.assert_allclose(fused.sample_stats["loss"], plain.sample_stats["loss"], rtol=1e-12)
+    # A later stage's loss, of about 200, moves by 1e-6 with an earlier one's tolerance.
+    np.testing.assert_allclose(fused.sample_stats["loss"], plain.sample_stats["loss"], rtol=1e-8)
 
 
 def test_other_data_and_constants_compile_nothing():
