@@ -1,7 +1,7 @@
 """Everything that differs between PyMC 5 and PyMC 6, and all use of others' private names."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any, TypeAlias
 
@@ -114,7 +114,7 @@ def report_as_bambi(bambi_model: Any, idata: InferenceData) -> InferenceData:
     )
 
 
-def formula_variables(code: str, is_column: Any) -> list[str]:
+def formula_variables(code: str, is_column: Callable[[str], bool]) -> list[str]:
     """The names of the data that a Python expression in a formula reads.
 
     formulaic's public ``required_variables`` omits a column that is named as one of its transforms,

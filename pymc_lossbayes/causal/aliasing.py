@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from pymc_lossbayes._checks import listing
 from pymc_lossbayes._messages import warn
-from pymc_lossbayes.causal.formulas import Design
+from pymc_lossbayes.causal.design import Design
 
 #: A column is aliased if those before it leave less than this share of its spread.
 TOLERANCE = 1e-7
@@ -15,32 +15,35 @@ ROUNDING = 1e-13
 CONSTANT = 1e-7
 
 
-def independent(matrix: NDArray, weights: NDArray | None = None) -> NDArray:
-    """Which columns are no combination of those before them. The first must be the intercept."""
+def unexplained(matrix: NDArray, weights: NDArray | None = None) -> NDArray:
+    """The share of each column's variance that those before it leave, which is 0 if it is aliased.
+
+    The first column must be the intercept, and gets 1.
+    """
     weights = np.full(len(matrix), 1 / len(matrix)) if weights is None else weights
     columns = (matrix - weights @ matrix).T * np.sqrt(weights)
-    floor = np.maximum(
-        TOLERANCE * np.linalg.norm(columns, axis=1), ROUNDING * np.sqrt(weights @ matrix**2)
-    )
-    kept, rank = np.arange(len(columns)) == 0, 0
+    spreads = np.linalg.norm(columns, axis=1)
+    floor = np.maximum(TOLERANCE * spreads, ROUNDING * np.sqrt(weights @ matrix**2))
+    shares, rank = np.zeros(len(columns)), 0
+    shares[0] = 1.0
     for at in range(1, len(columns)):
         # Gram–Schmidt, with a second pass for the digits that the first one loses.
         rest = columns[at]
         for _ in range(2):
             rest = rest - columns[:rank] @ rest @ columns[:rank]
         if (length := np.linalg.norm(rest)) > floor[at]:
-            columns[rank], kept[at], rank = rest / length, True, rank + 1
-    return kept
+            columns[rank], shares[at], rank = rest / length, (length / spreads[at]) ** 2, rank + 1
+    return shares
 
 
-def aliased_products(
-    scores: NDArray, confounders: NDArray, modifiers: NDArray, weights: NDArray | None = None
-) -> NDArray:
-    """Which products of the score with a modifier add nothing to the outcome's confounders."""
-    if np.ptp(scores) < CONSTANT:
-        scores = np.full_like(scores, scores[0])
-    both = np.hstack([confounders, scores[:, None] * modifiers])
-    return ~independent(both, weights)[confounders.shape[1] :]
+def independent(matrix: NDArray) -> NDArray:
+    """Which columns are no combination of those before them. The first must be the intercept."""
+    return unexplained(matrix) > 0
+
+
+def score_products(scores: NDArray, modifiers: NDArray) -> NDArray:
+    """The score times each modifier. A score that is all but constant is made exactly so."""
+    return (scores[0] if np.ptp(scores) < CONSTANT else scores[:, None]) * modifiers
 
 
 def without_aliased(design: Design, where: str) -> Design:

@@ -25,12 +25,10 @@ class Columns:
     def __init__(self, data: Any) -> None:
         import narwhals as nw
 
-        if isinstance(data, pd.DataFrame):
+        self._repeated = set()
+        if isinstance(data, pd.DataFrame) and (again := data.columns.duplicated()).any():
             # narwhals refuses a frame with a repeated name, even one that no formula uses.
-            self._repeated = set(data.columns[data.columns.duplicated()])
-            data = data.loc[:, ~data.columns.duplicated()] if self._repeated else data
-        else:
-            self._repeated = set()
+            self._repeated, data = set(data.columns[again]), data.loc[:, ~again]
         self._frame = nw.from_native(data, eager_only=True, pass_through=True)
         if not isinstance(self._frame, nw.DataFrame):
             raise TypeError(
@@ -39,6 +37,8 @@ class Columns:
             )
         self.n_rows = len(self._frame)
         self.names = [name for name in self._frame.columns if isinstance(name, str)]
+        #: The labels of pandas columns that a formula cannot name.
+        self.unnamed = [name for name in self._frame.columns if not isinstance(name, str)]
         if self.n_rows == 0:
             raise ValueError("data has no rows.")
 
@@ -77,13 +77,21 @@ class Columns:
         if column.dtype in (nw.Categorical, nw.Enum):
             present = set(values.dropna())
             # The declared order, where there is one, decides the reference level.
-            declared = getattr(column.to_native().dtype, "categories", None)
+            declared: Any = getattr(column.to_native().dtype, "categories", None)
             ordered = isinstance(declared, pd.Index) or column.dtype == nw.Enum
-            levels = dict.fromkeys(map(_cell, declared) if ordered else sorted(present))  # type: ignore[arg-type]
+            levels = dict.fromkeys(map(_cell, declared) if ordered else sorted(present))
             return pd.Series(pd.Categorical(values, [x for x in levels if x in present]))
         if all(isinstance(value, Real | Decimal | np.bool_) for value in values.dropna()):
             return values.astype(np.float64)
         return values
+
+    def read_labels(self, name: str) -> pd.Series:
+        """As `read`, but whole numbers too long for a float, such as ids, stay apart."""
+        values = self.read(name)
+        if values.dtype != np.float64 or not (values.abs() >= 2**53).any():
+            return values
+        cells = map(_cell, self._frame.get_column(name).to_list())
+        return pd.Series(list(cells), dtype=object).astype("category")
 
     def is_boolean(self, name: str) -> bool:
         """Whether the numbers of a column were True and False."""
@@ -101,10 +109,10 @@ class Columns:
         close += [x for x in self.names if name in re.split(r"\W+", x) and x not in close]
         if not close:
             return f"Its columns are {listing(map(repr, self._frame.columns), 20)}."
-        quoting = (
-            "" if all(map(str.isidentifier, close)) else " In a formula, put it in `backticks`."
-        )
-        return f"Did you mean {' or '.join(map(repr, close[:3]))}?{quoting}"
+        question = f"Did you mean {' or '.join(map(repr, close[:3]))}?"
+        if all(map(str.isidentifier, close)):
+            return question
+        return f"{question} In a formula, put it in `backticks`."
 
 
 def as_confounder(name: str, values: pd.Series, categories: Collection[str]) -> pd.Series:
@@ -135,8 +143,9 @@ def refuse_numbers_as_text(name: str, values: pd.Series, otherwise: str = "") ->
     numeric = np.array([bool(_NUMBER.fullmatch(text)) for text in counts.index])
     if numeric.mean() <= 0.5 and counts[numeric].sum() <= len(values) / 2:
         return
-    odd = counts.index[pd.to_numeric(counts.index, errors="coerce").isna()]
-    culprits = counts.index[~numeric] if not numeric.all() else odd if len(odd) else counts.index
+    # Show first what is no number at all, and then what pandas cannot read as one.
+    readable = pd.to_numeric(counts.index, errors="coerce").notna()
+    culprits = next(counts.index[x] for x in (~numeric, ~readable, readable) if x.any())
     raise ValueError(
         f"The column {name!r} looks numeric, but holds text such as "
         f"{listing(map(repr, culprits[:3]))}. Read the file again with the right decimal=, "

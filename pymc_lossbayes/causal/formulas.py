@@ -1,102 +1,18 @@
-"""Formulas, and the design matrices that formulaic makes of them."""
+"""Parse a user's formulas, and catch what formulaic would read as something else."""
 
 import re
-from collections.abc import Collection, Sequence
-from typing import Any, NamedTuple
-
-import numpy as np
-import pandas as pd
-from numpy.typing import NDArray
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from itertools import pairwise
+from typing import Any
 
 from pymc_lossbayes._checks import listing
+from pymc_lossbayes._messages import warn
 from pymc_lossbayes.causal.columns import Columns
+from pymc_lossbayes.causal.terms import Terms, refuse_column_named_one
 
-INTERCEPT = "Intercept"
-
-
-class Design(NamedTuple):
-    """A matrix with a row for each unit, and the names of its columns."""
-
-    matrix: NDArray
-    labels: list[str]
-
-    def take(self, kept: NDArray) -> "Design":
-        """The columns in which a mask holds."""
-        return Design(self.matrix[:, kept], [self.labels[at] for at in np.flatnonzero(kept)])
-
-    def beside(self, other: "Design") -> "Design":
-        """With the columns of another design that it does not have yet."""
-        other = other.take(~np.isin(other.labels, self.labels))
-        return Design(np.hstack([self.matrix, other.matrix]), self.labels + other.labels)
-
-
-class Terms:
-    """One side of a formula.
-
-    Attributes
-    ----------
-    columns : dict
-        For each name in it, the frame's spelling of that column.
-    categories : set of str
-        The columns that it wraps in ``C()``.
-    """
-
-    def __init__(self, formula: Any, where: str, frame: Columns) -> None:
-        from formulaic.transforms import TRANSFORMS
-        from formulaic.utils.variables import get_required_variables
-
-        self._formula, self._where = formula, where
-        self.columns: dict[str, str] = {}
-        self.categories: set[str] = set()
-        self.factors = list(dict.fromkeys(x for term in formula for x in term.factors))
-        for factor in self.factors:
-            names = [factor.expr] if factor.eval_method.value == "lookup" else []
-            if factor.eval_method.value == "python":
-                for item in get_required_variables(factor.expr):
-                    name = str(item if frame.find(item) else item.root)
-                    is_value = "value" in item.roles or name != item
-                    if is_value and (frame.find(name) or name not in TRANSFORMS):
-                        names.append(name)
-            found = {name: frame.require(name, where) for name in names}
-            self.columns |= found
-            self.categories |= set(found.values()) if factor.expr.startswith("C(") else set()
-
-    @classmethod
-    def of_columns(cls, names: Sequence[Any], where: str, frame: Columns) -> "Terms":
-        """An intercept and some columns. Their names never pass through the parser."""
-        from formulaic import SimpleFormula
-        from formulaic.parser.types import Factor, Term
-
-        factors = [Factor("1", eval_method="literal")]
-        for name in dict.fromkeys(frame.require(name, where) for name in names):
-            factors.append(Factor(name, eval_method="lookup"))
-        return cls(SimpleFormula([Term([factor]) for factor in factors]), where, frame)
-
-    def design(self, values: dict[str, pd.Series], positions: NDArray) -> Design:
-        """The matrix on some rows, whose `positions` in the frame serve the messages."""
-        from formulaic.errors import FormulaicError
-
-        if len(self.factors) == 1:  # formulaic would take a millisecond over the intercept.
-            return Design(np.ones((len(positions), 1)), [INTERCEPT])
-        own = {name: values[column] for name, column in self.columns.items()}
-        data = pd.DataFrame(own, index=pd.RangeIndex(len(positions)))
-        try:
-            with np.errstate(all="ignore"):
-                found = self._formula.get_model_matrix(
-                    data, context={}, output="numpy", na_action="ignore"
-                )
-        except FormulaicError as error:
-            raise ValueError(f"{self._where} cannot be computed: {error}") from error
-        # Whole numbers were read as floats, which would show in the labels of their levels.
-        labels = [re.sub(r"(?<=\d)\.0\]", "]", name) for name in found.model_spec.column_names]
-        matrix = np.array(found, np.float64)
-        if (broken := ~np.isfinite(matrix)).any():
-            first = broken.any(axis=0).argmax()
-            raise ValueError(
-                f"{self._where} has {labels[first]!r}, which is infinite or undefined at the row "
-                f"positions {listing(positions[broken[:, first]])}. Change it, or drop those rows."
-            )
-        return Design(matrix, labels)
+#: The kind and the text of each token of a formula.
+Tokens = list[tuple[str, str]]
 
 
 def split_formula(text: Any, where: str, example: str, frame: Columns) -> tuple[Terms, str]:
@@ -108,24 +24,69 @@ def split_formula(text: Any, where: str, example: str, frame: Columns) -> tuple[
     left, right = text[: masked.index("~")].strip(), text[masked.index("~") + 1 :]
     if frame.find(left):
         return Terms.of_columns([left], where, frame), right
-    return right_side(left, where, frame), right
-
-
-def right_side(text: str, where: str, frame: Columns, taken: Collection[str] = ()) -> Terms:
-    """Terms with an intercept. A dot stands for all columns but those `taken`."""
-    from formulaic import Formula, SimpleFormula
-    from formulaic.errors import FormulaicError
-
-    others = [name for name in frame.names if name not in taken]
-    try:
-        formula = Formula(text, _context={"__formulaic_variables_available__": others})
-    except (FormulaicError, SyntaxError) as error:
+    # "after - before" would be read as the term "after", less a term that is not there.
+    if any(kind == "operator" for kind, _ in _tokens(left, where)):
         raise ValueError(
-            f"{where} is not a valid formula. Put names with spaces or signs in `backticks`. "
-            f"The cause: {error}"
-        ) from error
+            f"{where} has several terms on its left, {left!r}. Put a name with signs in "
+            "`backticks`, and an outcome's arithmetic inside I(), as in 'I(after - before) ~ x'."
+        )
+    return read_terms(left, where, frame), right
+
+
+def read_terms(text: str, where: str, frame: Columns, taken: Collection[str] = ()) -> Terms:
+    """One side of a formula, with an intercept. A dot stands for all columns but those `taken`."""
+    from formulaic import Formula, SimpleFormula
+
+    tokens = _tokens(text, where)
+    _warn_of_powers(tokens, where)
+    dot = _dot_columns(tokens, where, frame, taken) if ("operator", ".") in tokens else []
+    refuse_column_named_one([*dot, *(name for kind, name in tokens if kind == "name")], where)
+    with _explaining_syntax(where):
+        formula = Formula(text, _context={"__formulaic_variables_available__": dot})
     if not isinstance(formula, SimpleFormula):
         raise ValueError(f"{where} has several parts, {text.strip()!r}. Join its terms with +.")
     if "1" not in map(str, formula):
         raise ValueError(f"{where} removes the intercept, which the method needs. Leave it in.")
     return Terms(formula, where, frame)
+
+
+def _tokens(text: str, where: str) -> Tokens:
+    from formulaic.parser import DefaultFormulaParser
+
+    with _explaining_syntax(where):
+        tokens: Any = DefaultFormulaParser(include_intercept=False).get_tokens(text)
+        return [(token.kind.value, token.token) for token in tokens]
+
+
+def _dot_columns(tokens: Tokens, where: str, frame: Columns, taken: Collection[str]) -> list[str]:
+    """What a dot stands for, spelled as in the formula, so that ``. - x`` removes x or fails."""
+    if frame.unnamed:
+        raise ValueError(
+            f"{where} has a dot for all other columns, but the names of some are not strings: "
+            f"{listing(map(repr, frame.unnamed))}. Pass data.rename(columns=str), or drop them."
+        )
+    respelled = [name for kind, name in tokens if kind == "name" and name not in frame.names]
+    spellings = {frame.require(name, where): name for name in respelled}
+    return [spellings.get(name, name) for name in frame.names if name not in taken]
+
+
+def _warn_of_powers(tokens: Tokens, where: str) -> None:
+    for (kind, base), following in pairwise(tokens):
+        if kind in ("name", "python") and following in [("operator", "**"), ("operator", "^")]:
+            warn(
+                f"{where} has {following[1]} after {base!r}, which crosses it with itself and adds "
+                "no term. Put a power inside I(), as in I(x**2)."
+            )
+
+
+@contextmanager
+def _explaining_syntax(where: str) -> Iterator[None]:
+    from formulaic.errors import FormulaicError
+
+    try:
+        yield
+    except (FormulaicError, SyntaxError) as error:
+        raise ValueError(
+            f"{where} is not a valid formula. Put names with spaces or signs in `backticks`. "
+            f"The cause: {error}"
+        ) from error

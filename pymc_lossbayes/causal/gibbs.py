@@ -71,7 +71,9 @@ def _reference(study: Study, score: Score, model: OutcomeModel, options: dict[st
     They count the refitted score and the spread of the modifiers, which the Gibbs posterior holds
     fixed. Matched to draws of its own stage alone, it would not cover.
     """
-    passed = ["cores", "progressbar", "random_seed", *REFERENCE_OPTIONS]
+    passed = ["progressbar", "random_seed", *REFERENCE_OPTIONS]
+    # Beside an executor, cores are for the chains alone.
+    passed += ["cores"] if options.get("executor") is None else []
     # A learner's draws are dear, so there are only as many as the user asks for.
     passed += [] if isinstance(score, LogisticScore) else ["draws", "chains"]
     own = {key: value for key, value in options.items() if key in passed}

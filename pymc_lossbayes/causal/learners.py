@@ -1,27 +1,17 @@
-"""Scores that a learner refits in each draw, as a custom stage of the sampler."""
+"""The lasso and scikit-learn's classifiers, as models of the score."""
 
 import importlib.util
 import inspect
-from dataclasses import dataclass
-from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import scipy
 from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
-from pymc_lossbayes.causal.aliasing import aliased_products
-from pymc_lossbayes.causal.score import ScoreTerm
 from pymc_lossbayes.causal.study import Study
-from pymc_lossbayes.problem.batch import Batch
-from pymc_lossbayes.problem.problem import CustomStage
-from pymc_lossbayes.problem.stage import StageDraws
 from pymc_lossbayes.solvers.lasso import cross_validated_lasso
-from pymc_lossbayes.solvers.objective import Solution
-from pymc_lossbayes.terms.loss_likelihood import LossLikelihood
 
 
 class Learner(Protocol):
@@ -113,98 +103,30 @@ class Classifier:
         return pm.Flat("score", dims="row")
 
 
-class LearnedScore:
-    """A score that a learner refits, on new folds in each draw."""
-
-    def __init__(self, study: Study, learner: Learner) -> None:
-        if len(study.score_design.labels) == 1:
-            raise ValueError(f"A {learner.name} needs terms on the right of the treatment formula.")
-        self.learner, self.description, self._treatment = (
-            learner,
-            learner.description,
-            study.treatment,
-        )
-        n_rows = len(study.treatment)
-        self._units = pd.factorize(
-            study.groups.get("cluster", np.arange(n_rows)), use_na_sentinel=False
-        )[0]
-        self.start = self.fit(np.full(n_rows, 1 / n_rows), np.random.default_rng(0))
-        if not np.isfinite(self.start).all():
-            raise ValueError(
-                f"The {learner.name} cannot be cross-validated: some fold leaves too few rows of "
-                f"one arm of {study.treatment_name!r}. Use propensity='logistic', or more rows or "
-                "clusters."
-            )
-        self.fitted = learner.scores(self.start)
-
-    def fit(self, weights: NDArray, rng: np.random.Generator) -> NDArray:
-        """The learner's values. Whole clusters are dealt to the folds, one arm after the other."""
-        units, sizes = self._units, np.bincount(self._units)
-        shares, idle = np.bincount(units, self._treatment) / sizes, np.bincount(units, weights) == 0
-        order = np.lexsort([rng.random(len(sizes)), shares, idle])
-        return self.learner.fit(weights, (np.argsort(order) % self.learner.n_folds)[units], rng)
-
-    def add_term(self, regressors: tuple[NDArray, NDArray] | None = None) -> ScoreTerm:
-        """Add the term ``treatment`` to the model of the context."""
-        scores, dropped = self.learner.add_variable(), None
-        own = scores
-        if regressors is not None:
-            dropped = pm.Flat("score_dropped", shape=regressors[1].shape[1])
-            # A stage sets the variables that its term reads.
-            own = scores + 0 * dropped.sum()
-        LossLikelihood(
-            "treatment", lambda d, e: (d - e) ** 2, own, observed=self._treatment, dims="row"
-        )
-        stage = CustomStage("treatment", partial(_Stage.build, self, regressors))
-        return ScoreTerm(scores, stage, [], {}, [], dropped)
-
-
-@dataclass
-class _Stage:
-    """Sets the learner's variable and then ``score_dropped``, which is their order by name."""
-
-    score: LearnedScore
-    regressors: tuple[NDArray, NDArray] | None
-    name: str
-    free: NDArray
-    point: NDArray
-    is_regular: bool = False
-    is_slow: bool = True
-
-    @classmethod
-    def build(
-        cls, score: LearnedScore, regressors: Any, free: NDArray, theta: NDArray, batch: Batch
-    ) -> "_Stage":
-        stage = cls(score, regressors, score.learner.name, free, theta.copy())
-        stage.point[free] = stage._completed(score.start, batch.rows[0])
-        return stage
-
-    def solve(self, theta: NDArray, batch: Batch, rng: np.random.Generator) -> StageDraws:
-        # The base measure changes only the outcome, so an atom counts as its row.
-        point = np.array([self._completed(self.score.fit(w, rng), w) for w in batch.folded()])
-        converged, zeros = np.isfinite(point).all(axis=1), np.zeros(batch.size)
-        solution = Solution(point, converged, zeros, zeros.astype(int), zeros)
-        return StageDraws(solution, zeros.astype(bool))
-
-    def _completed(self, values: NDArray, weights: NDArray) -> NDArray:
-        if self.regressors is None:
-            return values
-        scores = self.score.learner.scores(values)
-        return np.r_[values, aliased_products(scores, *self.regressors, weights)]
-
-
 def _weight_keyword(estimator: Any) -> str:
     """The argument of ``fit`` that takes the weights. A pipeline hands them to its last step."""
+    from sklearn.base import clone
+    from sklearn.utils.validation import has_fit_parameter
+
+    kind = type(estimator).__name__
+    if clone(estimator) is estimator:
+        raise TypeError(
+            f"propensity is refitted under each draw's weights, but a {kind} keeps its fit. Pass "
+            "the classifier that it wraps."
+        )
     if hasattr(estimator, "steps"):
         name, last = estimator.steps[-1]
         return f"{name}__{_weight_keyword(last)}"
-    arguments = inspect.signature(estimator.fit).parameters
-    passes_on = any(x.kind is x.VAR_KEYWORD for x in arguments.values())
-    if "sample_weight" in arguments:
+    if has_fit_parameter(estimator, "sample_weight"):
         return "sample_weight"
-    if passes_on and hasattr(estimator, "estimator"):
-        return _weight_keyword(estimator.estimator)
+    # Searches and ensembles hand their keywords on.
+    if inspect.getfullargspec(inspect.unwrap(estimator.fit)).varkw:
+        if hasattr(estimator, "estimator"):
+            return _weight_keyword(estimator.estimator)
+        members = [x for _, x in getattr(estimator, "estimators", []) if x != "drop"]
+        if set(map(_weight_keyword, members)) == {"sample_weight"}:
+            return "sample_weight"
     raise TypeError(
-        f"propensity is refitted under each draw's weights, but {type(estimator).__name__}.fit "
-        "takes no sample_weight. Choose a classifier that does."
+        f"propensity is refitted under each draw's weights, but {kind}.fit takes no "
+        "sample_weight. Choose a classifier that does."
     )

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from pymc_lossbayes import losses
 from pymc_lossbayes._checks import listing
 from pymc_lossbayes.causal.aliasing import independent, without_aliased
+from pymc_lossbayes.causal.design import Design
 from pymc_lossbayes.causal.first_fit import LogisticFit, fit_logistic
-from pymc_lossbayes.causal.formulas import Design
 from pymc_lossbayes.causal.score import ScoreTerm
 from pymc_lossbayes.causal.splines import spline_design
 from pymc_lossbayes.causal.study import Study

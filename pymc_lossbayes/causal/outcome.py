@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from pymc_lossbayes import losses
 from pymc_lossbayes._checks import listing
-from pymc_lossbayes.causal.aliasing import aliased_products, independent, without_aliased
+from pymc_lossbayes.causal.aliasing import independent, score_products, without_aliased
 from pymc_lossbayes.causal.coefficients import Coefficients
-from pymc_lossbayes.causal.formulas import Design
+from pymc_lossbayes.causal.design import Design
 from pymc_lossbayes.causal.study import Study
 from pymc_lossbayes.terms.expectation import Expectation
 from pymc_lossbayes.terms.loss_likelihood import LossLikelihood
@@ -35,7 +35,8 @@ class OutcomeModel:
         confounders = without_aliased(study.outcome_design, "the outcome formula")
         modifiers = without_aliased(study.modifiers, "modifiers")
         self.products, effects = _times("score", modifiers), _times(study.treatment_name, modifiers)
-        usable = ~aliased_products(scores, confounders.matrix, modifiers.matrix)
+        both = np.hstack([confounders.matrix, score_products(scores, modifiers.matrix)])
+        usable = independent(both)[len(confounders.labels) :]
         self.designs = {"beta": confounders, "phi": self.products.take(usable), "psi": effects}
         factors = np.stack([np.ones_like(scores), scores, study.treatment])[:, :, None]
         self.matrix = np.hstack(
@@ -45,9 +46,8 @@ class OutcomeModel:
         terms = [*confounders.labels, *effects.labels, *self.designs["phi"].labels]
         self.description = f"least squares on {listing(terms, 6)}"
         if not usable.all():
-            self.description += (
-                f" ({listing(self.products.take(~usable).labels)} aliased at the fit)"
-            )
+            aliased = listing(self.products.take(~usable).labels)
+            self.description += f" ({aliased} aliased at the fit)"
 
     @property
     def residual_sd(self) -> float:

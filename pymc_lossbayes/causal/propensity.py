@@ -3,7 +3,8 @@
 from typing import Any
 
 from pymc_lossbayes._messages import warn
-from pymc_lossbayes.causal.learners import Classifier, Lasso, LearnedScore
+from pymc_lossbayes.causal.learned import LearnedScore
+from pymc_lossbayes.causal.learners import Classifier, Lasso
 from pymc_lossbayes.causal.logistic import LogisticScore
 from pymc_lossbayes.causal.score import Score
 from pymc_lossbayes.causal.study import Study

@@ -151,8 +151,8 @@ def _check_gibbs(eta: Any, options: Mapping[str, Any]) -> None:
     if eta is None:
         return
     number("eta", eta, positive=True)
-    for name in (name for name in given if name in calibrating):
+    if idle := [name for name in given if name in calibrating]:
         raise ValueError(
-            f"{name} acts on the Gibbs posterior only through the calibration, so it does not "
+            f"{idle[0]} acts on the Gibbs posterior only through the calibration, so it does not "
             "combine with a given eta. Leave one of them out."
         )

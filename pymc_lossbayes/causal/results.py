@@ -10,7 +10,7 @@ import xarray as xr
 from pymc_lossbayes._checks import listing
 from pymc_lossbayes._compat import InferenceData, groups_of, inference_data
 from pymc_lossbayes._messages import log
-from pymc_lossbayes.causal.study import Study
+from pymc_lossbayes.causal.study import Study, as_list
 from pymc_lossbayes.sampling.sample import sample_dp
 
 EFFECTS = ["ate", "att", "percent_change"]
@@ -83,10 +83,4 @@ def draw(var_names: list[str], options: Mapping[str, Any], **own: Any) -> dict[s
 def shown(options: Mapping[str, Any], others: list[str]) -> list[str]:
     """The variables that the user asks for, or else the effects and some others."""
     chosen = options.get("var_names")
-    return (
-        [*EFFECTS, *others]
-        if chosen is None
-        else [chosen]
-        if isinstance(chosen, str)
-        else list(chosen)
-    )
+    return [*EFFECTS, *others] if chosen is None else as_list(chosen)

@@ -4,8 +4,8 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
+from pymc_lossbayes.causal.design import Design
 from pymc_lossbayes.causal.first_fit import fit_logistic
-from pymc_lossbayes.causal.formulas import Design
 
 KNOTS = 10
 #: The range of log λ, for bases whose columns have a mean square of 1 in all.

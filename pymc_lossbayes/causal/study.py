@@ -11,7 +11,9 @@ from pymc_lossbayes._checks import listing
 from pymc_lossbayes._messages import warn
 from pymc_lossbayes.causal.arms import code_arms
 from pymc_lossbayes.causal.columns import Columns, as_confounder, refuse_numbers_as_text
-from pymc_lossbayes.causal.formulas import Design, Terms, right_side, split_formula
+from pymc_lossbayes.causal.design import Design
+from pymc_lossbayes.causal.formulas import read_terms, split_formula
+from pymc_lossbayes.causal.terms import Terms
 
 OUTCOME, TREATMENT = "The outcome formula", "The treatment formula"
 
@@ -56,79 +58,86 @@ def read_study(
         response, confounders = Terms.of_columns([outcome], "outcome", frame), "1"
     else:
         response, confounders = split_formula(outcome, OUTCOME, "y ~ x1 + x2", frame)
-    arms, predictors = split_formula(treatment, TREATMENT, "d ~ x1 + x2", frame)
-    if [factor.eval_method.value for factor in arms.factors] != ["literal", "lookup"]:
-        raise ValueError(f"{TREATMENT} needs one column on its left, as in 'd ~ x1 + x2'.")
-    (arm_column,) = arms.columns.values()
-
+    arm_column, predictors = _split_treatment(treatment, frame)
     groups = {key: x for key, x in {"cluster": cluster, "strata": strata}.items() if x is not None}
     labels = {key: frame.require(x, key) for key, x in groups.items() if isinstance(x, str)}
     taken = [arm_column, *response.columns.values(), *labels.values()]
     sides = {
-        "the outcome formula": right_side(confounders, OUTCOME, frame, taken),
-        "the treatment formula": right_side(predictors, TREATMENT, frame, taken),
+        "the outcome formula": read_terms(confounders, OUTCOME, frame, taken),
+        "the treatment formula": read_terms(predictors, TREATMENT, frame, taken),
         "modifiers": _listed_terms(modifiers, "modifiers", frame, taken),
-        "smooth": Terms.of_columns(_as_list(smooth), "smooth", frame),
+        "smooth": Terms.of_columns(as_list(smooth), "smooth", frame),
     }
     _check_roles(sides, response, arm_column)
 
     covariates = list(dict.fromkeys(x for terms in sides.values() for x in terms.columns.values()))
-    values = {name: frame.read(name) for name in dict.fromkeys(taken + covariates)}
-    positions = _complete_rows(values, missing)
-    if len(positions) < frame.n_rows:
-        values = {name: x.iloc[positions].reset_index(drop=True) for name, x in values.items()}
+    categories = {name for terms in sides.values() for name in terms.categories}
+    values, positions = _read_rows(
+        frame, taken + covariates, {*categories, *labels.values()}, missing
+    )
     coded, level = code_arms(arm_column, values[arm_column], treated)
     for key, given in groups.items():
         own = values[labels[key]] if key in labels else _labels(key, given, frame.n_rows)[positions]
         groups[key] = np.asarray(own)
-
     _check_numeric(response, values, "The outcome")
     _check_numeric(sides["smooth"], values, "smooth")
-    categories = {name for terms in sides.values() for name in terms.categories}
-    values |= {name: as_confounder(name, values[name], categories) for name in covariates}
     for name in covariates:
+        values[name] = as_confounder(name, values[name], categories)
         _warn_of_levels(name, values[name])
-    left, outcome_design, score_design, modifying, smoothed = (
-        terms.design(values, positions) for terms in (response, *sides.values())
+
+    outcome_name, outcomes = _single_outcome(response.design(values, positions))
+    outcome_design, score_design, modifying, smoothed = (
+        terms.design(values, positions) for terms in sides.values()
     )
+    return Study(
+        outcome_name=outcome_name,
+        outcome=outcomes,
+        treatment_name=arm_column,
+        treatment=coded,
+        treated_level=bool(level) if frame.is_boolean(arm_column) else level,
+        outcome_design=outcome_design,
+        score_design=score_design,
+        modifiers=modifying,
+        smooth=Design(smoothed.matrix[:, 1:], smoothed.labels[1:]),
+        groups=groups,
+        positions=positions,
+        n_dropped=frame.n_rows - len(positions),
+    )
+
+
+def as_list(names: Any) -> list[Any]:
+    """No name, one or several."""
+    if names is None:
+        return []
+    return list(names) if np.iterable(names) and not isinstance(names, str) else [names]
+
+
+def _split_treatment(formula: Any, frame: Columns) -> tuple[str, str]:
+    """The treatment's column, and the text of the formula's right side."""
+    arms, predictors = split_formula(formula, TREATMENT, "d ~ x1 + x2", frame)
+    if [factor.eval_method.value for factor in arms.factors] != ["literal", "lookup"]:
+        raise ValueError(f"{TREATMENT} needs one column on its left, as in 'd ~ x1 + x2'.")
+    (column,) = arms.columns.values()
+    return column, predictors
+
+
+def _single_outcome(left: Design) -> tuple[str, NDArray]:
     if len(left.labels) != 2:
         raise ValueError(f"{OUTCOME} needs one column of numbers on its left, as in 'y ~ x1 + x2'.")
-    if np.ptp(left.matrix[:, 1]) == 0:
+    name, values = left.labels[1], left.matrix[:, 1].copy()
+    if np.ptp(values) == 0:
         raise ValueError(
-            f"The outcome {left.labels[1]!r} is {left.matrix[0, 1]:g} in every row, so there is no "
-            "effect to estimate. See whether it is the right column."
+            f"The outcome {name!r} is {values[0]:g} in every row, so there is no effect to "
+            "estimate. See whether it is the right column."
         )
-    return Study(
-        left.labels[1],
-        left.matrix[:, 1].copy(),
-        arm_column,
-        coded,
-        bool(level) if frame.is_boolean(arm_column) else level,
-        outcome_design,
-        score_design,
-        modifying,
-        smoothed.take(np.arange(len(smoothed.labels)) > 0),
-        groups,
-        positions,
-        frame.n_rows - len(positions),
-    )
-
-
-def _as_list(names: Any) -> list[Any]:
-    return (
-        []
-        if names is None
-        else list(names)
-        if np.iterable(names) and not isinstance(names, str)
-        else [names]
-    )
+    return name, values
 
 
 def _listed_terms(given: Any, where: str, frame: Columns, taken: list[str]) -> Terms:
     """Columns by name, or the right side of a formula."""
     if isinstance(given, str) and not frame.find(given):
-        return right_side(given, where, frame, taken)
-    return Terms.of_columns(_as_list(given), where, frame)
+        return read_terms(given, where, frame, taken)
+    return Terms.of_columns(as_list(given), where, frame)
 
 
 def _check_roles(sides: dict[str, Terms], response: Terms, arm_column: str) -> None:
@@ -149,6 +158,19 @@ def _check_roles(sides: dict[str, Terms], response: Terms, arm_column: str) -> N
             )
 
 
+def _read_rows(
+    frame: Columns, names: list[str], labels: set[str], missing: str
+) -> tuple[dict[str, pd.Series], NDArray]:
+    """Some columns in the rows that are used, and the positions of those rows."""
+    values = {
+        x: (frame.read_labels if x in labels else frame.read)(x) for x in dict.fromkeys(names)
+    }
+    positions = _complete_rows(values, missing)
+    if len(positions) < frame.n_rows:
+        values = {name: x.iloc[positions].reset_index(drop=True) for name, x in values.items()}
+    return values, positions
+
+
 def _complete_rows(values: dict[str, pd.Series], missing: str) -> NDArray:
     if missing not in ("raise", "drop"):
         raise ValueError(f"missing must be 'raise' or 'drop'; got {missing!r}.")
@@ -166,7 +188,11 @@ def _complete_rows(values: dict[str, pd.Series], missing: str) -> NDArray:
 
 
 def _labels(option: str, given: Any, n_rows: int) -> NDArray:
-    if (labels := np.asarray(given)).shape != (n_rows,):
+    # NumPy would hide a missing label: as the text "nan" in a list, or by dropping a mask.
+    labels = np.asarray(given, None if hasattr(given, "dtype") else object)
+    if np.ma.is_masked(given):
+        labels = np.array(given.tolist(), object)
+    if labels.shape != (n_rows,):
         raise ValueError(
             f"{option} must name a column, or give a label for each of the {n_rows:,} rows of "
             f"data; got shape {labels.shape}."
@@ -191,9 +217,14 @@ def _warn_of_levels(name: str, column: pd.Series) -> None:
     levels = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else []
     if len(levels) == 1:
         warn(f"Dropped {name!r}, as aliased: it is {levels[0]!r} in every row.")
-    keys = pd.Index([unicodedata.normalize("NFKC", str(x)).casefold().rstrip(".") for x in levels])
-    if (alike := keys.duplicated(keep=False)).any():
+    if (alike := pd.Index([_spelling(x) for x in levels]).duplicated(keep=False)).any():
         warn(
             f"The column {name!r} has levels that are spelled almost alike, and each gets its own "
             f"coefficient: {listing(map(repr, levels[alike]))}. Merge those that mean the same."
         )
+
+
+def _spelling(level: Any) -> str:
+    """A level but for its case, spaces, invisible characters and final full stop."""
+    text = unicodedata.normalize("NFKC", str(level)).casefold()
+    return "".join(filter(str.isprintable, text)).replace(" ", "").rstrip(".")

@@ -9,7 +9,7 @@ import xarray as xr
 from pytensor.tensor import TensorVariable
 
 from pymc_lossbayes._checks import listing
-from pymc_lossbayes._messages import log
+from pymc_lossbayes._messages import log, warn
 from pymc_lossbayes.causal import results
 from pymc_lossbayes.causal.coefficients import (
     Coefficients,
@@ -18,6 +18,8 @@ from pymc_lossbayes.causal.coefficients import (
     read_priors,
     without_prior,
 )
+from pymc_lossbayes.causal.design import Design
+from pymc_lossbayes.causal.learned import SEPARATING
 from pymc_lossbayes.causal.outcome import OutcomeModel
 from pymc_lossbayes.causal.score import Score
 from pymc_lossbayes.causal.study import Study
@@ -36,19 +38,11 @@ def sample_two_stages(
     with results.new_model(study):
         term = score.add_term((model.designs["beta"].matrix, model.products.matrix))
         designs = model.designs if term.dropped is None else model.designs | {"phi": model.products}
-        given = read_priors(priors, designs)
-        if options.get("base_at") == "prior" and (flat := without_prior(designs, given)).any():
-            raise ValueError(
-                "base_at='prior' draws every coefficient from its prior, and "
-                f"{listing(map(repr, labels_of(designs)[flat]))} has none. Pass priors= for "
-                "'beta', 'psi' and 'phi'."
-            )
-        add_coords(designs)
-        coefficients, penalties = Coefficients.plain(designs, given), term.penalties
-        slope = coefficients.times("phi")
+        coefficients = _coefficients(designs, priors, options.get("base_at"))
+        slope, penalties, flags = coefficients.times("phi"), term.penalties, []
         if term.dropped is not None:
             slope, penalty = _switched(coefficients, term.dropped)
-            penalties = [*penalties, penalty.name]
+            penalties, flags = [*penalties, penalty.name], ["score_dropped", "score_separates"]
         model.add_term(coefficients, term.scores * slope, None)
 
         base, attrs = None, {}
@@ -59,7 +53,7 @@ def sample_two_stages(
             base = {"outcome": pm.Normal.dist(mean, attrs["sigma"])}
         shown = results.shown(options, [*coefficients.vectors, *term.reported])
         groups = results.draw(
-            shown if term.dropped is None else [*shown, term.dropped.name],
+            shown + flags,
             options,
             base=base,
             stages=[term.stage, "outcome"],
@@ -68,7 +62,19 @@ def sample_two_stages(
             **study.groups,
         )
     groups["posterior"] = groups["posterior"].assign_attrs(attrs)
-    return groups if term.dropped is None else _count_dropped(groups, term.dropped.name)
+    return _report_flags(groups) if flags else groups
+
+
+def _coefficients(designs: Mapping[str, Design], priors: Any, base_at: str | None) -> Coefficients:
+    given = read_priors(priors, designs)
+    if base_at == "prior" and (flat := without_prior(designs, given)).any():
+        raise ValueError(
+            "base_at='prior' draws every coefficient from its prior, and "
+            f"{listing(map(repr, labels_of(designs)[flat]))} has none. Pass priors= for "
+            "'beta', 'psi' and 'phi'."
+        )
+    add_coords(designs)
+    return Coefficients.plain(designs, given)
 
 
 def _switched(coefficients: Coefficients, dropped: TensorVariable) -> tuple[Any, TensorVariable]:
@@ -79,10 +85,12 @@ def _switched(coefficients: Coefficients, dropped: TensorVariable) -> tuple[Any,
     return slope, pm.Potential("held_at_zero", -(dropped * sizes * phi**2).sum())
 
 
-def _count_dropped(groups: dict[str, xr.Dataset], name: str) -> dict[str, xr.Dataset]:
-    """Move the switches from the posterior to the statistics."""
-    products = groups["posterior"][name].dims[-1:]
-    dropped = (groups["posterior"][name] == 1).any(products)
+def _report_flags(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+    """Count a learner's flags, and move them from the posterior to the statistics."""
+    posterior, stats = groups["posterior"], groups["sample_stats"]
+    products = posterior["score_dropped"].dims[-1:]
+    dropped = (posterior["score_dropped"] == 1).any(products) & stats["converged"]
+    separates = (posterior["score_separates"] == 1) & stats["converged"]
     if count := int(dropped.sum()):
         log.info(
             "In %s of %s draws the score was constant or aliased, and was dropped from the "
@@ -90,7 +98,16 @@ def _count_dropped(groups: dict[str, xr.Dataset], name: str) -> dict[str, xr.Dat
             f"{count:,}",
             f"{dropped.size:,}",
         )
+    if separates.any():
+        warn(
+            f"Poor overlap in {int(separates.sum()):,} of {separates.size:,} draws: the score and "
+            f"the confounders explain over {1 - SEPARATING:.0%} of the treatment's variance, so "
+            "those effects are mostly noise, and spoil the mean and the sd. Under method='dp', "
+            "sample_stats['score_separates'] marks them: report the median and quantiles. Or give "
+            "the score fewer terms."
+        )
+    posterior = posterior.drop_dims(products).drop_vars("score_separates")
     return groups | {
-        "posterior": groups["posterior"].drop_dims(products).assign_attrs(score_dropped=count),
-        "sample_stats": groups["sample_stats"].assign(score_dropped=dropped),
+        "posterior": posterior.assign_attrs(score_dropped=count),
+        "sample_stats": stats.assign(score_dropped=dropped, score_separates=separates),
     }

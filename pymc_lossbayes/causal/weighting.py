@@ -62,6 +62,8 @@ def ipw(
         ``posterior`` has ``ate``, ``att`` and ``percent_change`` (100 · ATE / E[Y(0)]).
     """
     results.check_options("ipw", options, results.DP_OPTIONS)
+    if plug_in not in (True, False):
+        raise ValueError(f"plug_in must be True or False; got {plug_in!r}.")
     bounds = _bounds(clip)
     study = read_study(
         data,
@@ -118,9 +120,8 @@ def _bounds(clip: Any) -> tuple[float, float] | None:
     if clip is None:
         return None
     pair = (clip, 1 - float(clip)) if isinstance(clip, Real) else tuple(np.ravel(clip))
-    if not (
-        len(pair) == 2 and all(isinstance(x, Real) for x in pair) and 0 < pair[0] < pair[1] < 1
-    ):
+    is_pair = len(pair) == 2 and all(isinstance(x, Real) for x in pair)
+    if not (is_pair and 0 < pair[0] < pair[1] < 1):
         raise ValueError(
             "clip must be a number between 0 and 0.5, or bounds such as (0.01, 0.99); "
             f"got {clip!r}."

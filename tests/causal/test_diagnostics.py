@@ -5,6 +5,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
 from statsmodels.stats.weightstats import DescrStatsW
 
 import pymc_lossbayes as lb
@@ -48,7 +49,7 @@ def test_all_work_on_a_result_from_netcdf(weigh, regress, data, tmp_path):
         idata.to_netcdf(path := tmp_path / f"{at}.nc")
         back = az.from_netcdf(path)
         table = lb.causal.balance(back)
-        assert table.equals(lb.causal.balance(idata))
+        assert_frame_equal(table, lb.causal.balance(idata), rtol=1e-12, atol=0)
 
         ax = lb.causal.plot_balance(back)
         ax.figure.canvas.draw()

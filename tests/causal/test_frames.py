@@ -117,6 +117,50 @@ def test_names_inside_expressions_and_labels_like_code(same, mixed):
     same(frame, ("y ~ I(2 * `net income`) + C(region) + high", "d ~ center(µg) + region + count"))
 
 
+def test_a_column_is_never_taken_for_the_intercept(regress, data):
+    frame = data.rename(columns={"x1": "1"})
+    for options in ({"outcome": "y ~ ."}, {"outcome": "y ~ `1`"}, {"smooth": "1"}):
+        with pytest.raises(ValueError, match="the column '1', which cannot be told"):
+            regress(frame, **{"outcome": "y ~ 1"} | options)
+    plain, renamed = (
+        regress(data.rename(columns={"x1": name}), "y ~ 1", smooth=name)
+        for name in ("x1", "Intercept")
+    )
+    assert_allclose(renamed.posterior["ate"], plain.posterior["ate"])
+    assert_allclose(renamed.constant_data["confounders"], plain.constant_data["confounders"])
+
+
+def test_a_dot_leaves_out_what_is_asked_and_nothing_else(regress, data):
+    frame = data[["y", "d", "x1", "x2", "x3"]].rename(columns={"x3": " x3"})
+    idata = regress(frame, "y ~ . - x3", "d ~ 1")
+    assert list(idata.constant_data["confounder"]) == ["x1", "x2"]
+    with pytest.raises(ValueError, match="names of some are not strings: 2019"):
+        regress(frame.rename(columns={"x1": 2019}), "y ~ .", "d ~ 1")
+
+
+@pytest.mark.parametrize("power", ["x1**2", "x1^2", "np.exp(x1)**2"])
+def test_a_power_outside_of_i_warns(regress, data, power):
+    with pytest.warns(UserWarning, match=r"crosses it with itself.*I\(x\*\*2\)"):
+        regress(data, f"y ~ x1 + {power}")
+
+
+@pytest.mark.parametrize("convert", [pd.DataFrame, pd.DataFrame.convert_dtypes, pl.from_pandas])
+def test_ids_too_long_for_a_float_stay_apart(regress, data, convert):
+    short = data.assign(site=data.index // 2, batch=data.index % 3)
+    long = short.assign(site=short.site + 2**54, batch=short.batch + 10**18)
+    expected, found = (regress(convert(x), "y ~ C(batch)", cluster="site") for x in (short, long))
+    assert_allclose(found.posterior["ate"], expected.posterior["ate"])
+
+
+@pytest.mark.parametrize("option", ["cluster", "strata"])
+@pytest.mark.parametrize(
+    "labels", [[np.nan, *"ab" * 99, "a"], np.ma.masked_array(np.arange(200) % 2, np.eye(200)[0])]
+)
+def test_a_missing_label_is_no_group(regress, data, option, labels):
+    with pytest.raises(ValueError, match=f"{option}.* has missing labels in row 0"):
+        regress(data, **{option: labels})
+
+
 def test_small_integers_do_not_overflow(regress, mixed):
     small, wide = (
         regress(mixed.astype({"count": kind}), "y ~ I(count**2)") for kind in ("int8", float)
@@ -148,6 +192,13 @@ def test_an_aliased_confounder_is_dropped_with_a_warning(same, mixed, term, side
 def test_levels_that_differ_in_case_warn(regress, mixed):
     frame = mixed.assign(region=mixed.region.mask(mixed.index < 20, mixed.region.str.upper()))
     with pytest.warns(UserWarning, match="spelled almost alike.*'BERN', 'Bern'"):
+        regress(frame, "y ~ region")
+
+
+@pytest.mark.parametrize("slip", ["Be rn", "Be\nrn", "Bern\x1a", "Bern\u200b"])
+def test_levels_that_differ_in_what_is_not_seen_warn(regress, mixed, slip):
+    frame = mixed.assign(region=[slip] * 20 + list(mixed.region[20:]))
+    with pytest.warns(UserWarning, match="spelled almost alike"):
         regress(frame, "y ~ region")
 
 
@@ -209,7 +260,15 @@ def test_columns_that_cannot_serve(regress, mixed, columns, message):
         ({"outcome": "y ~ x1 | x2"}, "several parts"),
         ({"outcome": "y ~ x1 - 1"}, "removes the intercept"),
         ({"outcome": "y"}, "must be a formula such as"),
-        ({"outcome": "y + x1 ~ x2"}, "one column of numbers on its left"),
+        ({"outcome": "y + x1 ~ x2"}, "several terms on its left"),
+        ({"outcome": "y - x1 ~ x2"}, r"several terms on its left.*I\(after - before\)"),
+        ({"outcome": "y**2 ~ x2"}, "several terms on its left"),
+        ({"outcome": "C(region) ~ x2"}, "one column of numbers on its left"),
+        ({"outcome": "y ~ . - regin"}, "'regin', which is no column"),
+        ({"outcome": "y ~ x2 + C(lag(high))"}, r"'C\(lag\(high\)\)', which is .*positions 0\."),
+        ({"outcome": "y ~ region.map({'Bern': 'BE'})"}, "infinite or undefined"),
+        ({"outcome": "y ~ I(x1.mean())"}, "must give a number for each row"),
+        ({"outcome": "y ~ np.where(high, 'a', 'b')"}, r"a category inside C\(\)"),
         ({"outcome": "y ~ x1 + x1:d"}, "treatment 'd' is among the confounders"),
         ({"outcome": "y ~ I(y > 0)"}, "outcome 'y' is among the confounders"),
         ({"outcome": "d ~ x1"}, "both the outcome and the treatment"),

@@ -1,5 +1,7 @@
 """The Gibbs posterior of a squared loss is normal, which gives closed forms."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import arviz as az
 import numpy as np
 import pymc as pm
@@ -26,7 +28,8 @@ def check_draws(idata, mean, sd):
 def test_eta_makes_the_effect_as_wide_as_in_the_two_stages(regress, data):
     # The outcome's model leaves out much that the score explains, so refitting the score matters.
     data = data.assign(y=1e3 * (data.y + 8 * data.x3) + 1e6)
-    idata = regress(data, method="gibbs", draws=1000, tune=300)
+    with ThreadPoolExecutor(1) as executor:
+        idata = regress(data, method="gibbs", draws=1000, tune=300, executor=executor, cores=1)
     mean, sd = normal_posterior(data, idata, idata.posterior.attrs["eta"])
     check_draws(idata, mean, sd)
     # Three samples of some thousand draws decide this ratio.

@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.dummy import DummyClassifier
-from sklearn.ensemble import RandomForestClassifier
+from sklearn.ensemble import RandomForestClassifier, VotingClassifier
+from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.neighbors import KNeighborsClassifier
@@ -82,6 +83,26 @@ def test_example_2_with_a_short_urn(regress):
     assert idata.sample_stats["converged"].all()
 
 
+def test_draws_whose_score_all_but_equals_the_treatment_are_counted(regress):
+    data = generators.example2(np.random.default_rng(0), 50).drop(columns="true_score")
+    options = {"propensity": "lasso", "var_names": ["ate", "gamma"], "save_weights": True}
+    with pytest.warns(UserWarning, match="Poor overlap") as caught:
+        idata = regress(data, "y ~ x3", "d ~ (.)**2", draws=20, **options)
+    design = sm.add_constant(idata.constant_data["confounders"].to_numpy())
+    scores = expit(idata.posterior["gamma"].to_numpy()[0] @ design.T)
+    explained = [
+        sm.WLS(data.d, np.column_stack([np.ones(50), data.x3, score]), weights).fit().rsquared
+        if np.ptp(score) > 0
+        else 0
+        for score, weights in zip(scores, idata.dp_draws["weights"].to_numpy()[0], strict=True)
+    ]
+    expected = np.array(explained) > 0.99
+    assert 0 < expected.sum() < 20
+    assert (idata.sample_stats["score_separates"][0] == expected).all()
+    assert f"in {expected.sum()} of 20 draws" in str(caught[-1].message)
+    assert set(idata.posterior.data_vars) == {"ate", "gamma"}
+
+
 def test_the_jackknife_is_refused_for_the_lasso(regress, data):
     with pytest.raises(ValueError, match="does not combine with the solver 'lasso'"):
         regress(data, propensity="lasso", correction="jackknife", draws=20)
@@ -127,11 +148,15 @@ def test_a_classifier_gets_the_weights_and_never_sees_the_cluster_that_it_scores
     assert idata.posterior["ate"].item() == pytest.approx(expected)
 
 
-def test_pipelines_and_searches_pass_the_weights_on(regress, data):
+def test_pipelines_searches_and_ensembles_pass_the_weights_on(regress, data):
     # A tree ignores the scale of its columns, and heeds its weights.
     exact = DecisionTreeClassifier(min_samples_leaf=40, random_state=0)
     search = GridSearchCV(exact, {"min_samples_leaf": [40]}, cv=2)
-    wrapped = make_pipeline(StandardScaler(), exact), search
+    wrapped = (
+        make_pipeline(StandardScaler(), exact),
+        search,
+        VotingClassifier([("a", exact)], voting="soft"),
+    )
     plain, *others = (regress(data, propensity=x, draws=2) for x in (exact, *wrapped))
     for other in others:
         assert_allclose(other.posterior["ate"], plain.posterior["ate"], rtol=1e-5)
@@ -151,6 +176,8 @@ def test_a_learner_can_be_sent_to_a_worker(regress, data):
 def test_classifiers_that_cannot_serve(regress, data):
     with pytest.raises(TypeError, match=r"KNeighborsClassifier\.fit takes no sample_weight"):
         regress(data, propensity=KNeighborsClassifier())
+    with pytest.raises(TypeError, match="FrozenEstimator keeps its fit"):
+        regress(data, propensity=FrozenEstimator(LogisticRegression().fit(data[["x2"]], data.d)))
     with pytest.raises(ValueError, match="propensity must be"):
         regress(data, propensity=LogisticRegression)
     with pytest.raises(ValueError, match="separates the arms of 'd' even out of fold"):
