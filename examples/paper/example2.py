@@ -1,7 +1,9 @@
 """Example 2: a lasso score on 20 covariates and all their interactions.
 
 The authors' code makes the same data as their text. It differs in the methods: α = 2 for 5, a
-base measure from the true score, and the posterior median in Method II.
+base measure from the true score, and the posterior median in Method II. Its Method III also has
+the treatment among the lasso's predictors, so that the score is aliased and adjusts for nothing.
+That is the row "Unadjusted".
 """
 
 from collections.abc import Callable
@@ -38,12 +40,22 @@ def _method_ii(trial: Trial) -> Record:
     return posterior_record(draws) | ({"estimate": np.median(draws)} if trial.authors_code else {})
 
 
+def _process(trial: Trial) -> dict[str, Any]:
+    """The Dirichlet process of Method III."""
+    alpha, scheme = (2.0, "stick_breaking") if trial.authors_code else (5.0, "polya_urn")
+    return {"alpha": alpha, "scheme": scheme, "sigma": BASE_SD, "truncation": TRUNCATION}
+
+
+def _unadjusted(trial: Trial) -> Record:
+    options = trial.sampler_options | _process(trial)
+    idata = lb.causal.ps_regression(trial.data, "y ~ 1", "d ~ 1", **options)
+    return posterior_record(converged_draws(idata, "ate"))
+
+
 def _method_iii(trial: Trial) -> Record:
-    options = {"sigma": BASE_SD, "truncation": TRUNCATION}
+    idata = fit_lasso(trial, save_weights=trial.authors_code, **_process(trial))
     if not trial.authors_code:
-        idata = fit_lasso(trial, alpha=5.0, scheme="polya_urn", **options)
         return posterior_record(converged_draws(idata, "ate"))
-    idata = fit_lasso(trial, alpha=2.0, scheme="stick_breaking", save_weights=True, **options)
     data, rng = trial.data, np.random.default_rng(trial.seed)
     oracle = np.column_stack([np.ones(len(data)), data["d"], data["true_score"]])
     means = oracle @ np.linalg.lstsq(oracle, data["y"])[0]
@@ -80,7 +92,11 @@ STUDY = Study(
     settings=[{"n": n} for n in (50, 100)],
     simulate=generators.example2,
     simulate_as_authors=generators.example2,
-    rows={"Method II": Row(_method_ii), "Method III": Row(_method_iii)},
+    rows={
+        "Method II": Row(_method_ii),
+        "Method III": Row(_method_iii),
+        "Unadjusted": Row(_unadjusted),
+    },
     measures=errors_and_coverage(truth=1.0) | {"Minutes per replicate": Minutes()},
     published=published.EXAMPLE2,
 )

@@ -113,7 +113,7 @@ def test_the_quantile_script_gives_intervals_of_the_asymptotic_length(tmp_path):
 @pytest.mark.parametrize("variant", ["", "--authors-code"])
 def test_the_lasso_script_runs(variant, tmp_path):
     records = run(example2.STUDY, {"n": 50}, f"--draws 5 {variant}", tmp_path)
-    assert len(records) == 2
+    assert len(records) == 3
     assert all(x["lower"] < x["estimate"] < x["upper"] for x in records.values())
 
 
