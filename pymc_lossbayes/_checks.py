@@ -59,6 +59,23 @@ def number(name: str, value: Any, *, positive: bool = False) -> float:
     return float(value)
 
 
+def probability(name: str, value: Any) -> float:
+    """A number strictly between 0 and 1, and so no percentage."""
+    if not 0 < number(name, value) < 1:
+        raise ValueError(f"{name} must lie between 0 and 1; got {value!r}.")
+    return float(value)
+
+
+def failed_draws(result: Any) -> NDArray[np.intp]:
+    """The positions of the draws that a result marks as not converged, chain after chain."""
+    if "converged" not in getattr(result, "sample_stats", ()):
+        return np.empty(0, np.intp)
+    flags = result.sample_stats["converged"]
+    # The posterior may have been thinned on its own.
+    flags = flags.sel({dim: result.posterior.coords[dim] for dim in flags.indexes})
+    return np.flatnonzero(flags.transpose(*sorted(flags.dims)) == 0)
+
+
 def count(name: str, value: Any, *, minimum: int = 1) -> int:
     """A whole number of at least `minimum`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_lossbayes.plots.panels import FigSize, VarNames, panels, select
+from pymc_lossbayes.plots.panels import FigSize, VarNames, distinct, panels, select
 
 
 def plot_calibration(
@@ -38,26 +38,30 @@ def plot_calibration(
         raise TypeError(
             f"`calibration` must come from calibrate_eta, not be {type(calibration).__name__}."
         )
-    labels = select(calibration.widths.columns, var_names)
+    every = distinct(calibration.widths.columns)
+    widths = calibration.widths.set_axis(every, axis="columns")
+    given = calibration.reference_widths
+    references = given.set_axis(distinct(given.index))
+    labels = select(every, var_names)
     axes = panels(len(labels), ax, figsize)
     for panel, label in zip(axes, labels, strict=True):
-        reference = calibration.reference_widths[label]
-        _draw(panel, calibration.widths[label], reference, calibration.eta, calibration.method)
-        panel.set(title=label, xlabel="η", ylabel="width of 95% interval")
+        _draw(panel, widths[label].dropna(), references[label], calibration.eta, calibration.method)
+        panel.set_title(label, parse_math=False)
+        panel.set(xlabel="η", ylabel="width of 95% interval")
     axes[0].legend(fontsize="small")
     return axes
 
 
 def _draw(panel: Any, widths: pd.Series, reference: float, eta: float, method: str) -> None:
     etas = widths.index.to_numpy(dtype=float)
-    # The latest of the runs nearest to the chosen η anchors the law, width = constant / √η.
-    anchor = len(etas) - 1 - np.argmin(np.abs(np.log(etas[::-1] / eta)))
-    constant = widths.iloc[anchor] * np.sqrt(etas[anchor])
+    # The run nearest to the chosen η anchors the law, width = constant / √η. None may have settled.
+    constants = widths.to_numpy() * np.sqrt(etas)
+    constant = constants[np.argmin(np.abs(np.log(etas / eta)))] if len(etas) else np.nan
     shown = [*etas, eta]
     if constant > 0 and reference > 0:
         shown.append((constant / reference) ** 2)
     # At least a decade of widths, so that both axes have a labelled tick.
-    span = np.array([min(shown), max(shown)])
+    span = np.array([min(shown), max(shown)], float)
     margin = max(2, 10 / np.sqrt(span[1] / span[0]))
     span *= [1 / margin, margin]
 

@@ -1,6 +1,7 @@
 """Choose what to draw, and find axes to draw it on."""
 
 import math
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
@@ -12,6 +13,16 @@ VarNames: TypeAlias = str | Sequence[str] | None
 FigSize: TypeAlias = tuple[float, float] | None
 
 _MOST_ELEMENTS = 24
+
+
+def distinct(labels: Iterable[str]) -> list[str]:
+    """Labels with a number after each repeat, as coordinates need not be unique."""
+    seen: Counter[str] = Counter()
+    numbered = []
+    for label in labels:
+        seen[label] += 1
+        numbered.append(label if seen[label] == 1 else f"{label} ({seen[label]})")
+    return numbered
 
 
 def select(labels: Iterable[str], var_names: VarNames) -> list[str]:

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import scipy
 
-from pymc_lossbayes.plots.panels import FigSize, VarNames, panels, select
-from pymc_lossbayes.validity.report import ValidityReport, require_probability
+from pymc_lossbayes._checks import probability
+from pymc_lossbayes.plots.panels import FigSize, VarNames, distinct, panels, select
+from pymc_lossbayes.validity.report import ValidityReport
 
 _GRID = np.linspace(0, 1, 101)
 
@@ -44,8 +45,9 @@ def plot_validity(
     """
     if not isinstance(report, ValidityReport):
         raise TypeError(f"`report` must come from check_validity, not be {type(report).__name__}.")
-    require_probability("prob", prob)
+    probability("prob", prob)
     summary = report.summary()
+    summary.index = distinct(summary.index)
     columns = [column for h in report.h.values() for column in h.reshape(len(h), -1).T]
     h_by_label = dict(zip(summary.index, columns, strict=True))
     labels = select(h_by_label, var_names)
@@ -61,8 +63,8 @@ def plot_validity(
         bins = int(np.clip(np.sqrt(count) / 1.5, 5, 20))
         left.hist(h, bins=bins, range=(0, 1), density=True, color="C0", edgecolor="white")
         left.axhline(1, color="0.2", linestyle="--", linewidth=1)
-        title = f"{label}: {summary.at[label, 'verdict']}"
-        left.set(title=title, xlabel="H", ylabel="density", xlim=(0, 1))
+        left.set_title(f"{label}: {summary.at[label, 'verdict']}", parse_math=False)
+        left.set(xlabel="H", ylabel="density", xlim=(0, 1))
 
         right.fill_between(_GRID, *band, color="0.85")
         right.plot(_GRID, scipy.stats.ecdf(h).cdf.evaluate(_GRID) - _GRID, color="C0")

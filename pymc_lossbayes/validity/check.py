@@ -1,16 +1,17 @@
 """Run the replicates of the check, and gather them into a report."""
 
-from collections.abc import Mapping
+from collections.abc import Generator, Mapping
 from contextlib import closing
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
+from pymc_lossbayes._checks import count
 from pymc_lossbayes._compat import RandomSeed, seed_sequence
 from pymc_lossbayes._messages import warn
 from pymc_lossbayes._parallel import run_tasks
 from pymc_lossbayes._progress import progress
+from pymc_lossbayes.validity.interrupts import noting_interrupts
 from pymc_lossbayes.validity.replicate import Failure, Infer, Placement, Replicate, Simulate
 from pymc_lossbayes.validity.report import ValidityReport
 
@@ -64,16 +65,28 @@ def check_validity(
     for name, function in (("simulate", simulate), ("infer", infer)):
         if not callable(function):
             raise TypeError(f"`{name}` must be a function, not {type(function).__name__}.")
-    if not isinstance(replicates, Integral) or replicates < 2:
-        raise ValueError(f"`replicates` must be a whole number of at least 2, not {replicates!r}.")
-
+    replicates = count("replicates", replicates, minimum=2)
     job = Replicate(simulate, infer, seed_sequence(random_seed))
     run = run_tasks(job, range(replicates), cores=cores, executor=executor)
+    return _report(_gather(run, replicates, progressbar))
+
+
+def _gather(
+    run: Generator[tuple[int, Placement | Failure], None, None], replicates: int, progressbar: bool
+) -> dict[int, Placement | Failure]:
+    """The outcomes in order; after Ctrl-C, those that were finished."""
     outcomes: dict[int, Placement | Failure] = {}
     labels: dict[str, list[str]] = {}
     try:
-        with closing(run), progress("Replicates", replicates, enabled=progressbar) as advance:
+        with (
+            noting_interrupts() as pressed,
+            closing(run),
+            progress("Replicates", replicates, enabled=progressbar) as advance,
+        ):
             for number, outcome in run:
+                # sample_dp and pm.sample answer Ctrl-C by returning the draws that they have.
+                if pressed:
+                    raise KeyboardInterrupt
                 if isinstance(outcome, Placement):
                     labels = labels or outcome.labels
                     _require_same_labels(labels, outcome.labels)
@@ -83,7 +96,7 @@ def check_validity(
         if not any(isinstance(outcome, Placement) for outcome in outcomes.values()):
             raise
         warn(f"Interrupted: the report holds {len(outcomes)} of {replicates} replicates.")
-    return _report(dict(sorted(outcomes.items())))
+    return dict(sorted(outcomes.items()))
 
 
 def _require_same_labels(one: Mapping[str, list[str]], other: Mapping[str, list[str]]) -> None:
@@ -105,6 +118,11 @@ def _report(outcomes: Mapping[int, Placement | Failure]) -> ValidityReport:
         warn(
             f"{news}, and the check describes only the rest: see the report's `errors`. "
             f"In the first, {failure.message}"
+        )
+    if unconverged := [item.unconverged for item in placed.values() if item.unconverged]:
+        warn(
+            f"In {len(unconverged)} of {len(outcomes)} replicates, some draws did not converge: "
+            f"{sum(unconverged):,} in all. They count in H as they are."
         )
     first = next(iter(placed.values()))
     return ValidityReport(

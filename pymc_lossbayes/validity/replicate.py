@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from pymc_lossbayes._checks import failed_draws
 from pymc_lossbayes.validity.draws import labelled_draws, posterior_variables
 
 Simulate: TypeAlias = Callable[[np.random.Generator], tuple[Any, Mapping[str, Any]]]
@@ -14,10 +15,11 @@ Infer: TypeAlias = Callable[[Any, np.random.Generator], Any]
 
 
 class Placement(NamedTuple):
-    """H of each variable, and the labels of its elements."""
+    """H of each variable, the labels of its elements, and how many draws did not converge."""
 
     h: dict[str, np.ndarray]
     labels: dict[str, list[str]]
+    unconverged: int
 
 
 class Failure(NamedTuple):
@@ -52,7 +54,7 @@ class Replicate:
             result = self.infer(data, for_infer)
         except Exception as error:
             return Failure.from_error("infer", error)
-        return _place(truth, posterior_variables(result, "The result of `infer`"), for_ties)
+        return _place(truth, result, for_ties)
 
 
 def _data_and_truth(simulated: Any) -> tuple[Any, dict[str, np.ndarray]]:
@@ -67,9 +69,10 @@ def _data_and_truth(simulated: Any) -> tuple[Any, dict[str, np.ndarray]]:
 
 
 def _place(
-    truth: Mapping[str, np.ndarray], posterior: Mapping[str, Any], rng: np.random.Generator
+    truth: Mapping[str, np.ndarray], result: Any, rng: np.random.Generator
 ) -> Placement | Failure:
-    placement = Placement({}, {})
+    posterior = posterior_variables(result, "The result of `infer`")
+    placement = Placement({}, {}, len(failed_draws(result)))
     for name, value in truth.items():
         if name not in posterior:
             raise ValueError(

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_lossbayes._checks import probability
 from pymc_lossbayes.validity import verdict
 
 
@@ -50,7 +51,7 @@ class ValidityReport:
         dict
             The share of the successful replicates, by name and in each variable's shape.
         """
-        require_probability("prob", prob)
+        probability("prob", prob)
         return {name: verdict.coverage(h, prob) for name, h in self.h.items()}
 
     def summary(self, *, level: float = 0.05) -> pd.DataFrame:
@@ -67,7 +68,7 @@ class ValidityReport:
             ``verdict`` is "passes", "too narrow", "too wide", "shifted up", "shifted down",
             a shift together with a width, or "wrong shape".
         """
-        require_probability("level", level)
+        probability("level", level)
         h = np.column_stack([values.reshape(len(values), -1) for values in self.h.values()])
         columns = {
             "coverage_50": verdict.coverage(h, 0.5),
@@ -83,9 +84,3 @@ class ValidityReport:
 
     def __repr__(self) -> str:
         return self.summary().to_string(float_format="{:.3f}".format)
-
-
-def require_probability(name: str, value: float) -> None:
-    """Refuse a percentage, above all."""
-    if not 0 < value < 1:
-        raise ValueError(f"`{name}` must lie between 0 and 1, not {value!r}.")

@@ -31,6 +31,13 @@ def test_the_axes_reach_the_eta_that_a_parameter_would_choose():
     assert high > 9 * (0.5 / 0.01) ** 2
 
 
+def test_labels_are_not_parsed_and_may_repeat_and_no_run_need_have_settled():
+    labels = [r"b[$\no$]"] * 2
+    fit = calibration(pd.DataFrame([[np.nan, np.nan]], [4.0], labels), eta=4)
+    fit.reference_widths = pd.Series([1.0, 2], labels)
+    assert [ax.lines[2].get_ydata()[0] for ax in plot_calibration(fit)] == [1, 2]
+
+
 def test_another_object_is_refused():
     with pytest.raises(TypeError, match="must come from calibrate_eta"):
         plot_calibration(0.3)

@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 from scipy import stats
 
-from pymc_lossbayes._compat import inference_data
+from pymc_lossbayes._compat import groups_of, inference_data
 from pymc_lossbayes.plots import plot_posteriors
 
 QUANTILES = (np.arange(4000) + 0.5) / 4000
@@ -45,6 +45,23 @@ def test_constant_draws_are_a_line_and_give_no_ratio():
     [ax] = plot_posteriors({"lasso": {"a": np.full(99, 0.1)}, "DP": {"a": NORMAL}})
     assert legend(ax) == ["lasso: sd 0", "DP: sd 1"]
     assert list(ax.lines[0].get_xdata()) == [0.1, 0.1]
+
+
+def test_failed_draws_are_left_out_and_counted():
+    draws = xr.DataArray(np.r_[1e6, np.nan, NORMAL].reshape(2, -1), dims=("chain", "draw"))
+    posterior, stats = xr.Dataset({"a": draws.T}), xr.Dataset({"converged": draws < 9})
+    failed = inference_data({"posterior": posterior, "sample_stats": stats})
+    with pytest.warns(UserWarning, match="did not converge are left out: 2 in 'DP'"):
+        [ax] = plot_posteriors({"Gibbs": {"a": NORMAL}, "DP": failed})
+    assert legend(ax) == ["Gibbs: sd 1", "DP: sd 1 (1.00×), without 2 failed draws"]
+
+
+def test_names_and_labels_are_shown_as_typed_and_may_repeat():
+    text = r"_$\no$"
+    posterior = groups_of(result(a=1, b=2))["posterior"].assign_coords(x=[text, text])
+    first, second = plot_posteriors({text: posterior})
+    assert (first.get_title(), second.get_title()) == (f"b[{text}]", f"b[{text}] (2)")
+    assert legend(second) == [f"{text}: sd 2"]
 
 
 @pytest.mark.parametrize(

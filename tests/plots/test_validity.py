@@ -36,8 +36,14 @@ def test_the_band_holds_whole_uniform_curves_at_its_rate(prob):
     assert inside.mean() == pytest.approx(prob, abs=3 * np.sqrt(2 * prob * (1 - prob) / 4000))
 
 
+def test_labels_are_not_parsed_and_may_repeat():
+    label = r"b[$\no$]"
+    axes = plot_validity(ValidityReport(REPORT.h, {"b": [label, label]}, {}))
+    assert [ax.get_title().partition(":")[0] for ax in axes[:, 0]] == [label, f"{label} (2)"]
+
+
 def test_bad_input_is_explained():
     with pytest.raises(TypeError, match="must come from check_validity"):
         plot_validity(REPORT.h)
-    with pytest.raises(ValueError, match="`prob`"):
+    with pytest.raises(ValueError, match="prob must lie"):
         plot_validity(REPORT, prob=95)

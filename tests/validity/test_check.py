@@ -1,4 +1,6 @@
+import contextlib
 import itertools
+import signal
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -126,6 +128,33 @@ def test_an_interrupt_keeps_the_finished_replicates():
         assert len(check(infer=infer).h["mu"]) == 4
 
 
+def test_an_interrupt_that_the_sampler_catches_still_stops_the_check():
+    numbers = itertools.count()
+
+    def infer(y, rng):
+        if next(numbers) == 4:
+            with contextlib.suppress(KeyboardInterrupt):
+                signal.raise_signal(signal.SIGINT)
+        return conjugate()(y, rng)
+
+    # A shell switches Ctrl-C off in a background job.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.warns(UserWarning, match="holds 4 of 500"):
+            check(infer=infer)
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, before)
+
+
+def test_draws_that_did_not_converge_are_reported():
+    draws = xr.DataArray([np.arange(5.0)], dims=("chain", "draw"))
+    groups = {"posterior": {"mu": draws}, "sample_stats": {"converged": draws < 3}}
+    result = inference_data({name: xr.Dataset(group) for name, group in groups.items()})
+    with pytest.warns(UserWarning, match="In 3 of 3 replicates.*did not converge: 6 in all"):
+        check(infer=lambda *_: result, replicates=3)
+
+
 def test_progress_is_shown(capsys):
     check(replicates=7, progressbar=True)
     assert "7/7" in capsys.readouterr().err
@@ -152,8 +181,8 @@ def varying_shape(rng):
             "the same variables, shapes",
         ),
         ({"infer": "nuts"}, TypeError, "`infer` must be a function"),
-        ({"replicates": 1}, ValueError, "`replicates`"),
-        ({"replicates": 2.5}, ValueError, "`replicates`"),
+        ({"replicates": 1}, ValueError, "replicates must"),
+        ({"replicates": 2.5}, ValueError, "replicates must"),
         ({"cores": 0}, ValueError, "`cores`"),
     ],
 )

@@ -26,7 +26,7 @@ def test_one_replicate_gives_no_verdict():
 
 def test_percentages_are_refused():
     report = report_of(np.array([[0.2], [0.7]]))
-    with pytest.raises(ValueError, match="`prob` must lie between 0 and 1"):
+    with pytest.raises(ValueError, match="prob must lie between 0 and 1"):
         report.coverage(95)
-    with pytest.raises(ValueError, match="`level` must lie between 0 and 1"):
+    with pytest.raises(ValueError, match="level must lie between 0 and 1"):
         report.summary(level=5)
