@@ -1,6 +1,6 @@
 """Map a posterior to the whole covariance of a reference."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,9 @@ from pytensor.graph.basic import Variable
 
 from pymc_lossbayes._checks import listing
 from pymc_lossbayes._compat import InferenceData, groups_of, inference_data, is_bambi
-from pymc_lossbayes.calibration import draws
-from pymc_lossbayes.calibration.draws import Draws
-from pymc_lossbayes.graph.batched import evaluate_draws
-from pymc_lossbayes.graph.rebuild import rebuild
+from pymc_lossbayes.calibration import covariance, draws, scales
+from pymc_lossbayes.calibration.draws import Draws, as_matrix
+from pymc_lossbayes.calibration.reference import read_reference
 from pymc_lossbayes.problem.reading import pymc_model
 
 #: The groups that still hold after the draws have moved.
@@ -43,8 +42,9 @@ def adjust_posterior(
     Returns
     -------
     InferenceData
-        A copy, with the Deterministics computed again. Groups that were computed from the old
-        draws, such as ``log_likelihood``, are left out. ``sample_stats`` describes the old draws.
+        A copy, with the Deterministics computed again from the data that `idata` records. Groups
+        that were computed from the old draws, such as ``log_likelihood``, are left out.
+        ``sample_stats`` describes the old draws.
 
     Raises
     ------
@@ -54,27 +54,23 @@ def adjust_posterior(
     inner, posterior = pymc_model(model), draws.posterior_of(idata, "idata")
     free, derived = _roles(inner, posterior, bambi=is_bambi(model))
     values = draws.stacked(posterior, free)
-    draws.check_draws(values, 1, "idata")
-    moving = [name for name in free if draws.varies(draws.as_matrix({name: values[name]})).any()]
+    covariance.check_draws(values, 1, "idata")
+    moving = [name for name in free if covariance.varies(as_matrix({name: values[name]})).any()]
     if not moving:
         raise ValueError("The draws in idata are all the same, so they have no covariance to map.")
-    wanted = posterior[draws.with_parents(inner, moving)]
-    target = draws.read_reference(reference, wanted, [*inner.named_vars, *posterior.data_vars])
+    wanted = posterior[scales.with_parents(inner, moving)]
+    target = read_reference(reference, wanted, [*inner.named_vars, *posterior.data_vars])
 
     line = _on_the_line(inner, values, moving, "idata")
     goal = _on_the_line(inner, target, moving, "reference")
-    mapped = _map(draws.as_matrix(line), draws.as_matrix(goal))
+    mapped = _map(as_matrix(line), as_matrix(goal))
     ends = np.cumsum([item[0].size for item in line.values()])[:-1]
     for name, columns in zip(moving, np.split(mapped, ends, axis=1), strict=True):
         line[name] = columns.reshape(line[name].shape)
-    values |= _constrained(inner, line, values)
-    values |= draws.evaluate(inner, derived, values)
-
-    groups = {"posterior": posterior.copy(deep=True)}
-    for name, item in values.items():
-        groups["posterior"][name].data = item.reshape(posterior[name].shape).copy()
-    groups |= {key: x.copy(deep=True) for key, x in groups_of(idata).items() if key in KEPT_GROUPS}
-    return inference_data(groups, idata.attrs)
+    values |= scales.constrained(inner, line, values)
+    kept = {key: x.copy(deep=True) for key, x in groups_of(idata).items() if key in KEPT_GROUPS}
+    values |= draws.evaluate(inner, derived, values, _data_as_sampled(inner, kept))
+    return inference_data({"posterior": _with_draws(posterior, values), **kept}, idata.attrs)
 
 
 def _roles(model: pm.Model, posterior: xr.Dataset, *, bambi: bool) -> tuple[list[str], dict]:
@@ -94,7 +90,7 @@ def _roles(model: pm.Model, posterior: xr.Dataset, *, bambi: bool) -> tuple[list
             )
         return present, {}
     free = [rv.name for rv in model.free_RVs]
-    graphs = {model.rvs_to_values[model[x]].name: draws.unconstraining(model, x) for x in free}
+    graphs = {model.rvs_to_values[model[x]].name: scales.unconstraining(model, x) for x in free}
     graphs |= {item.name: item for item in model.deterministics}
     if missing := [name for name in free if name not in present]:
         raise ValueError(
@@ -111,16 +107,17 @@ def _roles(model: pm.Model, posterior: xr.Dataset, *, bambi: bool) -> tuple[list
 
 def _on_the_line(model: pm.Model, values: Draws, chosen: Sequence[str], source: str) -> Draws:
     """The draws on the unconstrained scale. It raises unless they have a covariance there."""
-    draws.check_draws(values, 1, source)
-    line = draws.unconstrained(model, values, chosen)
-    matrix, labels = draws.as_matrix(line), np.array(draws.labels(model, line))
-    draws.check_draws(values, matrix.shape[1], source)
-    if boundary := draws.on_boundary(model, line):
+    covariance.check_draws(values, 1, source)
+    line = scales.unconstrained(model, values, chosen)
+    matrix, labels = as_matrix(line), np.array(draws.labels(model, line))
+    covariance.check_draws(values, matrix.shape[1], source)
+    scales.check_angles(model, line, source)
+    if boundary := scales.on_boundary(model, line):
         raise ValueError(
             f"In {source}, {boundary}, so there is no covariance on the unconstrained scale. "
             "Widen that support, or use the draws of lb.sample_dp as they are."
         )
-    if len(tied := np.delete(labels, draws.independent_columns(matrix, 1e-10))):
+    if len(tied := np.delete(labels, covariance.independent_columns(matrix, 1e-10))):
         raise ValueError(
             f"In {source}, {listing(map(repr, tied.tolist()))} is constant, or a linear function "
             "of the other variables, so the covariance is singular. Use more distinct draws."
@@ -130,21 +127,32 @@ def _on_the_line(model: pm.Model, values: Draws, chosen: Sequence[str], source: 
 
 def _map(own: NDArray, goal: NDArray) -> NDArray:
     """With Σ̂ = RᵀR, the root of VΣ̂⁻¹ is the symmetric root of V in the coordinates θR⁻¹."""
-    mean, root = own.mean(axis=0), draws.covariance_root(own)
+    mean, root = own.mean(axis=0), covariance.covariance_root(own)
     whitener = np.linalg.inv(root)
-    _, scales, axes = np.linalg.svd(draws.covariance_root(goal) @ whitener)
-    return mean + (own - mean) @ whitener @ (axes.T * scales @ axes) @ root
+    _, factors, axes = np.linalg.svd(covariance.covariance_root(goal) @ whitener)
+    return mean + (own - mean) @ whitener @ (axes.T * factors @ axes) @ root
 
 
-def _constrained(model: pm.Model, line: Draws, values: Draws) -> Draws:
-    """Back to the variables' own scale. A support may move with the variables before it."""
-    inputs: dict[Variable, NDArray] = {}
-    replacements: dict[Variable, Variable] = {}
-    for rv in (rv for rv in model.free_RVs if rv.name in values):
-        mapping = draws.transform(model, rv.name) if rv.name in line else None
-        holder = (rv if mapping is None else draws.unconstraining(model, rv.name)).type()
-        inputs[holder] = line.get(rv.name, values[rv.name])
-        parents = rebuild(rv.owner.inputs, replacements)
-        replacements[rv] = holder if mapping is None else mapping.backward(holder, *parents)
-    results = evaluate_draws(list(replacements.values()), inputs)
-    return line | {rv.name: item for rv, item in zip(replacements, results, strict=True)}
+def _data_as_sampled(model: pm.Model, groups: Mapping[str, xr.Dataset]) -> dict[Variable, NDArray]:
+    """The values that a result records of the model's Data. They, and η, may have changed since."""
+    names = {item: item.name for item in model.data_vars}
+    names |= {x: rv.name for rv in model.observed_RVs if (x := model.rvs_to_values[rv]) in names}
+    recorded = {**groups.get("observed_data", {}), **groups.get("constant_data", {})}
+    # ArviZ 0.23 may store a scalar as a vector.
+    return {
+        item: np.asarray(recorded[name], item.dtype).reshape(recorded[name].shape[: item.ndim])
+        for item, name in names.items()
+        if name in recorded
+    }
+
+
+def _with_draws(posterior: xr.Dataset, values: Draws) -> xr.Dataset:
+    """A copy of a posterior that holds other draws."""
+    for name, item in values.items():
+        if item.shape[1:] != (shape := posterior[name].shape[2:]):
+            raise ValueError(
+                f"{name!r} has shape {shape} in idata, but {item.shape[1:]} in the model. Give the "
+                "model the data that idata came from, or drop that variable first."
+            )
+    arrays = {name: item.reshape(posterior[name].shape).copy() for name, item in values.items()}
+    return posterior.copy(deep=True, data={name: arrays[str(name)] for name in posterior})

@@ -1,34 +1,20 @@
 """The Gibbs posterior of a problem's last stage, under priors that are flat on their support."""
 
-from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 import scipy
 from numpy.typing import NDArray
-from pymc.logprob.utils import local_check_parameter_to_ninf_switch
-from pytensor.graph.basic import Variable
-from pytensor.graph.replace import vectorize_graph
-from pytensor.graph.rewriting.basic import in2out
-from pytensor.graph.rewriting.utils import rewrite_graph
 
-from pymc_lossbayes._compat import transform_of
 from pymc_lossbayes.calibration import walkers
-from pymc_lossbayes.graph.interpreter import Interpreter
-from pymc_lossbayes.graph.rebuild import rebuild
+from pymc_lossbayes.calibration.density import MAX_ENTRIES, batched_sum, jacobians, weighted_loss
 from pymc_lossbayes.problem.batch import Batch
-from pymc_lossbayes.problem.parameters import Parameter, Parameters
 from pymc_lossbayes.problem.problem import Problem
 from pymc_lossbayes.problem.stage import Minimisation
-from pymc_lossbayes.problem.target import Target
-from pymc_lossbayes.solvers.objective import VALUE
 
 #: The chains of a run on the whole data. Each is worth `walkers.WORTH` draws or more.
 CHAINS = 1024
-#: The most entries of an array of draws × rows.
-MAX_ENTRIES = 2**20
 
 
 class Run(NamedTuple):
@@ -43,6 +29,10 @@ class FlatGibbs:
 
     Attributes
     ----------
+    parameters : list of Parameter
+        Those of the last stage.
+    free : ndarray
+        Their coordinates in θ.
     natural_eta : float
         The loss's own scale: the η at which the Bayesian bootstrap's draws have a typical loss.
     cloud : ndarray
@@ -54,30 +44,24 @@ class FlatGibbs:
         if not isinstance(stage, Minimisation):
             raise ValueError("stages must end with the name of the loss term to calibrate.")
         self.problem, self.target, self.free, self._rng = problem, stage.target, stage.free, rng
-        own = [item for item in problem.parameters.free if item.span.start in stage.free]
         self.model = model
-        slopes = jacobians(model, problem.parameters, own)
+        self.parameters = [x for x in problem.parameters.free if x.span.start in stage.free]
+        slopes = jacobians(model, problem.parameters, self.parameters)
         self._jacobian = batched_sum(slopes, problem.parameters) if slopes else None
         self._least = self.target.loss(problem.point[None], self.target.unweighted)[0]
 
         pilot = self._pilot(stage)
-        excess = self._excess(pilot)
-        rounding = abs(self._excess(self._fit[None] * (1 + 1e-14))[0]) + 1e-13 * abs(self._least)
-        excess = excess[excess > rounding]
-        if not len(excess):
-            raise ValueError(
-                f"The minimiser of {self.target.name} is the same under all weights, as with a "
-                "perfect fit, heavy ties or a minimum on a boundary. No eta matches a spread of 0."
-            )
-        # In the limit, 2η times the excess is χ² with p degrees of freedom.
-        self.natural_eta = float(
-            scipy.special.gammaincinv(len(self.free) / 2, 0.5) / np.median(excess)
-        )
+        self.natural_eta = self._eta_of(pilot)
         shifts = pilot[rng.integers(len(pilot), size=max(CHAINS, 8 * len(self.free)))] - self._fit
         shifts += self._reach() * rng.standard_normal(shifts.shape) / 2
         #: Draws around the fit at η = 1, by the law sd ∝ 1/√η. Each run starts from them.
         self._shifts = shifts * np.sqrt(self.natural_eta)
         self.cloud = self.target.placed(problem.point, self._inside(self._fit + shifts))
+
+    def earlier_stages(self) -> dict[str, NDArray]:
+        """The other free variables, at the minimiser where they are held."""
+        own, fit = [x.original for x in self.parameters], self.problem.natural(self.problem.point)
+        return {rv.name: np.asarray(value) for rv, value in fit.items() if rv not in own}
 
     def run(self, eta: float) -> Run:
         """The posterior on the data as they are."""
@@ -117,6 +101,19 @@ class FlatGibbs:
             found.append(solution.point[solution.converged])
         return np.concatenate(found)
 
+    def _eta_of(self, pilot: NDArray) -> float:
+        """The η at which some draws have the median loss of a posterior."""
+        excess = self._excess(pilot)
+        rounding = abs(self._excess(self._fit[None] * (1 + 1e-14))[0]) + 1e-13 * abs(self._least)
+        excess = excess[excess > rounding]
+        if not len(excess):
+            raise ValueError(
+                f"The minimiser of {self.target.name} is the same under all weights, as with a "
+                "perfect fit, heavy ties or a minimum on a boundary. No eta matches a spread of 0."
+            )
+        # In the limit, 2η times the excess is χ² with p degrees of freedom.
+        return float(scipy.special.gammaincinv(len(self.free) / 2, 0.5) / np.median(excess))
+
     def _excess(self, points: NDArray) -> NDArray:
         """The summed loss above its minimum."""
         fit, weights = self.problem.point[None], self.target.unweighted.rows
@@ -140,54 +137,3 @@ class FlatGibbs:
         with np.errstate(invalid="ignore"):
             anywhere = low + (high - low) * self._rng.random(points.shape)
         return np.where(points < low, anywhere, points)
-
-
-def weighted_loss(target: Target, points: NDArray, theta: NDArray, weights: NDArray) -> NDArray:
-    """The loss at points (sets, draws, p). Each set has its own weights and earlier stages."""
-    flat, owners = points.reshape(-1, points.shape[2]), np.arange(len(points))
-    total, step = np.zeros(len(flat)), max(1, MAX_ENTRIES // weights.shape[1])
-    for chunk in (slice(first, first + step) for first in range(0, len(flat), step)):
-        own = owners.repeat(points.shape[1])[chunk]
-        own = own[:1] if own[0] == own[-1] else own
-        with np.errstate(all="ignore"):
-            for form in target.forms:
-                for part in form.parts(theta[own], Batch.of_rows(weights[own])):
-                    total[chunk] += part.evaluate(flat[chunk], (VALUE,))[0]
-    return total.reshape(points.shape[:2])
-
-
-def jacobians(
-    model: pm.Model, parameters: Parameters, items: Sequence[Parameter]
-) -> list[Variable]:
-    """The log-Jacobians of the variables that θ reaches through a transform, such as a simplex."""
-    return [
-        transform_of(model, item.original).log_jac_det(
-            item.variable, *rebuild(item.original.owner.inputs, parameters.replacements)
-        )
-        for item in items
-        if item.natural is not item.variable
-    ]
-
-
-def batched_sum(
-    tensors: Sequence[Variable], parameters: Parameters
-) -> Callable[[NDArray], NDArray]:
-    """The sum of all entries of some graphs, as a function of θ with any leading axes."""
-    inputs = {
-        item.variable: pt.tensor(dtype=item.variable.dtype, shape=(None, *item.variable.type.shape))
-        for item in parameters.free
-    }
-    # A check of a distribution's parameters would fail a whole batch for one draw.
-    total = rewrite_graph(
-        pt.add(0.0, *(item.sum() for item in tensors)),
-        include=(),
-        custom_rewrite=in2out(local_check_parameter_to_ninf_switch),
-    )
-    graph = vectorize_graph(total, inputs)
-
-    def function(theta: NDArray) -> NDArray:
-        flat = theta.reshape(-1, theta.shape[-1])
-        values = Interpreter({inputs[x.variable]: x.of(flat) for x in parameters.free})(graph)
-        return np.broadcast_to(values, len(flat)).reshape(theta.shape[:-1])
-
-    return function

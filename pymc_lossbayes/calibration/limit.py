@@ -38,7 +38,13 @@ def limit(setting: Setting, method: str) -> Limit:
     scale = np.sqrt(setting.gibbs.natural_eta)
     axes = np.linalg.solve(np.linalg.cholesky(own.hessian), own.basis.T) / scale
     gibbs = scale * slopes(matched.with_means(around(axes)))
-    whitener = np.linalg.inv(np.linalg.qr(gibbs, mode="r"))
+    root = np.linalg.qr(gibbs, mode="r")
+    if not (np.abs(np.diag(root)) > 0).all():
+        raise ValueError(
+            f"method={method!r} needs the slopes of the matched variables, and at the minimum one "
+            "has none, as with a share of rows above a threshold. Use method='dp'."
+        )
+    whitener = np.linalg.inv(root)
 
     sd = np.sqrt(np.diag(problem.units.score_covariance(moves)))
     standard = moves / np.where(sd > 0, sd, 1.0)

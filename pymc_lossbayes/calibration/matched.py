@@ -7,9 +7,10 @@ from numpy.typing import NDArray
 
 from pymc_lossbayes._checks import listing, names
 from pymc_lossbayes._messages import warn
-from pymc_lossbayes.calibration import draws
-from pymc_lossbayes.calibration.draws import Draws
-from pymc_lossbayes.calibration.gibbs import MAX_ENTRIES, FlatGibbs
+from pymc_lossbayes.calibration import covariance, draws, scales
+from pymc_lossbayes.calibration.density import MAX_ENTRIES
+from pymc_lossbayes.calibration.draws import Draws, as_matrix
+from pymc_lossbayes.calibration.gibbs import FlatGibbs
 from pymc_lossbayes.graph.batched import evaluate_draws
 from pymc_lossbayes.problem.batch import Batch
 from pymc_lossbayes.sampling.outputs import Outputs
@@ -21,8 +22,8 @@ class Matched:
     Attributes
     ----------
     names : list of str
-    outputs : Outputs
-        The variables that a reference must hold: those, and any that bound their supports.
+    at_fit : Dataset
+        One draw of what a reference must hold: those, and any that bound their supports.
     labels : list of str
         The entries that vary.
     size : int
@@ -33,25 +34,20 @@ class Matched:
         self._model = model = gibbs.model
         self._problem = gibbs.problem
         if match is None:
-            own = [x.original for x in self._problem.parameters.free if x.span.start in gibbs.free]
+            own = [item.original for item in gibbs.parameters]
             match = [rv for rv in model.free_RVs if rv in own]
         known = [item.name for item in (*model.free_RVs, *model.deterministics)]
         self.names = names("match", match, known, "parameter of a loss, or Deterministic of those,")
         if not self.names:
             raise ValueError("match is empty. Name some variables, or leave it out.")
-        self.outputs = Outputs(self._problem, model, draws.with_parents(model, self.names))
+        outputs = Outputs(self._problem, model, scales.with_parents(model, self.names))
+        self._graphs = outputs.graphs
+        self.at_fit = outputs.posterior(self._problem.point[None, None])
         self._own_scale: list[str] = []
 
-        cloud = self.at(self.with_means(gibbs.cloud))
-        for name in self.names:
-            if not draws.varies(values := draws.as_matrix({name: cloud[name]})).any():
-                cause = "is not finite" if not np.isfinite(values).all() else "is constant"
-                raise ValueError(
-                    f"match names {name!r}, which {cause} in the Gibbs posterior, so eta does not "
-                    "set its spread. Match variables that depend on the last stage's parameters."
-                )
+        cloud = self.in_posterior(gibbs.cloud)
         chosen = {name: cloud[name] for name in self.names}
-        self._varying = draws.varies(draws.as_matrix(chosen))
+        self._varying = covariance.varies(as_matrix(chosen))
         self.labels = [str(x) for x in np.array(draws.labels(model, chosen))[self._varying]]
         self._cloud, self._most = cloud, len(gibbs.free)
         self._choose_columns()
@@ -67,13 +63,23 @@ class Matched:
 
     def at(self, theta: NDArray) -> Draws:
         """The variables at each θ."""
-        graphs = self.outputs.graphs
-        values = evaluate_draws(list(graphs.values()), self._problem.parameters.givens(theta))
-        return dict(zip(graphs, values, strict=True))
+        values = evaluate_draws(list(self._graphs.values()), self._problem.parameters.givens(theta))
+        return dict(zip(self._graphs, values, strict=True))
+
+    def in_posterior(self, theta: NDArray) -> Draws:
+        """The variables at draws of the Gibbs posterior. It raises unless each has a spread."""
+        values = self.at(self.with_means(theta))
+        for name in self.names:
+            if fault := _fault(values[name]):
+                raise ValueError(
+                    f"match names {name!r}, which {fault} in the Gibbs posterior, so eta does not "
+                    "set its spread. Match continuous functions of the last stage's parameters."
+                )
+        return values
 
     def entries(self, values: Draws) -> NDArray:
         """One column for each label, on the variables' own scale."""
-        return draws.as_matrix({name: values[name] for name in self.names})[:, self._varying]
+        return as_matrix({name: values[name] for name in self.names})[:, self._varying]
 
     def coordinates(self, values: Draws) -> NDArray:
         """`size` independent columns, on the unconstrained scale."""
@@ -81,27 +87,39 @@ class Matched:
 
     def admit(self, values: Draws) -> None:
         """Check a reference. A variable with draws on a boundary keeps its own scale from now."""
-        draws.check_draws(values, self.size, "reference")
-        for name, line in draws.unconstrained(self._model, values, self.names).items():
-            if boundary := draws.on_boundary(self._model, {name: line}):
+        covariance.check_draws(values, self.size, "reference")
+        line = scales.unconstrained(self._model, values, self.names)
+        scales.check_angles(self._model, line, "reference")
+        for name in self.names:
+            if boundary := scales.on_boundary(self._model, {name: line[name]}):
                 warn(
                     f"In reference, {boundary}, which no Gibbs posterior does. {name!r} is matched "
                     "on its own scale, and its intervals may not cover. Consider match=."
                 )
                 self._own_scale.append(name)
                 self._choose_columns()
-        if len(draws.independent_columns(self.coordinates(values), 1e-10)) < self.size:
-            stuck = np.array(self.labels)[~draws.varies(self.entries(values))].tolist()
+        if len(covariance.independent_columns(self.coordinates(values), 1e-10)) < self.size:
+            stuck = np.array(self.labels)[~covariance.varies(self.entries(values))].tolist()
             raise ValueError(
                 f"In reference, {listing(map(repr, stuck)) or 'a combination of the variables'} is "
                 "constant, so the covariance is singular. Leave it out by match=."
             )
 
     def _columns_of(self, values: Draws) -> NDArray:
-        line = draws.unconstrained(self._model, values, self.names)
-        return draws.as_matrix(line | {name: values[name] for name in self._own_scale})
+        line = scales.unconstrained(self._model, values, self.names)
+        return as_matrix(line | {name: values[name] for name in self._own_scale})
 
     def _choose_columns(self) -> None:
         # More functions than parameters differ only by terms that do not scale as 1/√η.
-        self._columns = draws.independent_columns(self._columns_of(self._cloud), 1e-9)[: self._most]
+        self._columns = covariance.independent_columns(self._columns_of(self._cloud), 1e-9)[
+            : self._most
+        ]
         self.size = len(self._columns)
+
+
+def _fault(values: NDArray) -> str | None:
+    if values.dtype.kind != "f":
+        return "is discrete"
+    if not np.isfinite(values).all():
+        return "is not finite"
+    return None if covariance.varies(values).any() else "is constant"

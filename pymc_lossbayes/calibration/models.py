@@ -1,7 +1,7 @@
 """Copies of the user's model, with some parts fixed or left out."""
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -11,7 +11,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
 
 from pymc_lossbayes._checks import listing, names
-from pymc_lossbayes.calibration.draws import with_parents
+from pymc_lossbayes.calibration.scales import with_parents
 from pymc_lossbayes.graph.interpreter import Interpreter
 from pymc_lossbayes.graph.rebuild import sources_of
 from pymc_lossbayes.problem.parameters import start_values
@@ -63,14 +63,19 @@ def without_priors(model: pm.Model, term: LossTerm, penalties: Any) -> pm.Model:
     return _copy(model, idle | {term.eta: np.array(1.0)}, [*terms, *derived])
 
 
-def last_stage(
-    model: pm.Model, term: LossTerm, eta: float, fixed: Mapping[str, NDArray]
-) -> pm.Model:
-    """The model of the Gibbs posterior: one term at η and the priors, given earlier stages."""
-    others = loss_terms(model).keys() - {term.name}
-    values = {model[name]: value for name, value in fixed.items()}
-    potentials = [item for item in model.potentials if item.name not in others]
-    return _copy(model, values | {term.eta: np.array(eta)}, potentials)
+class LastStage(NamedTuple):
+    """The calibrated term of the user's model, given the parameters of earlier stages."""
+
+    model: pm.Model
+    term: LossTerm
+    fixed: Mapping[str, NDArray]
+
+    def at(self, eta: float) -> pm.Model:
+        """The model of the Gibbs posterior: that term at η, and the real priors."""
+        others = loss_terms(self.model).keys() - {self.term.name}
+        values = {self.model[name]: value for name, value in self.fixed.items()}
+        potentials = [item for item in self.model.potentials if item.name not in others]
+        return _copy(self.model, values | {self.term.eta: np.array(eta)}, potentials)
 
 
 def initvals_of(copy: pm.Model, model: pm.Model, initvals: Any) -> dict[str, NDArray] | None:

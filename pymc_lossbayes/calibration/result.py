@@ -25,7 +25,8 @@ class Calibration:
     mismatch : Series
         The Gibbs sd at `eta` under flat priors, over the reference's, for each matched entry.
     widths : DataFrame
-        The width of each entry's central 95% interval under flat priors, by η.
+        The width of each entry's central 95% interval under flat priors, by η. Like `mismatch`, it
+        is NaN where the chains did not settle.
     reference_widths : Series
         The same in the reference.
     """

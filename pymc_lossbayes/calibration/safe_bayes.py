@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from pymc_lossbayes._checks import listing, number
 from pymc_lossbayes._messages import warn
 from pymc_lossbayes.calibration import sequential
+from pymc_lossbayes.calibration.density import MAX_ENTRIES, batched_sum, jacobians, weighted_loss
 from pymc_lossbayes.calibration.fitted_rate import fitted_rate
-from pymc_lossbayes.calibration.gibbs import MAX_ENTRIES, batched_sum, jacobians, weighted_loss
 from pymc_lossbayes.calibration.search import Choice, Setting
 from pymc_lossbayes.dirichlet import Units
 from pymc_lossbayes.graph.interpreter import Interpreter
@@ -26,8 +26,8 @@ MAX_STUCK = 0.1
 
 def safe_bayes(setting: Setting, *, max_eta: float | None = None) -> Choice:
     """The least cumulative posterior-expected loss on the grid ``max_eta · 2⁻ᵏ``."""
-    problem, model = setting.gibbs.problem, setting.model_at(1.0)
-    name = setting.gibbs.target.summands[0].name
+    problem, model = setting.gibbs.problem, setting.last_stage.at(1.0)
+    name = setting.last_stage.term.name
     _check(model, name, problem.units)
     parameters = Parameters(
         model, model.free_RVs, {}, {}, start_values(model, model.free_RVs, None)
@@ -48,30 +48,35 @@ def safe_bayes(setting: Setting, *, max_eta: float | None = None) -> Choice:
     excess = np.where((grid[0] * noise > 1) & (np.abs(excess) < 4 * noise), 0, excess).sum(axis=1)
 
     best = int(np.argmin(excess))
-    messages = {
-        f"The top of safe_bayes's grid wins, eta={grid[0]:.3g}, as it does under any weak prior. "
-        "That is no evidence that the intervals cover: for that, use method='dp'.": best == 0,
-        f"The bottom of safe_bayes's grid wins, eta={grid[-1]:.3g}, and a lower value may predict "
-        "better still. Pass it as max_eta= to go on.": best == GRID - 1,
-        "The particles of safe_bayes did not settle, so its choice is in doubt. The posterior may "
-        "have a funnel or several modes.": stuck.max() > MAX_STUCK,
-    }
-    for message in (message for message, applies in messages.items() if applies):
-        warn(message)
+    if best == 0:
+        warn(
+            f"The top of safe_bayes's grid wins, eta={grid[0]:.3g}, as it does under any weak "
+            "prior. That is no evidence that the intervals cover: for that, use method='dp'."
+        )
+    if best == GRID - 1:
+        warn(
+            f"The bottom of safe_bayes's grid wins, eta={grid[-1]:.3g}, and a lower value may "
+            "predict better still. Pass it as max_eta= to go on."
+        )
+    if stuck.max() > MAX_STUCK:
+        warn(
+            "The particles of safe_bayes did not settle, so its choice is in doubt. The posterior "
+            "may have a funnel or several modes."
+        )
     history = pd.DataFrame({"eta": grid, "loss": loss[0].sum() + excess, "excess": excess})
     return Choice(float(grid[best]), history)
 
 
 def _check(model: pm.Model, name: str, units: Units) -> None:
-    refused = {
-        "penalties, as it starts from draws of the prior": len(model.potentials) > 1,
-        "cluster, as it predicts one row at a time": units.cluster is not None,
-        "strata, as it predicts one row at a time": units.strata is not None,
-        f"weights of {name!r} that are not whole numbers, as it predicts one observation at a "
-        "time": (units.frequencies % 1).any(),
-    }
-    for cause in (cause for cause, applies in refused.items() if applies):
-        raise ValueError(f"method='safe_bayes' does not combine with {cause}. Use method='dp'.")
+    if len(model.potentials) > 1:
+        cause = "penalties, as it starts from draws of the prior"
+    elif units.cluster is not None or units.strata is not None:
+        cause = "cluster or strata, as it predicts one row at a time"
+    elif (units.frequencies % 1).any():
+        cause = f"weights of {name!r} that are not whole numbers, as it repeats each row"
+    else:
+        return
+    raise ValueError(f"method='safe_bayes' does not combine with {cause}. Use method='dp'.")
 
 
 def _prior_draws(parameters: Parameters, rng: np.random.Generator) -> NDArray:

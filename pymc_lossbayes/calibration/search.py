@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 from numpy.typing import NDArray
 
 from pymc_lossbayes._messages import warn
-from pymc_lossbayes.calibration.draws import Draws, covariance_root
+from pymc_lossbayes.calibration import covariance
+from pymc_lossbayes.calibration.draws import Draws
 from pymc_lossbayes.calibration.gibbs import FlatGibbs
 from pymc_lossbayes.calibration.matched import Matched
+from pymc_lossbayes.calibration.models import LastStage
 
 MAX_ITERATIONS = 20
 #: The largest change of log η in one iteration.
@@ -32,18 +33,29 @@ class Spread(NamedTuple):
     #: By label, on the variables' own scale.
     sd: NDArray
     width: NDArray
-    #: log det of the covariance of the matched coordinates, over their number.
-    log_variance: float
+    #: Of the covariance of the matched coordinates.
+    root: NDArray
+    #: The independent draws that they are worth. At 0, the rest is NaN.
     ess: float
 
     @classmethod
-    def of(cls, matched: Matched, values: Draws, ess: float) -> "Spread":
-        """Measure some draws."""
+    def of(cls, matched: Matched, values: Draws, ess: float | None = None) -> "Spread":
+        """Measure some draws, which by default are independent."""
         entries = matched.entries(values)
         low, high = np.quantile(entries, [0.025, 0.975], axis=0)
-        root = covariance_root(matched.coordinates(values))
-        log_variance = 2 * np.log(np.abs(np.diag(root))).mean()
-        return cls(entries.std(axis=0, ddof=1), high - low, log_variance, ess)
+        root = covariance.covariance_root(matched.coordinates(values))
+        return cls(entries.std(axis=0, ddof=1), high - low, root, ess or len(entries))
+
+    @classmethod
+    def unknown(cls, matched: Matched) -> "Spread":
+        """That of chains which did not settle."""
+        blank = np.full(len(matched.labels), np.nan)
+        return cls(blank, blank, np.full((matched.size, matched.size), np.nan), 0.0)
+
+    @property
+    def log_variance(self) -> float:
+        """log det of that covariance, over the number of coordinates."""
+        return covariance.log_variance(self.root, self.ess)
 
 
 @dataclass
@@ -53,8 +65,7 @@ class Setting:
     gibbs: FlatGibbs
     matched: Matched
     reference: Spread
-    #: The last stage at a given η, with its real priors.
-    model_at: Callable[[float], pm.Model]
+    last_stage: LastStage
     rng: np.random.Generator
     #: Advances the progress bar.
     advance: Callable[[int], None]
@@ -64,11 +75,19 @@ class Setting:
         """The spread of the Gibbs posterior at η, under flat priors."""
         if eta not in self.runs:
             theta, ess = self.gibbs.run(eta)
-            self.runs[eta] = Spread.of(
-                self.matched, self.matched.at(self.matched.with_means(theta)), ess
+            self.runs[eta] = (
+                Spread.of(self.matched, self.matched.in_posterior(theta), ess)
+                if ess
+                else Spread.unknown(self.matched)
             )
             self.advance(1)
         return self.runs[eta]
+
+    def widths(self) -> tuple[pd.DataFrame, pd.Series]:
+        """The widths of the central 95% intervals: of the runs by η, and of the reference."""
+        etas, labels = pd.Index(list(self.runs), name="eta"), self.matched.labels
+        runs = pd.DataFrame([run.width for run in self.runs.values()], etas, labels)
+        return runs, pd.Series(self.reference.width, labels)
 
     def unsettled(self, eta: float) -> str:
         """Why a run may have failed."""

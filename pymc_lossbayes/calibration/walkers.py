@@ -11,6 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_lossbayes.calibration.covariance import covariance_root
+
 #: The log-density at points of shape (targets, chains, p), given the indices of those targets.
 Density = Callable[[NDArray, NDArray], NDArray]
 
@@ -31,9 +33,8 @@ class Proposal(NamedTuple):
     def fitted(cls, draws: NDArray, stride: NDArray) -> "Proposal":
         """The proposal for draws of shape (targets, ..., p)."""
         draws = draws.reshape(len(draws), -1, draws.shape[-1])
-        mean = draws.mean(axis=1, keepdims=True)
-        # QR keeps the precision that a covariance of nearly collinear draws would lose.
-        root = np.linalg.qr((draws - mean) / np.sqrt(draws.shape[1] - 1), mode="r")
+        mean, root = draws.mean(axis=1, keepdims=True), covariance_root(draws)
+        # Chains that have not moved yet must still give a root with an inverse.
         floor = np.where(np.diagonal(root, axis1=1, axis2=2)[:, None] == 0, 1e-150, 0.0)
         return cls(mean, root + floor * np.eye(draws.shape[2]), stride)
 
@@ -73,7 +74,8 @@ def advance(
 ) -> Round:
     """Take ``kept × thinning`` Metropolis–Hastings steps from points (targets, chains, p)."""
     size, stride = points.shape[2], proposal.stride[:, None, None]
-    freedom = 8 + 2 * size
+    # Few degrees of freedom, as the tails under a quantile loss are only exponential.
+    freedom = 4 + size
     power = (size + freedom) / 2
 
     def radius(z: NDArray) -> NDArray:
@@ -140,6 +142,8 @@ def _diagnose(z: NDArray, levels: NDArray) -> tuple[NDArray, NDArray]:
         worth = (variance / traces.mean(axis=2).var(axis=1, ddof=1)).min(axis=1)
         drift = levels[..., KEPT // 2 :].mean(axis=2) - levels[..., : KEPT // 2].mean(axis=2)
         level = np.abs(drift.mean(axis=1)) < 3.5 * drift.std(axis=1) / np.sqrt(chains)
-        # Under an improper density the draws outgrow every proposal.
-        as_proposed = (np.abs(np.log(variance[:, :-1])) < np.log(2)).all(axis=1)
+        # z had a variance of 1 in the round before. More, beyond three times the error of the two
+        # estimates, means that the chains are still entering a long tail, or an improper one.
+        growth = np.log(variance[:, :-1])
+        as_proposed = ((growth > -np.log(2)) & (growth < 6 / np.sqrt(WORTH * chains))).all(axis=1)
     return np.nan_to_num(worth), level & as_proposed

@@ -7,7 +7,7 @@ import xarray as xr
 from scipy import linalg, special
 
 import pymc_lossbayes as lb
-from pymc_lossbayes._compat import groups_of, inference_data
+from pymc_lossbayes._compat import groups_of, inference_data, set_group
 
 
 def result(groups=(), **variables):
@@ -93,6 +93,29 @@ def test_labels_are_aligned_and_failed_draws_left_out():
     with pytest.warns(UserWarning, match="5 of the 400 draws in reference did not converge"):
         adjusted = lb.adjust_posterior(result(b=correlated(0, 3)), reference, model=model)
     np.testing.assert_allclose(np.cov(values(adjusted, "b").T), np.cov(goal[5:].T))
+
+
+def test_the_axes_of_a_square_matrix_are_aligned():
+    with pm.Model() as model:
+        pm.Normal("b", shape=(2, 2))
+    own, goal = (result(b=correlated(seed, 4).reshape(-1, 2, 2)) for seed in (0, 1))
+    turned = inference_data({"posterior": groups_of(goal)["posterior"].transpose()})
+    adjusted = lb.adjust_posterior(own, turned, model=model)
+    np.testing.assert_allclose(values(adjusted, "b").std(axis=0), values(goal, "b").std(axis=0))
+
+
+@pytest.mark.parametrize("new", [[5.0, 6], [5.0, 6, 7]], ids=["same shape", "other shape"])
+def test_deterministics_use_the_data_that_were_sampled_on(new):
+    with pm.Model() as model:
+        pm.Deterministic("mu", pm.Data("x", new) * pm.Data("scale", 9.0) * pm.Normal("a"))
+    own, goal = correlated(0, 2).T
+    idata, reference = result(a=own, mu=np.outer(own, [3, 6])), result(a=goal)
+    if len(new) == 3:
+        with pytest.raises(ValueError, match=r"'mu' has shape \(2,\) in idata, but \(3,\)"):
+            lb.adjust_posterior(idata, reference, model=model)
+    set_group(idata, "constant_data", xr.Dataset({"x": ("row", [1.0, 2]), "scale": 3.0}))
+    adjusted = lb.adjust_posterior(idata, reference, model=model)
+    np.testing.assert_allclose(values(adjusted, "mu"), np.outer(values(adjusted, "a"), [3, 6]))
 
 
 def test_an_ordinary_pm_sample_result(line):

@@ -74,6 +74,24 @@ def test_one_sampler_call_gets_the_options(sampler, find_eta, regression, line):
     assert list(fit.idata.posterior.data_vars) == ["total"]
 
 
+def test_a_deterministic_reads_the_chosen_eta(sampler, find_eta, regression, line):
+    with regression(*line(50), eta=7) as model:
+        pm.Deterministic("scaled", model["b"] * model["y_eta"])
+        with pytest.warns(UserWarning, match="divergences"):
+            fit = find_eta(draws=9)
+    posterior = fit.idata.posterior
+    np.testing.assert_allclose(posterior["scaled"], fit.eta * posterior["b"].values)
+
+
+def test_ctrl_c_in_the_reference_stops_the_calibration(monkeypatch, find_eta, regression, line):
+    def interrupted(draws, **options):
+        return lb.sample_dp(draws // 2, **options)
+
+    monkeypatch.setattr("pymc_lossbayes.calibration.reference.sample_dp", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        find_eta(model=regression(*line(50)))
+
+
 def test_ctrl_c_leaves_the_model_as_it_was(monkeypatch, find_eta, regression, line):
     def interrupt(**options):
         raise KeyboardInterrupt
@@ -130,6 +148,7 @@ def test_a_given_reference_sets_eta(find_eta, regression, line):
         ({"match": ["c"]}, "match names 'c'"),
         ({"match": []}, "match is empty"),
         ({"step": 1}, "does not take step"),
+        ({"draws": 5, "correction": "jackknife"}, "does not take correction.*reference="),
         ({"tune": 5}, "would ignore tune"),
         ({"draws": 5, "var_names": ["c"]}, "var_names names 'c'"),
     ],
@@ -156,6 +175,13 @@ def test_bad_models(find_eta, regression, line, staged):
         lb.LossLikelihood("y", lb.losses.squared, m, observed=y)
         with pytest.raises(ValueError, match="support of 'm' depends on 'top'"):
             find_eta()
+    with pm.Model():
+        a = pm.Normal("a")
+        with pm.Model("inner"):
+            lb.LossLikelihood("y", lb.losses.squared, a + pm.Normal("b") * design[:, 1], observed=y)
+            with pytest.raises(ValueError, match=r"'a'.*nested model"):
+                find_eta()
+        assert list(find_eta().mismatch.index) == ["a", "inner::b"]
     with pytest.raises(ValueError, match="'g1', which is constant in the Gibbs posterior"):
         find_eta(model=staged[0], stages=["d", "y"], match=["g1"])
     with pytest.raises(ValueError, match="the same under all weights"):
@@ -183,5 +209,12 @@ def test_bad_references(find_eta, regression, line, staged):
             find_eta(model=model, **options)
     with pytest.warns(UserWarning, match="priors will count twice"):
         find_eta(model=model, reference=reference(model, 500, prior_weight=1))
+    with pytest.warns(UserWarning, match="made without stages"):
+        find_eta(
+            model=staged[0],
+            stages=["d", "y"],
+            match=["ate"],
+            reference=reference(staged[0], var_names=["ate"]),
+        )
     with pytest.raises(TypeError, match="reference must be InferenceData"):
         find_eta(model=model, reference={"b": y})

@@ -6,6 +6,7 @@ import pytest
 import statsmodels.api as sm
 
 import pymc_lossbayes as lb
+from pymc_lossbayes.calibration.covariance import covariance_root, log_variance
 from pymc_lossbayes.calibration.search import iterate
 
 MATCHING = ["dp", "information", "magnitude"]
@@ -139,7 +140,9 @@ def test_an_improper_flat_posterior_is_refused_or_reported(find_eta, regression)
     with pytest.raises(ValueError, match=r"did not settle.*improper"):
         find_eta(model=model, reference=wide)
     with pytest.warns(UserWarning, match="mismatch is unknown"):
-        assert find_eta("safe_bayes", model=model, max_eta=0.01).mismatch.isna().all()
+        fit = find_eta("safe_bayes", model=model, max_eta=0.01)
+    assert fit.mismatch.isna().all()
+    assert fit.widths.isna().all(axis=None)
 
 
 def test_the_iteration_is_damped_and_says_when_it_does_not_settle():
@@ -147,3 +150,38 @@ def test_the_iteration_is_damped_and_says_when_it_does_not_settle():
     assert steep.eta == pytest.approx(7, rel=0.01)
     with pytest.warns(UserWarning, match="did not settle in 20 iterations"):
         iterate(lambda eta: {"step": 1.0, "error": 0.01}, 1.0, within=1)
+
+
+def test_the_determinant_of_a_short_reference_is_not_biased():
+    draws = np.random.default_rng(0).standard_normal((400, 40, 10))
+    found = [log_variance(root, 40) for root in covariance_root(draws)]
+    assert np.mean(found) == pytest.approx(0, abs=4 * np.std(found) / 20)
+
+
+def test_a_matched_variable_without_a_smooth_spread_is_refused(find_eta, regression, line):
+    design, y = line(100)
+    with regression(design, y) as model:
+        above = model["b"][1] > np.linalg.lstsq(design, y)[0][1] + 0.05
+        pm.Deterministic("above", above)
+        pm.Deterministic("step", above.astype(float))
+        pm.Deterministic("logs", pm.math.log(model["b"] - 1.5))
+        with pytest.raises(ValueError, match="'above', which is discrete"):
+            find_eta(match=["above"])
+        with pytest.raises(ValueError, match="'logs', which is not finite"):
+            find_eta(match=["logs"])
+        with pytest.raises(ValueError, match="needs the slopes of the matched variables"):
+            find_eta("magnitude", match=["step"])
+
+
+def test_an_angle_is_refused_only_where_it_wraps_around(find_eta):
+    noise = np.linspace(-1, 1, 50)
+
+    def fit(centre):
+        with pm.Model():
+            angle = pm.VonMises("angle", 0, 1, initval=0.9 * centre)
+            lb.LossLikelihood("y", lambda y, m: -pm.math.cos(y - m), angle, observed=centre + noise)
+            return find_eta("magnitude")
+
+    assert fit(1).eta == pytest.approx(np.cos(noise).mean() / (np.sin(noise) ** 2).mean())
+    with pytest.raises(ValueError, match=r"the angle 'angle'.*wrap around"):
+        fit(3.1)

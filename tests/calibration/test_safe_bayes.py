@@ -91,6 +91,11 @@ def test_the_fitted_rate(regression, line):
         return eta * special.huber(1, r).mean() + np.log(mass)
 
     assert eta == pytest.approx(optimize.minimize_scalar(deviance, bounds=(0.1, 9)).x, rel=1e-3)
+
+    # The loss of a Student t grows so slowly that its tails are millions of scales long.
+    eta, r = rate(lambda y, m: pm.math.log(1 + (y - m) ** 2), y / 1e4)
+    expected = special.digamma(eta) - special.digamma(eta - 0.5)
+    assert expected == pytest.approx(np.log1p(r**2).mean(), rel=1e-3)
     with pytest.raises(ValueError, match="Pass max_eta="):
         rate(lb.losses.Tukey(4.0), y / 1e4)
 

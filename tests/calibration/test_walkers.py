@@ -29,3 +29,16 @@ def test_each_target_gets_its_own_skewed_density_and_an_improper_one_is_marked()
     for at in (0, 1, 3):
         assert ess[at] > 0
         assert stats.kstest(draws[at, :, -1, 0], stats.gamma(shapes[at]).cdf).pvalue > 1e-3
+
+
+def test_chains_that_are_still_entering_a_long_tail_have_not_settled():
+    def density(points, _):
+        # The first coordinate is asymmetric Laplace, with the scales 1 and 20.
+        first, others = points[..., 0], points[..., 1:]
+        return np.minimum(first, -first / 20) - np.abs(others).sum(axis=2)
+
+    rng = np.random.default_rng(0)
+    draws, ess = walkers.sample(density, rng.standard_normal((4, 1024, 9)), rng)
+    assert ess.all()
+    # Within the tenth that the manual states. The Monte Carlo error alone is 2%.
+    np.testing.assert_allclose(draws[..., 0].std(axis=(1, 2)), np.hypot(1, 20), rtol=0.1)

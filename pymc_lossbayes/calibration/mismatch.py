@@ -1,0 +1,56 @@
+"""How far the Gibbs posterior's covariance is from the reference's."""
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from pymc_lossbayes._messages import warn
+from pymc_lossbayes.calibration.search import Setting, Spread
+
+#: The factor by which sds may disagree without a warning.
+MAX_MISMATCH = 1.5
+
+
+def mismatch(setting: Setting, eta: float) -> pd.Series:
+    """The Gibbs sds over the reference's, with a warning if they disagree at every η."""
+    gibbs, reference = setting.spread(eta), setting.reference
+    with np.errstate(divide="ignore"):
+        ratios = pd.Series(gibbs.sd / reference.sd, setting.matched.labels, name="mismatch")
+    units = setting.gibbs.problem.units.counts.sum()
+    if not gibbs.ess:
+        warn(f"{setting.unsettled(eta)} eta does not rest on it, but mismatch is unknown.")
+    elif gap := _in_entries(ratios, gibbs, reference) or _in_combinations(gibbs, reference, units):
+        warn(
+            "No single eta can mend the mismatch, as the two covariances differ in shape: the "
+            f"Gibbs sd is {gap}. Pass match= with the one variable that matters, or use "
+            "lb.adjust_posterior."
+        )
+    return ratios
+
+
+def _in_entries(ratios: pd.Series, gibbs: Spread, reference: Spread) -> str | None:
+    """The two entries that disagree most, in words, if they are too far apart."""
+    # The ratios as they would be at the η which matches the determinants.
+    best = ratios * np.exp((reference.log_variance - gibbs.log_variance) / 2)
+    if len(ratios) == 1 or max(best.max(), 1) <= MAX_MISMATCH * min(best.min(), 1):
+        return None
+    return (
+        f"{ratios.min():.2f} times the reference's for {ratios.idxmin()!r}, and "
+        f"{ratios.max():.2f} times for {ratios.idxmax()!r}"
+    )
+
+
+def _in_combinations(gibbs: Spread, reference: Spread, units: float) -> str | None:
+    """Likewise for the two linear combinations that disagree most."""
+    # The roots of the generalised eigenvalues of the two covariances, in falling order.
+    ratios = scipy.linalg.svdvals(gibbs.root @ np.linalg.inv(reference.root))
+    # For equal covariances, noise alone spreads them over 1 ± h, with h² = p Σ 1/N (the
+    # Marchenko–Pastur law). The reference's shape is itself an estimate from the data's units.
+    noise = np.sqrt(len(ratios) * (1 / gibbs.ess + 1 / reference.ess + 1 / units))
+    if ratios[0] * (1 - noise) <= MAX_MISMATCH * ratios[-1] * (1 + noise):
+        return None
+    return (
+        f"{ratios[-1]:.2f} times the reference's for one linear combination of the matched "
+        f"variables, and {ratios[0]:.2f} times for another, so a fitted value or a contrast may "
+        "be further off than .mismatch shows"
+    )
