@@ -45,7 +45,6 @@ def test_pm_sample_gives_the_gibbs_posterior_at_each_eta():
             assert_conjugate(pm.sample(700, tune=200, step=step, random_seed=0, **options), eta)
 
 
-@pytest.mark.filterwarnings("ignore::FutureWarning:nutpie")
 def test_nutpie_gives_it_too_and_eta_changes_without_compiling():
     import nutpie
 
