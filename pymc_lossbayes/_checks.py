@@ -15,11 +15,11 @@ def listing(items: Iterable[Any], limit: int = 8) -> str:
     return shown if len(items) <= limit else f"{shown} and {len(items) - limit} more"
 
 
-def rows_where(mask: NDArray[np.bool_], limit: int = 8) -> str:
+def rows_where(mask: NDArray[np.bool_]) -> str:
     """Name the rows, counted from 0, in which a mask holds anywhere."""
     mask = np.atleast_1d(mask)
     rows = np.flatnonzero(mask.reshape(len(mask), -1).any(axis=1))
-    return f"{'row' if len(rows) == 1 else 'rows'} {listing(rows, limit)}"
+    return f"{'row' if len(rows) == 1 else 'rows'} {listing(rows)}"
 
 
 def finite_array(name: str, values: Any) -> NDArray[np.float64]:

@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any, TypeAlias
 
-import numpy as np
 import pymc as pm
 import xarray as xr
 from pymc.data import MinibatchOp
@@ -18,14 +17,6 @@ from pytensor.tensor import subtensor
 
 #: What ``pm.sample`` returns: ``arviz.InferenceData`` in PyMC 5, ``xarray.DataTree`` in PyMC 6.
 InferenceData: TypeAlias = Any
-RandomSeed: TypeAlias = (
-    int
-    | Sequence[int]
-    | np.random.Generator
-    | np.random.RandomState
-    | np.random.SeedSequence
-    | None
-)
 
 _PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
 
@@ -36,15 +27,6 @@ ARRAY_INDEXING = (
 )
 #: The distributions that take others as inputs, and draw those afresh for each value.
 COMPOUND_DISTRIBUTIONS = (_BaseMixtureRV, CensoredRV)
-
-
-def seed_sequence(random_seed: RandomSeed) -> np.random.SeedSequence:
-    """Turn any seed that ``pm.sample`` takes into a root to spawn streams from."""
-    if isinstance(random_seed, np.random.SeedSequence):
-        return np.random.SeedSequence(random_seed.generate_state(4).tolist())
-    if isinstance(random_seed, np.random.Generator | np.random.RandomState):
-        return np.random.SeedSequence(np.frombuffer(random_seed.bytes(16), np.uint32).tolist())
-    return np.random.SeedSequence(random_seed)
 
 
 def inference_data(

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from pymc_lossbayes._compat import InferenceData, RandomSeed, seed_sequence
+from pymc_lossbayes._compat import InferenceData
 from pymc_lossbayes._parallel import single_threaded
 from pymc_lossbayes._progress import progress
+from pymc_lossbayes._seeds import RandomSeed, seed_sequence
 from pymc_lossbayes.calibration import models, posterior
 from pymc_lossbayes.calibration.gibbs import FlatGibbs
 from pymc_lossbayes.calibration.matched import Matched

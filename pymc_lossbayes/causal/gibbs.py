@@ -9,8 +9,9 @@ import scipy
 import xarray as xr
 
 from pymc_lossbayes._checks import names
-from pymc_lossbayes._compat import groups_of, inference_data, seed_sequence
+from pymc_lossbayes._compat import groups_of, inference_data
 from pymc_lossbayes._messages import log
+from pymc_lossbayes._seeds import seed_sequence
 from pymc_lossbayes.calibration import calibrate_eta
 from pymc_lossbayes.causal import results
 from pymc_lossbayes.causal.coefficients import (

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from pymc_lossbayes._checks import count, number
-from pymc_lossbayes._compat import InferenceData, RandomSeed, seed_sequence
+from pymc_lossbayes._compat import InferenceData
 from pymc_lossbayes._parallel import check_workers, run_tasks
 from pymc_lossbayes._progress import progress
+from pymc_lossbayes._seeds import RandomSeed, seed_sequence
 from pymc_lossbayes.dirichlet import make_scheme
 from pymc_lossbayes.problem.columns import row_labels
 from pymc_lossbayes.problem.problem import Problem
