@@ -1,7 +1,7 @@
 """Write a kernel's loops in LLVM's assembly."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 from llvmlite import ir
 
@@ -10,8 +10,13 @@ from pymc_lossbayes.elementwise.program import Tape
 
 #: The entries of the operands in a block of rows. They stay in the L2 cache while draws take turns.
 BLOCK = 32_768
+#: The rows of a strip, which stay in the L1 cache from its first loop to its last.
+STRIP = 32
 
 _INTEGER, _REAL, _POINTER = ir.IntType(64), ir.DoubleType(), ir.PointerType()
+
+#: By operand, a vector from each of its columns.
+Operands: TypeAlias = dict[int, list[Lanes]]
 
 
 class Structure(NamedTuple):
@@ -36,7 +41,7 @@ def assembly(structure: Structure) -> str:
 
 
 class _Writer:
-    """Loops over blocks of rows, within them over draws, and within those over vectors."""
+    """Loops over blocks of rows, and within them over draws, strips of rows and vectors."""
 
     def __init__(self, structure: Structure) -> None:
         self.structure, self.module = structure, ir.Module()
@@ -68,30 +73,93 @@ class _Writer:
         # What is the same in every row, such as log σ, is computed before the loop.
         known = self._run(same, {})
 
-        def vector(row: ir.Value, *totals: ir.Value) -> list[ir.Value]:
-            # The last vector starts early to end with the data, and its repeats do not count.
-            start = self._least(row, builder.sub(self.rows, _INTEGER(LANES)))
-            repeats = self._in_every_lane(builder.sub(row, start), BITS)
-            counts = Lanes(builder, builder.icmp_signed(">=", BITS(list(range(LANES))), repeats))
-            operands = {
-                at: same.get(at) or self._columns(self._shift(starts[at], start), width)
+        def operands(row: ir.Value) -> Operands:
+            return {
+                at: same.get(at) or self._columns(self._shift(starts[at], self._inside(row)), width)
                 for at, (width, _) in enumerate(structure.operands)
             }
-            slots, (weight,), results = self._run(operands, known), operands[0], []
-            for slot, at in zip(structure.tape.outputs, structure.against, strict=True):
-                term = where(counts, weight * slots[slot], 0)
-                results += [(term, column) for column in operands[at]]
-            return [
-                term.times_plus(column, Lanes(builder, total)).value
-                for (term, column), total in zip(results, totals, strict=True)
-            ]
+
+        def strip(top: ir.Value, *totals: ir.Value) -> Sequence[ir.Value]:
+            bottom = self._least(builder.add(top, _INTEGER(STRIP)), last)
+            return self._strip(top, bottom, operands, known, totals)
 
         before = [builder.load(place, typ=REALS, align=8) for place in places]
-        after = self._loop(first, last, _INTEGER(LANES), vector, before)
+        after = self._loop(first, last, _INTEGER(STRIP), strip, before)
         for place, total in zip(places, after, strict=True):
             builder.store(total, place, align=8)
 
-    def _run(self, operands: dict[int, list[Lanes]], known: dict[int, Lanes]) -> dict[int, Lanes]:
+    def _strip(
+        self,
+        top: ir.Value,
+        bottom: ir.Value,
+        operands: Callable[[ir.Value], Operands],
+        known: dict[int, Lanes],
+        totals: Sequence[ir.Value],
+    ) -> Sequence[ir.Value]:
+        """Add a strip of rows to some totals: first its predictors, then its terms, then the sums.
+
+        In one loop each vector would be a chain of steps too long to overlap with the next one's.
+        """
+        builder, structure = self.builder, self.structure
+        predictors = {
+            slot: self._scratch()
+            for slot, item in enumerate(structure.inputs)
+            if slot not in known and structure.operands[item[0]][0] > 1
+        }
+        terms = [self._scratch() for _ in structure.against]
+
+        def store(scratch: ir.Value, row: ir.Value, vector: Lanes) -> None:
+            builder.store(vector.value, self._shift(scratch, builder.sub(row, top)))
+
+        def load(scratch: ir.Value, row: ir.Value) -> Lanes:
+            address = self._shift(scratch, builder.sub(row, top))
+            return Lanes(builder, builder.load(address, typ=REALS))
+
+        def predict(row: ir.Value) -> None:
+            given = operands(row)
+            for slot, scratch in predictors.items():
+                store(scratch, row, _dot(*(given[at] for at in structure.inputs[slot])))
+
+        def weigh(row: ir.Value) -> None:
+            given = operands(row)
+            slots = self._run(given, known | {at: load(x, row) for at, x in predictors.items()})
+            for slot, scratch in zip(structure.tape.outputs, terms, strict=True):
+                store(scratch, row, where(self._is_new(row), given[0][0] * slots[slot], 0))
+
+        def add(row: ir.Value, *totals: ir.Value) -> list[ir.Value]:
+            given, loaded = operands(row), [load(scratch, row) for scratch in terms]
+            pairs = [
+                (term, column)
+                for term, at in zip(loaded, structure.against, strict=True)
+                for column in given[at]
+            ]
+            return [
+                term.times_plus(column, Lanes(builder, total)).value
+                for (term, column), total in zip(pairs, totals, strict=True)
+            ]
+
+        self._loop(top, bottom, _INTEGER(LANES), predict)
+        self._loop(top, bottom, _INTEGER(LANES), weigh)
+        return self._loop(top, bottom, _INTEGER(LANES), add, totals)
+
+    def _inside(self, row: ir.Value) -> ir.Value:
+        """Where a vector starts. The last one starts early, to end with the data."""
+        return self._least(row, self.builder.sub(self.rows, _INTEGER(LANES)))
+
+    def _is_new(self, row: ir.Value) -> Lanes:
+        """Which lanes of a vector do not repeat rows of the one before."""
+        builder = self.builder
+        repeats = self._in_every_lane(builder.sub(row, self._inside(row)), BITS)
+        return Lanes(builder, builder.icmp_signed(">=", BITS(list(range(LANES))), repeats))
+
+    def _scratch(self) -> ir.Value:
+        """Room on the stack for one number in each row of a strip."""
+        with self.builder.goto_entry_block():
+            room = self.builder.alloca(REALS, STRIP // LANES)
+        room.type = _POINTER
+        return room
+
+    def _run(self, operands: Operands, known: dict[int, Lanes]) -> dict[int, Lanes]:
         """The slots of the tape that follow from some of the operands."""
         slots, inputs = dict(known), self.structure.inputs
         for slot, item in enumerate(inputs):

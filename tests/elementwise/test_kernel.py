@@ -75,7 +75,7 @@ def test_a_function_is_right_to_a_few_roundings(name):
     np.testing.assert_allclose(ours, expected, rtol=4 * np.finfo(float).eps, atol=1e-307)
 
 
-@pytest.mark.parametrize("rows", [8, 9, 15, 64, loops.BLOCK // 2 + 3])
+@pytest.mark.parametrize("rows", [8, 9, 15, loops.STRIP, loops.STRIP + 1, loops.BLOCK // 2 + 3])
 @pytest.mark.parametrize("own_designs", [False, True])
 def test_sums_count_each_row_once(rows, own_designs):
     rng, one = np.random.default_rng(rows), np.ones(())
