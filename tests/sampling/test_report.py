@@ -1,5 +1,8 @@
 """Results that would mislead come with a warning, and its advice is sound."""
 
+import re
+import warnings
+
 import bambi as bmb
 import numpy as np
 import pymc as pm
@@ -41,8 +44,11 @@ def test_a_hierarchical_model_is_sent_to_clusters(build):
     with pytest.raises(ValueError, match=advice) as refusal:
         sample(build())
     assert "prior_weight" not in str(refusal.value)
-    with pytest.warns(UserWarning, match=advice):
+    # pytest.warns would raise Bambi's own deprecations again, out of their filter's reach.
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
         sample(build(), prior_weight=1)
+    (warning,) = caught
+    assert re.search(advice, str(warning.message))
 
 
 def test_a_parameter_that_one_row_decides_has_no_interval():
