@@ -29,7 +29,8 @@ def test_idata_shows_the_pull_of_a_tight_prior(find_eta, regression, line):
 
 def test_stages_under_nutpie_and_their_adjustment(find_eta, staged):
     model, x, *_ = staged
-    fit = find_eta(model=model, stages=["d", "y"], match=["ate"], nuts_sampler="nutpie", **SHORT)
+    options = SHORT | {"draws": 5000, "nuts_sampler": "nutpie"}
+    fit = find_eta(model=model, stages=["d", "y"], match=["ate"], **options)
     posterior, point = fit.idata.posterior, lb.find_minimum(model=model, stages=["d", "y"])
     assert set(posterior.data_vars) == {"g0", "g1", "b", "e", "ate"}
     assert posterior["e"].dims == ("chain", "draw", "row")
@@ -37,8 +38,9 @@ def test_stages_under_nutpie_and_their_adjustment(find_eta, staged):
         np.testing.assert_allclose(posterior[name][0] - point[name], 0, atol=1e-6)
     b = posterior["b"].values
     np.testing.assert_allclose(posterior["ate"], b[..., 1] + b[..., 2] * x.mean())
+    # Four standard errors. From seed to seed, the sd varies as if every seventh draw counted.
     assert posterior["ate"].values.std() == pytest.approx(
-        fit.reference.posterior["ate"].values.std(), rel=4 / np.sqrt(500)
+        fit.reference.posterior["ate"].values.std(), rel=4 / np.sqrt(2 * 5000 / 7)
     )
 
     adjusted = lb.adjust_posterior(fit.idata, fit.reference, model=model).posterior
