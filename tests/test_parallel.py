@@ -15,7 +15,8 @@ import pytest
 from distributed import Client, LocalCluster
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from pymc_lossbayes._parallel import executors, processes, run_tasks, runner, single_threaded
+from pymc_lossbayes import _parallel
+from pymc_lossbayes._parallel import executors, run_tasks, single_threaded
 
 # Workers cannot import a test module.
 cloudpickle.register_pickle_by_value(sys.modules[__name__])
@@ -76,7 +77,8 @@ def assert_one_copy_each(outcomes):
 @pytest.fixture
 def eager(monkeypatch):
     """Make any work worth sharing, from the second task on."""
-    monkeypatch.setattr(runner, "startup_seconds", lambda: 0.0)
+    monkeypatch.setattr(_parallel, "STARTUP_SECONDS", {"fork": 0, "spawn": 0})
+    monkeypatch.setattr(_parallel, "start_method", lambda: "fork")
 
 
 @pytest.fixture
@@ -132,17 +134,16 @@ class TestCores:
         assert results(draw, 0, cores=2) == []
 
     def test_work_that_is_not_worth_a_process_stays_here(self, monkeypatch):
-        monkeypatch.setattr(runner, "startup_seconds", lambda: 1e3)
+        monkeypatch.setattr(_parallel, "STARTUP_SECONDS", {"fork": 1e3, "spawn": 1e3})
         assert {where for _, where, _ in results(Job(), 10, cores=2)} == {worker()}
 
-    def test_forked_workers_inherit_the_job(self, eager, monkeypatch):
-        monkeypatch.setattr(processes, "START_METHOD", "fork")
+    def test_forked_workers_inherit_the_job(self, eager):
         values, workers, copies = zip(*results(Job(), 30, cores=2), strict=True)
         assert list(values) == [draw(seed) for seed in range(30)]
         assert (len(set(workers)), set(copies)) == (3, {"original"})
 
     def test_spawned_workers_unpickle_the_job_once(self, eager, monkeypatch):
-        monkeypatch.setattr(processes, "START_METHOD", "spawn")
+        monkeypatch.setattr(_parallel, "start_method", lambda: "spawn")
         outcomes = results(Job(), 30, cores=2)
         assert_one_copy_each(outcomes)
         assert len({where for _, where, _ in outcomes}) == 3
@@ -178,9 +179,39 @@ class TestCores:
         with pytest.raises(RuntimeError, match=r"KeyError.*no such column"):
             results(job, 4, cores=2)
 
-    def test_a_dead_worker_is_reported(self, eager):
-        with pytest.raises(BrokenProcessPool, match="exit code 7"):
-            results(lambda task: task == 3 and os._exit(7), 6, cores=2)
+    def test_work_that_kills_two_workers_is_given_up(self, eager, tmp_path):
+        def job(task):
+            if task == 3:
+                (tmp_path / str(os.getpid())).touch()
+                os._exit(7)
+
+        with pytest.raises(BrokenProcessPool, match="exit code 7.*cores=1"):
+            results(job, 6, cores=2)
+        assert len(list(tmp_path.iterdir())) == 2
+
+    def test_the_work_of_killed_workers_is_done_again(self, eager, tmp_path):
+        def job(seed):
+            if seed in (1, 2, 150) and not (tmp_path / str(seed)).exists():
+                (tmp_path / str(seed)).touch()
+                os.kill(os.getpid(), signal.SIGKILL)
+            return draw(seed)
+
+        assert results(job, 200, cores=2) == [draw(seed) for seed in range(200)]
+        assert len(list(tmp_path.iterdir())) == 3
+
+    def test_all_workers_may_be_killed_at_once(self, eager):
+        others = set(multiprocessing.active_children())
+        run = run_tasks(draw, range(50), cores=2, executor=None)
+        first = [next(run) for _ in range(4)]
+        for process in set(multiprocessing.active_children()) - others:
+            process.kill()
+        assert sorted([*first, *run]) == [(seed, draw(seed)) for seed in range(50)]
+
+    def test_work_that_cannot_reach_a_spawned_worker_runs_here(self, eager, monkeypatch, caplog):
+        monkeypatch.setattr(_parallel, "start_method", lambda: "spawn")
+        lock = threading.Lock()
+        assert results(lambda _: lock and worker(), 5, cores=2) == [worker()] * 5
+        assert "Running on one core" in caplog.text
 
     @pytest.mark.parametrize("how", ["interrupt", "close"])
     def test_stopping_ends_busy_workers_quietly(self, eager, capfd, request, how):
@@ -241,7 +272,7 @@ class TestPools:
         with ThreadPoolExecutor(1) as pool:
             for _ in range(4):
                 results(Job(), 1, executor=CountingPool(pool))
-            assert pool.submit(lambda: len(executors._this_thread.jobs)).result() == 2
+            assert pool.submit(lambda: len(executors._this_thread.copies)).result() == 2
         assert not list(tmp_path.iterdir())
 
     def test_few_tasks_are_in_flight_and_closing_cancels_them(self, tmp_path):

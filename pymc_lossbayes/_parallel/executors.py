@@ -1,40 +1,34 @@
-"""Run on an executor that the user owns, sending the job to each of its workers once."""
+"""Run on a pool or a Dask cluster that the user owns, sending each worker the function once."""
 
 import sys
 import tempfile
 import threading
-from collections.abc import Callable, Iterator
-from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+import time
+import uuid
+from collections.abc import Callable, Generator, Iterator
+from concurrent.futures import BrokenExecutor, Executor, Future
+from contextlib import contextmanager, suppress
+from functools import lru_cache
 from pathlib import Path
 from queue import Empty, SimpleQueue
 from typing import Any, NamedTuple
 
 from pymc_lossbayes._compat import pool_size
-from pymc_lossbayes._parallel.batches import (
-    Backlog,
-    Batch,
-    Finished,
-    Job,
-    ThreadCopies,
-    pack,
-    run_batch,
-    unpack,
-)
+from pymc_lossbayes._parallel.shipping import Backlog, Finished, Share, pack, run_share, unpack
 
-# Two, so that a pair of runs that share a pool do not evict each other at every batch.
-_JOBS_KEPT = 2
+# Two, so that a pair of runs that share a pool do not evict each other at every share.
+_FUNCTIONS_KEPT = 2
 _this_thread = threading.local()
 
 
 class Channel(NamedTuple):
-    """How batches reach an executor's workers.
+    """How shares reach an executor's workers.
 
-    A future's result is None if its worker lacks the job: ``resubmit`` then sends both.
+    A future's result is None if its worker lacks the function: ``resubmit`` then sends both.
     """
 
-    submit: Callable[[Batch], Future]
-    resubmit: Callable[[Batch], Future]
+    submit: Callable[[Share], Future]
+    resubmit: Callable[[Share], Future]
     count_workers: Callable[[], int]
 
 
@@ -44,32 +38,35 @@ def is_dask_client(executor: object) -> bool:
     return distributed is not None and isinstance(executor, distributed.Client)
 
 
-def run_on_executor(job: Job, backlog: Backlog, executor: Any) -> Iterator[tuple[int, Any]]:
-    """Work through the backlog, with at most two batches in flight for each worker."""
-    in_flight: dict[Future, Batch] = {}
+def run_on_executor(
+    function: Callable, backlog: Backlog, executor: Any
+) -> Generator[tuple[int, Any], None, None]:
+    """Work through the backlog, with at most two shares in flight for each worker."""
+    in_flight: dict[Future, Share] = {}
     done: SimpleQueue[Future] = SimpleQueue()
 
-    def send(submit: Callable[[Batch], Future], batch: Batch) -> None:
-        future = submit(batch)
-        in_flight[future] = batch
+    def send(submit: Callable[[Share], Future], share: Share) -> None:
+        future = submit(share)
+        in_flight[future] = share
         future.add_done_callback(done.put)
 
-    with _open_channel(executor, pack(job)) as channel:
+    open_channel = _cluster_channel if is_dask_client(executor) else _pool_channel
+    with open_channel(executor, pack(function)) as channel:
         try:
             while backlog or in_flight:
                 workers = channel.count_workers()
                 while backlog and len(in_flight) < 2 * workers:
-                    send(channel.submit, backlog.take_share(workers))
+                    send(channel.submit, backlog.take(workers))
                 try:
                     # Wake now and then: a cluster may have grown, and Windows hears Ctrl-C only so.
                     future = done.get(timeout=0.5)
                 except Empty:
                     continue
-                batch = in_flight.pop(future)
+                share = in_flight.pop(future)
                 if (finished := future.result()) is None:
-                    send(channel.resubmit, batch)
+                    send(channel.resubmit, share)
                 else:
-                    backlog.learn(finished)
+                    backlog.finish(finished)
                     yield from finished.results
         except BrokenExecutor as error:
             error.add_note(
@@ -84,47 +81,81 @@ def run_on_executor(job: Job, backlog: Backlog, executor: Any) -> Iterator[tuple
                     future.cancel()
 
 
-def _open_channel(executor: Any, payload: bytes) -> AbstractContextManager[Channel]:
-    if is_dask_client(executor):
-        from pymc_lossbayes._parallel.cluster import cluster_channel
-
-        return cluster_channel(executor, payload)
-    if type(executor) is ThreadPoolExecutor:
-        copies = ThreadCopies(payload)
-
-        def submit(batch: Batch) -> Future:
-            return executor.submit(copies.run, batch)
-
-        return nullcontext(Channel(submit, submit, lambda: pool_size(executor)))
-    return _pool_channel(executor, payload)
-
-
 @contextmanager
 def _pool_channel(executor: Executor, payload: bytes) -> Iterator[Channel]:
-    """A pool cannot address one worker, so leave the job in a file for each to fetch."""
+    """A pool cannot address one worker, so leave the function in a file for each to fetch."""
     with tempfile.TemporaryDirectory(prefix="lossbayes-", ignore_cleanup_errors=True) as folder:
-        path = Path(folder, "job")
-        # Without the file, as on a full disk, the workers ask for the job instead.
+        path = Path(folder, "function")
+        # Without the file, as on a full disk, the workers ask for the function instead.
         with suppress(OSError):
             draft = path.with_name("draft")
             draft.write_bytes(payload)
             draft.rename(path)
         yield Channel(
-            lambda batch: executor.submit(_run_kept_job, str(path), batch, None),
-            lambda batch: executor.submit(_run_kept_job, str(path), batch, payload),
+            lambda share: executor.submit(_run_in_pool, str(path), share, None),
+            lambda share: executor.submit(_run_in_pool, str(path), share, payload),
             lambda: pool_size(executor),
         )
 
 
-def _run_kept_job(path: str, batch: Batch, payload: bytes | None) -> Finished | None:
-    """Run a batch in a pool's worker; None if the job is out of reach, as on another machine."""
-    jobs: dict[str, Job] = vars(_this_thread).setdefault("jobs", {})
-    if path not in jobs:
+def _run_in_pool(path: str, share: Share, payload: bytes | None) -> Finished | None:
+    """Run a share on this thread's copy; None if the file is out of reach, as on another host."""
+    copies: dict[str, Callable] = vars(_this_thread).setdefault("copies", {})
+    if path not in copies:
         try:
             payload = payload or Path(path).read_bytes()
         except OSError:
             return None
-        if len(jobs) == _JOBS_KEPT:
-            del jobs[next(iter(jobs))]
-        jobs[path] = unpack(payload)
-    return run_batch(jobs[path], batch)
+        if len(copies) == _FUNCTIONS_KEPT:
+            del copies[next(iter(copies))]
+        copies[path] = unpack(payload)
+    return run_share(copies[path], share)
+
+
+@contextmanager
+def _cluster_channel(client: Any, payload: bytes) -> Iterator[Channel]:
+    """Keep the function on every worker, present or future, until the block is left."""
+    from distributed import WorkerPlugin
+
+    class Holder(WorkerPlugin):
+        """Scattered data dies with its worker; the scheduler keeps a plugin and gives it to all."""
+
+        def __init__(self, payload: bytes) -> None:
+            self.payload = payload
+            self.copies: dict[int, Callable] = {}
+
+    name = f"lossbayes-{uuid.uuid4().hex}"
+
+    def submit(share: Share) -> Future:
+        return client.submit(_run_in_cluster, name, share, pure=False)
+
+    def resubmit(share: Share) -> Future:
+        client.register_plugin(Holder(payload), name=name)
+        return submit(share)
+
+    @lru_cache(maxsize=1)
+    def threads_at(second: int) -> int:
+        return max(1, sum(client.nthreads().values()))
+
+    try:
+        # A worker that dies just now breaks the broadcast. Any that it missed will ask again.
+        with suppress(OSError):
+            client.register_plugin(Holder(payload), name=name)
+        yield Channel(submit, resubmit, lambda: threads_at(int(time.monotonic())))
+    finally:
+        # A lost worker or a closed client has dropped it already, and must not hide results.
+        with suppress(Exception):
+            client.unregister_worker_plugin(name)
+
+
+def _run_in_cluster(name: str, share: Share) -> Finished | None:
+    """Run a share on this thread's copy; None if the worker has not been sent the function."""
+    from distributed import get_worker
+
+    holder: Any = get_worker().plugins.get(name)
+    if holder is None:
+        return None
+    thread = threading.get_ident()
+    if thread not in holder.copies:
+        holder.copies[thread] = unpack(holder.payload)
+    return run_share(holder.copies[thread], share)

@@ -1,89 +1,205 @@
 """Worker processes of our own, which unlike those of ``concurrent.futures`` stop at once."""
 
+import logging
 import multiprocessing
 import signal
 import sys
+import threading
 import traceback
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
+from importlib.machinery import ModuleSpec
 from multiprocessing.connection import Connection, wait
-from multiprocessing.process import BaseProcess
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
+import pytensor
 
-from pymc_lossbayes._parallel.batches import Backlog, Finished, Job, pack, run_batch, unpack
-from pymc_lossbayes._parallel.blas import single_threaded
+from pymc_lossbayes._messages import log
+from pymc_lossbayes._parallel.shipping import (
+    Backlog,
+    Finished,
+    NotPortable,
+    Share,
+    pack,
+    run_share,
+    unpack,
+)
 
-START_METHOD = "fork" if sys.platform == "linux" else "spawn"
+_starting = threading.Lock()
 
 
-def startup_seconds() -> float:
-    """Roughly what it costs to start and end the workers: a spawned one imports PyMC."""
-    return 0.1 if START_METHOD == "fork" else 5.0
+def run_in_processes(
+    function: Callable,
+    backlog: Backlog,
+    count: int,
+    method: str,
+    limit_threads: Callable[[], AbstractContextManager],
+) -> Iterator[tuple[int, Any]]:
+    """Work through the backlog in new processes, each with one share at a time.
+
+    They are started under `limit_threads`, so that a forked one never wakes the threads of BLAS.
+    """
+    with closing(_Workers(function, method, limit_threads)) as workers:
+        for pipe in workers.start(count):
+            workers.send(pipe, backlog.take(count))
+        repeated: set[int] = set()
+        while workers.busy:
+            for pipe in workers.ready():
+                share = workers.busy.pop(pipe)
+                finished = _receive(pipe)
+                if finished is None:
+                    exit_code = workers.remove(pipe)
+                    if share[0][0] in repeated:
+                        raise _died_again(exit_code)
+                    log.warning("A worker died with exit code %s. Repeating its work.", exit_code)
+                    repeated.add(share[0][0])
+                    (successor,) = workers.start(1)
+                    workers.send(successor, share)
+                    continue
+                backlog.finish(finished)
+                if backlog:
+                    workers.send(pipe, backlog.take(count))
+                yield from finished.results
+        workers.dismiss()
 
 
-def run_in_processes(job: Job, backlog: Backlog, count: int) -> Iterator[tuple[int, Any]]:
-    """Work through the backlog in new processes, each with one batch at a time."""
-    with _workers(job, count) as workers:
-        busy: list[Any] = []
+def _receive(pipe: Connection) -> Finished | None:
+    """A worker's results, or None if it has died. An error in its share is raised here."""
+    try:
+        if not pipe.poll():
+            return None
+        message = pipe.recv_bytes()
+    except (EOFError, OSError):
+        return None
+    reply = cloudpickle.loads(message)
+    if not isinstance(reply, Finished):
+        raise reply
+    return reply
 
-        def feed(pipe: Connection) -> None:
-            if backlog:
-                with _reporting_death(workers[pipe]):
-                    pipe.send(backlog.take_share(count))
-                busy.append(pipe)
 
-        for pipe in workers:
-            feed(pipe)
-        while busy:
-            ready: list[Any] = wait(busy)
-            for pipe in ready:
-                busy.remove(pipe)
-                with _reporting_death(workers[pipe]):
-                    message = pipe.recv_bytes()
-                reply = cloudpickle.loads(message)
-                if not isinstance(reply, Finished):
-                    raise reply
-                backlog.learn(reply)
-                feed(pipe)
-                yield from reply.results
+def _died_again(exit_code: int | None) -> BrokenProcessPool:
+    advice = "It may have run out of memory: try fewer cores, or cores=1."
+    if sys.platform != "linux":
+        advice += ' A script must also keep its work under `if __name__ == "__main__":`.'
+    return BrokenProcessPool(
+        f"A worker process died with exit code {exit_code}, as had another at the same work. "
+        + advice
+    )
+
+
+class _Settings(NamedTuple):
+    """What a script may have set, which a spawned worker does not inherit."""
+
+    float_type: str
+    log_levels: dict[str, int]
+    logging_disabled: int
+
+    @classmethod
+    def current(cls) -> "_Settings":
+        levels = {name: logging.getLogger(name).level for name in ("pymc", log.name)}
+        return cls(pytensor.config.floatX, levels, logging.root.manager.disable)
+
+    def apply(self) -> None:
+        pytensor.config.floatX = self.float_type
+        logging.disable(self.logging_disabled)
+        for name, level in self.log_levels.items():
+            logging.getLogger(name).setLevel(level)
+
+
+class _Workers:
+    """Processes that hold one function, each known by our end of its pipe."""
+
+    def __init__(
+        self, function: Callable, method: str, limit_threads: Callable[[], AbstractContextManager]
+    ) -> None:
+        self._context: Any = multiprocessing.get_context(method)
+        self._function = function
+        self._payload = None if method == "fork" else pack(function)
+        self._limit_threads = limit_threads
+        self._processes: dict[Connection, Any] = {}
+        #: The share that each one is working on.
+        self.busy: dict[Connection, Share] = {}
+
+    def start(self, count: int) -> list[Connection]:
+        """Add workers."""
+        with self._limit_threads(), _interrupts_deferred():
+            pipes = [self._start_one() for _ in range(count)]
+        if self._payload is not None:
+            # Sent only now, so that the workers import their modules side by side.
+            for pipe in pipes:
+                with suppress(OSError):
+                    pipe.send(_Settings.current())
+                    pipe.send_bytes(self._payload)
+        return pipes
+
+    def _start_one(self) -> Connection:
+        ours, theirs = self._context.Pipe()
+        forking = self._payload is None
+        inherited = (self._function, [*self._processes, ours]) if forking else (None, [])
+        process = self._context.Process(target=_serve, args=(theirs, *inherited), daemon=True)
+        with theirs, _without_fork_warning() if forking else _without_main_script():
+            process.start()
+        self._processes[ours] = process
+        return ours
+
+    def send(self, pipe: Connection, share: Share) -> None:
+        """Give a worker a share. If it is dead, that shows when its answer is due."""
+        self.busy[pipe] = share
+        with suppress(OSError):
+            pipe.send(share)
+
+    def ready(self) -> list[Connection]:
+        """The busy workers that have answered or died, after a short wait."""
+        answered = wait(list(self.busy), timeout=0.5)
+        # The pipe of a dead worker stays open while a child of its own lives.
+        return [x for x in self.busy if x in answered or not self._processes[x].is_alive()]
+
+    def remove(self, pipe: Connection) -> int | None:
+        """End a worker, and give its exit code."""
+        process = self._processes.pop(pipe)
+        process.kill()
+        process.join()
+        pipe.close()
+        return process.exitcode
+
+    def dismiss(self) -> None:
+        """Let the workers leave in good order, and flush what they printed."""
+        for pipe in self._processes:
+            pipe.close()
+        for process in self._processes.values():
+            process.join(timeout=1)
+
+    def close(self) -> None:
+        """End them all at once."""
+        with ExitStack() as removals:
+            for pipe in self._processes:
+                removals.callback(self.remove, pipe)
 
 
 @contextmanager
-def _workers(job: Job, count: int) -> Iterator[dict[Connection, BaseProcess]]:
-    """Start processes that hold the job, and end them however the block is left."""
-    context: Any = multiprocessing.get_context(START_METHOD)
-    forking = START_METHOD == "fork"
-    payload = None if forking else pack(job)
-    workers: dict[Connection, BaseProcess] = {}
-    with ExitStack() as cleanup:
-        with single_threaded(), _interrupts_deferred(), warnings.catch_warnings():
-            # Python 3.12 warns if any thread exists, even the idle ones of BLAS or Jupyter.
-            warnings.filterwarnings("ignore", ".*use of fork", DeprecationWarning)
-            for _ in range(count):
-                ours, theirs = context.Pipe()
-                cleanup.enter_context(ours)
-                inherited = (job, [*workers, ours]) if forking else (None, [])
-                process = context.Process(target=_serve, args=(theirs, *inherited), daemon=True)
-                with theirs:
-                    process.start()
-                cleanup.callback(process.join)
-                cleanup.callback(process.kill)
-                workers[ours] = process
-        if payload is not None:
-            # Sent only now, so that the workers import their modules side by side.
-            for pipe, process in workers.items():
-                with _reporting_death(process):
-                    pipe.send_bytes(payload)
-        yield workers
-        # After a full run, let them leave in good order and flush what they printed.
-        for pipe in workers:
-            pipe.close()
-        for process in workers.values():
-            process.join(timeout=1)
+def _without_fork_warning() -> Iterator[None]:
+    """Python 3.12 warns if any thread exists, even the idle ones of BLAS or Jupyter."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*use of fork", DeprecationWarning)
+        yield
+
+
+@contextmanager
+def _without_main_script() -> Iterator[None]:
+    """Keep a spawned worker from running the user's script, which on Linux may have no guard.
+
+    multiprocessing leaves out a main module that is named ``__main__`` in its spec. The worker does
+    not need it, since cloudpickle sends that module's functions by value.
+    """
+    main = sys.modules["__main__"]
+    with _starting, ExitStack() as restore:
+        if sys.platform == "linux":
+            restore.callback(setattr, main, "__spec__", getattr(main, "__spec__", None))
+            main.__spec__ = ModuleSpec("__main__", None)
+        yield
 
 
 @contextmanager
@@ -96,37 +212,32 @@ def _interrupts_deferred() -> Iterator[None]:
         yield
 
 
-@contextmanager
-def _reporting_death(process: BaseProcess) -> Iterator[None]:
-    try:
-        yield
-    except (EOFError, OSError):
-        process.join(timeout=1)
-        advice = "It may have run out of memory: try fewer cores, or cores=1."
-        if START_METHOD != "fork":
-            advice += ' A script must also keep its work under `if __name__ == "__main__":`.'
-        raise BrokenProcessPool(
-            f"A worker process died with exit code {process.exitcode}. {advice}"
-        ) from None
-
-
-def _serve(pipe: Connection, job: Job | None, parent_ends: list[Connection]) -> None:
-    """A worker's life: answer batches until the parent closes the pipe, or dies."""
+def _serve(pipe: Connection, function: Callable | None, parent_ends: list[Connection]) -> None:
+    """A worker's life: answer shares until the parent closes the pipe, or dies."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     for end in parent_ends:
         end.close()
-    # The parent still ends us when it exits, but a job may now call pm.sample, which has children.
+    # The parent still ends us when it exits, but a task may now call pm.sample, which has children.
     multiprocessing.current_process().daemon = False
     with suppress(EOFError, OSError):
-        payload = pipe.recv_bytes() if job is None else b""
+        if function is None:
+            pipe.recv().apply()
+            payload = pipe.recv_bytes()
         while True:
-            batch = pipe.recv()
+            share = pipe.recv()
             try:
-                job = unpack(payload) if job is None else job
-                reply = cloudpickle.dumps(run_batch(job, batch))
+                function = _load(payload) if function is None else function
+                reply = cloudpickle.dumps(run_share(function, share))
             except BaseException as error:
                 reply = _pickled_error(error)
             pipe.send_bytes(reply)
+
+
+def _load(payload: bytes) -> Callable:
+    try:
+        return unpack(payload)
+    except Exception as error:
+        raise NotPortable(f"A new process cannot load the work: {error!r}.") from error
 
 
 def _pickled_error(error: BaseException) -> bytes:

@@ -1,5 +1,7 @@
 """Compile a scalar and its gradient, once for all graphs of the same structure."""
 
+import os
+import sys
 import threading
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -26,7 +28,12 @@ SHORT = 4
 
 _FUNCTIONS: dict[tuple, Any] = {}
 # A compiled function has one set of buffers, and threads share the cache.
-_LOCK = threading.Lock()
+_LOCK = threading.RLock()
+if sys.platform != "win32":
+    # A fork, as by the user's pool, waits: the child would inherit this and the compilers' locks.
+    os.register_at_fork(
+        before=_LOCK.acquire, after_in_parent=_LOCK.release, after_in_child=_LOCK.release
+    )
 
 
 class ValueAndGradient:

@@ -10,7 +10,7 @@ import pytest
 from distributed import Client, LocalCluster, WorkerPlugin
 
 import pymc_lossbayes as lb
-from pymc_lossbayes._parallel import runner
+from pymc_lossbayes import _parallel
 from tests.support import UNCOMPILED, data, opaque, regression, sample, values
 
 DESIGN, OUTCOMES = data(3000)
@@ -41,7 +41,8 @@ def client():
 
 
 def test_on_two_cores(job, monkeypatch):
-    monkeypatch.setattr(runner, "startup_seconds", lambda: 0.0)
+    monkeypatch.setattr(_parallel, "STARTUP_SECONDS", {"fork": 0, "spawn": 0})
+    monkeypatch.setattr(_parallel, "start_method", lambda: "fork")
     np.testing.assert_allclose(job[0](cores=2), job[1], rtol=1e-9)
 
 
