@@ -1,17 +1,20 @@
-"""Everything that differs between PyMC 5 and PyMC 6, and all use of others' private names."""
+"""Everything that differs between versions of PyMC or Bambi, or that they do not export.
+
+Their internal classes are found through public ones, so that a rename does not break our import.
+"""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
+from functools import cache
+from importlib import import_module
+from itertools import takewhile
 from typing import Any, TypeAlias
 
+import numpy as np
 import pymc as pm
 import xarray as xr
-from pymc.data import MinibatchOp
-from pymc.distributions.censored import CensoredRV
-from pymc.distributions.mixture import _BaseMixtureRV
-from pymc.distributions.transforms import Chain, Ordered, _default_transform
-from pymc.variational.minibatch_rv import MinibatchRandomVariable
+from pymc.distributions import transforms
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import subtensor
 
@@ -26,7 +29,11 @@ ARRAY_INDEXING = (
     vars(subtensor).get("AdvancedSubtensor1", subtensor.AdvancedSubtensor),
 )
 #: The distributions that take others as inputs, and draw those afresh for each value.
-COMPOUND_DISTRIBUTIONS = (_BaseMixtureRV, CensoredRV)
+#: Hurdle distributions share a base class with mixtures.
+COMPOUND_DISTRIBUTIONS = (
+    *takewhile(lambda kind: kind is not pm.SymbolicRandomVariable, pm.Mixture.rv_type.__mro__),
+    pm.Censored.rv_type,
+)
 
 
 def inference_data(
@@ -66,17 +73,26 @@ def set_group(idata: InferenceData, name: str, dataset: xr.Dataset) -> None:
 def transform_of(model: pm.Model, variable: Any) -> Any:
     """The transform onto a free variable's support, also where the user has switched it off."""
     own = model.rvs_to_transforms[variable]
-    if own is not None and not (isinstance(own, Ordered) and not own.positive):
+    if own is not None and not (isinstance(own, type(transforms.ordered)) and not own.positive):
         return own
-    # An order alone says nothing of the support.
-    default = _default_transform(variable.owner.op, variable)
-    return Chain([default, own]) if default and own else default or own
+    # An order alone says nothing of the support. A copy in a new model gets the default transform.
+    scratch = pm.Model(model=None)
+    copy = scratch.register_rv(variable.owner.clone().outputs[variable.index], "copy")
+    default = scratch.rvs_to_transforms[copy]
+    return transforms.Chain([default, own]) if default and own else default or own
 
 
 def uses_minibatch(variables: Sequence[Any]) -> bool:
     """Whether some variables come from ``pm.Minibatch``, or have a ``total_size``."""
-    kinds = MinibatchOp, MinibatchRandomVariable
+    kinds = _minibatch_operations()
     return any(item.owner and isinstance(item.owner.op, kinds) for item in ancestors(variables))
+
+
+@cache
+def _minibatch_operations() -> tuple[type, type]:
+    with pm.Model(model=None):
+        scaled = pm.Normal("scaled", observed=np.zeros(1), total_size=2)
+    return type(pm.Minibatch(np.zeros(2), batch_size=1).owner.op), type(scaled.owner.op)
 
 
 def pool_size(executor: Executor) -> int:
@@ -89,11 +105,41 @@ def is_bambi(model: Any) -> bool:
     return any(kind.__module__.startswith("bambi.") for kind in type(model).__mro__)
 
 
-def report_as_bambi(bambi_model: Any, idata: InferenceData) -> InferenceData:
-    """Report a result as Bambi's ``fit`` does: above all, with the intercept of uncentred data."""
-    return bambi_model.backend._clean_results(
-        idata, omit_offsets=True, include_response_params=False
+def report_as_bambi(bambi_model: Any, posterior: xr.Dataset) -> xr.Dataset:
+    """Draws as Bambi's ``fit`` reports them: above all, with the intercept of uncentred data."""
+    model = bambi_model.backend.model
+    # Bambi 0.17 has only the second name.
+    predictors = getattr(bambi_model, "conditional_parameters", None)
+    for predictor in (predictors or bambi_model.distributional_components).values():
+        if not (predictor.intercept_term and bambi_model.center_predictors):
+            continue
+        name = _bambi_name(predictor.intercept_term)
+        # Bambi's development version has the uncentred intercept as a Deterministic already.
+        if model[name] in model.free_RVs:
+            shift = sum(_at_mean(term, posterior) for term in predictor.common_terms.values())
+            posterior = posterior.assign({name: posterior[name] - shift})
+    offsets = [name for name in posterior.data_vars if str(name).endswith("_offset")]
+    dims = sorted(model.coords, key=lambda dim: dim.endswith("__factor_dim"))
+    posterior = posterior.drop_vars(offsets)
+    posterior = posterior.transpose("chain", "draw", *dims, ..., missing_dims="ignore")
+    return posterior.assign_attrs(
+        modeling_interface="bambi", modeling_interface_version=import_module("bambi").__version__
     )
+
+
+def _bambi_name(term: Any) -> str:
+    return term.alias or term.name
+
+
+def _at_mean(term: Any, posterior: xr.Dataset) -> xr.DataArray:
+    """What a common term adds to its predictor, at the means of its columns."""
+    coefficients = posterior[_bambi_name(term)]
+    means = np.mean(term.data, axis=0, dtype=float)
+    if not term.coords:
+        return coefficients * means.item()
+    # The term's own dim comes after chain and draw, and before that of the response.
+    dim = coefficients.dims[2]
+    return (coefficients * xr.DataArray(np.ravel(means), dims=[dim])).sum(dim, skipna=False)
 
 
 def formula_variables(code: str, is_column: Callable[[str], bool]) -> list[str]:

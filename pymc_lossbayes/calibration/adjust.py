@@ -88,7 +88,10 @@ def _roles(model: pm.Model, posterior: xr.Dataset, *, bambi: bool) -> tuple[list
                 f"idata holds {listing(map(repr, rows))} for each row. Fit without "
                 "include_response_params, and call the model's predict on the adjusted draws."
             )
-        return present, {}
+        # Its development version reports both the centred intercept and, from that, the other.
+        complete = all(rv.name in present for rv in model.free_RVs)
+        derived = {x.name: x for x in model.deterministics if complete and x.name in present}
+        return [name for name in present if name not in derived], derived
     free = [rv.name for rv in model.free_RVs]
     graphs = {model.rvs_to_values[model[x]].name: scales.unconstraining(model, x) for x in free}
     graphs |= {item.name: item for item in model.deterministics}

@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from pymc_lossbayes._checks import names
-from pymc_lossbayes._compat import groups_of, inference_data, is_bambi, report_as_bambi
+from pymc_lossbayes._compat import is_bambi, report_as_bambi
 from pymc_lossbayes._labelled import SAMPLE_DIMS, dataset
 from pymc_lossbayes.graph.batched import evaluate_draws
 from pymc_lossbayes.graph.rebuild import rebuild, sources_of
@@ -68,8 +68,7 @@ class Outputs:
         posterior = dataset(arrays, self.model, leading=SAMPLE_DIMS)
         if self._bambi is None:
             return posterior
-        idata = report_as_bambi(self._bambi, inference_data({"posterior": posterior}))
-        reported = groups_of(idata)["posterior"]
+        reported = report_as_bambi(self._bambi, posterior)
         # Bambi leaves out offsets, which var_names may still ask for.
         return posterior.assign(reported)[self._chosen] if self._chosen else reported
 

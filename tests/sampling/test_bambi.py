@@ -1,12 +1,16 @@
 import bambi as bmb
+import formulae
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import pymc_lossbayes as lb
-from tests.support import UNCOMPILED, assert_same_draws, data, sample, saved, values
+from pymc_lossbayes._compat import report_as_bambi
+from pymc_lossbayes._labelled import SAMPLE_DIMS, dataset
+from tests.support import UNCOMPILED, assert_same_draws, data, least_squares, sample, saved, values
 
 DESIGN, OUTCOMES = data()
 FRAME = pd.DataFrame({"x": 50 + 3 * DESIGN[:, 1], "g": list("abc") * 40, **OUTCOMES}).astype(
@@ -87,4 +91,52 @@ def test_the_intercepts_of_a_categorical_family_are_those_of_the_uncentred_data(
         np.vstack([point["Intercept"], point["g"].T, point["x"]]),
         smf.mnlogit("kind ~ g + x", frame).fit(disp=False).params,
         atol=1e-6,
+    )
+
+
+@pytest.mark.parametrize("centred", [True, False])
+def test_every_reported_intercept_is_that_of_the_raw_columns(centred, monkeypatch):
+    formula = bmb.Formula("real ~ g * x + bs(x, df=4, degree=1):labels", "sigma ~ x")
+    model = bmb.Model(formula, FRAME, center_predictors=centred)
+    model.set_alias({"mu": {"Intercept": "a", "g": "group"}, "sigma": {"x": "spread"}})
+    model.build()
+    monkeypatch.delattr(type(model.backend), "_clean_results", raising=False)
+    inner = model.backend.model
+    rng = np.random.default_rng(0)
+    point = {rv.name: rng.normal(size=rv.shape.eval(mode="FAST_COMPILE")) for rv in inner.free_RVs}
+    point["spread"] /= 100
+    draws = dataset({k: x[None, None] for k, x in point.items()}, inner, leading=SAMPLE_DIMS)
+    reported = report_as_bambi(model, draws).isel(chain=0, draw=0)
+
+    def in_the_model(name):
+        given = {inner[key]: value for key, value in point.items()}
+        return inner[name].eval(given, on_unused_input="ignore", mode="FAST_COMPILE")
+
+    columns = formulae.design_matrices(formula.main, FRAME).common
+    names = [{"Intercept": "a", "g": "group"}.get(name, name) for name in columns.terms]
+    coefficients = np.hstack([reported[name] for name in names])
+    np.testing.assert_allclose(columns.design_matrix @ coefficients, in_the_model("mu"))
+    log_sigma = reported["sigma_Intercept"].item() + reported["spread"].item() * FRAME["x"]
+    np.testing.assert_allclose(np.exp(log_sigma), in_the_model("sigma"))
+    assert reported.attrs["modeling_interface"] == "bambi"
+
+
+def test_an_intercept_that_bambi_has_uncentred_itself_is_left_alone():
+    """Bambi's development version builds its PyMC model like this."""
+    model = bmb.Model("real ~ x", FRAME)
+    model.build()
+    x = FRAME["x"].to_numpy()
+    with pm.Model() as model.backend.model:
+        slope = pm.Normal("x")
+        centred = pm.Normal("Intercept_centered")
+        pm.Deterministic("Intercept", centred - x.mean() * slope)
+        pm.Normal("real", centred + slope * (x - x.mean()), observed=FRAME["real"])
+    idata = sample(model, 50)
+    design = np.column_stack([np.ones(120), x])
+    fits = [least_squares(design, FRAME["real"].to_numpy(), w) for w in saved(idata)]
+    assert_same_draws(values(idata, "Intercept", "x"), fits)
+    reference = sample(model, 50, random_seed=2)
+    adjusted = lb.adjust_posterior(idata, reference, model=model)
+    np.testing.assert_allclose(
+        *(np.cov(values(x, "Intercept", "x").T) for x in (adjusted, reference))
     )
