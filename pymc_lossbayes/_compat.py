@@ -139,7 +139,7 @@ def _at_mean(term: Any, posterior: xr.Dataset) -> xr.DataArray:
         return coefficients * means.item()
     # The term's own dim comes after chain and draw, and before that of the response.
     dim = coefficients.dims[2]
-    return (coefficients * xr.DataArray(np.ravel(means), dims=[dim])).sum(dim, skipna=False)
+    return (coefficients * xr.DataArray(np.ravel(means), dims=[dim])).sum([dim], skipna=False)
 
 
 def formula_variables(code: str, is_column: Callable[[str], bool]) -> list[str]:
