@@ -13,6 +13,8 @@ from pymc_lossbayes.solvers.frame import Frame
 TOLERANCE = 1e-6
 #: Curvature below this share of that at the unweighted fit does not determine a parameter.
 FLAT = 1e-9
+#: Curvature below this share of the terms that were summed for it may be rounding alone.
+CANCELLED = 1e-15
 
 VALUE, GRADIENT, HESSIAN = 0, 1, 2
 
@@ -100,22 +102,35 @@ class Objective:
 
     def evaluate(self, z: NDArray, orders: tuple[int, ...]) -> list[NDArray]:
         """Several derivatives at once, in increasing order."""
+        return self.with_magnitudes(z, orders)[:-1]
+
+    def with_magnitudes(self, z: NDArray, orders: tuple[int, ...]) -> list[NDArray]:
+        """As `evaluate`, and last the Hessian's diagonal as it would be if nothing cancelled.
+
+        The Hessian's rounding is in proportion to that. A design that moves with an earlier stage
+        cannot be made orthonormal beforehand, so its curvature may be far smaller.
+        """
         size, p = max(self.size, len(z)), z.shape[1]
         totals = {order: np.zeros((size, *[p] * order)) for order in orders}
+        magnitudes = np.zeros((size, p))
         with np.errstate(all="ignore"):
             theta = self.frame.parameters(z)
             for part, mapping in zip(self.parts, self._maps, strict=True):
                 exact = tuple(order for order in orders if order < HESSIAN or part.has_hessian)
                 for order, result in zip(exact, part.evaluate(theta, exact), strict=True):
+                    if order == HESSIAN:
+                        magnitudes += (np.sqrt(np.abs(diagonals(result))) @ np.abs(mapping)) ** 2
                     result = result @ mapping if order else result
                     totals[order] += mapping.T @ result if order == HESSIAN else result
                 if exact != orders:
-                    totals[HESSIAN] += self._differences(part, mapping, z)
-            for total in totals.values():
+                    differences = self._differences(part, mapping, z)
+                    totals[HESSIAN] += differences
+                    magnitudes += np.abs(diagonals(differences))
+            for total in (*totals.values(), magnitudes):
                 total *= self.frame.gain
             if VALUE in orders:
                 totals[VALUE] += np.abs(z) @ self.frame.penalty
-        return list(totals.values())
+        return [*totals.values(), magnitudes]
 
     def _differences(self, part: Part, mapping: NDArray, z: NDArray) -> NDArray:
         columns = []
@@ -135,10 +150,17 @@ def norm(vectors: NDArray) -> NDArray:
     return np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
 
 
-def curved(hessians: NDArray, floor: float = FLAT) -> NDArray:
-    """Which Hessians have all their eigenvalues above a floor."""
-    finite = np.isfinite(hessians).all(axis=(1, 2))
-    shifted = (hessians if finite.all() else hessians[finite]) - floor * np.eye(hessians.shape[1])
+def diagonals(matrices: NDArray) -> NDArray:
+    """A view of the diagonal of each matrix."""
+    return np.einsum("bii->bi", matrices)
+
+
+def curved(hessians: NDArray, floor: float | NDArray = FLAT) -> NDArray:
+    """Which Hessians stay positive definite when a floor is taken off their diagonals."""
+    shifted = hessians.copy()
+    diagonals(shifted)[:] -= floor
+    finite = np.isfinite(shifted).all(axis=(1, 2))
+    shifted = shifted if finite.all() else shifted[finite]
     try:
         np.linalg.cholesky(shifted)
     except np.linalg.LinAlgError:

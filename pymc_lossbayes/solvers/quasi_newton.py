@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_lossbayes.solvers.objective import (
+    CANCELLED,
     GRADIENT,
     HESSIAN,
     TOLERANCE,
@@ -112,7 +113,9 @@ def _first_step(objective: Objective, expansion: Expansion) -> tuple[NDArray, ..
         step = -gradient @ expansion.inverse
         return value, gradient, step, expansion.inverse, np.ones(len(step), bool)
 
-    value, gradient, hessian = objective.evaluate(start, (VALUE, GRADIENT, HESSIAN))
+    orders = VALUE, GRADIENT, HESSIAN
+    value, gradient, hessian, magnitudes = objective.with_magnitudes(start, orders)
+    noise = 100 * CANCELLED * magnitudes
 
     def model(step: NDArray) -> tuple[NDArray, NDArray]:
         change = (step @ cubic.reshape(len(cubic), -1)).reshape(hessian.shape)
@@ -122,10 +125,10 @@ def _first_step(objective: Objective, expansion: Expansion) -> tuple[NDArray, ..
     refined = step - model(step)[0] @ expansion.inverse
     slope, curvature = model(refined)
     # Where the loss bends too fast for the cubic, the draw's Hessian at the fit is the safer guide.
-    if (bent := ~(curved(curvature, 0.1) & (norm(refined - step) < norm(step)))).any():
+    if (bent := ~(curved(curvature, 0.1 + noise) & (norm(refined - step) < norm(step)))).any():
         refined[bent], slope[bent], curvature[bent] = 0.0, gradient[bent], hessian[bent]
     sound = ~bent
-    sound[bent] = curved(hessian[bent], 1e-4)
+    sound[bent] = curved(hessian[bent], 1e-4 + noise[bent])
     curvature[~sound] = np.eye(len(cubic))
     inverse = np.linalg.inv(curvature)
     return value, gradient, refined - _times(inverse, slope), inverse, sound
