@@ -1,10 +1,11 @@
 """Checks of users' input, with errors that name the input, the cause and the cure."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 
@@ -31,8 +32,6 @@ def finite_array(name: str, values: Any) -> NDArray[np.float64]:
         )
     array = np.asarray(values)
     if array.dtype == object:
-        import pandas as pd
-
         array = np.where(pd.isna(array), np.nan, array)
     text = array.dtype == object and any(isinstance(item, str | bytes) for item in array.flat)
     if text or array.dtype.kind not in "biufO":
@@ -47,6 +46,34 @@ def finite_array(name: str, values: Any) -> NDArray[np.float64]:
             "Drop those rows from every input, or fill them in."
         )
     return array
+
+
+def row_indexes(inputs: Mapping[str, Any]) -> dict[str, pd.Index]:
+    """The index of each input that is a pandas object."""
+    return {key: x.index for key, x in inputs.items() if isinstance(x, pd.Series | pd.DataFrame)}
+
+
+def misordered(known: Mapping[str, pd.Index], new: Mapping[str, pd.Index]) -> Iterator[str]:
+    """A message for each new index that holds the labels of an earlier one in another order."""
+    earlier = dict(known)
+    for name, index in new.items():
+        other = next((key for key, x in earlier.items() if _is_permutation(x, index)), None)
+        if other is None:
+            earlier[name] = index
+            continue
+        yield (
+            f"The indexes of {other} and {name} hold the same labels in another order, but rows "
+            "are paired by position. Take both from one frame, or put one in the other's order "
+            "with .loc[other.index]. If the positions are right, pass .to_numpy()."
+        )
+
+
+def _is_permutation(first: pd.Index, second: pd.Index) -> bool:
+    if len(first) != len(second) or first.equals(second):
+        return False
+    labels = np.concatenate([index.to_numpy(object) for index in (first, second)])
+    left, right = np.split(pd.factorize(labels)[0], 2)
+    return not np.array_equal(left, right) and np.array_equal(np.sort(left), np.sort(right))
 
 
 def number(name: str, value: Any, *, positive: bool = False) -> float:

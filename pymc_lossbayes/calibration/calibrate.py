@@ -17,6 +17,7 @@ from pymc_lossbayes.calibration.reference import check_settings, make_reference,
 from pymc_lossbayes.calibration.result import Calibration
 from pymc_lossbayes.calibration.search import Setting, Spread
 from pymc_lossbayes.calibration.table import make_method
+from pymc_lossbayes.problem.columns import row_labels
 from pymc_lossbayes.problem.problem import Problem
 from pymc_lossbayes.problem.reading import pymc_model
 
@@ -100,6 +101,7 @@ def calibrate_eta(
     """
     choose = make_method(method, {"prob": prob, "resamples": resamples, "max_eta": max_eta})
     posterior.check_sampler_options(draws, sample_kwargs | {"var_names": var_names})
+    cluster, strata = row_labels(model, cluster, strata)
     model = pymc_model(model)
     term = models.calibrated_term(model, stages)
     reported = posterior.reported_names(model, var_names)

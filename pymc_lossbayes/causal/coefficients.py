@@ -67,6 +67,18 @@ class Coefficients:
             variables.append((axes[:, prior.covers], prior.add(name if is_whole else f"part_{at}")))
         return cls(designs, variables)
 
+    @property
+    def is_bounded(self) -> bool:
+        """Whether the support of some prior is not the whole line."""
+        transforms = pm.modelcontext(None).rvs_to_transforms
+        return any(transforms[variable] is not None for _, variable in self._variables)
+
+    @property
+    def layout(self) -> NDArray:
+        """If each coefficient is a parameter, which one each is, in the order of their names."""
+        ordered = sorted(self._variables, key=lambda item: str(item[1].name))
+        return np.hstack([basis for basis, _ in ordered]).argmax(axis=0)
+
     def times(self, name: str, matrix: NDArray | None = None) -> Any:
         """A matrix, by default its design, times one vector."""
         matrix, own = self.designs[name].matrix if matrix is None else matrix, self._owners == name

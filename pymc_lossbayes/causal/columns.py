@@ -12,11 +12,15 @@ import numpy as np
 import pandas as pd
 
 from pymc_lossbayes._checks import listing
+from pymc_lossbayes._messages import warn
+from pymc_lossbayes.dirichlet.labels import cleaned
 
 # A number as a spreadsheet or another locale writes it: "1,5", "1 234.5", "−3", "12 %", "(€4)".
 _NUMBER = re.compile(r"[-+−(<>'\s$€£¥]*[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?[-)%\s$€£¥]*")
 #: Text with more levels than this, and few rows in each, identifies rows and does not group them.
 MANY_LEVELS, FEW_ROWS = 20, 3
+#: Numbers or times with more levels than this are seldom meant as categories.
+MANY_NUMBERS = 12
 
 
 class Columns:
@@ -73,13 +77,13 @@ class Columns:
         column = self._frame.get_column(name)
         if column.dtype.is_numeric() and column.dtype != nw.Decimal:
             return pd.Series(np.array(column.cast(nw.Float64).to_numpy(), np.float64))
-        values = pd.Series([_cell(value) for value in column.to_list()], dtype=object)
+        values = pd.Series([cleaned(value) for value in column.to_list()], dtype=object)
         if column.dtype in (nw.Categorical, nw.Enum):
             present = set(values.dropna())
             # The declared order, where there is one, decides the reference level.
             declared: Any = getattr(column.to_native().dtype, "categories", None)
             ordered = isinstance(declared, pd.Index) or column.dtype == nw.Enum
-            levels = dict.fromkeys(map(_cell, declared) if ordered else sorted(present))
+            levels = dict.fromkeys(map(cleaned, declared) if ordered else sorted(present))
             return pd.Series(pd.Categorical(values, [x for x in levels if x in present]))
         if all(isinstance(value, Real | Decimal | np.bool_) for value in values.dropna()):
             return values.astype(np.float64)
@@ -90,7 +94,7 @@ class Columns:
         values = self.read(name)
         if values.dtype != np.float64 or not (values.abs() >= 2**53).any():
             return values
-        cells = map(_cell, self._frame.get_column(name).to_list())
+        cells = map(cleaned, self._frame.get_column(name).to_list())
         return pd.Series(list(cells), dtype=object).astype("category")
 
     def is_boolean(self, name: str) -> bool:
@@ -104,6 +108,8 @@ class Columns:
                     f"There is a column {other!r}: read the file again with its own separator, "
                     "such as sep=';'."
                 )
+        if name.partition(".")[0] in self.names:
+            return f"In a formula, put an attribute of a column inside I(), as in I({name})."
         by_case = {other.casefold(): other for other in self.names}
         close = [by_case[x] for x in difflib.get_close_matches(name.casefold(), by_case, 3)]
         close += [x for x in self.names if name in re.split(r"\W+", x) and x not in close]
@@ -118,15 +124,18 @@ class Columns:
 def as_confounder(name: str, values: pd.Series, categories: Collection[str]) -> pd.Series:
     """A column without missing values, as numbers or as the categories that occur in it.
 
-    `categories` names the columns that the user has wrapped in ``C()``.
+    `categories` names the columns whose levels need no check, as those wrapped in ``C()``.
     """
     if isinstance(values.dtype, pd.CategoricalDtype):
-        return values.cat.remove_unused_categories()
+        values = values.cat.remove_unused_categories()
+        if name not in categories:
+            _warn_of_numbers_as_levels(name, values.cat.categories)
+        return values
     if values.dtype != object:
         return values
     if name not in categories:
         otherwise = f" If they are categories, write C({_quoted(name)})."
-        refuse_numbers_as_text(name, values, otherwise)
+        _refuse_numbers_as_text(name, values, otherwise)
         levels = values.nunique()
         if levels > max(MANY_LEVELS, len(values) / FEW_ROWS):
             raise ValueError(
@@ -134,10 +143,62 @@ def as_confounder(name: str, values: pd.Series, categories: Collection[str]) -> 
                 f"such as {values.iloc[0]!r}, and is not numeric: each would get a coefficient. "
                 f"Convert it to numbers, or leave it out.{otherwise}"
             )
+        _warn_of_numbers_as_levels(name, pd.Index(values.unique()))
     return values.astype(str).astype("category")
 
 
-def refuse_numbers_as_text(name: str, values: pd.Series, otherwise: str = "") -> None:
+def as_times(values: pd.Series) -> pd.Series | None:
+    """A column of dates or durations in pandas' own type, or None for any other column."""
+    kind = pd.api.types.infer_dtype(values)
+    if kind not in ("date", "datetime", "timedelta", "period"):
+        return None
+    return pd.to_datetime(values) if kind == "date" else values.infer_objects()
+
+
+def as_numbers(name: str, values: pd.Series, where: str) -> pd.Series:
+    """A column that must hold numbers, which may have been declared as categories."""
+    if values.dtype == np.float64:
+        return values
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        levels = values.cat.categories
+        if not (text := [x for x in levels if not isinstance(x, Real | Decimal | np.bool_)]):
+            return values.astype(np.float64)
+        raise ValueError(
+            f"{where} needs numbers, but {name!r} is categorical, with levels such as "
+            f"{listing(map(repr, text[:3]))}. Convert it, and code two levels as 0 and 1."
+        )
+    _refuse_numbers_as_text(name, values)
+    raise ValueError(
+        f"{where} needs numbers, but {name!r} holds values such as {values.iloc[0]!r}. "
+        "Convert it, and code two levels as 0 and 1."
+    )
+
+
+def _warn_of_numbers_as_levels(name: str, levels: pd.Index) -> None:
+    if len(levels) <= MANY_NUMBERS:
+        return
+    texts = [str(level) for level in levels]
+    others = [text for text in texts if not _NUMBER.fullmatch(text)]
+    if as_times(pd.Series(list(levels), dtype=object)) is not None:
+        held = "holds dates or durations"
+        cure = "Convert it to numbers, as with I(x.dt.days) or I(x.dt.year)."
+    elif len(others) >= len(levels) / 2:
+        return
+    elif others:
+        held = f"is categorical, and holds numbers but for {listing(map(repr, others), 3)}"
+        cure = "Replace such labels by numbers; read_stata does with convert_categoricals=False."
+    elif all(text.removesuffix(".0").lstrip("-").isdigit() for text in texts):
+        return  # Whole numbers that were declared as categories are ids.
+    else:
+        held = f"is categorical, but holds numbers such as {texts[0]}"
+        cure = "Convert it to numbers."
+    warn(
+        f"The column {name!r} {held}, so each of its {len(levels):,} levels gets a coefficient. "
+        f"{cure} If they are categories, write C({_quoted(name)})."
+    )
+
+
+def _refuse_numbers_as_text(name: str, values: pd.Series, otherwise: str = "") -> None:
     """Refuse a column of objects that is mostly numbers. Guessing their notation is not safe."""
     counts = values.astype(str).value_counts(sort=False)
     numeric = np.array([bool(_NUMBER.fullmatch(text)) for text in counts.index])
@@ -151,12 +212,6 @@ def refuse_numbers_as_text(name: str, values: pd.Series, otherwise: str = "") ->
         f"{listing(map(repr, culprits[:3]))}. Read the file again with the right decimal=, "
         f"thousands= or na_values=, or convert the column with pandas.to_numeric.{otherwise}"
     )
-
-
-def _cell(value: Any) -> Any:
-    if isinstance(value, str):
-        return unicodedata.normalize("NFC", value).strip() or None
-    return None if pd.isna(value) is True else value
 
 
 def _plain(name: str) -> str:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import Any
 
 from pymc_lossbayes._checks import listing
@@ -19,6 +19,9 @@ def split_formula(text: Any, where: str, example: str, frame: Columns) -> tuple[
     """The left side of a formula, and the text of its right side."""
     # Text in backticks is a name, whatever it holds.
     masked = re.sub(r"`[^`]*`", lambda x: "_" * len(x[0]), text) if isinstance(text, str) else ""
+    # Inside a call or braces, a tilde is Python's "not".
+    depths = accumulate((sign in "({[") - (sign in ")}]") for sign in masked)
+    masked = "".join("_" if depth > 0 else x for x, depth in zip(masked, depths, strict=True))
     if masked.count("~") != 1 or not all(side.strip() for side in masked.split("~")):
         raise ValueError(f"{where} must be a formula such as {example!r}; got {text!r}.")
     left, right = text[: masked.index("~")].strip(), text[masked.index("~") + 1 :]

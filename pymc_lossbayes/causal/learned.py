@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 from numpy.typing import NDArray
 
@@ -13,6 +12,7 @@ from pymc_lossbayes.causal.aliasing import score_products, unexplained
 from pymc_lossbayes.causal.learners import Learner
 from pymc_lossbayes.causal.score import ScoreTerm
 from pymc_lossbayes.causal.study import Study
+from pymc_lossbayes.dirichlet.labels import encode
 from pymc_lossbayes.problem.batch import Batch
 from pymc_lossbayes.problem.problem import CustomStage
 from pymc_lossbayes.problem.stage import StageDraws
@@ -33,7 +33,7 @@ class LearnedScore:
         self.learner, self.description = learner, learner.description
         self.treatment, n_rows = study.treatment, len(study.treatment)
         clusters = study.groups.get("cluster", np.arange(n_rows))
-        self._units = pd.factorize(clusters, use_na_sentinel=False)[0]
+        self._units = encode("cluster", clusters, n_rows)[0]
         self.start = self.fit(np.full(n_rows, 1 / n_rows), np.random.default_rng(0))
         if not np.isfinite(self.start).all():
             raise ValueError(

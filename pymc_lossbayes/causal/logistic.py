@@ -1,6 +1,7 @@
 """The logistic score, with or without splines."""
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import scipy
 from numpy.typing import NDArray
@@ -17,6 +18,8 @@ from pymc_lossbayes.terms.loss_likelihood import LossLikelihood
 
 #: A fit with a logit beyond this may be on its way to infinity.
 SUSPECT_LOGIT = 20
+#: Below this likelihood-ratio statistic, a constant score is within the draws' reach: about 6 sds.
+WEAK = 40
 
 
 class LogisticScore:
@@ -39,6 +42,9 @@ class LogisticScore:
             self.description += f" and splines of {listing(study.smooth.labels)}"
         self._start["gamma"] = np.linalg.solve(root, fit.coefficients[: len(root)])
         self.fitted = scipy.special.expit(fit.logits)
+        share = study.treatment.mean()
+        constant_loss = len(basis) * scipy.special.entr([share, 1 - share]).sum()
+        self._is_weak = 2 * (constant_loss - fit.loss) < WEAK
 
     def add_term(self, regressors: tuple[NDArray, NDArray] | None = None) -> ScoreTerm:
         """Add the term ``treatment``. What is aliased at the fit is so in all draws."""
@@ -53,7 +59,11 @@ class LogisticScore:
         LossLikelihood(
             "treatment", losses.logistic, logits, observed=self._study.treatment, dims="row"
         )
-        return ScoreTerm(pm.math.sigmoid(logits), "treatment", penalties, self._start, ["gamma"])
+        term = ScoreTerm(pm.math.sigmoid(logits), "treatment", penalties, self._start, ["gamma"])
+        if not self._is_weak:
+            return term
+        designs = [self._design, self._splines] if self._splines else [self._design]
+        return term._replace(weak_design=np.hstack([design.matrix for design in designs]))
 
     def _fit(self, design: NDArray, penalty: NDArray) -> LogisticFit:
         fit = fit_logistic(design, self._study.treatment, penalty, np.zeros(len(penalty)))
@@ -86,11 +96,26 @@ def _refuse_separation(design: Design, study: Study) -> None:
         return
     direction = np.subtract(*np.split(found.x, 2))
     used = (np.abs(direction) > 1e-6) & (np.arange(len(direction)) > 0)
-    predicted = study.positions[signed @ direction > 1e-6]
+    separated = signed @ direction > 1e-6
+    predicted = study.positions[separated]
     raise ValueError(
-        f"There is no overlap: by {listing(map(repr, design.take(used).labels))}, the arms of "
+        f"There is no overlap: {_levels_in_one_arm(study, separated)}"
+        f"by {listing(map(repr, design.take(used).labels))}, the arms of "
         f"{study.treatment_name!r} are separated in {len(predicted):,} of {len(signed):,} rows, at "
         f"the positions {listing(predicted, 5)}. With such separation the score has no fit, and "
         "those rows have no match in the other arm. Remove the term, merge rare levels, or drop "
         "the rows."
     )
+
+
+def _levels_in_one_arm(study: Study, separated: NDArray) -> str:
+    """The levels behind a separation. No term is named after the one that is the reference."""
+    found = []
+    for name, column in study.score_levels.items():
+        codes, levels = pd.factorize(column)
+        sizes = np.bincount(codes)
+        one_arm = np.bincount(codes, study.treatment) % sizes == 0
+        for at in np.flatnonzero(one_arm & (np.bincount(codes, separated) == sizes)):
+            rows = "one row" if sizes[at] == 1 else f"{sizes[at]:,} rows, all in one arm"
+            found.append(f"the level {levels.tolist()[at]!r} of {name!r} has {rows}")
+    return f"{listing(found, 3)}, so " if found else ""

@@ -18,6 +18,8 @@ class ScoreTerm(NamedTuple):
     reported: list[str]
     #: For each product with a modifier, 1 in the draws in which it is aliased, and else 0.
     dropped: TensorVariable | None = None
+    #: If some draws may make the score all but constant, the design of its logits.
+    weak_design: NDArray | None = None
 
 
 class Score(Protocol):

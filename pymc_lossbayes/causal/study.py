@@ -1,19 +1,19 @@
 """A data frame and its formulas, checked and turned into arrays."""
 
-import unicodedata
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pymc_lossbayes._checks import listing
+from pymc_lossbayes._checks import listing, misordered, row_indexes
 from pymc_lossbayes._messages import warn
 from pymc_lossbayes.causal.arms import code_arms
-from pymc_lossbayes.causal.columns import Columns, as_confounder, refuse_numbers_as_text
+from pymc_lossbayes.causal.columns import Columns, as_confounder, as_numbers, as_times
 from pymc_lossbayes.causal.design import Design
 from pymc_lossbayes.causal.formulas import read_terms, split_formula
-from pymc_lossbayes.causal.terms import Terms
+from pymc_lossbayes.causal.terms import Flags, Terms
+from pymc_lossbayes.dirichlet.labels import spelled_alike
 
 OUTCOME, TREATMENT = "The outcome formula", "The treatment formula"
 
@@ -37,6 +37,8 @@ class Study(NamedTuple):
     #: Where the rows are in the frame.
     positions: NDArray
     n_dropped: int
+    #: The columns that the score takes as categories.
+    score_levels: dict[str, pd.Series]
 
 
 def read_study(
@@ -60,6 +62,7 @@ def read_study(
         response, confounders = split_formula(outcome, OUTCOME, "y ~ x1 + x2", frame)
     arm_column, predictors = _split_treatment(treatment, frame)
     groups = {key: x for key, x in {"cluster": cluster, "strata": strata}.items() if x is not None}
+    _warn_of_row_order(data, groups)
     labels = {key: frame.require(x, key) for key, x in groups.items() if isinstance(x, str)}
     taken = [arm_column, *response.columns.values(), *labels.values()]
     sides = {
@@ -79,16 +82,21 @@ def read_study(
     for key, given in groups.items():
         own = values[labels[key]] if key in labels else _labels(key, given, frame.n_rows)[positions]
         groups[key] = np.asarray(own)
-    _check_numeric(response, values, "The outcome")
-    _check_numeric(sides["smooth"], values, "smooth")
+    times = {name: x for name in values if (x := as_times(values[name])) is not None}
+    typed = times | {name: Flags(x) for name, x in values.items() if Flags.suit(x)}
+    left = response.design(_with_numbers(response, values, "The outcome") | times, typed, positions)
+    smoothed = sides["smooth"].design(
+        _with_numbers(sides["smooth"], values, "smooth"), typed, positions
+    )
+    # A time inside an expression, such as when.dt.year, is not split into levels.
+    unchecked = categories | set(times).difference(*(terms.bare for terms in sides.values()))
     for name in covariates:
-        values[name] = as_confounder(name, values[name], categories)
+        values[name] = as_confounder(name, values[name], unchecked)
         _warn_of_levels(name, values[name])
 
-    outcome_name, outcomes = _single_outcome(response.design(values, positions))
-    outcome_design, score_design, modifying, smoothed = (
-        terms.design(values, positions) for terms in sides.values()
-    )
+    outcome_name, outcomes = _single_outcome(left)
+    *formulas, _ = sides.values()
+    outcome_design, score_design, modifying = (x.design(values, typed, positions) for x in formulas)
     return Study(
         outcome_name=outcome_name,
         outcome=outcomes,
@@ -102,6 +110,7 @@ def read_study(
         groups=groups,
         positions=positions,
         n_dropped=frame.n_rows - len(positions),
+        score_levels=sides["the treatment formula"].levels(values),
     )
 
 
@@ -200,16 +209,14 @@ def _labels(option: str, given: Any, n_rows: int) -> NDArray:
     return labels
 
 
-def _check_numeric(terms: Terms, values: dict[str, pd.Series], where: str) -> None:
+def _with_numbers(terms: Terms, values: dict[str, pd.Series], where: str) -> dict[str, pd.Series]:
     # Inside an expression, such as I(status == 'dead'), a column may hold anything.
-    for factor in terms.factors:
-        name = terms.columns.get(factor.expr)
-        if name is not None and values[name].dtype != np.float64:
-            refuse_numbers_as_text(name, values[name])
-            raise ValueError(
-                f"{where} needs numbers, but {name!r} holds values such as "
-                f"{values[name].iloc[0]!r}. Convert it, and code two levels as 0 and 1."
-            )
+    return values | {name: as_numbers(name, values[name], where) for name in terms.bare}
+
+
+def _warn_of_row_order(data: Any, groups: dict[str, Any]) -> None:
+    for message in misordered(row_indexes({"data": data}), row_indexes(groups)):
+        warn(message)
 
 
 def _warn_of_levels(name: str, column: pd.Series) -> None:
@@ -217,14 +224,8 @@ def _warn_of_levels(name: str, column: pd.Series) -> None:
     levels = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else []
     if len(levels) == 1:
         warn(f"Dropped {name!r}, as aliased: it is {levels[0]!r} in every row.")
-    if (alike := pd.Index([_spelling(x) for x in levels]).duplicated(keep=False)).any():
+    if alike := spelled_alike(list(levels)):
         warn(
             f"The column {name!r} has levels that are spelled almost alike, and each gets its own "
-            f"coefficient: {listing(map(repr, levels[alike]))}. Merge those that mean the same."
+            f"coefficient: {listing(map(repr, alike))}. Merge those that mean the same."
         )
-
-
-def _spelling(level: Any) -> str:
-    """A level but for its case, spaces, invisible characters and final full stop."""
-    text = unicodedata.normalize("NFKC", str(level)).casefold()
-    return "".join(filter(str.isprintable, text)).replace(" ", "").rstrip(".")

@@ -1,10 +1,12 @@
 """The Dirichlet-process posterior of the regression, with the score refitted in every draw."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
 from pytensor.tensor import TensorVariable
 
@@ -23,6 +25,8 @@ from pymc_lossbayes.causal.learned import SEPARATING
 from pymc_lossbayes.causal.outcome import OutcomeModel
 from pymc_lossbayes.causal.score import Score
 from pymc_lossbayes.causal.study import Study
+from pymc_lossbayes.causal.weak_score import WeakScoreStage
+from pymc_lossbayes.problem.problem import CustomStage
 
 
 def sample_two_stages(
@@ -44,6 +48,14 @@ def sample_two_stages(
             slope, penalty = _switched(coefficients, term.dropped)
             penalties, flags = [*penalties, penalty.name], ["score_dropped", "score_separates"]
         model.add_term(coefficients, term.scores * slope, None)
+        stage: str | CustomStage = "outcome"
+        if term.weak_design is not None and designs["phi"].labels and not coefficients.is_bounded:
+            build = partial(WeakScoreStage, study, model, term.weak_design, coefficients.layout)
+            stage = CustomStage("outcome", build)
+            # The jackknife moves every coefficient, and so leaves no 0 to count.
+            if not options.get("correction"):
+                held = pt.eq(coefficients.vectors["phi"], 0)
+                flags = [pm.Deterministic("score_dropped", pt.cast(held, "float64")).name]
 
         base, attrs = None, {}
         if options.get("alpha"):
@@ -56,13 +68,15 @@ def sample_two_stages(
             shown + flags,
             options,
             base=base,
-            stages=[term.stage, "outcome"],
+            stages=[term.stage, stage],
             penalties=penalties,
             initvals=term.initvals,
             **study.groups,
         )
     groups["posterior"] = groups["posterior"].assign_attrs(attrs)
-    return _report_flags(groups) if flags else groups
+    if "score_dropped" in flags:
+        groups = _report_dropped(groups)
+    return _report_separation(groups) if "score_separates" in flags else groups
 
 
 def _coefficients(designs: Mapping[str, Design], priors: Any, base_at: str | None) -> Coefficients:
@@ -85,12 +99,11 @@ def _switched(coefficients: Coefficients, dropped: TensorVariable) -> tuple[Any,
     return slope, pm.Potential("held_at_zero", -(dropped * sizes * phi**2).sum())
 
 
-def _report_flags(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
-    """Count a learner's flags, and move them from the posterior to the statistics."""
+def _report_dropped(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+    """Count the draws without the score, and move their flag to the statistics."""
     posterior, stats = groups["posterior"], groups["sample_stats"]
     products = posterior["score_dropped"].dims[-1:]
     dropped = (posterior["score_dropped"] == 1).any(products) & stats["converged"]
-    separates = (posterior["score_separates"] == 1) & stats["converged"]
     if count := int(dropped.sum()):
         log.info(
             "In %s of %s draws the score was constant or aliased, and was dropped from the "
@@ -98,6 +111,16 @@ def _report_flags(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
             f"{count:,}",
             f"{dropped.size:,}",
         )
+    return groups | {
+        "posterior": posterior.drop_dims(products).assign_attrs(score_dropped=count),
+        "sample_stats": stats.assign(score_dropped=dropped),
+    }
+
+
+def _report_separation(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+    """Count the draws whose score separates the arms, and move their flag to the statistics."""
+    posterior, stats = groups["posterior"], groups["sample_stats"]
+    separates = (posterior["score_separates"] == 1) & stats["converged"]
     if separates.any():
         warn(
             f"Poor overlap in {int(separates.sum()):,} of {separates.size:,} draws: the score and "
@@ -106,8 +129,7 @@ def _report_flags(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
             "sample_stats['score_separates'] marks them: report the median and quantiles. Or give "
             "the score fewer terms."
         )
-    posterior = posterior.drop_dims(products).drop_vars("score_separates")
     return groups | {
-        "posterior": posterior.assign_attrs(score_dropped=count),
-        "sample_stats": stats.assign(score_dropped=dropped, score_separates=separates),
+        "posterior": posterior.drop_vars("score_separates"),
+        "sample_stats": stats.assign(score_separates=separates),
     }

@@ -5,12 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from numpy.typing import NDArray
+from pymc.logprob.basic import conditional_logp
 from pytensor.graph.basic import Variable
+from pytensor.scalar import Cast
+from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.type import TensorType
 
-from pymc_lossbayes._checks import finite_array, listing, names
+from pymc_lossbayes._checks import finite_array, listing, names, rows_where
 from pymc_lossbayes._compat import is_bambi, uses_minibatch
+from pymc_lossbayes._messages import warn
 from pymc_lossbayes.graph.interpreter import Interpreter
 from pymc_lossbayes.graph.rebuild import rebuild
 from pymc_lossbayes.terms.loss_likelihood import LossTerm, loss_terms
@@ -43,13 +48,49 @@ def pymc_model(model: Any) -> pm.Model:
         return pm.modelcontext(model)
     if not model.built:
         model.build()
+    for rv in model.backend.model.observed_RVs:
+        column = model.data.get(rv.name)
+        if "int" in rv.dtype and column is not None and column.dtype.kind == "f":
+            given = column.to_numpy(float, na_value=np.nan)
+            # Some families code the values as levels, which loses nothing.
+            used = Interpreter()(model.backend.model.rvs_to_values[rv])
+            if np.isin(used, np.trunc(given)).all():
+                _warn_of_truncation(rv.name, given)
     return model.backend.model
+
+
+def _warn_of_truncation(name: str, given: NDArray) -> None:
+    if (fractional := np.abs(given - np.trunc(given)) > 0).any():
+        warn(
+            f"observed of {name!r} has fractions in {rows_where(fractional)}, such as "
+            f"{float(given[fractional][0])}, which PyMC truncates for a discrete likelihood. The "
+            "fit is that of the truncated values. To keep the fractions, use lb.LossLikelihood "
+            "with lb.losses.poisson or lb.losses.logistic. If they are rounding, round the data."
+        )
+
+
+def _before_cast(observed: Variable) -> Variable:
+    """The data that PyMC converted to a likelihood's type. Of a plain array it keeps no trace."""
+    while observed.owner and isinstance(op := observed.owner.op, Elemwise):
+        if not isinstance(op.scalar_op, Cast):
+            break
+        (observed,) = observed.owner.inputs
+    return observed
 
 
 def log_density(rv: Variable, replacements: Mapping[Variable, Variable]) -> Variable:
     """A variable's log-density at its own replacement, given its parents' replacements."""
     node = rv.owner.clone_with_new_inputs(rebuild(rv.owner.inputs, replacements), strict=False)
-    return rebuild([pm.logp(node.outputs[rv.index], replacements[rv], warn_rvs=False)], {})[0]
+    together = [item for item in rv.owner.outputs if item in replacements]
+    if len(together) == 1:
+        density = pm.logp(node.outputs[rv.index], replacements[rv], warn_rvs=False)
+        return rebuild([density[0] if isinstance(density, list | tuple) else density], {})[0]
+    # Variables that a marginalised one ties together: the first has their joint density.
+    values = {node.outputs[item.index]: replacements[item].type() for item in together}
+    densities = conditional_logp(values, warn_rvs=False)
+    given = dict(zip(values.values(), (replacements[item] for item in together), strict=True))
+    (density,) = rebuild([densities[values[node.outputs[rv.index]]]], given)
+    return density if rv is together[0] else density + pt.zeros(replacements[rv].shape)
 
 
 def read_terms(model: pm.Model) -> list[Term]:
@@ -80,7 +121,9 @@ def read_terms(model: pm.Model) -> list[Term]:
                 f"{rv.name!r} uses a minibatch or total_size. Pass all the data, without either."
             )
         values = np.asarray(evaluate(observed))
-        finite_array(f"observed of {rv.name!r}", values)
+        given = finite_array(f"observed of {rv.name!r}", evaluate(_before_cast(observed)))
+        if values.dtype.kind != "f":
+            _warn_of_truncation(rv.name, given)
         # After pm.observe, it may be a function of a distribution, which has no ndim_supp.
         if values.ndim <= getattr(rv.owner.op, "ndim_supp", 0) or values.size == 0:
             raise ValueError(
@@ -144,6 +187,6 @@ def read_variables(model: pm.Model, dp_name: str | None) -> tuple[list[Variable]
     if discrete := [rv.name for rv in variables if not rv.dtype.startswith("float")]:
         raise ValueError(
             f"The free variable {listing(map(repr, discrete))} is discrete, and the solvers need "
-            "continuous ones. Sum it out, for example with pm.Mixture."
+            "continuous ones. Sum it out, with pm.Mixture or pymc_extras.marginalize."
         )
     return variables, own

@@ -5,10 +5,11 @@ from typing import Any
 
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
-from pymc_lossbayes._checks import finite_array
-from pymc_lossbayes.terms.loss_likelihood import loss_terms
+from pymc_lossbayes._checks import finite_array, row_indexes
+from pymc_lossbayes.terms.loss_likelihood import loss_terms, warn_of_row_order
 from pymc_lossbayes.terms.marks import ExpectationOp, marked_node
 
 
@@ -39,7 +40,8 @@ def Expectation(
     TensorVariable
     """
     model = pm.modelcontext(model)
-    if not hasattr(per_row, "owner"):
+    warn_of_row_order(model, row_indexes({f"per_row of {name!r}": per_row}))
+    if not isinstance(per_row, Variable):
         per_row = finite_array(f"per_row of {name!r}", per_row)
     per_row = pt.cast(per_row, "float64")
     if per_row.ndim == 0:

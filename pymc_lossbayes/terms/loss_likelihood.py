@@ -1,9 +1,10 @@
 """A loss as a term of a PyMC model."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import NDArray
@@ -12,7 +13,7 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.tensor import TensorVariable
 
 from pymc_lossbayes import losses
-from pymc_lossbayes._checks import listing, names, number
+from pymc_lossbayes._checks import listing, misordered, names, number, row_indexes
 from pymc_lossbayes._messages import warn
 from pymc_lossbayes.graph.interpreter import Interpreter
 from pymc_lossbayes.terms.loss_inputs import DOMAINS, as_tensor, check_data, check_names, row_losses
@@ -24,6 +25,8 @@ class LossOp(OpFromGraph):
 
     dims: tuple[str | None, ...] = ()
     domain: str | None = None
+    #: The indexes of the inputs that came from pandas, by the names that messages give them.
+    indexes: Mapping[str, pd.Index] = {}
 
 
 class LossTerm(NamedTuple):
@@ -80,7 +83,8 @@ def LossLikelihood(
     eta : float
         The learning rate. :func:`calibrate_eta` finds one.
     weights : array-like or pm.Data, optional
-        Frequency weights: a weight of 3 is the row three times.
+        Frequency weights: a weight of 3 is the row three times. For survey weights, also pass
+        ``cluster=np.arange(n)`` to :func:`sample_dp`.
     dims : str or sequence of str, optional
         The dimensions of `observed`.
     model : Model, optional
@@ -104,6 +108,8 @@ def LossLikelihood(
             f"The loss of {name!r} must be a function, such as lb.losses.squared or "
             f"lb.losses.Quantile(0.9); got {loss!r}."
         )
+    given = {f"observed of {name!r}": observed, f"weights of {name!r}": weights}
+    given |= {f"argument {at} of the loss of {name!r}": x for at, x in enumerate(params, start=2)}
     observed = as_tensor(f"observed of {name!r}", observed)
     weights = pt.constant(1.0) if weights is None else as_tensor(f"weights of {name!r}", weights)
     arguments = [
@@ -119,6 +125,8 @@ def LossLikelihood(
     rows = row_losses(name, loss, observed, arguments, evaluate)
     if weights.ndim:
         _warn_of_unweighted_means(model, name)
+    indexes = {key: x for key, x in row_indexes(given).items() if len(x) == len(evaluate(observed))}
+    warn_of_row_order(model, indexes)
 
     with model:
         inputs = [rows, observed, pm.Data(f"{name}_eta", np.float64(eta)), weights]
@@ -126,6 +134,7 @@ def LossLikelihood(
         total = (inner[3] * inner[0].sum(axis=tuple(range(1, rows.ndim)))).sum()
         op = LossOp(inner, [-inner[2] * total], inline=True, on_unused_input="ignore")
         op.dims, op.domain = dims, domain
+        op.indexes = indexes
         return pm.Potential(name, op(*inputs))
 
 
@@ -167,6 +176,14 @@ def loss_terms(model: pm.Model) -> dict[str, LossTerm]:
                 potential.name, loss, observed, eta, weights, node.op.dims, node.op.domain
             )
     return found
+
+
+def warn_of_row_order(model: pm.Model, indexes: Mapping[str, pd.Index]) -> None:
+    """Compare the indexes of some inputs with each other, and with those of the loss terms."""
+    nodes = (marked_node(potential, LossOp) for potential in model.potentials)
+    known = {key: index for node in nodes if node for key, index in node.op.indexes.items()}
+    for message in misordered(known, indexes):
+        warn(message)
 
 
 def _warn_of_unweighted_means(model: pm.Model, name: str) -> None:
