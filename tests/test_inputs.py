@@ -133,7 +133,7 @@ def test_fractions_that_pymc_truncates_and_the_cure():
     y = FRAME.w / 1000
     with pm.Model() as model:
         data = pm.Data("values", y)
-        pm.Poisson("y", pm.HalfFlat("rate"), observed=data.astype("int64"))
+        pm.Poisson("y", pm.HalfFlat("rate"), observed=data)
     with pytest.warns(UserWarning, match="observed of 'y' has fractions.*lb.losses.poisson"):
         lb.find_minimum(model=model)
     with pm.Model():
