@@ -66,6 +66,15 @@ def data(n=120, p=3, seed=0):
     return design, outcomes
 
 
+def survey():
+    """120 clusters of 1 to 9 rows, in strata of two or five, from formulas that R can repeat."""
+    cluster = np.repeat(np.arange(120), 1 + np.arange(120) * 7 % 9)
+    row, strata = np.arange(len(cluster)), np.where(cluster < 80, cluster // 2, 24 + cluster // 5)
+    x = np.sin(row**2) + np.cos(cluster**2)
+    y = x + 2 * np.sin(3 * cluster**2) + np.cos(7 * row**2) + strata / 10
+    return np.column_stack([x**0, x]), y, {"cluster": cluster, "strata": strata}
+
+
 def regression(loss, design, observed, *, prior=None, through=None, **options):
     """A model with the coefficients ``b`` and the term ``y``."""
     with pm.Model() as model:

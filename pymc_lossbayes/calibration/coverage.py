@@ -10,7 +10,6 @@ from pymc_lossbayes._checks import count, listing, probability
 from pymc_lossbayes._messages import warn
 from pymc_lossbayes.calibration import walkers
 from pymc_lossbayes.calibration.search import Choice, Setting, iterate
-from pymc_lossbayes.dirichlet import Units
 from pymc_lossbayes.problem.batch import Batch
 
 #: The most entries of draws, or of weights, to hold at once.
@@ -67,7 +66,7 @@ def _posteriors(setting: Setting, eta: float, resamples: int, seed: int) -> Iter
     entries = max(chains * walkers.KEPT * len(problem.point), problem.units.n_rows)
     block = max(1, BLOCK_ENTRIES // entries)
     for first in range(0, resamples, block):
-        weights = resample(problem.units, rng, min(block, resamples - first))
+        weights = problem.units.resample(rng, min(block, resamples - first))
         fits = problem.solve(Batch.of_rows(weights), rng).solution
         if not fits.converged.any():
             continue
@@ -81,16 +80,6 @@ def _posteriors(setting: Setting, eta: float, resamples: int, seed: int) -> Iter
         draws = draws.reshape(len(filled), -1, matched.size)
         if (finite := np.isfinite(draws).all(axis=(1, 2))).any():
             yield draws[finite]
-
-
-def resample(units: Units, rng: np.random.Generator, size: int) -> NDArray:
-    """The rows' weights in bootstrap resamples of the units, within each stratum."""
-    masses = np.zeros((size, len(units.counts)))
-    for stratum in np.unique(units.unit_strata[units.counts > 0]):
-        members = np.flatnonzero(units.unit_strata == stratum)
-        total = units.counts[members].sum()
-        masses[:, members] = rng.multinomial(round(total), units.counts[members] / total, size)
-    return units.spread(masses)
 
 
 def distance_ratios(draws: NDArray, point: NDArray, prob: float) -> NDArray:

@@ -62,24 +62,60 @@ class Units:
             codes[slice(None) if self.cluster is None else self.cluster] = self.strata
         return codes
 
+    @cached_property
+    def stratum_sizes(self) -> np.ndarray:
+        """The number of units in each stratum, with a row counted as often as it was observed."""
+        return np.bincount(self.unit_strata, self.counts)
+
     def draw_masses(self, rng: np.random.Generator, size: int) -> np.ndarray:
-        """Gamma(count) variables, one for each unit: a Dirichlet draw before it is normalised."""
+        """Gamma variables, one for each unit: a Dirichlet draw before it is normalised."""
         shape = (size, len(self.counts))
+        if self.strata is not None:
+            return self._stratified_masses(rng, size)
         if self.each_once:
             return rng.standard_exponential(shape)
         return rng.standard_gamma(self.counts, shape)
 
+    def _stratified_masses(self, rng: np.random.Generator, size: int) -> np.ndarray:
+        """Among m units, shapes of (m − 2)/m give the design's variance.
+
+        Shapes of 1 would give (m − 1)/(m + 1) of it. At m = 2, one unit gets all the mass.
+        """
+        m = self.stratum_sizes[self.unit_strata]
+        shapes = self.counts * np.maximum(1 - 2 / np.maximum(m, 1), 1e-12)
+        masses = rng.standard_gamma(shapes, (size, len(shapes)))
+        # Near m = 2 they all underflow, but Gamma(a) is Gamma(a + 1) · exp(−E/a).
+        if len(few := np.flatnonzero((m < 3) & (self.counts > 0))):
+            logs = np.log(rng.standard_gamma(shapes[few] + 1, (size, len(few))))
+            logs -= rng.standard_exponential(logs.shape) / shapes[few]
+            peaks = np.full((len(self.stratum_sizes), size), -np.inf)
+            np.maximum.at(peaks, self.unit_strata[few], logs.T)
+            masses[:, few] = np.exp(logs - peaks[self.unit_strata[few]].T)
+        return masses
+
+    def resample(self, rng: np.random.Generator, size: int) -> np.ndarray:
+        """The rows' weights in bootstrap resamples of the units.
+
+        A stratum of m units draws m − 1, which gives the design's variance (Rao and Wu 1988).
+        """
+        masses = np.zeros((size, len(self.counts)))
+        for stratum in np.flatnonzero(self.stratum_sizes):
+            members = np.flatnonzero(self.unit_strata == stratum)
+            total = self.counts[members].sum()
+            drawn = max(1, round(total) - (self.strata is not None))
+            masses[:, members] = rng.multinomial(drawn, self.counts[members] / total, size)
+        return self.spread(masses)
+
     def spread(self, masses: np.ndarray) -> np.ndarray:
         """Turn masses (draw, unit), which it may overwrite, into row weights that sum to 1."""
+        if self.strata is not None:
+            drawn = (self._sum_strata @ masses.T).T
+            scale = self.stratum_sizes / np.where(drawn > 0, drawn, 1)
+            masses *= scale.take(self.unit_strata, axis=1)
         if self.cluster is not None:
             masses = masses.take(self.cluster, axis=1)
             masses *= self.frequencies
-        if self.strata is None:
-            masses *= 1 / masses.sum(axis=1, keepdims=True)
-            return masses
-        shares = self._sum_strata @ self.mean_weights
-        drawn = np.array([np.bincount(self.strata, draw) for draw in masses])
-        masses *= (shares / np.where(shares > 0, drawn, 1)).take(self.strata, axis=1)
+        masses *= 1 / masses.sum(axis=1, keepdims=True)
         return masses
 
     def pick_rows(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
@@ -94,26 +130,25 @@ class Units:
         Parameters
         ----------
         scores : ndarray of shape (n_rows, p)
-            The gradient of each row's loss, without its frequency weight. The scores are centred
-            within each stratum, or overall, as the draws' weights have a fixed sum there.
+            The gradient of each row's loss, without its frequency weight. The scores are centred,
+            as the draws' weights have a fixed sum. With strata, the units' scores are centred in
+            each, and a stratum of m units gets the factor m/(m − 1).
         """
         frequencies = self.frequencies[:, None]
         scores = np.where(frequencies > 0, scores, 0.0)
-        if self.strata is None:
-            scores -= self.mean_weights @ scores
-        else:
-            sizes = (self._sum_strata @ frequencies)[self.strata]
-            sums = (self._sum_strata @ (frequencies * scores))[self.strata]
-            scores -= sums / np.where(sizes > 0, sizes, 1)
-        if self.cluster is None:
-            return scores.T @ (frequencies * scores)
-        sums = _summing_matrix(self.cluster) @ (frequencies * scores)
-        return sums.T @ sums
+        scores -= self.mean_weights @ scores
+        if self.cluster is not None:
+            scores = _summing_matrix(self.cluster) @ (frequencies * scores)
+        counts = self.counts[:, None]
+        if self.strata is not None:
+            m = self.stratum_sizes[self.unit_strata, None]
+            scores -= (self._sum_strata @ (counts * scores))[self.unit_strata] / np.maximum(m, 1)
+            counts = counts * m / np.where(m > 1, m - 1, 1)
+        return scores.T @ (counts * scores)
 
     @cached_property
     def _sum_strata(self) -> "scipy.sparse.csr_array":
-        assert self.strata is not None
-        return _summing_matrix(self.strata)
+        return _summing_matrix(self.unit_strata)
 
 
 def make_units(
@@ -140,7 +175,7 @@ def make_units(
                 "several `strata`. Each cluster must lie within one stratum: if the labels in "
                 "`cluster` start again in each stratum, make them unique."
             )
-    sizes = np.bincount(units.unit_strata, units.counts)
+    sizes = units.stratum_sizes
     if (lonely := (sizes > 0) & (sizes <= 1)).any():
         code = lonely.argmax()
         raise ValueError(

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import pymc_lossbayes as lb
-from pymc_lossbayes.calibration.coverage import distance_ratios, resample
+from pymc_lossbayes.calibration.coverage import distance_ratios
 from pymc_lossbayes.dirichlet import make_units
 
 pytestmark = pytest.mark.filterwarnings("ignore:No single eta")
@@ -68,13 +68,13 @@ def test_the_ellipsoid_holds_its_share_with_few_draws_in_many_dimensions():
     assert np.mean(ratios <= 1) == pytest.approx(0.8, abs=0.04)
 
 
-def test_resamples_keep_clusters_whole_and_strata_in_proportion():
-    units = make_units(8, cluster=[0, 0, 1, 1, 2, 3, 4, 5], strata=[0] * 4 + [1] * 4)
-    counts = 8 * resample(units, np.random.default_rng(0), 2000)
-    np.testing.assert_allclose(counts, counts.round())
+def test_resamples_keep_clusters_whole_and_have_the_variance_of_the_design():
+    units = make_units(12, cluster=np.arange(12) // 2, strata=[0] * 4 + [1] * 8)
+    counts = 12 * units.resample(np.random.default_rng(0), 2000)
     np.testing.assert_allclose(counts[:, 0], counts[:, 1])
     np.testing.assert_allclose(counts[:, :4].sum(axis=1), 4)
-    np.testing.assert_allclose(counts.var(axis=0), [0.5] * 4 + [0.75] * 4, rtol=0.15)
+    # A total whose only value is a 1 has the estimated variance m s² = 1, at any m.
+    np.testing.assert_allclose(counts.var(axis=0), 1, rtol=0.15)
 
 
 def test_resamples_that_lack_a_level_are_counted(find_eta, regression, line):

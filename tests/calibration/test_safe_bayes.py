@@ -108,7 +108,7 @@ def test_what_it_refuses(find_eta, regression, line, monkeypatch):
             find_eta("safe_bayes")
     with pytest.raises(ValueError, match="does not combine with cluster"):
         find_eta("safe_bayes", model=regression(design, y), cluster=np.arange(40) // 2)
-    with pytest.raises(ValueError, match="not whole numbers"):
+    with pytest.raises(ValueError, match="not whole numbers"), pytest.warns(match="survey weights"):
         find_eta("safe_bayes", model=regression(design, y, weights=np.full(40, 1.5)))
     monkeypatch.setattr(sequential, "MAX_MOVES", 0)
     with pytest.raises(ValueError, match="hundreds of sds from the prior"):

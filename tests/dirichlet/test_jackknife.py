@@ -58,8 +58,9 @@ def test_clusters_within_strata():
     expected = 0
     for s in range(2):
         inside = s == STRATA
-        means = [Y[inside & (c != CLUSTER)].mean() for c in np.unique(CLUSTER[inside])]
-        expected += textbook(inside.mean() * np.array(means))
+        # The other two clusters of the stratum stand for all three.
+        replicates = [np.where(inside, 1.5 * (c != CLUSTER), 1) for c in np.unique(CLUSTER[inside])]
+        expected += textbook([np.average(Y, weights=weights) for weights in replicates])
     units = make_units(24, cluster=CLUSTER, strata=STRATA)
     assert jackknife_variance(units, lambda weights: weights @ Y) == pytest.approx(expected)
 

@@ -31,9 +31,10 @@ def test_the_meat_gives_the_sandwich_of_statsmodels(clustered):
     np.testing.assert_allclose(bread @ meat @ bread, fit.cov_params(), rtol=1e-9)
 
 
-def test_the_meat_of_a_stratified_mean_is_the_sum_of_squares_within():
+def test_the_meat_of_a_stratified_mean_is_the_variance_within():
     meat = make_units(N, strata=CLUSTER % 3).score_covariance(Y[:, None])
-    np.testing.assert_allclose(meat, sm.OLS(Y, np.eye(3)[CLUSTER % 3]).fit().ssr)
+    strata = [Y[k == CLUSTER % 3] for k in range(3)]
+    np.testing.assert_allclose(meat, sum(len(y) * y.var(ddof=1) for y in strata))
 
 
 @pytest.mark.parametrize("design", DESIGNS, ids=lambda design: "+".join(design))
@@ -65,9 +66,18 @@ def test_rows_share_their_clusters_weight_and_strata_keep_their_mass():
     )
     rows = draw_rows(units, 20)
     np.testing.assert_allclose(rows[:, 1], 3 * rows[:, 0])
-    np.testing.assert_allclose(rows[:, :3].sum(axis=1), 0.5)
-    np.testing.assert_allclose(rows[:, 3:6].sum(axis=1), 0.5)
+    # Each stratum has two clusters, and their masses have the same sum in both.
+    np.testing.assert_allclose(rows[:, 0] + rows[:, 2], rows[:, 3] / 2 + rows[:, 5])
     assert not rows[:, 6:].any()
+
+
+@pytest.mark.parametrize("size", [2, 2.001, 2.5, 3, 6])
+def test_a_small_stratum_has_the_variance_of_its_design(size):
+    y = np.array([0.0, 1, 0, 0])
+    units = make_units(4, frequencies=np.full(4, size / 2), strata=[0, 0, 1, 1])
+    means = draw_rows(units, 20_000) @ y
+    # Half of the mean, with s²/m = 1/(4(m − 1)). The tolerance is four Monte Carlo errors.
+    assert means.var() == pytest.approx(1 / 16 / (size - 1), rel=0.04)
 
 
 LETTERS = ["b", "a", "b", "c"]
@@ -84,7 +94,7 @@ LETTERS = ["b", "a", "b", "c"]
         pd.to_datetime(["2020", "2019", "2020", "2021"]),
         pl.Series(LETTERS),
         pl.Series(LETTERS, dtype=pl.Categorical),
-        [1, "1", 1, 2.5],
+        [1, "a", 1, 2.5],
     ],
 )
 def test_every_kind_of_label_gives_the_same_draws(labels):

@@ -161,7 +161,7 @@ def assert_least_kinked_loss(case, draw, counts, x, y):
 
 
 def jackknife_sd(case, frequencies, y):
-    """Leave out each cluster or observation in turn. Its stratum keeps its mass."""
+    """Leave out each cluster or observation in turn. The rest stand for its stratum."""
     strata, variance = STRATA * case.strata, 0
     for inside in (strata == stratum for stratum in np.unique(strata)):
         if case.cluster:
@@ -171,7 +171,8 @@ def jackknife_sd(case, frequencies, y):
         fits = []
         for removed in removals:
             counts = frequencies - removed
-            counts[inside] *= frequencies[inside].sum() / counts[inside].sum()
+            counts[inside] *= len(removals) / (len(removals) - 1)
+            counts *= frequencies.sum() / counts.sum()
             fits.append(smooth_fit(case, counts, X, y))
         variance += (len(fits) - 1) * np.var(fits, axis=0)
     return np.sqrt(variance)
@@ -205,7 +206,7 @@ def test_a_combination_works_or_is_refused(case):
     if case.cluster:
         for rows in (np.flatnonzero((x == CLUSTER) * frequencies) for x in np.unique(CLUSTER)):
             assert np.ptp(weights[:, rows] / frequencies[rows], axis=1).max() < 1e-15
-    if case.strata:
+    if case.strata and not case.cluster:
         np.testing.assert_allclose(weights @ STRATA, np.average(STRATA, weights=frequencies))
 
     samples = with_atoms(idata, x=X, y=y) if case.alpha else ((w, X, y) for w in weights)

@@ -4,7 +4,17 @@ import pytest
 import statsmodels.api as sm
 
 import pymc_lossbayes as lb
-from tests.support import UNCOMPILED, assert_sd, data, opaque, regression, sample, saved, values
+from tests.support import (
+    UNCOMPILED,
+    assert_sd,
+    data,
+    opaque,
+    regression,
+    sample,
+    saved,
+    survey,
+    values,
+)
 
 DESIGN, OUTCOMES = data(3000)
 Y = OUTCOMES["real"]
@@ -36,11 +46,22 @@ def test_clusters_of_unequal_size():
     assert_sd(values(sample(model, 3000, cluster=labels, save_weights=False), "b"), peer.bse)
 
 
+def test_small_strata_of_unequal_clusters_against_r():
+    """The references are from svyglm of R's survey 4.1, linearised and with type = "JKn"."""
+    design, y, labels = survey()
+    model, linearised = regression(lb.losses.squared, design, y), [0.176298325497, 0.148740492289]
+    np.testing.assert_allclose(np.diag(lb.sandwich_cov(model=model, **labels)) ** 0.5, linearised)
+    assert_sd(values(sample(model, 4000, **labels), "b"), linearised)
+    corrected = values(sample(model, 50, correction="jackknife", **labels), "b")
+    # R centres the replicates on their overall mean, and we on that of each stratum.
+    np.testing.assert_allclose(corrected.std(axis=0, ddof=1), [0.17675, 0.14916], rtol=1e-3)
+
+
 def test_strata_keep_their_mass_and_take_away_the_variance_between_them():
     strata = np.arange(3000) < 1000
     y = Y + 10 * strata
     model = regression(lb.losses.squared, DESIGN[:, :1], y)
-    variance = (1000 * y[strata].var() + 2000 * y[~strata].var()) / 3000**2
+    variance = (1000 * y[strata].var(ddof=1) + 2000 * y[~strata].var(ddof=1)) / 3000**2
     assert lb.sandwich_cov(model=model, strata=strata).iloc[0, 0] == pytest.approx(variance)
     idata = sample(model, 2000, strata=strata)
     np.testing.assert_allclose(saved(idata) @ strata, 1 / 3)
