@@ -5,13 +5,18 @@ VENV := .venv-$(shell $(PYTHON) -c 'import sys; print(*sys.version_info[:2], sep
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python
 
-.PHONY: demo test lint docs bench package
+.PHONY: demo test test-extras lint docs bench package
 
 demo: $(VENV)/.package
 	$(BIN)/python examples/engel.py --output build
 
 test: $(VENV)/.group-test
 	$(BIN)/python -m pytest --numprocesses auto --dist loadfile $(PYTEST_ARGS)
+
+# pymc-extras holds PyMC back, to a release that warns under today's PyTensor.
+test-extras:
+	$(MAKE) VENV=$(VENV)-extras $(VENV)-extras/.group-extras
+	$(VENV)-extras/bin/python -m pytest -W ignore tests/test_extras.py
 
 lint: $(VENV)/.group-lint
 	$(BIN)/ruff check .

@@ -4,7 +4,7 @@ They are taken forwards, so a branch that a switch does not choose cannot leak a
 """
 
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 import pytensor
@@ -30,9 +30,15 @@ from pymc_lossbayes.elementwise.expression import (
 )
 
 #: Functions that are flat wherever they are continuous.
-STEPS = frozenset({"LT", "LE", "EQ", "Sign", "IsNan", "IsInf"})
+STEPS = frozenset({"LT", "LE", "EQ", "Tie", "Sign", "IsNan", "IsInf"})
+#: Tests that a smooth argument passes only at single points, unless it saturates.
+_POINT_TESTS = frozenset({"EQ", "IsNan", "IsInf"})
+#: Functions that hand on an infinite argument as infinity or NaN.
+_KEEP_INFINITY = frozenset({"Add", "Mul", "Sqr", "Abs", "Log", "Switch"})
+_NOT_NEGATIVE = frozenset({"Exp", "ExpBelow", "Sigmoid", "Softplus", "Sqr", "Abs"})
 #: PyTensor's derivatives of these overlook their jumps, which the general path looks for.
 _STAIRS = frozenset({"Ceil", "Floor", "IntDiv", "Mod", "RoundHalfAwayFromZero", "RoundHalfToEven"})
+_PIECED = STEPS | _STAIRS | {"Abs", "Maximum", "Minimum", "Switch", "Trunc"}
 _STEEP_AT_ZERO = frozenset({"Log", "Pow", "Sqrt"})
 #: Each doubles a formula.
 MAX_OPEN_BOUNDS = 6
@@ -40,6 +46,7 @@ MAX_OPEN_BOUNDS = 6
 # Functions that have no PyTensor operation attached; the partials of all others come from it.
 _PARTIALS: dict[str, Callable[..., tuple[Expression, ...]]] = {
     "Mul": lambda _, x, y: (y, x),
+    "TrueDiv": lambda result, _, y: (ONE / y, -(result / y)),
     "Reciprocal": lambda result, _: (-(result * result),),
     "Sqr": lambda _, x: (x * 2,),
     "Sqrt": lambda result, _: (number(0.5) / result,),
@@ -51,6 +58,9 @@ _PARTIALS: dict[str, Callable[..., tuple[Expression, ...]]] = {
     "Sigmoid": lambda result, _: (result * (ONE - result),),
     "Softplus": lambda _, x: (call("Sigmoid", x),),
     "Log1mexp": lambda _, x: (-(ONE / call("Expm1", -x, op=ps.expm1)),),
+    "LogNdtr": lambda result, x: (call("Exp", x * x * -0.5 - result) * (2 * np.pi) ** -0.5,),
+    "ExpBelow": lambda result, *_: (result, ZERO),
+    "Peak": lambda _, *terms: (ZERO,) * len(terms),
     "TriGamma": lambda _, x: (call("PolyGamma", number(2), x),),
     "PolyGamma": lambda _, order, x: (ZERO, call("PolyGamma", order + 1, x)),
 }
@@ -127,18 +137,63 @@ def _partial(node: Expression, at: int) -> Expression:
 
 @lru_cache(maxsize=1024)
 def interior(root: Expression) -> Expression:
-    """A formula as it is inside its support, and away from single points.
+    """A formula as it is where it is finite, and away from single points.
 
     A log-density guards its support with switches to infinity, and such points as a rate of
-    exactly 0 with tests for equality. Derivatives need neither, and values keep both.
+    exactly 0 with tests for equality. Derivatives need neither, and values keep both. A switch
+    stays if its infinity may end in a finite value, as under an exponential, and a test stays if
+    its argument has flat pieces, as a sign has.
+    """
+
+    @cache
+    def visit(node: Expression, is_fatal: bool) -> Expression:
+        if node.level < Level.DRAW or not node.arguments:
+            return node
+        is_switch = node.name == "Switch"
+        arguments = [
+            visit(item, is_fatal and node.name in _KEEP_INFINITY and not (is_switch and at == 0))
+            for at, item in enumerate(node.arguments)
+        ]
+        if is_fatal and is_guard(node):
+            return arguments[2] if is_undefined(arguments[1]) else arguments[1]
+        if node.name in _POINT_TESTS and node.level == Level.FREE and _is_smooth(arguments):
+            return ZERO
+        if node.name == "LE" and _always_in_order(*arguments):
+            return ONE
+        return node.with_arguments(arguments)
+
+    return visit(root, True)
+
+
+def is_guard(node: Expression) -> bool:
+    """Whether a formula is a switch with a branch that is infinity or NaN."""
+    return node.name == "Switch" and any(map(is_undefined, node.arguments[1:]))
+
+
+def _is_smooth(formulas: Sequence[Expression]) -> bool:
+    """Whether some formulas differ, and none is pieced together."""
+    parts = nodes(formulas, Level.FREE)
+    return len(set(formulas)) == len(formulas) and not any(x.name in _PIECED for x in parts)
+
+
+def _always_in_order(low: Expression, high: Expression) -> bool:
+    return (low is ZERO and high.name in _NOT_NEGATIVE) or (low.name == "Sigmoid" and high is ONE)
+
+
+def with_ties(root: Expression) -> Expression:
+    """A formula whose tests `interior` keeps, for data on which they hold over whole stretches.
+
+    That happens where a function saturates, or a row of a design is 0.
     """
     new: dict[Expression, Expression] = {}
-    for node in nodes([root], Level.DATA):
-        arguments = [new.get(argument, argument) for argument in node.arguments]
-        if node.name in ("EQ", "IsNan", "IsInf") and node.level == Level.FREE:
-            new[node] = ZERO
-        elif node.name == "Switch" and any(map(is_undefined, arguments[1:])):
-            new[node] = arguments[2] if is_undefined(arguments[1]) else arguments[1]
+    for node in nodes([root], Level.FREE):
+        arguments = [new.get(item, item) for item in node.arguments]
+        if node.name == "EQ":
+            new[node] = call("Tie", *arguments)
+        elif node.name == "IsNan":
+            new[node] = ONE - call("Tie", *arguments, *arguments)
+        elif node.name == "IsInf":
+            new[node] = add(*(call("Tie", *arguments, number(x)) for x in (-np.inf, np.inf)))
         elif arguments:
             new[node] = node.with_arguments(arguments)
     return new.get(root, root)

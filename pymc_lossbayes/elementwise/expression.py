@@ -12,7 +12,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 from pytensor.scalar import ScalarOp
 
-from pymc_lossbayes.elementwise.functions import FUNCTIONS, Function, function_of
+from pymc_lossbayes.elementwise.functions import FUNCTIONS, Function, function_of, name_of
 
 
 class Unsupported(Exception):
@@ -176,21 +176,78 @@ def _after_one(total: Expression) -> Expression | None:
     return None
 
 
-def _log(x: Expression) -> Expression | None:
-    if x.name == "Exp":
-        return x.arguments[0]
-    if x.name == "Sigmoid":
-        return -call("Softplus", -x.arguments[0])
-    rest = _after_one(x)
-    return None if rest is None else call("Log1p", rest)
+def log_sum_exp(*terms: Expression) -> Expression:
+    """log Σ eˣ, relative to the largest x. That ``Peak`` cancels, so derivatives hold it fixed."""
+    peak = call("Peak", *terms)
+    return peak + call("Log", add(*(call("ExpBelow", term, peak) for term in terms)))
 
 
-def _log1p(x: Expression) -> Expression | None:
-    if x.name == "Exp":
-        return call("Softplus", *x.arguments)
-    if x.level > Level.NUMBER and (-x).name == "Sigmoid":
-        return -call("Softplus", *(-x).arguments)
+def _combination(x: Expression) -> tuple[float, list[tuple[float, Expression]]]:
+    """A formula as a number plus multiples of its parts, with nested sums opened."""
+    if x.level == Level.NUMBER:
+        return x.detail, []
+    if x.name == "Add":
+        constants, terms = zip(*map(_combination, x.arguments), strict=True)
+        return sum(constants), [term for part in terms for term in part]
+    factor, rest = factors(x, Level.DATA)
+    if factor is ONE:
+        return 0.0, [(1.0, x)]
+    constant, inner = _combination(rest)
+    return factor.detail * constant, [(factor.detail * k, part) for k, part in inner]
+
+
+def _stable_log(name: str, x: Expression) -> Expression | None:
+    """``Log`` or ``Log1p`` of a function that saturates, in a form that keeps its tail."""
+    offset, terms = _combination(x)
+    constant = offset + (name == "Log1p")
+    if len(terms) > 1 and constant >= 0 and all(k > 0 and y.name == "Exp" for k, y in terms):
+        exponents = [y.arguments[0] + np.log(k) for k, y in terms]
+        return log_sum_exp(*exponents, *([number(np.log(constant))] if constant else []))
+    if len(terms) != 1:
+        return None
+    ((k, inner),) = terms
+    if inner.name == "Switch" and any(y.level == Level.NUMBER for y in inner.arguments[1:]):
+        condition, *branches = inner.arguments
+        return call("Switch", condition, *(call(name, y * k + offset) for y in branches))
+    return _log_of_line(constant, k, inner)
+
+
+def _log_of_line(c: float, k: float, inner: Expression) -> Expression | None:
+    """log(c + k · inner)."""
+    x = inner.arguments[0] if inner.arguments else inner
+    if inner.name == "Exp" and c > 0:
+        return call("Softplus" if k > 0 else "Log1mexp", x + np.log(abs(k) / c)) + np.log(c)
+    if inner.name == "Exp" and k > 0:
+        return x + np.log(k) + (call("Log1mexp", -x + np.log(-c / k)) if c else ZERO)
+    if inner.name == "Expm1" and c == 0:
+        return _log_of_line(-k, k, call("Exp", x))
+    if inner.name not in _SIGMOIDS:
+        return None
+    low, high, log_cdf = _SIGMOIDS[inner.name]
+    for zero_end, other_end, argument in ((low, high, x), (high, low, -x)):
+        if c + k * zero_end == 0 and c + k * other_end > 0:
+            return log_cdf(argument) + np.log(c + k * other_end)
     return None
+
+
+#: The limits at −∞ and ∞, and the log of the share of the way from the one to the other.
+_SIGMOIDS: dict[str, tuple[float, float, Callable[[Expression], Expression]]] = {
+    "Sigmoid": (0, 1, lambda x: -call("Softplus", -x)),
+    "Tanh": (-1, 1, lambda x: -call("Softplus", x * -2)),
+    "Erf": (-1, 1, lambda x: call("LogNdtr", x * np.sqrt(2))),
+    "Erfc": (2, 0, lambda x: call("LogNdtr", x * np.sqrt(2))),
+}
+
+
+def _log(x: Expression) -> Expression | None:
+    rest = _after_one(x)
+    return _stable_log("Log", x) if rest is None else call("Log1p", rest)
+
+
+def _divide(x: Expression, y: Expression) -> Expression | None:
+    if x is ONE:
+        return call("Reciprocal", y)
+    return call("Sigmoid", *x.arguments) if x.name == "Exp" and _after_one(y) is x else None
 
 
 def _reciprocal(x: Expression) -> Expression | None:
@@ -230,12 +287,13 @@ _RULES: dict[str, Callable[..., Expression | None]] = {
     "Mul": _product,
     "Sub": lambda x, y: x - y,
     "Neg": lambda x: -x,
-    "TrueDiv": lambda x, y: x / y,
+    "TrueDiv": _divide,
     "Sqr": lambda x: x * x,
     "Pow": _power,
     "Reciprocal": _reciprocal,
     "Log": _log,
-    "Log1p": _log1p,
+    "Log1p": lambda x: _stable_log("Log1p", x),
+    "ExpBelow": lambda x, _: ZERO if x is number(-np.inf) else None,
     "Identity": lambda x: x,
     "Second": lambda _, y: y,
     "Switch": _switch,
@@ -250,9 +308,13 @@ _RULES: dict[str, Callable[..., Expression | None]] = {
 }
 
 
+#: The rules for these may change a result's last digits.
+_ROUNDED = frozenset({"Add", "Sub", "Mul", "Pow", "Reciprocal", "Log", "Log1p"})
+
+
 def from_scalar_op(op: ScalarOp, arguments: list[Expression], dtypes: list[str]) -> Expression:
     """Translate one of PyTensor's scalar operations, given the dtypes of its arguments."""
-    name = type(op).__name__
+    name = name_of(op)
     if name == "Cast":
         if op.o_type.dtype == "bool":
             return _truth(arguments[0])
@@ -260,6 +322,9 @@ def from_scalar_op(op: ScalarOp, arguments: list[Expression], dtypes: list[str])
         return call("Trunc", *arguments) if rounds else arguments[0]
     if name in ("AND", "OR", "XOR", "Invert") and set(dtypes) != {"bool"}:
         raise Unsupported(f"{name} of the bits of integers")
+    if name in _ROUNDED and max(item.level for item in arguments) == Level.DATA:
+        # Rounded as PyTensor rounds them, data fall on the same side of every threshold.
+        return Expression("AsWritten", tuple(arguments), op)
     return call(name, *arguments, op=op)
 
 

@@ -1,4 +1,4 @@
-"""NumPy's and SciPy's array functions for PyTensor's scalar operations, by class name."""
+"""NumPy's and SciPy's array functions for PyTensor's scalar operations."""
 
 from collections.abc import Callable
 from functools import reduce
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy
 from numpy.typing import NDArray
-from pytensor.scalar import ScalarOp
+from pytensor.scalar import ScalarOp, basic, math
 
 Function = Callable[..., Any]
 
@@ -29,6 +29,11 @@ def _log1mexp(x: NDArray) -> NDArray:
     return np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x)))
 
 
+def _peak(*values: NDArray) -> NDArray:
+    largest = reduce(np.maximum, values)
+    return np.where(np.isfinite(largest), largest, 0.0)
+
+
 def _as_float(test: Function) -> Function:
     return lambda *arguments: np.asarray(test(*arguments)).astype(np.float64)
 
@@ -44,6 +49,7 @@ FUNCTIONS: dict[str, Function] = {
     "Maximum": _fold(np.maximum),
     "Minimum": _fold(np.minimum),
     "Sub": np.subtract,
+    "TrueDiv": np.divide,
     "Reciprocal": lambda x: np.divide(1.0, x),
     "Sqr": np.square,
     "Sqrt": np.sqrt,
@@ -57,6 +63,9 @@ FUNCTIONS: dict[str, Function] = {
     "Sigmoid": _sigmoid,
     "Softplus": _softplus,
     "Log1mexp": _log1mexp,
+    "LogNdtr": lambda x: scipy.special.log_ndtr(x),
+    "Peak": _peak,
+    "ExpBelow": lambda x, peak: np.exp(x - peak),
     "TriGamma": lambda x: scipy.special.polygamma(1, x),
     "PolyGamma": lambda order, x: scipy.special.polygamma(np.asarray(order).astype(int), x),
     "Clip": np.clip,
@@ -64,17 +73,26 @@ FUNCTIONS: dict[str, Function] = {
     "LT": _as_float(np.less),
     "LE": _as_float(np.less_equal),
     "EQ": _as_float(np.equal),
+    "Tie": _as_float(np.equal),
     "IsNan": _as_float(np.isnan),
     "IsInf": _as_float(np.isinf),
 }
 
 
+def name_of(op: ScalarOp) -> str:
+    """The class name of one of PyTensor's own operations. Any other only shares such a name."""
+    name = type(op).__name__
+    return name if type(op) in (vars(basic).get(name), vars(math).get(name)) else f"custom {name}"
+
+
 def function_of(op: ScalarOp) -> Function | None:
     """The array function that computes a scalar operation, if there is one."""
-    if function := FUNCTIONS.get(type(op).__name__):
+    if function := FUNCTIONS.get(name_of(op)):
         return function
-    if specification := getattr(op, "nfunc_spec", None):
+    # A subclass inherits its parent's function, but may compute something else.
+    if specification := vars(type(op)).get("nfunc_spec"):
         module, _, name = specification[0].rpartition(".")
-        function = getattr(scipy.special if module else np, name)
-        return _fold(function) if op.nin == -1 or name.startswith("bitwise") else function
+        function = getattr(scipy.special if module else np, name, None)
+        is_variadic = op.nin == -1 or name.startswith("bitwise")
+        return _fold(function) if function and is_variadic else function
     return None

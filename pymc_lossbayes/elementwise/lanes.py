@@ -143,6 +143,11 @@ def _maximum(x: Lanes, y: Lanes) -> Lanes:
     return where(x.differs(x), x, where(x > y, x, y))
 
 
+def _peak(*values: Lanes) -> Lanes:
+    largest = reduce(lambda x, y: where(x > y, x, y), values)
+    return where(abs(largest) < np.inf, largest, 0)
+
+
 #: Those of ``functions.FUNCTIONS`` that a kernel can hold, with the same results at 0, ∞ and NaN.
 FUNCTIONS: dict[str, Callable[..., Lanes]] = {
     "Add": lambda *terms: reduce(operator.add, terms),
@@ -150,6 +155,7 @@ FUNCTIONS: dict[str, Callable[..., Lanes]] = {
     "Sub": operator.sub,
     "Maximum": lambda *values: reduce(_maximum, values),
     "Minimum": lambda *values: -reduce(_maximum, map(operator.neg, values)),
+    "TrueDiv": operator.truediv,
     "Reciprocal": lambda x: 1 / x,
     "Sqr": lambda x: x * x,
     "Sqrt": lambda x: x.intrinsic("sqrt"),
@@ -160,10 +166,13 @@ FUNCTIONS: dict[str, Callable[..., Lanes]] = {
     "Sign": lambda x: where(x < 0, -1, where(x > 0, 1, x)),
     "Sigmoid": lambda x: 1 / (_exp(-x) + 1),
     "Softplus": _softplus,
+    "Peak": _peak,
+    "ExpBelow": lambda x, peak: _exp(x - peak),
     "Switch": lambda condition, yes, no: where(condition.differs(0), yes, no),
     "LT": lambda x, y: where(x < y, 1, 0),
     "LE": lambda x, y: where(x <= y, 1, 0),
     "EQ": lambda x, y: where(x.equals(y), 1, 0),
+    "Tie": lambda x, y: where(x.equals(y), 1, 0),
     "IsNan": lambda x: where(x.differs(x), 1, 0),
     "IsInf": lambda x: where(abs(x).equals(np.inf), 1, 0),
 }

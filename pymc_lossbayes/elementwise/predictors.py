@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from pymc_lossbayes.elementwise.calculus import is_undefined
+from pymc_lossbayes.elementwise.calculus import is_guard
 from pymc_lossbayes.elementwise.expression import (
     ONE,
     ZERO,
@@ -33,6 +33,7 @@ class Split(NamedTuple):
 
 def split(formula: Expression, level_of: Callable[[Expression], Level]) -> Split:
     """Find the predictors of a formula, given the level of each ``parameter`` leaf."""
+    formula = _without_free_divisions(formula, level_of)
     affine = _affine_parts(formula, level_of)
     predictors: dict[Expression, Terms] = {}
     new: dict[Expression, Expression] = {}
@@ -65,6 +66,26 @@ def split(formula: Expression, level_of: Callable[[Expression], Level]) -> Split
     return Split(rewrite(formula), predictors)
 
 
+def _without_free_divisions(
+    formula: Expression, level_of: Callable[[Expression], Level]
+) -> Expression:
+    """Multiply by reciprocals wherever a free parameter enters, so that linear parts show.
+
+    Other divisions stay: a fitted median over itself must be exactly 1.
+    """
+    parts = list(nodes([formula], Level.FREE))
+    if not any(node.name == "TrueDiv" for node in parts):
+        return formula
+    free: dict[Expression, Expression] = {}
+    for node in parts:
+        if node.name == "parameter" and level_of(node) == Level.FREE:
+            free[node] = node
+        elif any(item in free for item in node.arguments):
+            new = [free.get(item, item) for item in node.arguments]
+            free[node] = new[0] / new[1] if node.name == "TrueDiv" else node.with_arguments(new)
+    return free.get(formula, formula)
+
+
 def _affine_parts(
     formula: Expression, level_of: Callable[[Expression], Level]
 ) -> dict[Expression, Level]:
@@ -87,8 +108,7 @@ def _affine_parts(
 
 def _selects(switch: Expression) -> bool:
     """Whether a switch picks by the data, and is no guard of a support."""
-    condition, *branches = switch.arguments
-    return condition.level < Level.FREE and not any(map(is_undefined, branches))
+    return switch.arguments[0].level < Level.FREE and not is_guard(switch)
 
 
 def _summands(total: Expression, affine: dict[Expression, Level]) -> Iterator[Expression]:

@@ -13,7 +13,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.scan.op import Scan
 
 from pymc_lossbayes.graph.interpreter import Interpreter, is_random
-from pymc_lossbayes.graph.rebuild import comes_from, descendants, rebuild, sets_shape
+from pymc_lossbayes.graph.rebuild import comes_from, descendants, rebuild, sets_shape, stabilised
 
 #: The most entries of intermediate arrays to hold at once.
 MAX_ENTRIES = 2**23
@@ -25,7 +25,32 @@ def evaluate_draws(
     givens: Mapping[Variable, Any] | None = None,
     rng: np.random.Generator | None = None,
 ) -> list[NDArray]:
-    """The outputs for each draw of some inputs. Draws are the first axis, going in and out."""
+    """The outputs for each draw of some inputs. Draws are the first axis, going in and out.
+
+    What overflows as it is written is computed again in PyTensor's stable form.
+    """
+    results = _as_written(outputs, draws, givens, rng)
+    for at, output in enumerate(outputs):
+        if output in draws or not output.dtype.startswith("float"):
+            continue
+        if np.isfinite(results[at]).all() or any(map(is_random, ancestors([output], draws))):
+            continue
+        inputs = {key: key.type() for key in [*draws, *(givens or {})]}
+        (stable,) = _as_written(
+            stabilised(rebuild([output], inputs)),
+            {inputs[key]: values for key, values in draws.items()},
+            {inputs[key]: value for key, value in (givens or {}).items()},
+        )
+        results[at] = np.where(np.isfinite(results[at]), results[at], stable)
+    return results
+
+
+def _as_written(
+    outputs: Sequence[Variable],
+    draws: Mapping[Variable, NDArray],
+    givens: Mapping[Variable, Any] | None,
+    rng: np.random.Generator | None = None,
+) -> list[NDArray]:
     # Draws in double precision stay so, whatever floatX is: their differences may be slopes.
     if wide := {
         key: key.type.clone(dtype="float64")()

@@ -16,7 +16,7 @@ from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile.ops import DeepCopyOp, ViewOp
 from pytensor.graph.basic import Apply, Variable
 from pytensor.raise_op import Assert, CheckAndRaise
-from pytensor.scalar.basic import Add
+from pytensor.scalar.basic import Add, Sub
 from pytensor.tensor.basic import Alloc, ExtractDiag, Join, MakeVector, ScalarFromTensor
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
@@ -36,13 +36,16 @@ from pymc_lossbayes.elementwise.expression import (
     call,
     from_scalar_op,
     leaf,
+    log_sum_exp,
     number,
 )
 from pymc_lossbayes.graph.interpreter import Interpreter
-from pymc_lossbayes.graph.rebuild import comes_from, descendants
+from pymc_lossbayes.graph.rebuild import LOG_ADD_EXP, LOG_SUM_EXP, comes_from, descendants
 
 #: Past this many visits to variables, unfolding costs more than compiling would.
 MAX_VISITS = 50_000
+#: A chain of more additions than this, as a loop builds, is read as one flat sum.
+MAX_NESTING = 32
 
 # Each entry of their result is one of their first input. Subclasses may do more, and do not count.
 _MOVE_FIRST_INPUT = frozenset(
@@ -195,7 +198,11 @@ class _Reader:
         if isinstance(op, CheckParameterValue):
             return self.read_check(node, at)
         if isinstance(op, Sum):
-            return self.read_sum(node, at)
+            return add(*self.read_reduced(node, at))
+        if isinstance(op, LOG_SUM_EXP):
+            return log_sum_exp(*self.read_reduced(node, at))
+        if isinstance(op, LOG_ADD_EXP):
+            return log_sum_exp(*(self.read_broadcast(item, variable, at) for item in node.inputs))
         if isinstance(op.core_op if isinstance(op, Blockwise) else op, Dot):
             return self.read_product(node, at)
         if scipy.sparse.issparse(self.evaluate(node.inputs[0])):
@@ -212,10 +219,27 @@ class _Reader:
 
     def read_elementwise(self, node: Apply, at: NDArray) -> Expression:
         (result,) = node.outputs
+        if len(chain := self.chain(result)) > MAX_NESTING:
+            return add(*(self.read_broadcast(item, result, at) * sign for item, sign in chain))
         arguments = [self.read_broadcast(item, result, at) for item in node.inputs]
         if result.dtype == "bool" and comes_from(result, Add):  # True + True is True.
             return call("OR", *arguments)
         return from_scalar_op(node.op.scalar_op, arguments, [item.dtype for item in node.inputs])
+
+    def chain(self, total: Variable) -> list[tuple[Variable, int]]:
+        """The terms of nested sums and differences, each with its sign."""
+        terms: list[tuple[Variable, int]] = []
+        pending = [(total, 1)]
+        while pending:
+            item, sign = pending.pop()
+            is_sum = item in self.varying and item.dtype == "float64" and comes_from(item, Add, Sub)
+            if is_sum and len(terms) < MAX_VISITS / 10:
+                first, *rest = item.owner.inputs
+                later = -sign if comes_from(item, Sub) else sign
+                pending += [*((x, later) for x in reversed(rest)), (first, sign)]
+            else:
+                terms.append((item, sign))
+        return terms
 
     def read_broadcast(self, variable: Variable, into: Variable, at: NDArray) -> Expression:
         own, shape = self.shape(variable), self.shape(into)
@@ -247,7 +271,8 @@ class _Reader:
         else:
             yield check
 
-    def read_sum(self, node: Apply, at: NDArray) -> Expression:
+    def read_reduced(self, node: Apply, at: NDArray) -> list[Expression]:
+        """The entries that a reduction combines."""
         (summand,) = node.inputs
         shape = self.shape(summand)
         axes = range(len(shape)) if node.op.axis is None else node.op.axis
@@ -256,7 +281,7 @@ class _Reader:
         positions = positions.reshape(np.size(self.evaluate(node.outputs[0])), -1)
         if positions.shape[1] > MAX_VISITS / 10:
             raise Unsupported("a long sum")
-        return add(*(self.read(summand, column[at]) for column in positions.T))
+        return [self.read(summand, column[at]) for column in positions.T]
 
     def read_product(self, node: Apply, at: NDArray) -> Expression:
         left, right = node.inputs

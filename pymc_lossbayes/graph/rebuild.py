@@ -2,21 +2,28 @@
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 
+import pytensor
 from pymc.logprob.abstract import MeasurableOp
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.op import Op
+from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import toposort
+from pytensor.tensor import special
 from pytensor.tensor.basic import Alloc, ARange, Nonzero, Split
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.extra_ops import Repeat, Unique
 from pytensor.tensor.shape import Reshape, Shape, Shape_i
 from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
 
+#: PyTensor 3 has operations for log Σ eˣ, along an axis and across its inputs.
+LOG_SUM_EXP, LOG_ADD_EXP = (vars(special).get(name, ()) for name in ("LogSumExp", "LogAddExp"))
+
 
 def rebuild(
     outputs: Sequence[Variable], replacements: Mapping[Variable, Variable]
 ) -> list[Variable]:
-    """Make the replacements, and inline the inner graphs of all but distributions.
+    """Make the replacements, and inline the inner graphs that say all there is to say.
 
     A replacement may have another static shape than the variable that it replaces.
     """
@@ -29,12 +36,14 @@ def _rebuild(
     new = dict(replacements)
     for node in toposort(outputs, blockers=replacements):
         op, inputs = node.op, [new.get(item, item) for item in node.inputs]
-        if isinstance(op, OpFromGraph) and not isinstance(op, MeasurableOp):
+        if _may_inline(op):
             # An inner graph's nodes belong to its operation, and may be frozen.
             inner = dict(zip(op.inner_inputs, inputs, strict=True))
             results = _rebuild(op.inner_outputs, inner, copy_all=True)
         elif copy_all or not new.keys().isdisjoint(node.inputs):
-            results = op.make_node(*inputs).outputs
+            # Only a call fits an inner graph to other static shapes.
+            refits = isinstance(op, (LOG_SUM_EXP, LOG_ADD_EXP))
+            results = op(*inputs, return_list=True) if refits else op.make_node(*inputs).outputs
         else:
             continue
         for output, result in zip(node.outputs, results, strict=True):
@@ -42,10 +51,28 @@ def _rebuild(
     return [new.get(output, output) for output in outputs]
 
 
+def _may_inline(op: Op) -> bool:
+    """Not a distribution, a stable form that is read as a whole, or one with a user's gradient."""
+    if not isinstance(op, OpFromGraph) or isinstance(op, (MeasurableOp, LOG_SUM_EXP, LOG_ADD_EXP)):
+        return False
+    if any(getattr(op, f"{name}_overrides", None) for name in ("pullback", "lop", "grad")):
+        return False
+    methods = (getattr(type(op), name, OpFromGraph) for name in ("pullback", "L_op", "grad"))
+    return all(method.__module__.startswith("pytensor.") for method in methods)
+
+
+def stabilised(outputs: Sequence[Variable]) -> list[Variable]:
+    """Copies after PyTensor's rewrites against overflow, which take tens of milliseconds."""
+    copies = _rebuild(outputs, {}, copy_all=True)
+    # Folding a constant would otherwise start the C compiler.
+    with pytensor.config.change_flags(cxx=""):
+        return rewrite_graph(copies, include=("canonicalize", "stabilize"))
+
+
 def comes_from(variable: Variable, *kinds: type) -> bool:
     """Whether an operation of some kinds computes a variable, as a whole or entry by entry."""
     op = variable.owner.op if variable.owner else None
-    return isinstance(op.scalar_op if isinstance(op, Elemwise) else op, kinds)
+    return type(op.scalar_op) in kinds if isinstance(op, Elemwise) else isinstance(op, kinds)
 
 
 def descendants(outputs: Iterable[Variable], sources: Collection[Variable]) -> set[Variable]:

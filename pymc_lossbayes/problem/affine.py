@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from pymc_lossbayes.elementwise.calculus import derivative, interior, with_open_bounds
 from pymc_lossbayes.elementwise.expression import ZERO, Expression, Level, Unsupported
-from pymc_lossbayes.elementwise.joints import joints, smoothed
+from pymc_lossbayes.elementwise.joints import has_steps, joints, smoothed
 from pymc_lossbayes.elementwise.predictors import split
-from pymc_lossbayes.elementwise.program import Table
+from pymc_lossbayes.elementwise.program import Table, Tape
 from pymc_lossbayes.graph.entries import Entries
 from pymc_lossbayes.problem.affine_part import AffinePart
 from pymc_lossbayes.problem.batch import Batch
@@ -56,6 +56,8 @@ class AffineForm:
             derivative(derivative(interior(self.formula), first), second)
             for first, second in itertools.combinations_with_replacement(self.leaves, 2)
         ]
+        self.has_steps = has_steps(self.formula)
+        self._verdicts: dict[Tape, bool] = {}
         self._data = Table(lambda leaf: entries.arrays[leaf.detail])
         self._predictors = {
             key: Predictor(item, self._data, entries.size, is_free=key in self.leaves)
@@ -116,8 +118,16 @@ class AffineForm:
             designs = self._designs(data, shape)
             table = self._table(theta, data, designs, widths)
             free = {key: designs[key] for key in self.leaves}
-            parts.append(AffinePart(formula, free, self._link, table, weights, self.scale))
+            parts.append(
+                AffinePart(formula, free, self._link, table, weights, self.scale, self._verdicts)
+            )
         return parts
+
+    def entries_at(self, points: NDArray) -> NDArray:
+        """The entries, without the scale, at each θ."""
+        (part,) = self.parts(points, Batch.of_rows(np.ones(self.n_rows or 1)))
+        (values,) = part.at([self.formula], part.predictors(points[:, self.free]))
+        return np.broadcast_to(values, (len(points), self.entries.size))
 
     def gaps(self, theta: NDArray) -> list[NDArray]:
         """At one θ, the values that are 0 on each joint."""

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from pymc_lossbayes.elementwise.calculus import derivative, interior
 from pymc_lossbayes.elementwise.expression import ZERO, Expression, Level, factors
-from pymc_lossbayes.elementwise.program import Table, of_draws, program
+from pymc_lossbayes.elementwise.program import Table, Tape, of_draws, program
 from pymc_lossbayes.problem.row_sums import ALL, Derivative, RowSums
 from pymc_lossbayes.solvers.design import Design
 from pymc_lossbayes.solvers.objective import HESSIAN
@@ -31,6 +31,8 @@ class AffinePart:
     #: (draws, entries)
     weights: NDArray
     scale: float
+    #: Whether each kernel gave NumPy's sums. All parts of a form share it.
+    verdicts: dict[Tape, bool]
     has_hessian: bool = True
 
     def take(self, draws: NDArray) -> "AffinePart":
@@ -66,6 +68,7 @@ class AffinePart:
             {key: coefficients[:, span] for key, span in spans.items()},
             self.table,
             self.weights,
+            self.verdicts,
         )
         totals = {order: np.zeros((sums.size, *[len(self.link)] * order)) for order in orders}
         for (by, factor, _), draws, total in sums:

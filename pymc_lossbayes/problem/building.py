@@ -12,6 +12,7 @@ from pymc_lossbayes.dirichlet import Units
 from pymc_lossbayes.graph.interpreter import is_random
 from pymc_lossbayes.graph.rebuild import rebuild, sources_of
 from pymc_lossbayes.graph.sums import summands_of
+from pymc_lossbayes.problem.coupling import refuse_coupled_predictors
 from pymc_lossbayes.problem.parameters import Inputs, Parameter
 from pymc_lossbayes.problem.reading import Term, log_density
 from pymc_lossbayes.problem.summand import Summand
@@ -38,6 +39,11 @@ class Builder:
                 f"The loss of {term.name!r} cannot be computed on its {n_rows} rows. Give every "
                 f"input the same number of rows, also after pm.set_data. The cause: {error}"
             ) from error
+        if not shape:
+            raise ValueError(
+                f"The log-density of {term.name!r} is one number, with no part for each row, as "
+                "when a variable that all rows share was marginalised. Use pm.sample."
+            )
         axes = 1 if isinstance(term.source, LossTerm) else max(1, len(shape))
         if shape[:axes] != term.values.shape[:axes]:
             raise ValueError(
@@ -45,6 +51,7 @@ class Builder:
                 f"{term.values.shape}. It needs one value per row: look for a column of shape (n, "
                 "1) beside a vector."
             )
+        refuse_coupled_predictors(summand, self.units.cluster)
         return self._without_absent_rows(summand)
 
     def mean(self, model: pm.Model, slot: Parameter, per_row: Variable) -> Summand:

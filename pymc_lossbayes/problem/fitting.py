@@ -7,7 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_lossbayes._checks import rows_where
+from pymc_lossbayes._messages import log
 from pymc_lossbayes.elementwise.expression import Unsupported
+from pymc_lossbayes.problem.audit import LossJumps, misread, refuse_jumps_around
 from pymc_lossbayes.problem.collinearity import first_frame
 from pymc_lossbayes.problem.paths.alternating import Alternating
 from pymc_lossbayes.problem.paths.path import FitFailed, Path
@@ -16,18 +18,75 @@ from pymc_lossbayes.problem.paths.smooth import Smooth
 from pymc_lossbayes.problem.paths.smoothing import Smoothing
 from pymc_lossbayes.problem.starts import (
     STARTS,
+    descend,
+    has_rival,
     least_squares_starts,
-    lowest_point,
     may_have_other_minima,
     random_starts,
 )
 from pymc_lossbayes.problem.target import Target
 from pymc_lossbayes.solvers.frame import Frame
+from pymc_lossbayes.solvers.roughness import across, gradient_error
 
 #: How many random starts the unweighted fit gets after the plain ones have failed.
 RETRIES = 4
 #: They are the lowest of this many.
 CANDIDATES = 90
+#: The error in a slope that is let pass. It moves a minimum by as many posterior sds.
+SLOPE_ERROR = 1e-4
+
+
+def audited_fit(target: Target, theta: NDArray) -> tuple[Target, Path]:
+    """Fit a target, and again in slower forms as long as its forms disagree with PyTensor."""
+    while True:
+        try:
+            path = fit_path(target, theta)
+        except LossJumps:
+            raise
+        except ValueError as failure:
+            nearby = getattr(failure, "points", None)
+            points = theta[None] if nearby is None else np.vstack([theta, nearby])
+            if not (_give_up_misread(target, points) or _keep_ties(target)):
+                refuse_jumps_around(target, theta)
+                raise
+        else:
+            if not _slowed_down(target, path):
+                return target, path
+        log.debug("The loss of %s is read again, in a slower form.", target.name)
+        target = target.restricted(target.free)
+
+
+def _slowed_down(target: Target, path: Path) -> bool:
+    """Check values and slopes around a fit. Whether that has moved a summand to a slower form."""
+    if path.frame is None:
+        nearby = path.solve(path.point[None], target.resampled(2)).point
+    else:
+        nearby = path.frame.parameters(across(path.frame, 1))
+    if _give_up_misread(target, np.vstack([path.point, target.placed(path.point, nearby)])):
+        return True
+    if path.frame is None:
+        return False
+    error = gradient_error(target.objective(path.point[None], target.unweighted, path.frame))
+    if error <= SLOPE_ERROR:
+        return False
+    if _keep_ties(target) or sum(item.give_up_formula() for item in target.summands):
+        return True
+    if 100 * SLOPE_ERROR < error < np.inf:
+        raise ValueError(
+            f"The gradient of the loss of {target.name} is not the slope of its values, so it "
+            "leads to no minimum. Correct the custom gradient, or remove zero_grad and "
+            "disconnected_grad."
+        )
+    return False
+
+
+def _give_up_misread(target: Target, points: NDArray) -> bool:
+    pairs = zip(target.summands, target.forms, strict=True)
+    return sum(item.give_up_formula() for item, form in pairs if misread(item, form, points)) > 0
+
+
+def _keep_ties(target: Target) -> bool:
+    return sum(item.keep_ties() for item in target.summands) > 0
 
 
 def fit_path(target: Target, theta: NDArray) -> Path:
@@ -54,7 +113,7 @@ def fit_path(target: Target, theta: NDArray) -> Path:
         raise ValueError(_not_finite(target, theta))
     least = min(np.nan_to_num(x.loss, nan=np.inf) for x in failures)
     deepest = [x for x in failures if np.isclose(x.loss, least, rtol=1e-6)] or failures
-    raise ValueError(str(min(deepest, key=lambda x: x.suspects)))
+    raise min(deepest, key=lambda x: x.suspects) from None
 
 
 def fit_path_from(target: Target, theta: NDArray, frame: Frame) -> Path:
@@ -70,23 +129,23 @@ def fit_path_from(target: Target, theta: NDArray, frame: Frame) -> Path:
         raise
 
 
-def deepened(path: Path, target: Target, theta: NDArray) -> Path:
-    """The path at a deeper minimum, if a quick look from starts around θ finds one."""
+def deepened(path: Path, target: Target, theta: NDArray) -> tuple[Path, bool]:
+    """The path at the deepest minimum that a quick look finds, and whether that has a rival."""
     if not (isinstance(path, Smooth | Smoothing) and may_have_other_minima(target, path.point)):
-        return path
-    frame = path.frame
-    lowest = lowest_point(target, random_starts(target, theta, frame, STARTS), frame, path.widths)
-    here = target.loss(path.point[None], target.unweighted)[0]
+        return path, False
+    frame, first = path.frame, path.point
+    ends = descend(target, random_starts(target, theta, frame, STARTS), frame, path.widths)
+    here = target.loss(first[None], target.unweighted)[0]
 
     def is_deeper(point: NDArray) -> bool:
         # In the frame's units, a step of one posterior sd raises the loss by 1/2.
         return (here - target.loss(point[None], target.unweighted)[0]) * frame.gain > 0.5
 
-    if is_deeper(lowest):
+    if is_deeper(ends[0]):
         with suppress(FitFailed):  # A density's spike is lower, but is no minimum.
-            other = fit_path_from(target, lowest, first_frame(target, lowest))
-            return other if is_deeper(other.point) else path
-    return path
+            other = fit_path_from(target, ends[0], first_frame(target, ends[0]))
+            path = other if is_deeper(other.point) else path
+    return path, has_rival(target, path, np.vstack([first, ends]))
 
 
 def _not_finite(target: Target, theta: NDArray) -> str:

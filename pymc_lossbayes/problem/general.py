@@ -9,7 +9,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_lossbayes.elementwise.program import of_draws
 from pymc_lossbayes.graph.compiled import ValueAndGradient
-from pymc_lossbayes.graph.kinks import kinks, rounded
+from pymc_lossbayes.graph.kinks import NO_GRADIENT, has_steps, kinks, rounded, without_gradient
 from pymc_lossbayes.problem.batch import Batch
 from pymc_lossbayes.problem.parameters import Inputs, Parameter
 
@@ -29,6 +29,7 @@ class GeneralForm:
 
     def __init__(
         self,
+        name: str,
         tensor: Variable,
         reads: list[Parameter],
         inputs: Inputs,
@@ -37,12 +38,15 @@ class GeneralForm:
         free: NDArray,
         scale: float,
     ) -> None:
+        self.name = name
         self.tensor, self.reads, self.inputs = tensor, reads, inputs
         self.per_row, self.free, self.scale = per_row, free, scale
         moving = [item for item in reads if item.span.start in free]
         self.link = np.eye(len(free))[np.searchsorted(free, inputs.parameters.coordinates(moving))]
         self._moving = [item.variable for item in moving]
         self.joints = kinks(tensor, self._moving)
+        self.has_steps = has_steps(tensor, self._moving)
+        self.is_static = len(moving) == len(reads)
         self._functions: dict[bool, ValueAndGradient] = {}
 
     def parts(
@@ -59,6 +63,15 @@ class GeneralForm:
     def gaps(self, theta: NDArray) -> list[NDArray]:
         """At one θ, the values that are 0 on each joint."""
         return list(map(self.inputs.at(theta), self.joints.values()))
+
+    def refuse_missing_gradient(self) -> None:
+        """Raise an error that names an operation without a gradient, if there is one."""
+        if op := without_gradient(self.tensor, self._moving):
+            raise ValueError(
+                f"The loss of {self.name!r} passes through the operation {op}, which has no "
+                "gradient, and the solvers need one. Write it in PyTensor's own functions, or "
+                "give the operation a gradient."
+            ) from None
 
     def _function(self, rounding: bool) -> ValueAndGradient:
         weights, widths = pt.dvector("weights"), pt.dvector("widths")
@@ -106,6 +119,9 @@ class GeneralPart:
                     value, gradient = self.function([*values, *data.values(), weights, self.widths])
                 except np.linalg.LinAlgError:  # A trial step made some matrix singular.
                     value = gradient = np.array(np.nan)
+                except NO_GRADIENT:
+                    form.refuse_missing_gradient()
+                    raise
                 totals[0][draw] += value
                 totals[1][draw] += gradient
         return [form.scale * totals[order] for order in orders]

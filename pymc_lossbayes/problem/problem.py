@@ -15,9 +15,11 @@ from pymc_lossbayes._parallel import single_threaded
 from pymc_lossbayes.dirichlet import make_units
 from pymc_lossbayes.graph.rebuild import rebuild
 from pymc_lossbayes.problem import plan, reading
+from pymc_lossbayes.problem.audit import misread
 from pymc_lossbayes.problem.base import BaseMeasure
 from pymc_lossbayes.problem.batch import Batch
 from pymc_lossbayes.problem.building import Builder
+from pymc_lossbayes.problem.coupling import refuse_coupled_inputs
 from pymc_lossbayes.problem.hierarchy import hierarchy_advice
 from pymc_lossbayes.problem.parameters import (
     Inputs,
@@ -115,7 +117,8 @@ class Problem:
             # The usual cure, to let the priors count, would give a wrong answer here.
             cause = re.split(r"[.:] ", str(error))[0]
             raise ValueError(f"{cause}. {self.hierarchy_advice}") from None
-        self._check_rows_stand_alone()
+        for summand in (*self.terms.values(), *self.means):
+            refuse_coupled_inputs(summand, self.point)
 
     def _fit(
         self,
@@ -134,6 +137,9 @@ class Problem:
                 check_count(len(free))
                 self.stages.append(minimise(Target(summands, free, self.units), point))
             point = self.stages[-1].point
+        for mean in self.means:
+            if misread(mean, mean.affine_form(np.empty(0, int)), point[None]):
+                mean.give_up_formula()
         self.point = self.with_means(point[None].copy(), unweighted)[0]
 
     def solve(self, batch: Batch, rng: np.random.Generator) -> StageDraws:
@@ -161,15 +167,6 @@ class Problem:
         for slot, mean in zip(self.parameters.means, self.means, strict=True):
             theta[:, slot.span] = mean.mean(theta, batch)
         return theta
-
-    def _check_rows_stand_alone(self) -> None:
-        for summand in (*self.terms.values(), *self.means):
-            if summand.reads_other_rows(self.point):
-                raise ValueError(
-                    f"In {summand.name!r}, a row depends on other rows of an input that base "
-                    "replaces, as after centring. An atom is a single row: transform the data "
-                    "before the model."
-                )
 
     def _check_atoms(self, batch: Batch) -> None:
         for name, summand in self.terms.items():

@@ -10,14 +10,13 @@ from numpy.typing import NDArray
 from pymc.logprob.basic import conditional_logp
 from pytensor.graph.basic import Variable
 from pytensor.scalar import Cast
-from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.type import TensorType
 
 from pymc_lossbayes._checks import finite_array, listing, names, rows_where
 from pymc_lossbayes._compat import is_bambi, uses_minibatch
 from pymc_lossbayes._messages import warn
 from pymc_lossbayes.graph.interpreter import Interpreter
-from pymc_lossbayes.graph.rebuild import rebuild
+from pymc_lossbayes.graph.rebuild import comes_from, rebuild
 from pymc_lossbayes.terms.loss_likelihood import LossTerm, loss_terms
 from pymc_lossbayes.terms.truncated_dp import find_truncated_dps
 
@@ -71,9 +70,7 @@ def _warn_of_truncation(name: str, given: NDArray) -> None:
 
 def _before_cast(observed: Variable) -> Variable:
     """The data that PyMC converted to a likelihood's type. Of a plain array it keeps no trace."""
-    while observed.owner and isinstance(op := observed.owner.op, Elemwise):
-        if not isinstance(op.scalar_op, Cast):
-            break
+    while comes_from(observed, Cast):
         (observed,) = observed.owner.inputs
     return observed
 

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_lossbayes._messages import log
 from pymc_lossbayes.elementwise.expression import Expression, Level
-from pymc_lossbayes.elementwise.program import Program, Table, of_draws, program
+from pymc_lossbayes.elementwise.program import Program, Table, Tape, of_draws, program
 from pymc_lossbayes.solvers.design import Design
 from pymc_lossbayes.solvers.objective import GRADIENT, HESSIAN, VALUE
 
@@ -20,6 +21,8 @@ MANY_DRAWS = 32
 #: A kernel is worth compiling from so many draws and entries in all. With more coefficients than
 #: FUSED_WIDTH the matrix products take the time, and BLAS does them better.
 FUSED_DRAWS, FUSED_ENTRIES, FUSED_WIDTH = 8, 4096, 40
+#: NumPy repeats this many of the first draws that a kernel sums.
+CHECKED_DRAWS = 3
 
 ALL = slice(None)
 
@@ -42,6 +45,11 @@ class RowSums:
     The way depends on the batch alone, and not on what has been compiled before. So a seed gives
     the same bits on every call.
 
+    Parameters
+    ----------
+    verdicts
+        Whether each kernel that has run on these data gave NumPy's sums. It gains new ones.
+
     Attributes
     ----------
     size : int
@@ -55,7 +63,9 @@ class RowSums:
         coefficients: Mapping[Expression, NDArray],
         table: Table,
         weights: NDArray,
+        verdicts: dict[Tape, bool],
     ) -> None:
+        self._verdicts = verdicts
         self.derivatives, self.designs, self.coefficients = derivatives, designs, coefficients
         self.table, self.weights, self.n_entries = table, weights, weights.shape[1]
         fixed = [table[x] for x in _program(derivatives).inputs if x not in designs]
@@ -69,8 +79,9 @@ class RowSums:
         rest = [item for item in self.derivatives if item not in shared]
         if shared:
             yield from self._by_one_product(shared)
-        if (low := [item for item in rest if len(item.by) < HESSIAN]) and self._pays_to_fuse(low):
-            yield from self._by_kernel(low)
+        low = [item for item in rest if len(item.by) < HESSIAN]
+        if low and self._pays_to_fuse(low) and (sums := self._by_checked_kernel(low)):
+            yield from sums
             rest = [item for item in rest if item not in low]
         if rest:
             yield from self._by_tiles(rest)
@@ -105,16 +116,46 @@ class RowSums:
     def _pays_to_fuse(self, derivatives: list[Derivative]) -> bool:
         large = self.size >= FUSED_DRAWS and self.size * self.n_entries >= FUSED_ENTRIES
         dense = not any(design.is_sparse for design in self.designs.values())
-        if not (large and dense and self._width <= FUSED_WIDTH):
-            return False
-        from pymc_lossbayes.elementwise.kernel import can_fuse
+        return large and dense and self._width <= FUSED_WIDTH
 
-        return can_fuse(_program(derivatives), self.n_entries)
+    def _by_checked_kernel(self, derivatives: list[Derivative]) -> list[Sum]:
+        """The kernel's sums, or none if it cannot be built or its first ones are not NumPy's."""
+        tape = _program(derivatives).tape
+        if not self._verdicts.get(tape, True):
+            return []
+        try:
+            sums = list(self._by_kernel(derivatives))
+        except Exception as error:  # llvmlite has no errors of its own kind.
+            log.info("NumPy takes over from the compiled kernel, which failed: %r", error)
+            sums = []
+        if tape not in self._verdicts or not sums:
+            self._verdicts[tape] = bool(sums) and self._numpy_agrees(sums)
+        return sums if self._verdicts[tape] else []
+
+    def _numpy_agrees(self, sums: list[Sum]) -> bool:
+        """Whether the first draws' sums are NumPy's, up to the rounding of their terms."""
+        draws = slice(CHECKED_DRAWS)
+        weights = _tile(self.weights, draws, ALL)
+        values = self._values([derivative for derivative, _, _ in sums], draws, ALL)
+        for (derivative, _, total), value in zip(sums, values, strict=True):
+            terms = weights * value
+            if derivative.by:
+                design = self.designs[derivative.by[0]]
+                expected = design.pull(terms, draws, ALL)
+                size = max(design.matrix.max(), -design.matrix.min()) * np.abs(terms).sum()
+            else:
+                expected, size = terms.sum(axis=1), np.abs(terms).sum()
+            if np.isfinite(size) and not (np.abs(total[draws] - expected) <= 1e-9 * size).all():
+                log.info("NumPy takes over from the compiled kernel, whose sums differ from its.")
+                return False
+        return True
 
     def _by_kernel(self, derivatives: list[Derivative]) -> Iterator[Sum]:
-        """One compiled loop does it all."""
-        from pymc_lossbayes.elementwise.kernel import weighted_sums
+        """One compiled loop does it all, if it has the functions."""
+        from pymc_lossbayes.elementwise.kernel import can_fuse, weighted_sums
 
+        if not can_fuse(_program(derivatives), self.n_entries):
+            return
         steps, one = _program(derivatives), np.ones(())
         matrices = {x: one if item.is_scalar else item.matrix for x, item in self.designs.items()}
         inputs = [

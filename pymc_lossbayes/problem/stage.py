@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from pymc_lossbayes.problem.batch import Batch
 from pymc_lossbayes.problem.collinearity import first_frame
-from pymc_lossbayes.problem.fitting import deepened, fit_path, fit_path_from
+from pymc_lossbayes.problem.fitting import audited_fit, deepened, fit_path_from
 from pymc_lossbayes.problem.paths.path import FitFailed
 from pymc_lossbayes.problem.starts import random_starts
 from pymc_lossbayes.problem.target import Target
@@ -51,10 +51,12 @@ class Minimisation:
     """
 
     def __init__(self, target: Target, theta: NDArray, restarts: int, *, chosen: bool) -> None:
-        self.target, self.free, self._restarts = target, target.free, restarts
-        self.path = fit_path(target, theta)
+        self.free, self._restarts = target.free, restarts
+        self.target, self.path = audited_fit(target, theta)
+        target, self.has_rival = self.target, False
         if not chosen:
-            self.path = deepened(self.path, target, theta)
+            self.path, has_rival = deepened(self.path, target, theta)
+            self.has_rival = has_rival and not restarts
         if restarts:
             self._explore(first_frame(target, theta))
         self.name, self.point = self.path.name, self.path.point

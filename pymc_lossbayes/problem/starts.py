@@ -10,16 +10,20 @@ from pymc_lossbayes.elementwise.expression import Expression, Level, nodes
 from pymc_lossbayes.graph.interpreter import Interpreter
 from pymc_lossbayes.problem.affine import AffineForm
 from pymc_lossbayes.problem.batch import Batch
+from pymc_lossbayes.problem.paths.path import Path
 from pymc_lossbayes.problem.piecewise import is_linear
 from pymc_lossbayes.problem.target import Target
 from pymc_lossbayes.solvers.frame import Frame
 from pymc_lossbayes.solvers.newton import newton
-from pymc_lossbayes.solvers.objective import GRADIENT, HESSIAN
+from pymc_lossbayes.solvers.objective import GRADIENT, HESSIAN, norm
 
 #: The quick look takes so many Newton steps from so many starts.
 STEPS, STARTS = 4, 24
 #: It is quick up to so many entries and parameters.
 MAX_ENTRIES, MAX_PARAMETERS = 100_000, 30
+#: A rival minimum lies over so many posterior sds from the fit, and is higher by less than so many
+#: sds of that difference, which is measured under so many random weights.
+RIVAL_DISTANCE, RIVAL_DEPTH, RESAMPLES = 2, 1.5, 32
 
 
 def least_squares_starts(target: Target, theta: NDArray, batch: Batch, frame: Frame) -> NDArray:
@@ -77,11 +81,35 @@ def may_have_other_minima(target: Target, point: NDArray) -> bool:
     )
 
 
-def lowest_point(
-    target: Target, starts: NDArray, frame: Frame, widths: list[NDArray] | None
-) -> NDArray:
-    """The lowest θ that a few of Newton's steps reach from any of some starts."""
+def descend(target: Target, starts: NDArray, frame: Frame, widths: list[NDArray] | None) -> NDArray:
+    """Where a few of Newton's steps lead from each of some starts, the lowest θ first."""
     objective = target.objective(starts[:1], target.unweighted, frame, widths)
     found = newton(objective, frame.coordinates(starts[:, target.free]), max_iterations=STEPS)
-    best = np.where(np.isfinite(found.loss), found.loss, np.inf).argmin()
-    return target.placed(starts[0], frame.parameters(found.point)[best])
+    order = np.argsort(np.where(np.isfinite(found.loss), found.loss, np.inf), kind="stable")
+    return target.placed(starts[0], frame.parameters(found.point)[order])
+
+
+def has_rival(target: Target, path: Path, points: NDArray) -> bool:
+    """Whether some θ lead to a distant minimum that other weights would often make the deepest."""
+    frame, batch = path.frame, target.resampled(RESAMPLES)
+    if frame is None:
+        return False
+    own = target.loss(path.point[None], batch)
+    least = target.loss(path.point[None], target.unweighted)
+
+    def rivals(points: NDArray) -> NDArray:
+        distance = norm(frame.coordinates(points[:, target.free]) - frame.start)
+        points = points[distance > RIVAL_DISTANCE]
+        if not len(points):
+            return points
+        excess = target.loss(points, target.unweighted) - least
+        with np.errstate(all="ignore"):
+            noise = np.array([(target.loss(x[None], batch) - own).std() for x in points])
+        # Minima that differ only in their labels are equally deep under all weights.
+        return points[(np.abs(excess) < RIVAL_DEPTH * noise) & (noise * frame.gain > 1e-3)]
+
+    if not len(points := rivals(points)):
+        return False
+    weights = np.broadcast_to(target.unweighted.rows, (len(points), target.units.n_rows))
+    found = path.solve(path.point[None], Batch.of_rows(weights), points[:, target.free])
+    return len(rivals(target.placed(path.point, found.point[found.converged]))) > 0

@@ -1,6 +1,7 @@
 """One summand of the objective, or one Expectation, as a function of θ and the data."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,10 +9,11 @@ from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
 
 from pymc_lossbayes._checks import rows_where
-from pymc_lossbayes.elementwise.expression import Unsupported
+from pymc_lossbayes.elementwise.calculus import with_ties
+from pymc_lossbayes.elementwise.expression import Expression, Unsupported
 from pymc_lossbayes.graph.entries import Entries, read_entries
 from pymc_lossbayes.graph.interpreter import Interpreter
-from pymc_lossbayes.graph.rebuild import sources_of
+from pymc_lossbayes.graph.rebuild import sources_of, stabilised
 from pymc_lossbayes.problem.affine import AffineForm
 from pymc_lossbayes.problem.batch import Batch
 from pymc_lossbayes.problem.general import GeneralForm
@@ -19,6 +21,10 @@ from pymc_lossbayes.problem.parameters import Inputs, Parameter
 from pymc_lossbayes.problem.predictor import NotFinite
 
 Form = AffineForm | GeneralForm
+
+
+def _as_it_is(formula: Expression) -> Expression:
+    return formula
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +37,10 @@ class Summand:
     #: None for a prior or a penalty.
     n_rows: int | None
     scale: float = 1.0
+    #: The ways to read it that have not been found wrong, fastest first. The general form is last.
+    readings: list[Callable[[Expression], Expression]] = field(
+        default_factory=lambda: [_as_it_is, with_ties]
+    )
 
     @cached_property
     def reads(self) -> list[Parameter]:
@@ -42,6 +52,11 @@ class Summand:
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of its entries."""
+        return self.shapes[self.tensor]
+
+    @property
+    def shapes(self) -> dict[Variable, tuple[int, ...]]:
+        """The shape of each array in its graph."""
         return self._reading[0]
 
     @property
@@ -50,20 +65,24 @@ class Summand:
         return self._reading[1]
 
     @cached_property
-    def _reading(self) -> tuple[tuple[int, ...], Entries | None]:
+    def _reading(self) -> tuple[dict[Variable, tuple[int, ...]], Entries | None]:
         evaluate = self.inputs.at(self.inputs.parameters.start)
-        shape = np.shape(evaluate(self.tensor))
+        evaluate(self.tensor)
+        shapes = {key: getattr(value, "shape", ()) for key, value in evaluate.values.items()}
         firsts = {item.variable: item.span.start for item in self.reads}
         replaced = frozenset(self.inputs.data if self.n_rows else ())
         try:
-            return shape, read_entries(self.tensor, evaluate, firsts, replaced)
+            return shapes, read_entries(self.tensor, evaluate, firsts, replaced)
         except Unsupported:
-            return shape, None
+            return shapes, None
 
     def affine_form(self, free: NDArray) -> AffineForm | None:
         """The summand as a formula of linear predictors, if it is one."""
+        if not (self.entries and self.readings):
+            return None
+        entries = replace(self.entries, formula=self.readings[0](self.entries.formula))
         try:
-            return AffineForm(self.entries, self.n_rows, free, self.scale) if self.entries else None
+            return AffineForm(entries, self.n_rows, free, self.scale)
         except Unsupported:
             return None
         except NotFinite as error:
@@ -76,6 +95,7 @@ class Summand:
     def form(self, free: NDArray) -> Form:
         """The summand as a function of some coordinates, in the fastest form that it has."""
         return self.affine_form(free) or GeneralForm(
+            self.name,
             self.tensor,
             self.reads,
             self.inputs,
@@ -88,8 +108,30 @@ class Summand:
         """The entries without the scale, of shape (draws, rows, entries in a row)."""
         if self._given is not None:
             return self._given.values(theta, Batch.of_rows(np.ones(self.n_rows or 1)))[0]
-        values = np.stack([self.inputs.at(point)(self.tensor) for point in theta])
+        values = np.stack([self.by_pytensor(self.inputs.at(point)) for point in theta])
         return values.reshape(len(theta), self.n_rows or 1, -1)
+
+    def by_pytensor(self, evaluate: Interpreter) -> NDArray:
+        """The entries by the graph itself, or by its stable form where that overflows."""
+        values = evaluate(self.tensor)
+        if np.isfinite(values).all():
+            return values
+        return np.where(np.isfinite(values), values, evaluate(self._stable))
+
+    def keep_ties(self) -> bool:
+        """Stop assuming that tests for equality hold at single points. Whether that is news."""
+        if self.entries is None or len(self.readings) < 2:
+            return False
+        del self.readings[0]
+        vars(self).pop("_given", None)
+        return with_ties(self.entries.formula) is not self.entries.formula
+
+    def give_up_formula(self) -> bool:
+        """Take the general form from now on. Whether that is news."""
+        had_formula = bool(self.entries and self.readings)
+        self.readings.clear()
+        vars(self).pop("_given", None)
+        return had_formula
 
     def rows(self, theta: NDArray) -> NDArray:
         """The sum of each row's entries, of shape (draws, rows)."""
@@ -108,26 +150,15 @@ class Summand:
             rounds = batch.rounds(draw % batch.size, self.inputs.data)
             means.append(
                 sum(
-                    weights @ Interpreter(givens | data)(self.tensor).reshape(len(weights), -1)
+                    weights @ self.by_pytensor(Interpreter(givens | data)).reshape(len(weights), -1)
                     for data, weights in rounds
                 )
             )
         return np.array(means)
 
-    def reads_other_rows(self, theta: NDArray) -> bool:
-        """Whether a row's value depends on another row of an input that base atoms replace."""
-        if self.entries is not None or not self.inputs.data or self.n_rows is None:
-            return False
-        givens, rng = self.inputs.parameters.givens(theta), np.random.default_rng(0)
-        before = self.inputs.at(theta)(self.tensor)
-        for changed in rng.random((4, self.n_rows)) < 0.5:
-            data = {key: value.copy() for key, value in self.inputs.data.items()}
-            for value in data.values():
-                value[changed] = value[rng.integers(self.n_rows, size=changed.sum())]
-            after = Interpreter(givens | data)(self.tensor)
-            if not np.allclose(after[~changed], before[~changed], rtol=1e-12, atol=0):
-                return True
-        return False
+    @cached_property
+    def _stable(self) -> Variable:
+        return stabilised([self.tensor])[0]
 
     @cached_property
     def _given(self) -> AffineForm | None:

@@ -49,6 +49,11 @@ class Target:
         """Whether it is pieced together, apart from the box's L1 penalty."""
         return any(form.joints for form in self.smooth_forms)
 
+    @property
+    def has_steps(self) -> bool:
+        """Whether it holds something at which it may jump."""
+        return any(form.has_steps for form in self.smooth_forms)
+
     def restricted(self, free: NDArray) -> "Target":
         """The same sum as a function of fewer coordinates."""
         return Target(self.summands, free, self.units)

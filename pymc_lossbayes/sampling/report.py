@@ -52,6 +52,11 @@ def _doubts(problem: Problem, solution: Solution, disagreed: NDArray, total: int
             "sample_stats['converged'] marks them. They are often the tail of the posterior, so "
             f"leaving them out narrows it. {_causes(problem, solution)}"
         )
+    if any(getattr(stage, "has_rival", False) for stage in problem.stages):
+        yield (
+            "The loss has rival minima of about the same depth. Each draw stays in the one at the "
+            "fit, so the intervals are too narrow. Pass restarts=10 to let each find its deepest."
+        )
     if disagreed.mean() > MAX_DISAGREEMENT:
         yield (
             f"In {disagreed.mean():.0%} of the draws the starts disagree: they reach minima of "

@@ -19,6 +19,7 @@ PEERS = {
     "Sub": np.subtract,
     "Maximum": np.maximum,
     "Minimum": np.minimum,
+    "TrueDiv": np.divide,
     "Reciprocal": np.reciprocal,
     "Sqr": np.square,
     "Sqrt": np.sqrt,
@@ -33,6 +34,9 @@ PEERS = {
     "LT": np.less,
     "LE": np.less_equal,
     "EQ": np.equal,
+    "Tie": np.equal,
+    "Peak": np.frompyfunc(lambda x, y: max(y, x) if np.isfinite(max(y, x)) else 0, 2, 1),
+    "ExpBelow": np.frompyfunc(lambda x, peak: np.exp(x - peak), 2, 1),
     "IsNan": np.isnan,
     "IsInf": np.isinf,
 }

@@ -73,7 +73,8 @@ def test_with_base_atoms():
 def test_there_is_no_feedback():
     first, second = (sample(two_stages(outcome=y), stages=STAGES) for y in (Y, Y**2))
     np.testing.assert_array_equal(values(first, "b"), values(second, "b"))
-    assert np.abs(values(sample(two_stages()), "b") - values(first, "b")).max() > 0.01
+    together = lb.find_minimum(model=two_stages())["b"]
+    assert np.abs(together - lb.find_minimum(model=two_stages(), stages=STAGES)["b"]).max() > 0.01
 
 
 def test_a_quantile_loss_in_the_second_stage():

@@ -25,6 +25,7 @@ class Alternating:
     """Solves for the linear parameters exactly, then for the others, until the vertex stays."""
 
     name, is_regular, is_slow = "simplex", False, False
+    frame = None
 
     @staticmethod
     def linear_block(target: Target, theta: NDArray) -> Target | None:

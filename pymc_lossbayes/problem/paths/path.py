@@ -6,6 +6,7 @@ from typing import Protocol
 from numpy.typing import NDArray
 
 from pymc_lossbayes.problem.batch import Batch
+from pymc_lossbayes.solvers.frame import Frame
 from pymc_lossbayes.solvers.objective import Solution
 
 
@@ -20,6 +21,10 @@ class Path(Protocol):
     is_regular: bool
     #: Whether a draw takes long enough to be worth sharing out in small chunks.
     is_slow: bool
+
+    @property
+    def frame(self) -> Frame | None:
+        """The coordinates in which it follows derivatives. An exact solver has none."""
 
     def solve(self, theta: NDArray, batch: Batch, start: NDArray | None = None) -> Solution:
         """Minimise each draw's loss over the stage's own coordinates.
@@ -37,8 +42,12 @@ class FitFailed(ValueError):
         Where it stopped.
     suspects : float
         How many parameters the message names. Fewer make a better message.
+    points : ndarray or None
+        θ near where it stopped.
     """
 
-    def __init__(self, message: str, loss: float = inf, suspects: float = inf) -> None:
+    def __init__(
+        self, message: str, loss: float = inf, suspects: float = inf, points: NDArray | None = None
+    ) -> None:
         super().__init__(message)
-        self.loss, self.suspects = loss, suspects
+        self.loss, self.suspects, self.points = loss, suspects, points

@@ -19,6 +19,7 @@ class Simplex:
     """Stacks the rows of all terms, Laplace priors and bounds into one problem."""
 
     name, is_regular, is_slow = "simplex", False, False
+    frame = None
 
     @staticmethod
     def applies(target: Target, theta: NDArray) -> bool:

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from pymc_lossbayes.elementwise.expression import Unsupported
 from pymc_lossbayes.elementwise.program import of_draws
+from pymc_lossbayes.problem.audit import refuse_jumps_near
 from pymc_lossbayes.problem.batch import Batch
 from pymc_lossbayes.problem.general import GeneralForm
 from pymc_lossbayes.problem.paths.path import FitFailed
@@ -19,7 +20,7 @@ from pymc_lossbayes.solvers.least_squares import least_squares
 from pymc_lossbayes.solvers.newton import newton
 from pymc_lossbayes.solvers.objective import TOLERANCE, Solution
 from pymc_lossbayes.solvers.quasi_newton import Expansion, quasi_newton
-from pymc_lossbayes.solvers.roughness import has_jumps, has_kinks
+from pymc_lossbayes.solvers.roughness import across, has_kinks
 
 #: Up to this many parameters, a draw's own Hessian pays for itself.
 MAX_NARROW = 64
@@ -38,12 +39,8 @@ class Smooth:
         objective = target.objective(self.point[None], target.unweighted, frame)
         jointed = target.has_joints
         general = any(isinstance(form, GeneralForm) for form in forms)
-        if (jointed or general) and has_jumps(objective):
-            raise ValueError(
-                f"The loss of {target.name} jumps as {target.parameters.describe(target.free)} "
-                "move, so derivatives cannot find its minimum. Look for a parameter that is "
-                "rounded or that sets a threshold, and write the step as a steep sigmoid."
-            )
+        if general or target.has_steps:
+            refuse_jumps_near(target, self.point, frame)
         if jointed and has_kinks(objective):
             raise FitFailed(f"The loss of {target.name} has kinks near its minimum.")
 
@@ -75,6 +72,8 @@ class Smooth:
             if self._expansion.cubic is None:
                 # Rows without weight can leave a parameter undetermined. Only a Hessian shows it.
                 doubtful |= (batch.rows < 1e-12 * self.target.unweighted.rows).any(axis=1)
+                # So can columns that an earlier stage moves.
+                doubtful |= not all(form.is_static for form in self.target.forms)
         else:
             solution, doubtful = Solution.unsolved(first), np.ones(batch.size, bool)
         if doubtful.any():
@@ -125,4 +124,5 @@ def sound_fit(
         "priors count with prior_weight=1. If the start is to blame, pass initvals= or restarts=.",
         found.loss,
         len(suspects),
+        target.placed(theta, found.frame.parameters(across(found.frame, 1))),
     )

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_lossbayes.problem.audit import refuse_jumps_near
 from pymc_lossbayes.problem.batch import Batch
 from pymc_lossbayes.problem.paths.path import FitFailed
 from pymc_lossbayes.problem.paths.rounding import follow, typical_widths
@@ -24,6 +25,8 @@ class Smoothing:
             self.widths = typical_widths(target, theta)
             self.frame = sound_fit(target, theta, frame, self.widths).frame
             theta = target.placed(theta, self.frame.point)
+        if target.has_steps:
+            refuse_jumps_near(target, theta, self.frame)
         solution = self.solve(theta[None], target.unweighted)
         if not solution.converged[0]:
             raise FitFailed(
