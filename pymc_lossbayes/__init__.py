@@ -1,11 +1,11 @@
 """Loss-based Bayesian inference for PyMC."""
 
 from pymc_lossbayes import causal, datasets, losses
-from pymc_lossbayes.calibration import Calibration, adjust_posterior, calibrate_eta
+from pymc_lossbayes.calibration import Calibration, calibrate_eta
 from pymc_lossbayes.plots import plot_calibration, plot_posteriors, plot_validity
-from pymc_lossbayes.sampling.minimum import find_minimum
+from pymc_lossbayes.robust.adjust import adjust_posterior
+from pymc_lossbayes.sampling.estimates import find_minimum, sandwich_cov
 from pymc_lossbayes.sampling.sample import sample_dp
-from pymc_lossbayes.sampling.sandwich import sandwich_cov
 from pymc_lossbayes.terms.expectation import Expectation
 from pymc_lossbayes.terms.log_likelihood import compute_log_likelihood
 from pymc_lossbayes.terms.loss_likelihood import LossLikelihood, set_eta

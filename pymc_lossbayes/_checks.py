@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -121,3 +121,22 @@ def names(option: str, given: Any, known: Sequence[str], kind: str) -> list[str]
         if chosen.count(name) > 1:
             raise ValueError(f"{option} names {name!r} more than once. Name each {kind} once.")
     return chosen
+
+
+RandomSeed: TypeAlias = (
+    int
+    | Sequence[int]
+    | np.random.Generator
+    | np.random.RandomState
+    | np.random.SeedSequence
+    | None
+)
+
+
+def seed_sequence(random_seed: RandomSeed) -> np.random.SeedSequence:
+    """Turn any seed that ``pm.sample`` takes into a root to spawn streams from."""
+    if isinstance(random_seed, np.random.SeedSequence):
+        return np.random.SeedSequence(random_seed.generate_state(4).tolist())
+    if isinstance(random_seed, np.random.Generator | np.random.RandomState):
+        return np.random.SeedSequence(np.frombuffer(random_seed.bytes(16), np.uint32).tolist())
+    return np.random.SeedSequence(random_seed)

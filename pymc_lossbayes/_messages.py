@@ -1,8 +1,20 @@
-"""The package's log and its warnings."""
+"""What the user is shown: the log, warnings and the progress bar."""
 
 import inspect
 import logging
 import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.progress import (
+    BarColumn,
+    MofNCompleteColumn,
+    Progress,
+    TextColumn,
+    TimeElapsedColumn,
+    TimeRemainingColumn,
+)
 
 # A child of PyMC's logger, so that it is shown and silenced with PyMC's own messages.
 log = logging.getLogger("pymc.lossbayes")
@@ -14,3 +26,33 @@ def warn(message: str) -> None:
     while frame and frame.f_globals.get("__name__", "").startswith("pymc_lossbayes."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, UserWarning, stacklevel=level)
+
+
+@contextmanager
+def progress(
+    description: str, total: int | None, *, enabled: bool
+) -> Iterator[Callable[[int], None]]:
+    """Show a bar, and yield a function that advances it by a number of steps."""
+    if not enabled:
+        yield lambda steps: None
+        return
+    columns = (
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        MofNCompleteColumn(),
+        TimeElapsedColumn(),
+        TimeRemainingColumn(),
+    )
+    # Without a refresh thread, it is safe to fork workers while the bar is up.
+    with Progress(*columns, console=Console(stderr=True), auto_refresh=False) as bar:
+        task = bar.add_task(description, total=total)
+        drawn_at = bar.get_time()
+
+        def advance(steps: int) -> None:
+            nonlocal drawn_at
+            bar.advance(task, steps)
+            if bar.get_time() - drawn_at > 0.1:
+                bar.refresh()
+                drawn_at = bar.get_time()
+
+        yield advance

@@ -1,7 +1,6 @@
-"""Choose η, and adjust a posterior to a reference."""
+"""Choose η."""
 
-from pymc_lossbayes.calibration.adjust import adjust_posterior
 from pymc_lossbayes.calibration.calibrate import calibrate_eta
 from pymc_lossbayes.calibration.result import Calibration
 
-__all__ = ["Calibration", "adjust_posterior", "calibrate_eta"]
+__all__ = ["Calibration", "calibrate_eta"]

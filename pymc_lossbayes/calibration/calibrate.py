@@ -4,22 +4,25 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pymc as pm
 
+from pymc_lossbayes._checks import RandomSeed, seed_sequence
 from pymc_lossbayes._compat import InferenceData
+from pymc_lossbayes._messages import progress, warn
 from pymc_lossbayes._parallel import single_threaded
-from pymc_lossbayes._progress import progress
-from pymc_lossbayes._seeds import RandomSeed, seed_sequence
 from pymc_lossbayes.calibration import models, posterior
 from pymc_lossbayes.calibration.gibbs import FlatGibbs
 from pymc_lossbayes.calibration.matched import Matched
+from pymc_lossbayes.calibration.methods import make_method
 from pymc_lossbayes.calibration.mismatch import mismatch
-from pymc_lossbayes.calibration.reference import check_settings, make_reference, read_reference
 from pymc_lossbayes.calibration.result import Calibration
 from pymc_lossbayes.calibration.search import Setting, Spread
-from pymc_lossbayes.calibration.table import make_method
-from pymc_lossbayes.problem.columns import row_labels
+from pymc_lossbayes.model.reading import pymc_model, read_terms
+from pymc_lossbayes.model.rows import row_labels
 from pymc_lossbayes.problem.problem import Problem
-from pymc_lossbayes.problem.reading import pymc_model
+from pymc_lossbayes.robust.adjust import read_reference
+from pymc_lossbayes.robust.draws import posterior_of
+from pymc_lossbayes.sampling.sample import sample_dp
 
 
 def calibrate_eta(
@@ -131,3 +134,46 @@ def calibrate_eta(
         sample_kwargs |= {"draws": draws, "random_seed": sampler_rng, "progressbar": progressbar}
         idata = posterior.sample_gibbs(last, eta, reported, initvals, compile_kwargs, sample_kwargs)
     return Calibration(eta, method, idata, reference, history, ratios, *setting.widths())
+
+
+DRAWS, CHAINS = 1000, 4
+
+
+def make_reference(model: pm.Model, matched: Sequence[str], **options: Any) -> InferenceData:
+    """The Bayesian bootstrap of the free variables and the matched ones."""
+    var_names = list(dict.fromkeys([*(rv.name for rv in model.free_RVs), *matched]))
+    reference = sample_dp(DRAWS, chains=CHAINS, var_names=var_names, model=model, **options)
+    # After Ctrl-C, sample_dp returns what it has. But the user meant to stop the calibration.
+    if reference.posterior.sizes["draw"] < DRAWS:
+        raise KeyboardInterrupt
+    return reference
+
+
+def check_settings(
+    reference: InferenceData, model: pm.Model, method: str, options: Mapping[str, Any]
+) -> None:
+    """Check the settings that a reference records against the calibration's own."""
+    attrs = posterior_of(reference, "reference").attrs
+    # A penalty that this model lacks, such as that of a score which is now fixed, counts once.
+    penalised = any(x.name in attrs.get("penalties", "").split(", ") for x in model.potentials)
+    if method == "dp" and (attrs.get("prior_weight") or penalised):
+        warn(
+            "reference was made with prior_weight or penalties, but is matched under flat priors, "
+            "so the priors will count twice in .idata. Make it without them."
+        )
+    if attrs.get("stages") == "" and len(read_terms(model)) > 1:
+        warn(
+            "reference was made without stages, so it minimises all terms together, and may be "
+            "the posterior of another target. Pass the same stages= to lb.sample_dp."
+        )
+    for option, flag in (("cluster", "clustered"), ("strata", "stratified")):
+        if attrs.get(flag) and options[option] is None and method not in ("dp", "safe_bayes"):
+            raise ValueError(
+                f"reference was made with {option}, but method={method!r} resamples or sums over "
+                f"the data itself. Pass the same {option}= here."
+            )
+        if attrs.get(flag) == 0 and options[option] is not None:
+            raise ValueError(
+                f"{option} does not combine with a reference that was made without it. Pass it to "
+                "lb.sample_dp too, or leave out reference."
+            )

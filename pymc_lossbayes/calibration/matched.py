@@ -7,13 +7,20 @@ from numpy.typing import NDArray
 
 from pymc_lossbayes._checks import listing, names
 from pymc_lossbayes._messages import warn
-from pymc_lossbayes.calibration import covariance, draws, scales
-from pymc_lossbayes.calibration.density import MAX_ENTRIES
-from pymc_lossbayes.calibration.draws import Draws, as_matrix
-from pymc_lossbayes.calibration.gibbs import FlatGibbs
-from pymc_lossbayes.graph.batched import evaluate_draws
-from pymc_lossbayes.problem.batch import Batch
-from pymc_lossbayes.sampling.outputs import Outputs
+from pymc_lossbayes.calibration.gibbs import MAX_ENTRIES, FlatGibbs
+from pymc_lossbayes.dirichlet.batch import Batch
+from pymc_lossbayes.graph.interpreter import evaluate_draws
+from pymc_lossbayes.robust import covariance
+from pymc_lossbayes.robust.draws import (
+    Draws,
+    as_matrix,
+    check_angles,
+    labels,
+    on_boundary,
+    unconstrained,
+    with_parents,
+)
+from pymc_lossbayes.sampling.result import Outputs
 
 
 class Matched:
@@ -40,7 +47,7 @@ class Matched:
         self.names = names("match", match, known, "parameter of a loss, or Deterministic of those,")
         if not self.names:
             raise ValueError("match is empty. Name some variables, or leave it out.")
-        outputs = Outputs(self._problem, model, scales.with_parents(model, self.names))
+        outputs = Outputs(self._problem, model, with_parents(model, self.names))
         self._graphs = outputs.graphs
         self.at_fit = outputs.posterior(self._problem.point[None, None])
         self._own_scale: list[str] = []
@@ -48,7 +55,7 @@ class Matched:
         cloud = self.in_posterior(gibbs.cloud)
         chosen = {name: cloud[name] for name in self.names}
         self._varying = covariance.varies(as_matrix(chosen))
-        self.labels = [str(x) for x in np.array(draws.labels(model, chosen))[self._varying]]
+        self.labels = [str(x) for x in np.array(labels(model, chosen))[self._varying]]
         self._cloud, self._most = cloud, len(gibbs.free)
         self._choose_columns()
 
@@ -88,10 +95,10 @@ class Matched:
     def admit(self, values: Draws) -> None:
         """Check a reference. A variable with draws on a boundary keeps its own scale from now."""
         covariance.check_draws(values, self.size, "reference")
-        line = scales.unconstrained(self._model, values, self.names)
-        scales.check_angles(self._model, line, "reference")
+        line = unconstrained(self._model, values, self.names)
+        check_angles(self._model, line, "reference")
         for name in self.names:
-            if boundary := scales.on_boundary(self._model, {name: line[name]}):
+            if boundary := on_boundary(self._model, {name: line[name]}):
                 warn(
                     f"In reference, {boundary}, which no Gibbs posterior does. {name!r} is matched "
                     "on its own scale, and its intervals may not cover. Consider match=."
@@ -106,7 +113,7 @@ class Matched:
             )
 
     def _columns_of(self, values: Draws) -> NDArray:
-        line = scales.unconstrained(self._model, values, self.names)
+        line = unconstrained(self._model, values, self.names)
         return as_matrix(line | {name: values[name] for name in self._own_scale})
 
     def _choose_columns(self) -> None:

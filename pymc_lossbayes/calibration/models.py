@@ -11,11 +11,11 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
 
 from pymc_lossbayes._checks import listing, names
-from pymc_lossbayes.calibration.scales import with_parents
 from pymc_lossbayes.graph.interpreter import Interpreter
 from pymc_lossbayes.graph.rebuild import sources_of
-from pymc_lossbayes.problem.parameters import start_values
-from pymc_lossbayes.problem.reading import read_penalties, read_terms, read_variables
+from pymc_lossbayes.model.parameters import start_values
+from pymc_lossbayes.model.reading import read_penalties, read_terms, read_variables
+from pymc_lossbayes.robust.draws import with_parents
 from pymc_lossbayes.terms.loss_likelihood import LossTerm, loss_terms
 
 

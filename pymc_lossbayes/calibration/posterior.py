@@ -11,8 +11,8 @@ from pymc_lossbayes._checks import count, listing, names
 from pymc_lossbayes._compat import InferenceData, set_group
 from pymc_lossbayes._labelled import SAMPLE_DIMS, dataset
 from pymc_lossbayes._messages import warn
-from pymc_lossbayes.calibration.draws import evaluate, posterior_of, stacked
 from pymc_lossbayes.calibration.models import LastStage, initvals_of
+from pymc_lossbayes.robust.draws import evaluate, posterior_of, stacked
 from pymc_lossbayes.sampling.sample import sample_dp
 
 #: The options of ``pm.sample`` that would tie it to the user's own model, or change its result.

@@ -9,11 +9,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_lossbayes._messages import warn
-from pymc_lossbayes.calibration import covariance
-from pymc_lossbayes.calibration.draws import Draws
 from pymc_lossbayes.calibration.gibbs import FlatGibbs
 from pymc_lossbayes.calibration.matched import Matched
 from pymc_lossbayes.calibration.models import LastStage
+from pymc_lossbayes.robust import covariance
+from pymc_lossbayes.robust.draws import Draws
 
 MAX_ITERATIONS = 20
 #: The largest change of log η in one iteration.

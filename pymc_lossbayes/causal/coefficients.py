@@ -11,7 +11,7 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
 from pymc_lossbayes._checks import listing
-from pymc_lossbayes.causal.design import Design
+from pymc_lossbayes.causal.tables.designs import Design
 from pymc_lossbayes.graph.interpreter import Interpreter, is_random
 
 #: The dimension of each vector of coefficients.

@@ -8,10 +8,9 @@ import pymc as pm
 import scipy
 import xarray as xr
 
-from pymc_lossbayes._checks import names
+from pymc_lossbayes._checks import names, seed_sequence
 from pymc_lossbayes._compat import groups_of, inference_data
 from pymc_lossbayes._messages import log
-from pymc_lossbayes._seeds import seed_sequence
 from pymc_lossbayes.calibration import calibrate_eta
 from pymc_lossbayes.causal import results
 from pymc_lossbayes.causal.coefficients import (
@@ -21,10 +20,10 @@ from pymc_lossbayes.causal.coefficients import (
     read_priors,
     without_prior,
 )
-from pymc_lossbayes.causal.logistic import LogisticScore
+from pymc_lossbayes.causal.nuisance.logistic import LogisticScore
+from pymc_lossbayes.causal.nuisance.model import Score
 from pymc_lossbayes.causal.outcome import OutcomeModel
-from pymc_lossbayes.causal.score import Score
-from pymc_lossbayes.causal.study import Study
+from pymc_lossbayes.causal.tables.study import Study
 from pymc_lossbayes.causal.two_stage import sample_two_stages
 
 #: The options that go to ``pm.sample``, and those that shape only the draws to which η is matched.

@@ -8,10 +8,14 @@ from numpy.typing import NDArray
 
 from pymc_lossbayes import losses
 from pymc_lossbayes._checks import listing
-from pymc_lossbayes.causal.aliasing import independent, score_products, without_aliased
 from pymc_lossbayes.causal.coefficients import Coefficients
-from pymc_lossbayes.causal.design import Design
-from pymc_lossbayes.causal.study import Study
+from pymc_lossbayes.causal.tables.designs import (
+    Design,
+    independent,
+    score_products,
+    without_aliased,
+)
+from pymc_lossbayes.causal.tables.study import Study
 from pymc_lossbayes.terms.expectation import Expectation
 from pymc_lossbayes.terms.loss_likelihood import LossLikelihood
 

@@ -6,9 +6,9 @@ from typing import Any
 from pymc_lossbayes._checks import number
 from pymc_lossbayes._compat import InferenceData
 from pymc_lossbayes.causal import gibbs, results
+from pymc_lossbayes.causal.nuisance.propensity import fit_score, warn_of_overlap
 from pymc_lossbayes.causal.outcome import OutcomeModel
-from pymc_lossbayes.causal.propensity import fit_score, warn_of_overlap
-from pymc_lossbayes.causal.study import read_study
+from pymc_lossbayes.causal.tables.study import read_study
 from pymc_lossbayes.causal.two_stage import sample_two_stages
 
 

@@ -10,7 +10,7 @@ import xarray as xr
 from pymc_lossbayes._checks import listing
 from pymc_lossbayes._compat import InferenceData, groups_of, inference_data
 from pymc_lossbayes._messages import log
-from pymc_lossbayes.causal.study import Study, as_list
+from pymc_lossbayes.causal.tables.study import Study, as_list
 from pymc_lossbayes.sampling.sample import sample_dp
 
 EFFECTS = ["ate", "att", "percent_change"]

@@ -20,12 +20,12 @@ from pymc_lossbayes.causal.coefficients import (
     read_priors,
     without_prior,
 )
-from pymc_lossbayes.causal.design import Design
-from pymc_lossbayes.causal.learned import SEPARATING
+from pymc_lossbayes.causal.nuisance.learners import SEPARATING
+from pymc_lossbayes.causal.nuisance.model import Score
 from pymc_lossbayes.causal.outcome import OutcomeModel
-from pymc_lossbayes.causal.score import Score
-from pymc_lossbayes.causal.study import Study
-from pymc_lossbayes.causal.weak_score import WeakScoreStage
+from pymc_lossbayes.causal.outcome_stage import WeakScoreStage
+from pymc_lossbayes.causal.tables.designs import Design
+from pymc_lossbayes.causal.tables.study import Study
 from pymc_lossbayes.problem.problem import CustomStage
 
 

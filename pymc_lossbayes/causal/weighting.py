@@ -12,9 +12,9 @@ from pytensor.tensor import TensorVariable
 
 from pymc_lossbayes._compat import InferenceData
 from pymc_lossbayes.causal import results
-from pymc_lossbayes.causal.propensity import fit_score, warn_of_overlap
-from pymc_lossbayes.causal.score import ScoreTerm
-from pymc_lossbayes.causal.study import Study, read_study
+from pymc_lossbayes.causal.nuisance.model import ScoreTerm
+from pymc_lossbayes.causal.nuisance.propensity import fit_score, warn_of_overlap
+from pymc_lossbayes.causal.tables.study import Study, read_study
 from pymc_lossbayes.terms.loss_likelihood import LossLikelihood
 
 

@@ -1,8 +1,7 @@
 """Random weights from the posterior of a Dirichlet process, and the jackknife's fixed ones."""
 
 from pymc_lossbayes.dirichlet.jackknife import Jackknife, make_jackknife
-from pymc_lossbayes.dirichlet.scheme import Scheme, Weights
-from pymc_lossbayes.dirichlet.table import make_scheme
+from pymc_lossbayes.dirichlet.schemes import Scheme, Weights, make_scheme
 from pymc_lossbayes.dirichlet.units import Units, make_units
 
 __all__ = [

@@ -1,18 +1,22 @@
-"""Copy a graph with some of its variables replaced, and find what depends on what."""
+"""Copy a graph with some of its parts replaced or opened, and find what depends on what."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from typing import Any
 
 import pytensor
 from pymc.logprob.abstract import MeasurableOp
 from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import toposort
+from pytensor.scalar.basic import Add, Identity, Mul, Neg, Sub, TrueDiv
 from pytensor.tensor import special
 from pytensor.tensor.basic import Alloc, ARange, Nonzero, Split
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.extra_ops import Repeat, Unique
+from pytensor.tensor.math import Sum
 from pytensor.tensor.shape import Reshape, Shape, Shape_i
 from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
 
@@ -115,3 +119,42 @@ def _moved_nodes(outputs: Iterable[Variable], sources: Collection[Variable]) -> 
         varying.update(node.outputs)
         nodes.append(node)
     return nodes
+
+
+def summands_of(total: Variable, inputs: Sequence[Variable]) -> Iterator[Variable]:
+    """Tensors whose entries add up to those of a total: ``−λ Σ|b|`` gives ``−λ |b|``."""
+    arguments = total.owner.inputs if total.owner else []
+    if comes_from(total, Sum, Identity, ViewOp):
+        yield from summands_of(arguments[0], inputs)
+    elif total.ndim:
+        yield total
+    elif comes_from(total, Add):
+        for item in arguments:
+            yield from summands_of(item, inputs)
+    elif comes_from(total, Neg, Sub):
+        *kept, negated = arguments
+        yield from (part for item in kept for part in summands_of(item, inputs))
+        yield from (-part for part in summands_of(negated, inputs))
+    elif (scaled := _scaled_argument(total, inputs)) is not None:
+        for part in summands_of(scaled, inputs):
+            yield total.owner.op(*(part if item is scaled else item for item in arguments))
+    else:
+        yield total
+
+
+def _scaled_argument(total: Variable, inputs: Sequence[Variable]) -> Variable | None:
+    """x, if the total is x times a fixed number, or x over one."""
+    if not comes_from(total, Mul, TrueDiv):
+        return None
+    arguments, varying = total.owner.inputs, descendants([total], inputs)
+    moving = [item for item in arguments if item in varying]
+    if len(moving) == 1 and (comes_from(total, Mul) or moving[0] is arguments[0]):
+        return moving[0]
+    return None
+
+
+def marked_node(variable: Variable, marker: type[OpFromGraph]) -> Any:
+    """The marker's node that computes a model variable, behind the copies that give it a name."""
+    while comes_from(variable, Identity, ViewOp):
+        variable = variable.owner.inputs[0]
+    return variable.owner if comes_from(variable, marker) else None

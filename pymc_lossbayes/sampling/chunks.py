@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
 
 from pymc_lossbayes.dirichlet import Scheme
-from pymc_lossbayes.problem.batch import Batch
+from pymc_lossbayes.dirichlet.batch import Batch
 from pymc_lossbayes.problem.problem import Problem
-from pymc_lossbayes.problem.stage import StageDraws
+from pymc_lossbayes.stages.stage import StageDraws
 
 #: The weights that a chunk aims to hold, and the limits on its draws.
 CHUNK_ENTRIES, MIN_DRAWS, MAX_DRAWS = 2**19, 8, 512

@@ -7,22 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from pymc_lossbayes._checks import count, number
+from pymc_lossbayes._checks import RandomSeed, count, number, seed_sequence
 from pymc_lossbayes._compat import InferenceData
+from pymc_lossbayes._messages import progress
 from pymc_lossbayes._parallel import check_workers, run_tasks
-from pymc_lossbayes._progress import progress
-from pymc_lossbayes._seeds import RandomSeed, seed_sequence
 from pymc_lossbayes.dirichlet import make_scheme
-from pymc_lossbayes.problem.columns import row_labels
+from pymc_lossbayes.model.reading import pymc_model
+from pymc_lossbayes.model.rows import row_labels
 from pymc_lossbayes.problem.problem import Problem
-from pymc_lossbayes.problem.reading import pymc_model
-from pymc_lossbayes.sampling import jackknife
+from pymc_lossbayes.sampling import corrections
 from pymc_lossbayes.sampling.chunks import Chunk, Job
-from pymc_lossbayes.sampling.options import check_options, from_process
-from pymc_lossbayes.sampling.outputs import Outputs
-from pymc_lossbayes.sampling.report import announce, warn_of_doubts
-from pymc_lossbayes.sampling.result import assemble, check_size
+from pymc_lossbayes.sampling.doubts import announce, warn_of_doubts
+from pymc_lossbayes.sampling.result import Outputs, assemble, check_size
 from pymc_lossbayes.solvers.objective import Solution
+from pymc_lossbayes.terms.loss_likelihood import loss_terms
 from pymc_lossbayes.terms.truncated_dp import TruncatedDP
 
 
@@ -175,13 +173,13 @@ def sample_dp(
     announce(settings, total)
 
     if correction:
-        sd = jackknife.jackknife_sd(problem, jackknife_seed, cores=cores, executor=executor)
+        sd = corrections.jackknife_sd(problem, jackknife_seed, cores=cores, executor=executor)
     chunks = _run(job, total, weight_seed, cores, executor, progressbar)
     solution = Solution(*map(np.concatenate, zip(*(x.draws.solution for x in chunks), strict=True)))
     disagreed = np.concatenate([chunk.draws.disagreed for chunk in chunks])
     warn_of_doubts(problem, solution, disagreed, total)
     if correction:
-        solution = solution._replace(point=jackknife.rescale(problem, solution, sd))
+        solution = solution._replace(point=corrections.rescale(problem, solution, sd))
     settings["sampling_time"] = time.perf_counter() - began
     chains = min(chains, len(solution.point))
     return assemble(outputs, solution, chunks, chains, settings, np.random.default_rng(output_seed))
@@ -211,3 +209,62 @@ def _run(
         if not finished:
             raise
     return [finished[index] for index in sorted(finished)]
+
+
+def from_process(
+    dp: TruncatedDP, model: Any, alpha: float, base: Any, scheme: str, truncation: int | None
+) -> tuple[float, dict[str, Any], int]:
+    """The `alpha`, `base` and `truncation` that a TruncatedDP stands for."""
+    if not isinstance(dp, TruncatedDP):
+        raise TypeError(f"dp must be an lb.TruncatedDP; got {dp!r}.")
+    given = {
+        "alpha": alpha != 0,
+        "base": base is not None,
+        "truncation": truncation is not None,
+        "scheme": scheme != "exact",
+    }
+    for option, is_given in given.items():
+        if is_given:
+            raise ValueError(
+                f"{option} does not combine with dp, which sets it. Pass only one of them."
+            )
+    if dp.has_data or not isinstance(dp.alpha, float):
+        raise ValueError(
+            f"dp needs a TruncatedDP with a fixed alpha and no data, and {dp.name!r} is not one. "
+            "It is the prior: sample_dp updates it with the term's observed values."
+        )
+    model = pymc_model(model)
+    terms = [*loss_terms(model), *(rv.name for rv in model.observed_RVs)]
+    if len(terms) > 1:
+        raise ValueError(
+            "dp is the prior of a single term, and the model has several. Use alpha and base."
+        )
+    return dp.alpha, dict.fromkeys(terms, dp.base), dp.truncation
+
+
+def check_options(
+    alpha: float, base: Any, base_at: str, correction: str | None, total: int
+) -> None:
+    """Refuse, by name, what does not combine."""
+    if alpha > 0 and base is None:
+        raise ValueError(
+            "alpha above 0 needs a base measure, such as base={'y': pm.Normal.dist(0, 10)}, with "
+            "the name of your term. For the Bayesian bootstrap, leave alpha at 0."
+        )
+    if base_at not in ("fit", "prior"):
+        raise ValueError(f"base_at must be 'fit' or 'prior'; got {base_at!r}.")
+    if base_at == "prior" and base is None:
+        raise ValueError(
+            "base_at='prior' needs a base measure. Pass alpha and base, or leave it out."
+        )
+    if correction not in (None, "jackknife"):
+        raise ValueError(f"correction must be None or 'jackknife'; got {correction!r}.")
+    if correction and alpha > 0:
+        raise ValueError(
+            "correction='jackknife' does not combine with alpha above 0: rescaling to the data's "
+            "own variance would cancel the base measure. Leave one of them out."
+        )
+    if correction and total < corrections.MIN_DRAWS:
+        raise ValueError(
+            f"correction='jackknife' needs at least {corrections.MIN_DRAWS} draws in all."
+        )

@@ -3,7 +3,6 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_lossbayes.solvers.frame import Frame
 from pymc_lossbayes.solvers.l1_quadratic import minimise_l1_quadratic
 from pymc_lossbayes.solvers.objective import (
     CANCELLED,
@@ -11,6 +10,7 @@ from pymc_lossbayes.solvers.objective import (
     GRADIENT,
     HESSIAN,
     TOLERANCE,
+    Frame,
     Objective,
     Solution,
     curved,

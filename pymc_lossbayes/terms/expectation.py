@@ -10,7 +10,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_lossbayes._checks import finite_array, row_indexes
 from pymc_lossbayes.terms.loss_likelihood import loss_terms, warn_of_row_order
-from pymc_lossbayes.terms.marks import ExpectationOp, marked_node
+from pymc_lossbayes.terms.marks import ExpectationOp
 
 
 def Expectation(
@@ -57,13 +57,3 @@ def Expectation(
         mean = inner[0].mean(axis=0)
     op = ExpectationOp(inner, [mean], inline=True)
     return pm.Deterministic(name, op(*inputs), model=model, dims=dims)
-
-
-def expectations(model: pm.Model) -> dict[TensorVariable, TensorVariable]:
-    """The per-row quantity of each Expectation in a model, earlier ones first."""
-    found: dict[TensorVariable, TensorVariable] = {}
-    for variable in model.deterministics:
-        # A Deterministic that only renames an Expectation shares its node.
-        if node := marked_node(variable, ExpectationOp):
-            found.setdefault(node.outputs[0], node.inputs[0])
-    return found

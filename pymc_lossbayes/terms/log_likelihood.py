@@ -9,7 +9,7 @@ from pymc_lossbayes._checks import listing
 from pymc_lossbayes._compat import InferenceData, groups_of, set_group
 from pymc_lossbayes._labelled import SAMPLE_DIMS, dataset
 from pymc_lossbayes._messages import warn
-from pymc_lossbayes.graph.batched import evaluate_draws
+from pymc_lossbayes.graph.interpreter import evaluate_draws
 from pymc_lossbayes.graph.rebuild import rebuild, sources_of
 from pymc_lossbayes.terms.loss_likelihood import loss_terms
 

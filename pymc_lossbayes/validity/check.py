@@ -6,11 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from pymc_lossbayes._checks import count
-from pymc_lossbayes._messages import warn
+from pymc_lossbayes._checks import RandomSeed, count, seed_sequence
+from pymc_lossbayes._messages import progress, warn
 from pymc_lossbayes._parallel import run_tasks
-from pymc_lossbayes._progress import progress
-from pymc_lossbayes._seeds import RandomSeed, seed_sequence
 from pymc_lossbayes.validity.interrupts import noting_interrupts
 from pymc_lossbayes.validity.replicate import Failure, Infer, Placement, Replicate, Simulate
 from pymc_lossbayes.validity.report import ValidityReport

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_lossbayes._compat import as_dataset
-from pymc_lossbayes.problem.parameters import entry_labels
+from pymc_lossbayes.model.parameters import entry_labels
 
 #: ``az.extract`` stacks the first two into the third.
 _SAMPLE_DIMS = ("chain", "draw", "sample")

@@ -89,7 +89,7 @@ def test_ctrl_c_in_the_reference_stops_the_calibration(monkeypatch, find_eta, re
     def interrupted(draws, **options):
         return lb.sample_dp(draws // 2, **options)
 
-    monkeypatch.setattr("pymc_lossbayes.calibration.reference.sample_dp", interrupted)
+    monkeypatch.setattr("pymc_lossbayes.calibration.calibrate.sample_dp", interrupted)
     with pytest.raises(KeyboardInterrupt):
         find_eta(model=regression(*line(50)))
 

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import pymc_lossbayes as lb
-from pymc_lossbayes.calibration.coverage import distance_ratios
+from pymc_lossbayes.calibration.methods.coverage import distance_ratios
 from pymc_lossbayes.dirichlet import make_units
 
 pytestmark = pytest.mark.filterwarnings("ignore:No single eta")

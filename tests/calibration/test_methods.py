@@ -6,8 +6,8 @@ import pytest
 import statsmodels.api as sm
 
 import pymc_lossbayes as lb
-from pymc_lossbayes.calibration.covariance import covariance_root, log_variance
 from pymc_lossbayes.calibration.search import iterate
+from pymc_lossbayes.robust.covariance import covariance_root, log_variance
 
 MATCHING = ["dp", "information", "magnitude"]
 uneven = pytest.mark.filterwarnings("ignore:No single eta")

@@ -5,7 +5,7 @@ from scipy import integrate, optimize, special, stats
 
 import pymc_lossbayes as lb
 from pymc_lossbayes.calibration import sequential
-from pymc_lossbayes.calibration.fitted_rate import fitted_rate
+from pymc_lossbayes.calibration.methods.safe_bayes import fitted_rate
 from pymc_lossbayes.problem.problem import Problem
 
 pytestmark = pytest.mark.filterwarnings("ignore:No single eta")

@@ -6,8 +6,7 @@ import pytest
 from scipy import special, stats
 
 from pymc_lossbayes.problem.problem import Problem
-from pymc_lossbayes.solvers.frame import Frame
-from pymc_lossbayes.solvers.objective import GRADIENT, HESSIAN, VALUE
+from pymc_lossbayes.solvers.objective import GRADIENT, HESSIAN, VALUE, Frame
 
 X = np.random.default_rng(0).uniform(-1, 1, 300)
 exp, invlogit, expit = pm.math.exp, pm.math.invlogit, special.expit

@@ -10,12 +10,10 @@ from pytensor.compile.mode import Mode
 from scipy import sparse
 
 from pymc_lossbayes.elementwise.expression import Unsupported
-from pymc_lossbayes.graph.batched import evaluate_draws
 from pymc_lossbayes.graph.compiled import ValueAndGradient
 from pymc_lossbayes.graph.entries import read_entries
-from pymc_lossbayes.graph.interpreter import Interpreter
-from pymc_lossbayes.graph.rebuild import rebuild
-from pymc_lossbayes.graph.sums import summands_of
+from pymc_lossbayes.graph.interpreter import Interpreter, evaluate_draws
+from pymc_lossbayes.graph.rebuild import rebuild, summands_of
 
 RNG = np.random.default_rng(0)
 X, CUBE = RNG.standard_normal((5, 6)), RNG.standard_normal((4, 5, 2))

@@ -6,8 +6,8 @@ import pytest
 
 import pymc_lossbayes as lb
 from pymc_lossbayes.problem.problem import CustomStage
-from pymc_lossbayes.problem.stage import StageDraws
 from pymc_lossbayes.solvers.objective import Solution
+from pymc_lossbayes.stages.stage import StageDraws
 
 X = np.linspace(1, 2, 6000)
 

@@ -5,8 +5,7 @@ from hypothesis import strategies as st
 from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 
-from pymc_lossbayes.solvers.lasso import cross_validated_lasso, lambda_grid
-from pymc_lossbayes.solvers.lasso_problem import LassoProblem
+from pymc_lossbayes.solvers.lasso import LassoProblem, cross_validated_lasso, lambda_grid
 
 KINDS = ["plain", "discrete", "collinear", "heavy tails", "separable"]
 

@@ -5,7 +5,8 @@ import pytensor
 import pytest
 from scipy import stats
 
-from pymc_lossbayes.terms.truncated_dp import TruncatedDP, find_truncated_dps
+from pymc_lossbayes.model.reading import find_truncated_dps
+from pymc_lossbayes.terms.truncated_dp import TruncatedDP
 
 DATA = np.array([0.5, -1.0, 2.0, 2.0, 4.0])
 

@@ -1,0 +1,37 @@
+"""The ways to choose η, by name."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+from pymc_lossbayes._checks import listing
+from pymc_lossbayes.calibration.methods.coverage import coverage
+from pymc_lossbayes.calibration.methods.dp import dp
+from pymc_lossbayes.calibration.methods.safe_bayes import safe_bayes
+from pymc_lossbayes.calibration.methods.sandwich import information, magnitude
+from pymc_lossbayes.calibration.search import Choice, Setting
+
+#: Each takes a Setting, and its own options by keyword.
+METHODS: dict[str, Callable[..., Choice]] = {
+    "dp": dp,
+    "information": information,
+    "magnitude": magnitude,
+    "coverage": coverage,
+    "safe_bayes": safe_bayes,
+}
+
+
+def make_method(name: str, options: Mapping[str, Any]) -> Callable[[Setting], Choice]:
+    """A method with the options that are not None. It refuses those of another method."""
+    if not isinstance(name, str) or name not in METHODS:
+        raise ValueError(f"method must be one of {listing(map(repr, METHODS))}; got {name!r}.")
+    given = {option: value for option, value in options.items() if value is not None}
+    for option in given:
+        owners = [key for key, x in METHODS.items() if option in inspect.signature(x).parameters]
+        if name not in owners:
+            raise ValueError(
+                f"{option} belongs to method={listing(map(repr, owners))}, and does not combine "
+                f"with method={name!r}. Leave it out."
+            )
+    return partial(METHODS[name], **given)

@@ -1,0 +1,103 @@
+"""The η at which credible sets cover under the bootstrap (Syring and Martin 2019)."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy
+from numpy.typing import NDArray
+
+from pymc_lossbayes._checks import count, listing, probability
+from pymc_lossbayes._messages import warn
+from pymc_lossbayes.calibration import walkers
+from pymc_lossbayes.calibration.search import Choice, Setting, iterate
+from pymc_lossbayes.dirichlet.batch import Batch
+
+#: The most entries of draws, or of weights, to hold at once.
+BLOCK_ENTRIES = 2**22
+#: The share of resamples that may have no posterior.
+MAX_FAILURES = 0.1
+
+
+def coverage(setting: Setting, *, prob: float = 0.95, resamples: int = 200) -> Choice:
+    """Stochastic approximation on one set of resamples, each refitted through all stages."""
+    prob = probability("prob", prob)
+    needed = int(np.ceil(1 / min(prob, 1 - prob) - 1e-9))
+    resamples = count(f"For prob={prob:g}, resamples", resamples, minimum=needed)
+    matched = setting.matched
+    truth = matched.coordinates(matched.at(setting.gibbs.problem.point[None]))[0]
+    if not np.isfinite(truth).all():
+        raise ValueError(
+            f"The minimum puts some of {listing(map(repr, matched.names))} on the boundary of its "
+            "support, which no credible set covers. Leave that variable out by match=."
+        )
+    # The error of the log of a χ² quantile that is estimated from the resamples.
+    radius = scipy.stats.chi2.ppf(prob, matched.size)
+    slope = radius * scipy.stats.chi2.pdf(radius, matched.size)
+    error = np.sqrt(prob * (1 - prob) / resamples) / slope
+    seed = int(setting.rng.integers(2**63))
+
+    def measure(eta: float) -> dict[str, float]:
+        setting.spread(eta)  # It shows in the plot, and the resamples' chains start from its draws.
+        blocks = _posteriors(setting, eta, resamples, seed)
+        ratios = np.concatenate([[], *(distance_ratios(draws, truth, prob) for draws in blocks)])
+        if resamples - len(ratios) > MAX_FAILURES * resamples:
+            raise ValueError(f"{_failed(resamples - len(ratios), resamples)} Use method='dp'.")
+        # A ratio grows in proportion to η, so their quantile tells how far η is off.
+        return {
+            "step": -np.log(np.quantile(ratios, prob, method="weibull")),
+            "error": error,
+            "coverage": (ratios <= 1).mean(),
+            "resamples": len(ratios),
+        }
+
+    choice = iterate(measure, setting.gibbs.natural_eta, within=0.5)
+    if failures := resamples - choice.history["resamples"].iloc[-1]:
+        warn(f"{_failed(failures, resamples)} They are left out, so eta may be too large.")
+    return choice
+
+
+def _posteriors(setting: Setting, eta: float, resamples: int, seed: int) -> Iterator[NDArray]:
+    """Blocks (resamples, draws, p) of the matched coordinates, without the resamples that fail.
+
+    The resamples are made again from the seed for each η, so that they need not all be in memory.
+    """
+    gibbs, matched, problem = setting.gibbs, setting.matched, setting.gibbs.problem
+    rng, chains = np.random.default_rng(seed), max(64, 4 * len(gibbs.free))
+    entries = max(chains * walkers.KEPT * len(problem.point), problem.units.n_rows)
+    block = max(1, BLOCK_ENTRIES // entries)
+    for first in range(0, resamples, block):
+        weights = problem.units.resample(rng, min(block, resamples - first))
+        fits = problem.solve(Batch.of_rows(weights), rng).solution
+        if not fits.converged.any():
+            continue
+        weights = weights[fits.converged]
+        theta, ess = gibbs.sample(eta, fits.point[fits.converged], weights, chains)
+        if not ess.any():
+            continue
+        settled = zip(theta[ess > 0], weights[ess > 0], strict=True)
+        filled = [matched.with_means(x.reshape(-1, x.shape[-1]), own) for x, own in settled]
+        draws = matched.coordinates(matched.at(np.concatenate(filled)))
+        draws = draws.reshape(len(filled), -1, matched.size)
+        if (finite := np.isfinite(draws).all(axis=(1, 2))).any():
+            yield draws[finite]
+
+
+def distance_ratios(draws: NDArray, point: NDArray, prob: float) -> NDArray:
+    """For draws (sets, draws, p), a point's squared distance over that of the credible ellipsoid.
+
+    One half of the draws gives the shape and the other the radius, and then they swap: draws lie
+    too deep inside an ellipsoid that was fitted to themselves.
+    """
+    ratios, halves = [], np.split(draws, 2, axis=1)
+    for own, other in (halves, halves[::-1]):
+        shape = walkers.Proposal.fitted(own, np.ones(len(draws)))
+        radius = np.quantile((shape.whiten(other) ** 2).sum(axis=2), prob, axis=1, method="weibull")
+        ratios.append((shape.whiten(np.tile(point, (len(draws), 1))) ** 2).sum(axis=1) / radius)
+    return np.mean(ratios, axis=0)
+
+
+def _failed(failures: int, resamples: int) -> str:
+    return (
+        f"{failures} of {resamples} resamples have no minimum, or a posterior that could not be "
+        "sampled. A resample may lack a rare level, or have separated classes."
+    )

@@ -1,0 +1,72 @@
+"""Two rates that match traces of the sandwich, and need no draws."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pymc_lossbayes.calibration.search import Choice, Setting
+from pymc_lossbayes.problem.fitted import STEP, curvature, influence
+
+
+class Limit(NamedTuple):
+    """At η = 1 the Gibbs covariance is (nJ)⁻¹ = RᵀR, and the sandwich J⁻¹IJ⁻¹/n is RᵀWR."""
+
+    #: R⁻¹
+    whitener: NDArray
+    #: W
+    sandwich: NDArray
+
+
+def limit(setting: Setting, method: str) -> Limit:
+    """Both by the delta method. The sandwich carries the uncertainty of earlier stages."""
+    problem, matched = setting.gibbs.problem, setting.matched
+    if not all(stage.is_regular for stage in problem.stages):
+        raise ValueError(
+            f"method={method!r} needs a Hessian, and a loss of this model has kinks, as a quantile "
+            "loss does. Use method='dp' or 'coverage', which need none."
+        )
+    own, moves = curvature(problem, problem.stages[-1]), influence(problem)
+
+    def slopes(values: NDArray) -> NDArray:
+        high, low = np.split(matched.coordinates(matched.at(values)), 2)
+        return (high - low) / (2 * STEP)
+
+    def around(axes: NDArray) -> NDArray:
+        return problem.point + STEP * np.concatenate([axes, -axes])
+
+    scale = np.sqrt(setting.gibbs.natural_eta)
+    axes = np.linalg.solve(np.linalg.cholesky(own.hessian), own.basis.T) / scale
+    gibbs = scale * slopes(matched.with_means(around(axes)))
+    root = np.linalg.qr(gibbs, mode="r")
+    if not (np.abs(np.diag(root)) > 0).all():
+        raise ValueError(
+            f"method={method!r} needs the slopes of the matched variables, and at the minimum one "
+            "has none, as with a share of rows above a threshold. Use method='dp'."
+        )
+    whitener = np.linalg.inv(root)
+
+    sd = np.sqrt(np.diag(problem.units.score_covariance(moves)))
+    standard = moves / np.where(sd > 0, sd, 1.0)
+    sandwich = problem.units.score_covariance(standard @ slopes(around(np.diag(sd))) @ whitener)
+    if not np.isfinite(sandwich).all() or np.linalg.matrix_rank(sandwich) < matched.size:
+        raise ValueError(
+            f"method={method!r} needs the sandwich covariance of the matched variables, and it is "
+            "singular, as with a level of one row, or few clusters. Pass match= with fewer."
+        )
+    return Limit(whitener, sandwich)
+
+
+def information(setting: Setting) -> Choice:
+    """``tr(J I⁻¹ J) / tr(J)``. It depends on the parameters' units."""
+    whitener, sandwich = limit(setting, "information")
+    eta = float(np.trace(whitener @ np.linalg.solve(sandwich, whitener.T)) / (whitener**2).sum())
+    return Choice(eta, pd.DataFrame({"eta": [eta]}))
+
+
+def magnitude(setting: Setting) -> Choice:
+    """``p / tr(J⁻¹ I)``."""
+    sandwich = limit(setting, "magnitude").sandwich
+    eta = float(len(sandwich) / np.trace(sandwich))
+    return Choice(eta, pd.DataFrame({"eta": [eta]}))

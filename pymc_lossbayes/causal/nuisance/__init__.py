@@ -1,0 +1,1 @@
+"""Models of the treatment or the outcome, on the way to an effect."""

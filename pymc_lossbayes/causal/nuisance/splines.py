@@ -1,0 +1,109 @@
+"""Penalised cubic splines for the score, with their smoothness chosen by REML."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+from numpy.typing import NDArray
+
+from pymc_lossbayes.causal.tables.designs import Design
+
+
+class LogisticFit(NamedTuple):
+    """A minimum of the logistic loss plus a ridge."""
+
+    coefficients: NDArray
+    loss: float
+    logits: NDArray
+    hessian: NDArray
+    converged: bool
+
+
+def fit_logistic(design: NDArray, labels: NDArray, penalty: NDArray, start: NDArray) -> LogisticFit:
+    """Newton's method, with ``penalty · coefficients² / 2`` added to the summed loss.
+
+    The unpenalised columns should be orthogonal. Under separation, some logits end beyond ±30.
+    """
+
+    def loss(at: NDArray) -> float:
+        return np.logaddexp(0, (1 - 2 * labels) * (design @ at)).sum() + penalty @ at**2 / 2
+
+    point, value = start, loss(start)
+    for _ in range(200):
+        scores = scipy.special.expit(logits := design @ point)
+        gradient = (scores - labels) @ design + penalty * point
+        hessian = design.T * (scores * (1 - scores)) @ design + np.diag(penalty)
+        step = np.linalg.lstsq(hessian, gradient, rcond=1e-15)[0]
+        if step @ gradient < 1e-16:
+            return LogisticFit(point, value, logits, hessian, True)
+        while (reached := loss(point - step)) > value * (1 + 1e-12):
+            step /= 2
+        point, value = point - step, reached
+    return LogisticFit(point, value, design @ point, hessian, False)
+
+
+KNOTS = 10
+#: The range of log λ, for bases whose columns have a mean square of 1 in all.
+_LOG_STRENGTHS = (-12.0, 20.0)
+
+
+def spline_design(smooth: Design, linear: NDArray, treatment: NDArray) -> Design:
+    """The curved parts of all splines, scaled so that their penalty is half the sum of squares.
+
+    `linear` is an orthogonal basis of the unpenalised terms, with the splines' straight parts.
+    """
+    from scipy.optimize import minimize
+
+    bases = [_curves(name, x) for name, x in zip(smooth.labels, smooth.matrix.T, strict=True)]
+    curves, sizes = np.hstack(bases), [basis.shape[1] for basis in bases]
+    criterion = _Reml(np.hstack([linear, curves]), treatment, sizes)
+    start = np.zeros(len(bases))
+    best = minimize(criterion, start, jac=True, bounds=[_LOG_STRENGTHS] * len(bases), tol=1e-11)
+    labels = [
+        f"s({x})[{k}]" for x, size in zip(smooth.labels, sizes, strict=True) for k in range(size)
+    ]
+    return Design(curves * np.repeat(np.exp(-best.x / 2), sizes), labels)
+
+
+def _curves(name: str, values: NDArray) -> NDArray:
+    """A basis of natural cubic splines but for lines, in which ∫ f″² is a sum of squares."""
+    from scipy.interpolate import CubicSpline
+
+    if len(distinct := np.unique(values)) < 3:
+        raise ValueError(
+            f"smooth names {name!r}, which has {len(distinct)} different values, and a curve "
+            "needs 3. Put it in the treatment formula."
+        )
+    knots = np.quantile(distinct, np.linspace(0, 1, min(KNOTS, len(distinct))))
+    knots, values = ((x - distinct[0]) / np.ptp(distinct) for x in (knots, values))
+    cardinal = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
+    # f″ is linear between the knots and 0 at both ends, so ∫ f″² is a form in its inner values.
+    gaps = np.diff(knots)
+    form = np.diag((gaps[:-1] + gaps[1:]) / 3) + np.diag(gaps[1:-1] / 6, -1)
+    root = np.linalg.cholesky(form).T @ cardinal(knots[1:-1], 2)
+    basis = cardinal(values) @ np.linalg.pinv(root)
+    basis -= basis.mean(axis=0)
+    return basis / np.sqrt((basis**2).sum(axis=1).mean())
+
+
+class _Reml:
+    """The negative log marginal likelihood by Laplace's method, and its gradient by log λ."""
+
+    def __init__(self, design: NDArray, labels: NDArray, sizes: list[int]) -> None:
+        self._design, self._labels = design, labels
+        self._start = np.zeros(design.shape[1])
+        owner = np.repeat(np.arange(-1, len(sizes)), [design.shape[1] - sum(sizes), *sizes])
+        #: (splines, columns): which columns each λ penalises.
+        self._blocks = (owner == np.arange(len(sizes))[:, None]).astype(float)
+
+    def __call__(self, log_strengths: NDArray) -> tuple[float, NDArray]:
+        design, penalties = self._design, np.exp(log_strengths)[:, None] * self._blocks
+        fit = fit_logistic(design, self._labels, penalties.sum(axis=0), self._start)
+        self._start, scores = fit.coefficients, scipy.special.expit(fit.logits)
+        inverse, sizes = np.linalg.inv(fit.hessian), self._blocks.sum(axis=1)
+        value = fit.loss + (np.linalg.slogdet(fit.hessian)[1] - sizes @ log_strengths) / 2
+        # λ also moves the Hessian through the fit, by the loss's third derivative.
+        moves = -design @ inverse @ (penalties * fit.coefficients).T
+        skew = scores * (1 - scores) * (1 - 2 * scores) * (design @ inverse * design).sum(axis=1)
+        direct = penalties @ (fit.coefficients**2 + np.diag(inverse)) - sizes
+        return value, (direct + skew @ moves) / 2

@@ -1,0 +1,1 @@
+"""From a data frame and its formulas to arrays."""

@@ -1,0 +1,80 @@
+"""Design matrices with their labels, and the columns that others determine."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_lossbayes._checks import listing
+from pymc_lossbayes._messages import warn
+
+
+class Design(NamedTuple):
+    """A matrix with a row for each unit, and the names of its columns."""
+
+    matrix: NDArray
+    labels: list[str]
+
+    def take(self, kept: NDArray) -> "Design":
+        """The columns in which a mask holds."""
+        return Design(self.matrix[:, kept], [self.labels[at] for at in np.flatnonzero(kept)])
+
+    def beside(self, other: "Design") -> "Design":
+        """With the columns of another design that it does not have yet."""
+        other = other.take(~np.isin(other.labels, self.labels))
+        return Design(np.hstack([self.matrix, other.matrix]), self.labels + other.labels)
+
+
+#: A column is aliased if those before it leave less than this share of its spread.
+TOLERANCE = 1e-7
+#: A column is constant if its spread is less than this share of its size.
+ROUNDING = 1e-13
+#: A score whose range is below this is constant, but for the solver's tolerance.
+CONSTANT = 1e-7
+
+
+def unexplained(matrix: NDArray, weights: NDArray | None = None) -> NDArray:
+    """The share of each column's variance that those before it leave, which is 0 if it is aliased.
+
+    The first column must be the intercept, and gets 1.
+    """
+    weights = np.full(len(matrix), 1 / len(matrix)) if weights is None else weights
+    columns = (matrix - weights @ matrix).T * np.sqrt(weights)
+    spreads = np.linalg.norm(columns, axis=1)
+    floor = np.maximum(TOLERANCE * spreads, ROUNDING * np.sqrt(weights @ matrix**2))
+    shares, rank = np.zeros(len(columns)), 0
+    shares[0] = 1.0
+    for at in range(1, len(columns)):
+        # Gram–Schmidt, with a second pass for the digits that the first one loses.
+        rest = columns[at]
+        for _ in range(2):
+            rest = rest - columns[:rank] @ rest @ columns[:rank]
+        if (length := np.linalg.norm(rest)) > floor[at]:
+            columns[rank], shares[at], rank = rest / length, (length / spreads[at]) ** 2, rank + 1
+    return shares
+
+
+def independent(matrix: NDArray) -> NDArray:
+    """Which columns are no combination of those before them. The first must be the intercept."""
+    return unexplained(matrix) > 0
+
+
+def score_products(scores: NDArray, modifiers: NDArray) -> NDArray:
+    """The score times each modifier. A score that is all but constant is made exactly so."""
+    return (scores[0] if np.ptp(scores) < CONSTANT else scores[:, None]) * modifiers
+
+
+def without_aliased(design: Design, where: str) -> Design:
+    """The design without its aliased columns, which a warning names."""
+    n_rows, width = design.matrix.shape
+    if width >= n_rows:
+        raise ValueError(
+            f"{where} has {width:,} coefficients for {n_rows:,} rows. Use fewer terms, or leave "
+            "the confounders to the score with propensity='lasso'."
+        )
+    if not (kept := independent(design.matrix)).all():
+        warn(
+            f"Dropped {listing(map(repr, design.take(~kept).labels))} from {where}, as aliased: "
+            "constant, or a combination of the terms before. The fit is the same without."
+        )
+    return design.take(kept)

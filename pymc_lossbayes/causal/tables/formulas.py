@@ -1,0 +1,280 @@
+"""A user's formulas: parse them, catch what formulaic would misread, and make their designs."""
+
+import re
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
+from itertools import accumulate, pairwise
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pymc_lossbayes._checks import listing
+from pymc_lossbayes._compat import formula_variables
+from pymc_lossbayes._messages import warn
+from pymc_lossbayes.causal.tables.columns import Columns
+from pymc_lossbayes.causal.tables.designs import Design
+
+INTERCEPT = "Intercept"
+
+
+class Flags(pd.Series):
+    """Numbers that are all 0 or 1, which take the logical operators too.
+
+    Booleans would not do: their sum is their "or".
+    """
+
+    @staticmethod
+    def suit(values: pd.Series) -> bool:
+        """Whether a column holds such numbers."""
+        return values.dtype == np.float64 and bool(((values == 0) | (values == 1)).all())
+
+    def __and__(self, other: Any) -> "Flags":
+        return self._combined(np.logical_and, other)
+
+    def __or__(self, other: Any) -> "Flags":
+        return self._combined(np.logical_or, other)
+
+    def __xor__(self, other: Any) -> "Flags":
+        return self._combined(np.logical_xor, other)
+
+    def __invert__(self) -> "Flags":
+        return Flags(1 - self)
+
+    __rand__ = __and__
+    __ror__ = __or__
+    __rxor__ = __xor__
+
+    def _combined(self, operation: np.ufunc, other: Any) -> "Flags":
+        if not np.isin(other, (0, 1)).all():
+            raise TypeError("&, | and ^ need True and False. Put each comparison in parentheses.")
+        return Flags(operation(self.to_numpy(), np.asarray(other)), dtype=np.float64)
+
+
+class Terms:
+    """A parsed formula, tied to the columns of a frame.
+
+    Attributes
+    ----------
+    columns : dict
+        For each name in it, the frame's spelling of that column.
+    categories : set of str
+        The columns that it wraps in ``C()``.
+    bare : list of str
+        The columns that are factors as they stand, outside any expression.
+    """
+
+    def __init__(self, formula: Any, where: str, frame: Columns) -> None:
+        self._formula, self._where = formula, where
+        self.columns: dict[str, str] = {}
+        self.categories: set[str] = set()
+        self.bare: list[str] = []
+        self.factors = list(dict.fromkeys(x for term in formula for x in term.factors))
+        for factor in self.factors:
+            found = {name: frame.require(name, where) for name in _names_in(factor, frame)}
+            self.columns |= found
+            if factor.eval_method.value == "lookup":
+                self.bare += found.values()
+            if factor.eval_method.value == "python" and factor.expr.startswith("C("):
+                self.categories.update(found.values())
+
+    @classmethod
+    def of_columns(cls, names: Sequence[Any], where: str, frame: Columns) -> "Terms":
+        """An intercept and some columns. Their names never pass through the parser."""
+        from formulaic import SimpleFormula
+        from formulaic.parser.types import Factor, Term
+
+        columns = list(dict.fromkeys(frame.require(name, where) for name in names))
+        refuse_column_named_one(columns, where)
+        factors = [Factor("1", eval_method="literal")]
+        factors += [Factor(name, eval_method="lookup") for name in columns]
+        return cls(SimpleFormula([Term([factor]) for factor in factors]), where, frame)
+
+    def levels(self, values: dict[str, pd.Series]) -> dict[str, pd.Series]:
+        """The columns that it takes as categories."""
+        declared = [x for x in self.bare if isinstance(values[x].dtype, pd.CategoricalDtype)]
+        return {name: values[name] for name in [*declared, *sorted(self.categories)]}
+
+    def design(
+        self, values: dict[str, pd.Series], typed: dict[str, pd.Series], positions: NDArray
+    ) -> Design:
+        """The matrix on some rows, whose `positions` in the frame serve the messages.
+
+        `typed` has the flags and the times, for expressions that numbers and levels do not serve.
+        """
+        if len(self.factors) == 1:  # formulaic would take a millisecond over the intercept.
+            return Design(np.ones((len(positions), 1)), [INTERCEPT])
+        data = {name: values[column] for name, column in self.columns.items()}
+        try:
+            design, undefined = self._compute(self._formula, data, len(positions))
+        except ValueError:
+            # A time that is a factor by itself must stay a category.
+            data |= {
+                name: typed[column]
+                for name, column in self.columns.items()
+                if column in typed and (column not in self.bare or isinstance(typed[column], Flags))
+            }
+            design, undefined = self._compute(self._formula, data, len(positions))
+        if undefined:
+            self._find_undefined(data, positions)
+        if (infinite := ~np.isfinite(design.matrix)).any():
+            first = infinite.any(axis=0).argmax()
+            self._refuse_rows(design.labels[first], positions[infinite[:, first]])
+        return design
+
+    def _compute(
+        self, formula: Any, data: dict[str, pd.Series], n_rows: int
+    ) -> tuple[Design, list[int]]:
+        """The design, and the rows that it lacks because some factor is undefined in them."""
+        from formulaic.errors import FormulaicError
+
+        # A frame would turn flags into plain numbers.
+        flags = {name: x for name, x in data.items() if isinstance(x, Flags)}
+        others = {name: x for name, x in data.items() if name not in flags}
+        frame = pd.DataFrame(others, index=pd.RangeIndex(n_rows))
+        # Told to ignore such rows, formulaic would give an undefined category the first level.
+        undefined: set[int] = set()
+        try:
+            with np.errstate(all="ignore"):
+                found = formula.get_model_matrix(
+                    frame, context=flags, output="numpy", na_action="drop", drop_rows=undefined
+                )
+            matrix = np.array(found, np.float64)
+        except (FormulaicError, TypeError, ValueError) as error:
+            has_times = any(column.dtype.kind in "mM" for column in data.values())
+            hint = " A time needs a unit, as in I((end - start).dt.days)." if has_times else ""
+            raise ValueError(
+                f"{self._where} cannot be computed. Each term must give a number for each row, or "
+                f"a category inside C().{hint} The cause: {error}"
+            ) from error
+        labels = [INTERCEPT, *map(_label, found.model_spec.column_names[1:])]
+        return Design(matrix, labels), sorted(undefined)
+
+    def _find_undefined(self, data: dict[str, pd.Series], positions: NDArray) -> None:
+        from formulaic import SimpleFormula
+        from formulaic.parser.types import Term
+
+        for factor in self.factors:
+            if rows := self._compute(SimpleFormula([Term([factor])]), data, len(positions))[1]:
+                self._refuse_rows(factor.expr, positions[rows])
+
+    def _refuse_rows(self, label: str, positions: NDArray) -> NoReturn:
+        raise ValueError(
+            f"{self._where} has {label!r}, which is infinite or undefined at the row positions "
+            f"{listing(positions)}. Change it, or drop those rows."
+        )
+
+
+def refuse_column_named_one(names: Sequence[str], where: str) -> None:
+    """formulaic tells factors apart by their text, so it would merge that with the intercept."""
+    if "1" in names:
+        raise ValueError(
+            f"{where} uses the column '1', which cannot be told from the intercept. Rename it."
+        )
+
+
+def _names_in(factor: Any, frame: Columns) -> list[str]:
+    if factor.eval_method.value == "python":
+        return _names_in_code(factor.expr, frame)
+    return [factor.expr] if factor.eval_method.value == "lookup" else []
+
+
+def _names_in_code(code: str, frame: Columns) -> list[str]:
+    names = []
+    for name in formula_variables(code, lambda name: frame.find(name) is not None):
+        # formulaic takes what stands before an attribute for a name, as in (end - start).dt.days.
+        is_code = name.startswith("(") and name != code and f"`{name}`" not in code
+        names += _names_in_code(name, frame) if is_code else [name]
+    return names
+
+
+def _label(name: str) -> str:
+    if name == INTERCEPT:
+        return f"`{name}`"
+    # Whole numbers were read as floats, which would show in the labels of their levels.
+    return re.sub(r"(?<=\d)\.0\]", "]", name)
+
+
+#: The kind and the text of each token of a formula.
+Tokens = list[tuple[str, str]]
+
+
+def split_formula(text: Any, where: str, example: str, frame: Columns) -> tuple[Terms, str]:
+    """The left side of a formula, and the text of its right side."""
+    # Text in backticks is a name, whatever it holds.
+    masked = re.sub(r"`[^`]*`", lambda x: "_" * len(x[0]), text) if isinstance(text, str) else ""
+    # Inside a call or braces, a tilde is Python's "not".
+    depths = accumulate((sign in "({[") - (sign in ")}]") for sign in masked)
+    masked = "".join("_" if depth > 0 else x for x, depth in zip(masked, depths, strict=True))
+    if masked.count("~") != 1 or not all(side.strip() for side in masked.split("~")):
+        raise ValueError(f"{where} must be a formula such as {example!r}; got {text!r}.")
+    left, right = text[: masked.index("~")].strip(), text[masked.index("~") + 1 :]
+    if frame.find(left):
+        return Terms.of_columns([left], where, frame), right
+    # "after - before" would be read as the term "after", less a term that is not there.
+    if any(kind == "operator" for kind, _ in _tokens(left, where)):
+        raise ValueError(
+            f"{where} has several terms on its left, {left!r}. Put a name with signs in "
+            "`backticks`, and an outcome's arithmetic inside I(), as in 'I(after - before) ~ x'."
+        )
+    return read_terms(left, where, frame), right
+
+
+def read_terms(text: str, where: str, frame: Columns, taken: Collection[str] = ()) -> Terms:
+    """One side of a formula, with an intercept. A dot stands for all columns but those `taken`."""
+    from formulaic import Formula, SimpleFormula
+
+    tokens = _tokens(text, where)
+    _warn_of_powers(tokens, where)
+    dot = _dot_columns(tokens, where, frame, taken) if ("operator", ".") in tokens else []
+    refuse_column_named_one([*dot, *(name for kind, name in tokens if kind == "name")], where)
+    with _explaining_syntax(where):
+        formula = Formula(text, _context={"__formulaic_variables_available__": dot})
+    if not isinstance(formula, SimpleFormula):
+        raise ValueError(f"{where} has several parts, {text.strip()!r}. Join its terms with +.")
+    if "1" not in map(str, formula):
+        raise ValueError(f"{where} removes the intercept, which the method needs. Leave it in.")
+    return Terms(formula, where, frame)
+
+
+def _tokens(text: str, where: str) -> Tokens:
+    from formulaic.parser import DefaultFormulaParser
+
+    with _explaining_syntax(where):
+        tokens: Any = DefaultFormulaParser(include_intercept=False).get_tokens(text)
+        return [(token.kind.value, token.token) for token in tokens]
+
+
+def _dot_columns(tokens: Tokens, where: str, frame: Columns, taken: Collection[str]) -> list[str]:
+    """What a dot stands for, spelled as in the formula, so that ``. - x`` removes x or fails."""
+    if frame.unnamed:
+        raise ValueError(
+            f"{where} has a dot for all other columns, but the names of some are not strings: "
+            f"{listing(map(repr, frame.unnamed))}. Pass data.rename(columns=str), or drop them."
+        )
+    respelled = [name for kind, name in tokens if kind == "name" and name not in frame.names]
+    spellings = {frame.require(name, where): name for name in respelled}
+    return [spellings.get(name, name) for name in frame.names if name not in taken]
+
+
+def _warn_of_powers(tokens: Tokens, where: str) -> None:
+    for (kind, base), following in pairwise(tokens):
+        if kind in ("name", "python") and following in [("operator", "**"), ("operator", "^")]:
+            warn(
+                f"{where} has {following[1]} after {base!r}, which crosses it with itself and adds "
+                "no term. Put a power inside I(), as in I(x**2)."
+            )
+
+
+@contextmanager
+def _explaining_syntax(where: str) -> Iterator[None]:
+    from formulaic.errors import FormulaicError
+
+    try:
+        yield
+    except (FormulaicError, SyntaxError) as error:
+        raise ValueError(
+            f"{where} is not a valid formula. Put names with spaces or signs in `backticks`. "
+            f"The cause: {error}"
+        ) from error

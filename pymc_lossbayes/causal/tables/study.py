@@ -1,0 +1,230 @@
+"""A data frame and its formulas, checked and turned into arrays."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pymc_lossbayes._checks import listing, misordered, row_indexes
+from pymc_lossbayes._messages import warn
+from pymc_lossbayes.causal.tables.arms import code_arms
+from pymc_lossbayes.causal.tables.columns import Columns, as_confounder, as_numbers, as_times
+from pymc_lossbayes.causal.tables.designs import Design
+from pymc_lossbayes.causal.tables.formulas import Flags, Terms, read_terms, split_formula
+from pymc_lossbayes.dirichlet.labels import spelled_alike
+
+OUTCOME, TREATMENT = "The outcome formula", "The treatment formula"
+
+
+class Study(NamedTuple):
+    """The rows that are used. The first column of each design is the intercept."""
+
+    outcome_name: str
+    outcome: NDArray
+    treatment_name: str
+    #: 1 in the treated rows, and 0 in the others.
+    treatment: NDArray
+    treated_level: Any
+    outcome_design: Design
+    score_design: Design
+    modifiers: Design
+    #: The columns that get splines. They have no intercept.
+    smooth: Design
+    #: ``cluster`` and ``strata``, where given.
+    groups: dict[str, Any]
+    #: Where the rows are in the frame.
+    positions: NDArray
+    n_dropped: int
+    #: The columns that the score takes as categories.
+    score_levels: dict[str, pd.Series]
+
+
+def read_study(
+    data: Any,
+    outcome: Any,
+    treatment: Any,
+    *,
+    outcome_is_column: bool = False,
+    modifiers: Any = None,
+    smooth: Any = None,
+    treated: Any = None,
+    missing: str = "raise",
+    cluster: Any = None,
+    strata: Any = None,
+) -> Study:
+    """Read everything that an analysis needs. The arguments are those of ``ps_regression``."""
+    frame = Columns(data)
+    if outcome_is_column:
+        response, confounders = Terms.of_columns([outcome], "outcome", frame), "1"
+    else:
+        response, confounders = split_formula(outcome, OUTCOME, "y ~ x1 + x2", frame)
+    arm_column, predictors = _split_treatment(treatment, frame)
+    groups = {key: x for key, x in {"cluster": cluster, "strata": strata}.items() if x is not None}
+    _warn_of_row_order(data, groups)
+    labels = {key: frame.require(x, key) for key, x in groups.items() if isinstance(x, str)}
+    taken = [arm_column, *response.columns.values(), *labels.values()]
+    sides = {
+        "the outcome formula": read_terms(confounders, OUTCOME, frame, taken),
+        "the treatment formula": read_terms(predictors, TREATMENT, frame, taken),
+        "modifiers": _listed_terms(modifiers, "modifiers", frame, taken),
+        "smooth": Terms.of_columns(as_list(smooth), "smooth", frame),
+    }
+    _check_roles(sides, response, arm_column)
+
+    covariates = list(dict.fromkeys(x for terms in sides.values() for x in terms.columns.values()))
+    categories = {name for terms in sides.values() for name in terms.categories}
+    values, positions = _read_rows(
+        frame, taken + covariates, {*categories, *labels.values()}, missing
+    )
+    coded, level = code_arms(arm_column, values[arm_column], treated)
+    for key, given in groups.items():
+        own = values[labels[key]] if key in labels else _labels(key, given, frame.n_rows)[positions]
+        groups[key] = np.asarray(own)
+    times = {name: x for name in values if (x := as_times(values[name])) is not None}
+    typed = times | {name: Flags(x) for name, x in values.items() if Flags.suit(x)}
+    left = response.design(_with_numbers(response, values, "The outcome") | times, typed, positions)
+    smoothed = sides["smooth"].design(
+        _with_numbers(sides["smooth"], values, "smooth"), typed, positions
+    )
+    # A time inside an expression, such as when.dt.year, is not split into levels.
+    unchecked = categories | set(times).difference(*(terms.bare for terms in sides.values()))
+    for name in covariates:
+        values[name] = as_confounder(name, values[name], unchecked)
+        _warn_of_levels(name, values[name])
+
+    outcome_name, outcomes = _single_outcome(left)
+    *formulas, _ = sides.values()
+    outcome_design, score_design, modifying = (x.design(values, typed, positions) for x in formulas)
+    return Study(
+        outcome_name=outcome_name,
+        outcome=outcomes,
+        treatment_name=arm_column,
+        treatment=coded,
+        treated_level=bool(level) if frame.is_boolean(arm_column) else level,
+        outcome_design=outcome_design,
+        score_design=score_design,
+        modifiers=modifying,
+        smooth=Design(smoothed.matrix[:, 1:], smoothed.labels[1:]),
+        groups=groups,
+        positions=positions,
+        n_dropped=frame.n_rows - len(positions),
+        score_levels=sides["the treatment formula"].levels(values),
+    )
+
+
+def as_list(names: Any) -> list[Any]:
+    """No name, one or several."""
+    if names is None:
+        return []
+    return list(names) if np.iterable(names) and not isinstance(names, str) else [names]
+
+
+def _split_treatment(formula: Any, frame: Columns) -> tuple[str, str]:
+    """The treatment's column, and the text of the formula's right side."""
+    arms, predictors = split_formula(formula, TREATMENT, "d ~ x1 + x2", frame)
+    if [factor.eval_method.value for factor in arms.factors] != ["literal", "lookup"]:
+        raise ValueError(f"{TREATMENT} needs one column on its left, as in 'd ~ x1 + x2'.")
+    (column,) = arms.columns.values()
+    return column, predictors
+
+
+def _single_outcome(left: Design) -> tuple[str, NDArray]:
+    if len(left.labels) != 2:
+        raise ValueError(f"{OUTCOME} needs one column of numbers on its left, as in 'y ~ x1 + x2'.")
+    name, values = left.labels[1], left.matrix[:, 1].copy()
+    if np.ptp(values) == 0:
+        raise ValueError(
+            f"The outcome {name!r} is {values[0]:g} in every row, so there is no effect to "
+            "estimate. See whether it is the right column."
+        )
+    return name, values
+
+
+def _listed_terms(given: Any, where: str, frame: Columns, taken: list[str]) -> Terms:
+    """Columns by name, or the right side of a formula."""
+    if isinstance(given, str) and not frame.find(given):
+        return read_terms(given, where, frame, taken)
+    return Terms.of_columns(as_list(given), where, frame)
+
+
+def _check_roles(sides: dict[str, Terms], response: Terms, arm_column: str) -> None:
+    outcomes = list(response.columns.values())
+    if arm_column in outcomes:
+        raise ValueError(f"{arm_column!r} is both the outcome and the treatment. Name two columns.")
+    for where, terms in sides.items():
+        if arm_column in terms.columns.values():
+            raise ValueError(
+                f"The treatment {arm_column!r} is among the confounders, in {where}. Remove it. "
+                "It joins the outcome's model by itself, and modifiers= gives its interactions."
+            )
+        # An outcome such as I(after - before) may be adjusted for one of its parts.
+        if outcomes and set(outcomes) <= set(terms.columns.values()):
+            raise ValueError(
+                f"The outcome {listing(map(repr, outcomes))} is among the confounders, in "
+                f"{where}. Remove it: a confounder comes before the treatment."
+            )
+
+
+def _read_rows(
+    frame: Columns, names: list[str], labels: set[str], missing: str
+) -> tuple[dict[str, pd.Series], NDArray]:
+    """Some columns in the rows that are used, and the positions of those rows."""
+    values = {
+        x: (frame.read_labels if x in labels else frame.read)(x) for x in dict.fromkeys(names)
+    }
+    positions = _complete_rows(values, missing)
+    if len(positions) < frame.n_rows:
+        values = {name: x.iloc[positions].reset_index(drop=True) for name, x in values.items()}
+    return values, positions
+
+
+def _complete_rows(values: dict[str, pd.Series], missing: str) -> NDArray:
+    if missing not in ("raise", "drop"):
+        raise ValueError(f"missing must be 'raise' or 'drop'; got {missing!r}.")
+    absent = {name: column.isna().to_numpy() for name, column in values.items()}
+    incomplete = np.any(list(absent.values()), axis=0)
+    counts = listing((f"{x.sum():,} in {name!r}" for name, x in absent.items() if x.any()), 30)
+    if incomplete.all():
+        raise ValueError(f"Every row has missing values: {counts}. Use fewer columns.")
+    if incomplete.any() and missing == "raise":
+        raise ValueError(
+            f"data has missing values: {counts}. Fill them in, or pass missing='drop' to leave out "
+            f"those {incomplete.sum():,} of {len(incomplete):,} rows."
+        )
+    return np.flatnonzero(~incomplete)
+
+
+def _labels(option: str, given: Any, n_rows: int) -> NDArray:
+    # NumPy would hide a missing label: as the text "nan" in a list, or by dropping a mask.
+    labels = np.asarray(given, None if hasattr(given, "dtype") else object)
+    if np.ma.is_masked(given):
+        labels = np.array(given.tolist(), object)
+    if labels.shape != (n_rows,):
+        raise ValueError(
+            f"{option} must name a column, or give a label for each of the {n_rows:,} rows of "
+            f"data; got shape {labels.shape}."
+        )
+    return labels
+
+
+def _with_numbers(terms: Terms, values: dict[str, pd.Series], where: str) -> dict[str, pd.Series]:
+    # Inside an expression, such as I(status == 'dead'), a column may hold anything.
+    return values | {name: as_numbers(name, values[name], where) for name in terms.bare}
+
+
+def _warn_of_row_order(data: Any, groups: dict[str, Any]) -> None:
+    for message in misordered(row_indexes({"data": data}), row_indexes(groups)):
+        warn(message)
+
+
+def _warn_of_levels(name: str, column: pd.Series) -> None:
+    """A single level gives no column, and a mistyped one its own: no later check sees either."""
+    levels = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else []
+    if len(levels) == 1:
+        warn(f"Dropped {name!r}, as aliased: it is {levels[0]!r} in every row.")
+    if alike := spelled_alike(list(levels)):
+        warn(
+            f"The column {name!r} has levels that are spelled almost alike, and each gets its own "
+            f"coefficient: {listing(map(repr, alike))}. Merge those that mean the same."
+        )

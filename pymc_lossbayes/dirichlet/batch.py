@@ -1,0 +1,70 @@
+"""The distributions of a chunk of draws."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+class Batch(NamedTuple):
+    """Weights on the rows and on base atoms, which in each draw sum to 1.
+
+    An atom is a copy of a row in which some inputs have other values.
+    """
+
+    #: (draws, n_rows)
+    rows: NDArray
+    #: (draws, n_atoms)
+    atoms: NDArray
+    #: (draws, n_atoms): the row that each atom copies.
+    atom_rows: NDArray
+    #: For each replaced input, (draws, n_atoms, ...): its values.
+    atom_values: Mapping[Any, NDArray]
+
+    @classmethod
+    def of_rows(cls, weights: NDArray) -> "Batch":
+        """A batch without atoms, from one vector of weights or several."""
+        weights = np.atleast_2d(weights)
+        return cls(weights, weights[:, :0], np.empty((len(weights), 0), int), {})
+
+    @property
+    def size(self) -> int:
+        """The number of draws."""
+        return len(self.rows)
+
+    def take(self, draws: NDArray | slice) -> "Batch":
+        """Some of the draws."""
+        values = {key: value[draws] for key, value in self.atom_values.items()}
+        return Batch(self.rows[draws], self.atoms[draws], self.atom_rows[draws], values)
+
+    def folded(self) -> NDArray:
+        """The rows' weights, with each atom's added to the row that it copies."""
+        weights = self.rows.copy()
+        np.add.at(weights, (np.arange(self.size)[:, None], self.atom_rows), self.atoms)
+        return weights
+
+    def rounds(
+        self, draw: int, data: Mapping[Any, NDArray]
+    ) -> Iterator[tuple[dict[Any, NDArray], NDArray]]:
+        """One draw as weighted data sets: first the rows, then atoms in their rows' place."""
+        yield dict(data), self.rows[draw]
+        if self.atoms.size == 0:
+            return
+        present = np.flatnonzero(self.atoms[draw])
+        turn = turns(self.atom_rows[draw, present])
+        for chosen in (present[turn == k] for k in range(turn.max(initial=-1) + 1)):
+            rows, weights = self.atom_rows[draw, chosen], np.zeros(self.rows.shape[1])
+            weights[rows] = self.atoms[draw, chosen]
+            replaced = {key: value.copy() for key, value in data.items()}
+            for key, values in self.atom_values.items():
+                replaced[key][rows] = values[draw, chosen]
+            yield replaced, weights
+
+
+def turns(rows: NDArray) -> NDArray:
+    """For each entry of a vector, how many equal ones come before it."""
+    order = np.argsort(rows, kind="stable")
+    result = np.empty(len(rows), int)
+    result[order] = np.arange(len(rows)) - np.searchsorted(rows[order], rows[order])
+    return result

@@ -1,0 +1,1 @@
+"""A term as numbers: formulas of linear predictors where it has them, or else a compiled graph."""

@@ -1,0 +1,1 @@
+"""A PyMC or Bambi model, read once: its terms, parameters, rows and base measure."""

@@ -1,0 +1,209 @@
+"""The base measure: which inputs its atoms replace, and how their values are drawn."""
+
+from collections.abc import Callable, Mapping, Sequence
+from graphlib import CycleError, TopologicalSorter
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pymc.distributions.shape_utils import change_dist_size
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.scalar.basic import Cast
+from pytensor.tensor.shape import SpecifyShape
+
+from pymc_lossbayes._checks import listing, names
+from pymc_lossbayes._compat import COMPOUND_DISTRIBUTIONS
+from pymc_lossbayes.dirichlet.batch import turns
+from pymc_lossbayes.graph.interpreter import Interpreter, is_random
+from pymc_lossbayes.graph.rebuild import comes_from, rebuild, sources_of
+from pymc_lossbayes.model.reading import Term
+
+
+class Replaced(NamedTuple):
+    """One entry of ``base``."""
+
+    name: str
+    dist: Variable
+    #: The variable that holds the data in the model, and our input in its place.
+    holder: Variable
+    variable: Variable
+    values: NDArray
+
+
+def read_base(model: pm.Model, terms: Sequence[Term], base: Any) -> list[Replaced]:
+    """The entries of ``base``, checked against the model."""
+    if not isinstance(base, Mapping) or not base:
+        example = f"{{{terms[0].name!r}: pm.Normal.dist(0, 10)}}"
+        raise TypeError(f"base must map names to distributions, as in {example}; got {base!r}.")
+    holders = {item.name: item for item in model.data_vars}
+    holders |= {term.name: _behind_casts(term.observed) for term in terms}
+    discrete = {holders[x.name]: x.name for x in terms if x.observed.dtype.startswith("int")}
+    chosen, n_rows = names("base", base, list(holders), "term or pm.Data"), len(terms[0].values)
+    found: list[Replaced] = []
+    for name, dist in zip(chosen, base.values(), strict=True):
+        if not isinstance(dist, Variable) or not is_random(dist) or dist in model.basic_RVs:
+            raise TypeError(
+                f"base[{name!r}] must be an unnamed distribution, such as pm.Normal.dist(0, 10); "
+                f"got {dist!r}."
+            )
+        holder, values = holders[name], np.asarray(Interpreter()(holders[name]))
+        if any(holder is other.holder for other in found):
+            raise ValueError(
+                f"base names the values of {name!r} twice: as a term and as pm.Data. Keep one."
+            )
+        if values.shape[:1] != (n_rows,):
+            raise ValueError(
+                f"base names {name!r}, which has shape {values.shape} and so not one value for "
+                f"each of the {n_rows} rows."
+            )
+        continuous = dist.dtype.startswith("float")
+        if continuous and holder in discrete:
+            raise ValueError(
+                f"base[{name!r}] is continuous, and the loss of {discrete[holder]!r} is not finite "
+                "between whole numbers. Use a discrete distribution."
+            )
+        dtype = "float64" if continuous or holder.dtype.startswith("float") else "int64"
+        variable = holder.type.clone(dtype=dtype)(name)
+        found.append(Replaced(name, dist, holder, variable, values.astype(dtype)))
+    return found
+
+
+def _behind_casts(variable: Variable) -> Variable:
+    """The pm.Data that an observed value merely converts, or else the value itself."""
+    inner = variable
+    while comes_from(inner, Cast, SpecifyShape):
+        inner = inner.owner.inputs[0]
+    return inner if isinstance(inner, SharedVariable) else variable
+
+
+class BaseMeasure:
+    """Draws the values of base atoms, given the rows that they copy.
+
+    Parameters
+    ----------
+    replaced
+        The inputs, each with its distribution.
+    replacements
+        What stands for the model's data and observed variables.
+    parameters
+        The model's free variables, with a value for each.
+    checks
+        By name, a check of the values that raises.
+    """
+
+    def __init__(
+        self,
+        replaced: Sequence[Replaced],
+        replacements: Mapping[Variable, Variable],
+        parameters: Mapping[Variable, NDArray],
+        checks: Mapping[str, Callable[[NDArray], None]],
+    ) -> None:
+        self.names = {item.variable: item.name for item in replaced}
+        data = {item.variable: item.values for item in replaced}
+        self._data, self._checks, self._count = data, checks, pt.lscalar("count")
+        self._pools, self._per_row, needs = {}, {}, {}
+        evaluate = Interpreter({**parameters, **data}, np.random.default_rng(0))
+        for name, dist, _, variable, _ in replaced:
+            (dist,) = rebuild([dist], {**replacements, **{rv: rv for rv in parameters}})
+            _check_single(name, dist, parameters)
+            self._per_row[variable] = _is_per_row(
+                name, np.shape(evaluate(dist)), data[variable].shape
+            )
+            self._pools[variable] = change_dist_size(dist, (self._count,), expand=True)
+            needs[variable] = sources_of(dist, [*data, *parameters]) & set(data) - {variable}
+        read = set(ancestors(self._pools.values(), blockers=parameters))
+        #: The model's free variables inside the distributions.
+        self.parameters = sorted(read & set(parameters), key=lambda rv: rv.name)
+        try:
+            by_name = dict(sorted(needs.items(), key=lambda item: self.names[item[0]]))
+            self._needs = {key: needs[key] for key in TopologicalSorter(by_name).static_order()}
+        except CycleError:
+            raise ValueError(
+                f"The distributions of {listing(map(repr, self.names.values()))} in `base` depend "
+                "on each other. Let one of them be marginal."
+            ) from None
+
+    def draw(
+        self, rng: np.random.Generator, rows: NDArray, parameters: Mapping[Variable, NDArray] | None
+    ) -> dict[Variable, NDArray]:
+        """The atoms' values, at given parameters, or else at one prior draw for each draw."""
+        if parameters is not None or not self.parameters:
+            values = self._draw(rng, rows.ravel(), parameters or {})
+        else:
+            each = [self._draw(rng, own, self._prior_draw(rng)) for own in rows]
+            values = {key: np.concatenate([item[key] for item in each]) for key in self._needs}
+        for key, value in values.items():
+            name = self.names[key]
+            if not np.isfinite(value).all():
+                raise ValueError(
+                    f"base[{name!r}] gives atoms that are not finite. Check its parameters."
+                )
+            if name in self._checks:
+                self._checks[name](value)
+        return {key: value.reshape(*rows.shape, *value.shape[1:]) for key, value in values.items()}
+
+    def _prior_draw(self, rng: np.random.Generator) -> dict[Variable, NDArray]:
+        evaluate, values = Interpreter(rng=rng), {}
+        for rv in self.parameters:
+            try:
+                values[rv] = evaluate(rv)
+            except NotImplementedError:
+                raise ValueError(
+                    f"base_at='prior' draws {rv.name!r} from its prior, which is improper. Give it "
+                    "a proper prior, or use base_at='fit'."
+                ) from None
+        return values
+
+    def _draw(
+        self, rng: np.random.Generator, rows: NDArray, parameters: Mapping[Variable, NDArray]
+    ) -> dict[Variable, NDArray]:
+        values: dict[Variable, NDArray] = {}
+        turn = turns(rows) if any(self._per_row.values()) else rows
+
+        def pool(key: Variable, count: int, data: Mapping[Variable, NDArray]) -> NDArray:
+            givens = {**parameters, **self._data, **data, self._count: np.int64(count)}
+            return Interpreter(givens, rng)(self._pools[key]).astype(key.dtype)
+
+        for key, needs in self._needs.items():
+            if not self._per_row[key]:
+                values[key] = pool(key, len(rows), {})
+            elif not needs:
+                values[key] = pool(key, turn.max() + 1, {})[turn, rows]
+            else:
+                # Its parameters read the atom's other values, which take their row's place in turn.
+                values[key] = self._data[key][rows]
+                for chosen in (turn == k for k in range(turn.max() + 1)):
+                    data = {other: self._data[other].copy() for other in needs}
+                    for other, column in data.items():
+                        column[rows[chosen]] = values[other][chosen]
+                    values[key][chosen] = pool(key, 1, data)[0, rows[chosen]]
+        return values
+
+
+def _check_single(name: str, dist: Variable, parameters: Mapping[Variable, NDArray]) -> None:
+    """An unnamed random parameter would be drawn once, and shared by all atoms."""
+
+    def unnamed(variable: Variable) -> bool:
+        return is_random(variable) and variable not in parameters
+
+    inputs = dist.owner.inputs
+    if isinstance(dist.owner.op, COMPOUND_DISTRIBUTIONS):
+        inputs = [x for item in inputs for x in (item.owner.inputs if unnamed(item) else [item])]
+    if any(map(unnamed, ancestors(inputs, blockers=parameters))):
+        raise ValueError(
+            f"base[{name!r}] has a parameter that is itself an unnamed distribution. Write it as "
+            "one distribution, with pm.Mixture.dist or pm.CustomDist.dist(dist=...)."
+        )
+
+
+def _is_per_row(name: str, shape: tuple[int, ...], wanted: tuple[int, ...]) -> bool:
+    if shape not in (wanted, wanted[1:]):
+        raise ValueError(
+            f"base[{name!r}] has shape {shape}. It must have that of one row of {name!r}, "
+            f"{wanted[1:]}, or that of all its rows, {wanted}. Pass shape= to .dist()."
+        )
+    return shape == wanted

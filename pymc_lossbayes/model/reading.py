@@ -1,0 +1,215 @@
+"""Find in a model its terms, its other Potentials and its free variables."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pymc.logprob.basic import conditional_logp
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.scalar import Cast
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.type import TensorType
+
+from pymc_lossbayes._checks import finite_array, listing, names, rows_where
+from pymc_lossbayes._compat import is_bambi, uses_minibatch
+from pymc_lossbayes._messages import warn
+from pymc_lossbayes.graph.interpreter import Interpreter
+from pymc_lossbayes.graph.rebuild import comes_from, marked_node, rebuild
+from pymc_lossbayes.terms.loss_likelihood import LossTerm, loss_terms
+from pymc_lossbayes.terms.marks import ExpectationOp
+from pymc_lossbayes.terms.truncated_dp import _PriorWeights
+
+
+class Term(NamedTuple):
+    """A loss term or an observed variable."""
+
+    name: str
+    source: LossTerm | Variable
+    #: The variable that holds its observed values, and those values.
+    observed: Variable
+    values: NDArray
+    eta: float = 1.0
+    frequencies: NDArray | None = None
+
+    def loss(self, replacements: Mapping[Variable, Variable]) -> Variable:
+        """Its loss for each row, before η, with some of the model's variables replaced."""
+        if isinstance(self.source, LossTerm):
+            return rebuild([self.source.loss], replacements)[0]
+        return -log_density(self.source, replacements)
+
+
+def pymc_model(model: Any) -> pm.Model:
+    """The PyMC model of the context, the given one, or the one inside a Bambi model."""
+    if not is_bambi(model):
+        if model is not None and not isinstance(model, pm.Model):
+            raise TypeError(f"model must be a PyMC or a Bambi model; got {model!r}.")
+        return pm.modelcontext(model)
+    if not model.built:
+        model.build()
+    for rv in model.backend.model.observed_RVs:
+        column = model.data.get(rv.name)
+        if "int" in rv.dtype and column is not None and column.dtype.kind == "f":
+            given = column.to_numpy(float, na_value=np.nan)
+            # Some families code the values as levels, which loses nothing.
+            used = Interpreter()(model.backend.model.rvs_to_values[rv])
+            if np.isin(used, np.trunc(given)).all():
+                _warn_of_truncation(rv.name, given)
+    return model.backend.model
+
+
+def _warn_of_truncation(name: str, given: NDArray) -> None:
+    if (fractional := np.abs(given - np.trunc(given)) > 0).any():
+        warn(
+            f"observed of {name!r} has fractions in {rows_where(fractional)}, such as "
+            f"{float(given[fractional][0])}, which PyMC truncates for a discrete likelihood. The "
+            "fit is that of the truncated values. To keep the fractions, use lb.LossLikelihood "
+            "with lb.losses.poisson or lb.losses.logistic. If they are rounding, round the data."
+        )
+
+
+def _before_cast(observed: Variable) -> Variable:
+    """The data that PyMC converted to a likelihood's type. Of a plain array it keeps no trace."""
+    while comes_from(observed, Cast):
+        (observed,) = observed.owner.inputs
+    return observed
+
+
+def log_density(rv: Variable, replacements: Mapping[Variable, Variable]) -> Variable:
+    """A variable's log-density at its own replacement, given its parents' replacements."""
+    node = rv.owner.clone_with_new_inputs(rebuild(rv.owner.inputs, replacements), strict=False)
+    together = [item for item in rv.owner.outputs if item in replacements]
+    if len(together) == 1:
+        density = pm.logp(node.outputs[rv.index], replacements[rv], warn_rvs=False)
+        return rebuild([density[0] if isinstance(density, list | tuple) else density], {})[0]
+    # Variables that a marginalised one ties together: the first has their joint density.
+    values = {node.outputs[item.index]: replacements[item].type() for item in together}
+    densities = conditional_logp(values, warn_rvs=False)
+    given = dict(zip(values.values(), (replacements[item] for item in together), strict=True))
+    (density,) = rebuild([densities[values[node.outputs[rv.index]]]], given)
+    return density if rv is together[0] else density + pt.zeros(replacements[rv].shape)
+
+
+def read_terms(model: pm.Model) -> list[Term]:
+    """The model's terms, checked, in the order of their names."""
+    evaluate, terms = Interpreter(), []
+    for item in [*model.basic_RVs, *model.potentials]:
+        if not isinstance(item.type, TensorType):
+            raise ValueError(
+                f"{item.name!r} comes from pymc.dims, which is not supported. Use pm.* with dims=."
+            )
+    for name, term in loss_terms(model).items():
+        term.check(evaluate)
+        values, weights = evaluate(term.observed), evaluate(term.weights)
+        frequencies = np.broadcast_to(weights, len(values)) if np.any(weights != 1) else None
+        terms.append(
+            Term(name, term, term.observed, values, float(evaluate(term.eta)), frequencies)
+        )
+    for rv in model.observed_RVs:
+        observed = model.rvs_to_values[rv]
+        name = rv.name.removesuffix("_observed")
+        if f"{name}_unobserved" in model.named_vars:
+            raise ValueError(
+                f"observed of {name!r} has missing values, which PyMC would impute. A loss cannot: "
+                "drop those rows from every input, or fill them in."
+            )
+        if uses_minibatch([rv, observed]):
+            raise ValueError(
+                f"{rv.name!r} uses a minibatch or total_size. Pass all the data, without either."
+            )
+        values = np.asarray(evaluate(observed))
+        given = finite_array(f"observed of {rv.name!r}", evaluate(_before_cast(observed)))
+        if values.dtype.kind != "f":
+            _warn_of_truncation(rv.name, given)
+        # After pm.observe, it may be a function of a distribution, which has no ndim_supp.
+        if values.ndim <= getattr(rv.owner.op, "ndim_supp", 0) or values.size == 0:
+            raise ValueError(
+                f"observed of {rv.name!r} has no rows: its shape is {values.shape}. Each row must "
+                "be one independent observation."
+            )
+        terms.append(Term(rv.name, rv, observed, values))
+    if not terms:
+        potentials = f" The Potential {listing(repr(x.name) for x in model.potentials)} is neither."
+        raise ValueError(
+            "The model has nothing to minimise: it needs an lb.LossLikelihood or an observed "
+            f"variable.{potentials if model.potentials else ''}"
+        )
+    if len({len(term.values) for term in terms}) > 1:
+        counts = listing(f"{term.name!r} has {len(term.values)}" for term in terms)
+        raise ValueError(
+            f"All terms must share their rows, since they share the weights, but {counts}."
+        )
+    return sorted(terms, key=lambda term: term.name)
+
+
+def shared_frequencies(terms: Sequence[Term]) -> NDArray | None:
+    """The frequency weights, which all terms must share."""
+    first = next((term for term in terms if term.frequencies is not None), None)
+    if first is None or first.frequencies is None:
+        return None
+    for term in terms:
+        if term.frequencies is None or not np.array_equal(term.frequencies, first.frequencies):
+            raise ValueError(
+                f"{first.name!r} and {term.name!r} have different frequency weights, but they "
+                "share their rows. Make each an lb.LossLikelihood with the same weights=."
+            )
+    return first.frequencies
+
+
+def read_penalties(model: pm.Model, penalties: Any) -> list[Variable]:
+    """The Potentials named as penalties. Any other that is no loss term is refused."""
+    others = [item.name for item in model.potentials if item.name not in loss_terms(model)]
+    chosen = names("penalties", penalties or (), others, "plain Potential")
+    if unknown := [name for name in others if name not in chosen]:
+        raise ValueError(
+            f"The Potential {listing(map(repr, unknown))} may be a likelihood, which left "
+            "unweighted would shrink the intervals. If it is one, write it with "
+            f"lb.LossLikelihood. If it is a penalty or a prior, pass penalties={unknown!r}."
+        )
+    return [model[name] for name in sorted(chosen)]
+
+
+def read_variables(model: pm.Model, dp_name: str | None) -> tuple[list[Variable], list[Variable]]:
+    """The free variables that are parameters, and the variables of the TruncatedDP in use."""
+    processes = find_truncated_dps(model)
+    if dp_name is not None and dp_name not in processes:
+        raise ValueError(f"dp is the TruncatedDP {dp_name!r}, which is not a part of this model.")
+    if others := [name for name in processes if name != dp_name]:
+        raise ValueError(
+            f"The model holds the TruncatedDP {listing(map(repr, others))}, whose variables a loss "
+            "does not determine. Pass it as dp= to make it the prior on the data, or use pm.sample."
+        )
+    own = [model[name] for variables in processes.values() for name in variables]
+    variables = [rv for rv in model.free_RVs if rv not in own]
+    if discrete := [rv.name for rv in variables if not rv.dtype.startswith("float")]:
+        raise ValueError(
+            f"The free variable {listing(map(repr, discrete))} is discrete, and the solvers need "
+            "continuous ones. Sum it out, with pm.Mixture or pymc_extras.marginalize."
+        )
+    return variables, own
+
+
+def expectations(model: pm.Model) -> dict[TensorVariable, TensorVariable]:
+    """The per-row quantity of each Expectation in a model, earlier ones first."""
+    found: dict[TensorVariable, TensorVariable] = {}
+    for variable in model.deterministics:
+        # A Deterministic that only renames an Expectation shares its node.
+        if node := marked_node(variable, ExpectationOp):
+            found.setdefault(node.outputs[0], node.inputs[0])
+    return found
+
+
+def find_truncated_dps(model: pm.Model) -> dict[str, list[str]]:
+    """The names of the variables that each ``TruncatedDP`` added to a model, by its name."""
+    found = {}
+    for variable in model.deterministics:
+        # A Deterministic is the marked variable itself, or a copy of it.
+        others = set(model.named_vars.values()) - {variable}
+        for source in set(ancestors([variable], blockers=others)) - others:
+            if source.owner and isinstance(source.owner.op, _PriorWeights):
+                name = variable.name.removesuffix("_weights")
+                found[name] = [f"{name}_{suffix}" for suffix in source.owner.op.suffixes]
+    return found

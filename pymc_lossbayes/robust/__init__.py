@@ -1,0 +1,1 @@
+"""Map draws to a covariance that holds when the model is wrong."""

@@ -1,0 +1,222 @@
+"""Map a posterior to the whole covariance of a reference."""
+
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from numpy.typing import NDArray
+from pytensor.graph.basic import Variable
+
+from pymc_lossbayes._checks import failed_draws, listing
+from pymc_lossbayes._compat import InferenceData, groups_of, inference_data, is_bambi
+from pymc_lossbayes._labelled import SAMPLE_DIMS
+from pymc_lossbayes._messages import warn
+from pymc_lossbayes.model.reading import pymc_model
+from pymc_lossbayes.robust import covariance
+from pymc_lossbayes.robust.draws import (
+    Draws,
+    as_matrix,
+    check_angles,
+    constrained,
+    evaluate,
+    labels,
+    on_boundary,
+    posterior_of,
+    stacked,
+    unconstrained,
+    unconstraining,
+    with_parents,
+)
+
+#: The groups that still hold after the draws have moved.
+KEPT_GROUPS = ("sample_stats", "observed_data", "constant_data", "prior", "prior_predictive")
+
+
+def adjust_posterior(
+    idata: InferenceData, reference: InferenceData, *, model: Any = None
+) -> InferenceData:
+    """Map a posterior's draws so that they have the covariance of a reference.
+
+    On the unconstrained scale, ``θ ↦ θ̄ + (V Σ̂⁻¹)^½ (θ − θ̄)``, where θ̄ and Σ̂ are the posterior's
+    mean and covariance, and V is the reference's covariance. The result depends on neither the
+    units nor the order of the variables. It keeps the prior's pull on the mean, but not on the
+    spread.
+
+    Parameters
+    ----------
+    idata : InferenceData
+        A Gibbs posterior, or any result of ``pm.sample`` with all the free variables. One that is
+        constant, as that of an earlier stage is, stays as it is.
+    reference : InferenceData
+        From :func:`sample_dp` on the same model.
+    model : pymc.Model or bambi.Model, optional
+
+    Returns
+    -------
+    InferenceData
+        A copy, with the Deterministics computed again from the data that `idata` records. Groups
+        that were computed from the old draws, such as ``log_likelihood``, are left out.
+        ``sample_stats`` describes the old draws.
+
+    Raises
+    ------
+    ValueError
+        If the reference has other variables or draws on a boundary, or there are too few draws.
+    """
+    inner, posterior = pymc_model(model), posterior_of(idata, "idata")
+    free, derived = _roles(inner, posterior, bambi=is_bambi(model))
+    values = stacked(posterior, free)
+    covariance.check_draws(values, 1, "idata")
+    moving = [name for name in free if covariance.varies(as_matrix({name: values[name]})).any()]
+    if not moving:
+        raise ValueError("The draws in idata are all the same, so they have no covariance to map.")
+    wanted = posterior[with_parents(inner, moving)]
+    target = read_reference(reference, wanted, [*inner.named_vars, *posterior.data_vars])
+
+    line = _on_the_line(inner, values, moving, "idata")
+    goal = _on_the_line(inner, target, moving, "reference")
+    mapped = _map(as_matrix(line), as_matrix(goal))
+    ends = np.cumsum([item[0].size for item in line.values()])[:-1]
+    for name, columns in zip(moving, np.split(mapped, ends, axis=1), strict=True):
+        line[name] = columns.reshape(line[name].shape)
+    values |= constrained(inner, line, values)
+    kept = {key: x.copy(deep=True) for key, x in groups_of(idata).items() if key in KEPT_GROUPS}
+    values |= evaluate(inner, derived, values, _data_as_sampled(inner, kept))
+    return inference_data({"posterior": _with_draws(posterior, values), **kept}, idata.attrs)
+
+
+def _roles(model: pm.Model, posterior: xr.Dataset, *, bambi: bool) -> tuple[list[str], dict]:
+    """The variables to map, and the graphs of those to compute from them."""
+    present = list(map(str, posterior.data_vars))
+    if discrete := [rv.name for rv in model.free_RVs if not rv.dtype.startswith("float")]:
+        raise ValueError(
+            f"The free variable {listing(map(repr, discrete))} is discrete, and a linear map would "
+            "take it off its support. Sum it out, for example with pm.Mixture."
+        )
+    if bambi:
+        # Bambi reports a linear map of its free variables, and the adjustment commutes with that.
+        if rows := [name for name in present if "__obs__" in posterior[name].dims]:
+            raise ValueError(
+                f"idata holds {listing(map(repr, rows))} for each row. Fit without "
+                "include_response_params, and call the model's predict on the adjusted draws."
+            )
+        # Its development version reports both the centred intercept and, from that, the other.
+        complete = all(rv.name in present for rv in model.free_RVs)
+        derived = {x.name: x for x in model.deterministics if complete and x.name in present}
+        return [name for name in present if name not in derived], derived
+    free = [rv.name for rv in model.free_RVs]
+    graphs = {model.rvs_to_values[model[x]].name: unconstraining(model, x) for x in free}
+    graphs |= {item.name: item for item in model.deterministics}
+    if missing := [name for name in free if name not in present]:
+        raise ValueError(
+            f"idata has no draws of the free variable {listing(map(repr, missing))}. Pass the "
+            "model that it came from, and sample without var_names."
+        )
+    if unknown := [name for name in present if name not in free and name not in graphs]:
+        raise ValueError(
+            f"idata holds {listing(map(repr, unknown))}, which the model does not, so it cannot be "
+            "computed again. Drop it first, or pass the model that idata came from."
+        )
+    return free, {name: graphs[name] for name in present if name not in free}
+
+
+def _on_the_line(model: pm.Model, values: Draws, chosen: Sequence[str], source: str) -> Draws:
+    """The draws on the unconstrained scale. It raises unless they have a covariance there."""
+    covariance.check_draws(values, 1, source)
+    line = unconstrained(model, values, chosen)
+    matrix, entries = as_matrix(line), np.array(labels(model, line))
+    covariance.check_draws(values, matrix.shape[1], source)
+    check_angles(model, line, source)
+    if boundary := on_boundary(model, line):
+        raise ValueError(
+            f"In {source}, {boundary}, so there is no covariance on the unconstrained scale. "
+            "Widen that support, or use the draws of lb.sample_dp as they are."
+        )
+    if len(tied := np.delete(entries, covariance.independent_columns(matrix, 1e-10))):
+        raise ValueError(
+            f"In {source}, {listing(map(repr, tied.tolist()))} is constant, or a linear function "
+            "of the other variables, so the covariance is singular. Use more distinct draws."
+        )
+    return line
+
+
+def _map(own: NDArray, goal: NDArray) -> NDArray:
+    """With Σ̂ = RᵀR, the root of VΣ̂⁻¹ is the symmetric root of V in the coordinates θR⁻¹."""
+    mean, root = own.mean(axis=0), covariance.covariance_root(own)
+    whitener = np.linalg.inv(root)
+    _, factors, axes = np.linalg.svd(covariance.covariance_root(goal) @ whitener)
+    return mean + (own - mean) @ whitener @ (axes.T * factors @ axes) @ root
+
+
+def _data_as_sampled(model: pm.Model, groups: Mapping[str, xr.Dataset]) -> dict[Variable, NDArray]:
+    """The values that a result records of the model's Data. They, and η, may have changed since."""
+    names = {item: item.name for item in model.data_vars}
+    names |= {x: rv.name for rv in model.observed_RVs if (x := model.rvs_to_values[rv]) in names}
+    recorded = {**groups.get("observed_data", {}), **groups.get("constant_data", {})}
+    # ArviZ 0.23 may store a scalar as a vector.
+    return {
+        item: np.asarray(recorded[name], item.dtype).reshape(recorded[name].shape[: item.ndim])
+        for item, name in names.items()
+        if name in recorded
+    }
+
+
+def _with_draws(posterior: xr.Dataset, values: Draws) -> xr.Dataset:
+    """A copy of a posterior that holds other draws."""
+    for name, item in values.items():
+        if item.shape[1:] != (shape := posterior[name].shape[2:]):
+            raise ValueError(
+                f"{name!r} has shape {shape} in idata, but {item.shape[1:]} in the model. Give the "
+                "model the data that idata came from, or drop that variable first."
+            )
+    arrays = {name: item.reshape(posterior[name].shape).copy() for name, item in values.items()}
+    return posterior.copy(deep=True, data={name: arrays[str(name)] for name in posterior})
+
+
+_CURE = "Make the reference by lb.sample_dp on the same model."
+
+
+def read_reference(
+    reference: InferenceData, like: xr.Dataset, known: Collection[Hashable]
+) -> Draws:
+    """The reference's converged draws of the variables in `like`. It may hold any of `known`."""
+    posterior, wanted = posterior_of(reference, "reference"), list(map(str, like.data_vars))
+    if missing := [name for name in wanted if name not in posterior.data_vars]:
+        raise ValueError(
+            f"reference has no draws of {listing(map(repr, missing))}: it holds "
+            f"{listing(map(repr, posterior.data_vars))}. {_CURE}"
+        )
+    if others := [name for name in posterior.data_vars if name not in known]:
+        raise ValueError(
+            f"reference holds {listing(map(repr, others))}, which the model does not. {_CURE}"
+        )
+    aligned = xr.Dataset({name: _aligned(posterior[name], like[name]) for name in wanted})
+    draws = stacked(aligned, wanted)
+    if len(failed := failed_draws(reference)):
+        warn(
+            f"{len(failed):,} of the {len(draws[wanted[0]]):,} draws in reference did not "
+            "converge, and are left out. Its spread may be too small."
+        )
+    return {name: np.delete(values, failed, axis=0) for name, values in draws.items()}
+
+
+def _aligned(values: xr.DataArray, like: xr.DataArray) -> xr.Variable:
+    """A variable with its axes, and the labels along them, in the order of another's."""
+    if set(values.dims) == set(like.dims):
+        values = values.transpose(*like.dims)
+    if values.shape[2:] != like.shape[2:]:
+        raise ValueError(
+            f"{like.name!r} has shape {values.shape[2:]} in reference, but {like.shape[2:]} in "
+            f"the model. {_CURE}"
+        )
+    for dim in (set(like.indexes) & set(values.indexes)).difference(SAMPLE_DIMS):
+        if values.indexes[dim].equals(like.indexes[dim]):
+            continue
+        if set(values.indexes[dim]) != set(like.indexes[dim]):
+            raise ValueError(
+                f"The dim {dim!r} has other labels in reference than in the model. {_CURE}"
+            )
+        values = values.sel({dim: like.indexes[dim]})
+    return values.variable

@@ -1,0 +1,59 @@
+"""The covariance of some draws, and whether they have one."""
+
+import numpy as np
+import scipy
+from numpy.typing import NDArray
+
+from pymc_lossbayes._checks import listing
+from pymc_lossbayes.robust.draws import Draws
+
+#: A covariance of p quantities needs this many draws for each, and this many more.
+DRAWS_EACH, DRAWS_MORE = 2, 20
+
+
+def check_draws(draws: Draws, size: int, source: str) -> None:
+    """Refuse draws that give no covariance of `size` quantities."""
+    if broken := [name for name, values in draws.items() if not np.isfinite(values).all()]:
+        raise ValueError(
+            f"{source} has NaN or infinite draws of {listing(map(repr, broken))}. Leave them out."
+        )
+    found, needed = len(next(iter(draws.values()))), DRAWS_EACH * size + DRAWS_MORE
+    if found < needed:
+        raise ValueError(
+            f"{source} has {found} draws, too few for a covariance of size {size}. It needs at "
+            f"least {needed}, and a thousand or more are better."
+        )
+
+
+def varies(matrix: NDArray) -> NDArray:
+    """Which columns vary by more than rounding."""
+    return np.ptp(matrix, axis=0) > 64 * np.finfo(float).eps * np.abs(matrix).max(axis=0)
+
+
+def independent_columns(matrix: NDArray, tolerance: float) -> NDArray:
+    """The most columns that vary, and of which none is an affine function of the others."""
+    columns = np.flatnonzero(varies(matrix))
+    if not len(columns):
+        return columns
+    centred = matrix[:, columns] - matrix[:, columns].mean(axis=0)
+    root, order = scipy.linalg.qr(
+        centred / np.linalg.norm(centred, axis=0), mode="r", pivoting=True
+    )
+    return columns[order[: (np.abs(np.diag(root)) > tolerance).sum()]]
+
+
+def covariance_root(matrix: NDArray) -> NDArray:
+    """For draws of shape (..., draws, p), the triangular R for which RᵀR is their covariance."""
+    centred = matrix - matrix.mean(axis=-2, keepdims=True)
+    # QR keeps the precision that a covariance of nearly collinear draws would lose.
+    return np.linalg.qr(centred / np.sqrt(matrix.shape[-2] - 1), mode="r")
+
+
+def log_variance(root: NDArray, draws: float) -> float:
+    """An unbiased estimate of log det Σ / p, from the root of a sample covariance.
+
+    The sample's own is too low by about p / (2 · draws), as its determinant is a product of χ².
+    """
+    freedom = draws - 1 - np.arange(len(root))
+    bias = scipy.special.digamma(freedom / 2) - np.log((draws - 1) / 2)
+    return float(np.mean(2 * np.log(np.abs(np.diag(root))) - bias))

@@ -1,0 +1,134 @@
+"""The point estimate and its large-sample covariance, without any draws."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pymc_lossbayes.model.parameters import entry_labels
+from pymc_lossbayes.model.reading import pymc_model
+from pymc_lossbayes.model.rows import row_labels
+from pymc_lossbayes.problem.fitted import STEP, influence
+from pymc_lossbayes.problem.problem import Problem
+from pymc_lossbayes.sampling.result import Outputs
+
+
+def find_minimum(
+    *,
+    stages: Sequence[Any] | None = None,
+    prior_weight: float = 0.0,
+    penalties: Sequence[str] = (),
+    restarts: int = 0,
+    initvals: Mapping[Any, Any] | None = None,
+    var_names: Sequence[str] | None = None,
+    compile_kwargs: Mapping[str, Any] | None = None,
+    model: Any = None,
+) -> dict[str, NDArray]:
+    """Minimise a model's loss on the data as they are.
+
+    The options are those of :func:`sample_dp`. There is no Jacobian term, so the result does not
+    depend on how a parameter is transformed.
+
+    Returns
+    -------
+    dict
+        As from ``pm.find_MAP``: the free variables, their transformed values, and Deterministics.
+
+    Raises
+    ------
+    ValueError
+        If the fit fails, or the loss does not determine some parameter.
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_lossbayes as lb
+    >>> with pm.Model():
+    ...     mean = pm.HalfNormal("mean")
+    ...     term = lb.LossLikelihood("y", lb.losses.squared, mean, observed=[1, 2, 3])
+    ...     print(lb.find_minimum()["mean"].round(9))
+    2.0
+    """
+    problem = Problem(
+        pymc_model(model),
+        stages=stages,
+        prior_weight=prior_weight,
+        penalties=penalties,
+        restarts=restarts,
+        initvals=initvals,
+        compile_kwargs=compile_kwargs,
+    )
+    outputs = Outputs(problem, model, var_names)
+    values = outputs.posterior(problem.point[None, None])
+    point = {str(name): np.asarray(value.values[0, 0]) for name, value in values.items()}
+    return outputs.with_transformed(point) if var_names is None else point
+
+
+def sandwich_cov(
+    *,
+    stages: Sequence[Any] | None = None,
+    prior_weight: float = 0.0,
+    penalties: Sequence[str] = (),
+    cluster: Any = None,
+    strata: Any = None,
+    restarts: int = 0,
+    initvals: Mapping[Any, Any] | None = None,
+    var_names: Sequence[str] | None = None,
+    compile_kwargs: Mapping[str, Any] | None = None,
+    model: Any = None,
+) -> pd.DataFrame:
+    """The sandwich covariance ``J⁻¹ I J⁻¹ / n`` of the minimiser, also known as HC0.
+
+    It is the limit of the covariance of :func:`sample_dp`'s draws, and takes the same options.
+    With `stages`, the estimating equations are stacked, so a later stage carries the uncertainty
+    of the earlier ones.
+
+    Parameters
+    ----------
+    var_names : sequence of str, optional
+        By default the free variables. Deterministics and Expectations follow by the delta method.
+
+    Returns
+    -------
+    DataFrame
+        On the parameters' own scale, labelled as in ``az.summary``.
+
+    Raises
+    ------
+    ValueError
+        If the loss has kinks, or the minimum lies on a boundary. `sample_dp` handles both.
+    """
+    inner = pymc_model(model)
+    cluster, strata = row_labels(model, cluster, strata)
+    problem = Problem(
+        inner,
+        stages=stages,
+        prior_weight=prior_weight,
+        penalties=penalties,
+        cluster=cluster,
+        strata=strata,
+        restarts=restarts,
+        initvals=initvals,
+        compile_kwargs=compile_kwargs,
+    )
+    outputs = Outputs(
+        problem, model, [rv.name for rv in inner.free_RVs] if var_names is None else var_names
+    )
+    # The delta method, by differences along the columns of a root of the covariance of θ.
+    root = _root(problem.units.score_covariance(influence(problem)))
+    values = outputs.posterior(problem.point + STEP * np.stack([root.T, -root.T]))
+    slopes, labels = [], []
+    for name, value in values.items():
+        slopes.append((value.values[0] - value.values[1]).reshape(len(root), -1) / (2 * STEP))
+        labels += entry_labels(str(name), [value[dim].values for dim in value.dims[2:]])
+    jacobian = np.concatenate(slopes, axis=1)
+    return pd.DataFrame(jacobian.T @ jacobian, index=labels, columns=labels)
+
+
+def _root(covariance: NDArray) -> NDArray:
+    """L with L Lᵀ = covariance, which may be singular or in very unequal units."""
+    sd = np.sqrt(np.diag(covariance))
+    scale = np.where(sd > 0, sd, 1.0)
+    values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
+    return sd[:, None] * vectors * np.sqrt(values.clip(min=0))

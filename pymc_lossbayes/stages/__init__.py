@@ -1,0 +1,1 @@
+"""One minimisation: its target, its fit, and the paths by which it solves a batch."""

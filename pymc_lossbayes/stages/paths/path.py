@@ -1,0 +1,80 @@
+"""What every path offers."""
+
+from collections.abc import Sequence
+from math import inf
+from typing import Protocol
+
+from numpy.typing import NDArray
+
+from pymc_lossbayes.dirichlet.batch import Batch
+from pymc_lossbayes.solvers.fit import Fit, fit
+from pymc_lossbayes.solvers.objective import Frame, Solution
+from pymc_lossbayes.stages.audit import across
+from pymc_lossbayes.stages.target import Target
+
+
+class Path(Protocol):
+    """A solver that has been set up at the unweighted fit of a stage."""
+
+    #: Its name in the result's attributes.
+    name: str
+    #: θ at that fit.
+    point: NDArray
+    #: Whether the minimiser is a smooth function of the weights, as the jackknife needs.
+    is_regular: bool
+    #: Whether a draw takes long enough to be worth sharing out in small chunks.
+    is_slow: bool
+
+    @property
+    def frame(self) -> Frame | None:
+        """The coordinates in which it follows derivatives. An exact solver has none."""
+
+    def solve(self, theta: NDArray, batch: Batch, start: NDArray | None = None) -> Solution:
+        """Minimise each draw's loss over the stage's own coordinates.
+
+        `theta` gives each draw's other coordinates. `start` replaces the fit as the first point.
+        """
+
+
+class FitFailed(ValueError):
+    """The unweighted fit from one start has failed.
+
+    Attributes
+    ----------
+    loss : float
+        Where it stopped.
+    suspects : float
+        How many parameters the message names. Fewer make a better message.
+    points : ndarray or None
+        θ near where it stopped.
+    """
+
+    def __init__(
+        self, message: str, loss: float = inf, suspects: float = inf, points: NDArray | None = None
+    ) -> None:
+        super().__init__(message)
+        self.loss, self.suspects, self.points = loss, suspects, points
+
+
+def sound_fit(
+    target: Target, theta: NDArray, frame: Frame, widths: Sequence[NDArray] | None = None
+) -> Fit:
+    """The unweighted fit from θ. It raises unless that is an isolated minimum."""
+    frame = frame.around(theta[target.free])
+    found = fit(
+        target.objective(theta[None], target.unweighted, frame, widths),
+        target.objective(theta[None], target.resampled(), frame, widths),
+    )
+    if found.sound:
+        return found
+    suspects = target.free[found.suspects] if found.suspects.any() else target.free
+    raise FitFailed(
+        f"The loss of {target.name} has no minimum that determines "
+        f"{target.parameters.describe(suspects)}, or none was found. The usual "
+        "causes are separated classes, parameters that enter only as a sum or a product, a "
+        "hierarchical scale, and a parameter that bounds the data. Remove the cause, or let the "
+        "priors count with prior_weight=1. If the start is to blame, pass initvals= or restarts=.",
+        found.loss,
+        len(suspects),
+        target.placed(theta, found.frame.parameters(across(found.frame, 1))),
+    )

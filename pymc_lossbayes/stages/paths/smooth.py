@@ -1,0 +1,100 @@
+"""Smooth losses, alone or with an L1 penalty: least squares, Newton, or the general path."""
+
+from contextlib import suppress
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_lossbayes.dirichlet.batch import Batch
+from pymc_lossbayes.elementwise.expression import Unsupported
+from pymc_lossbayes.elementwise.program import of_draws
+from pymc_lossbayes.forms.general import GeneralForm
+from pymc_lossbayes.solvers.least_squares import least_squares
+from pymc_lossbayes.solvers.newton import newton
+from pymc_lossbayes.solvers.objective import TOLERANCE, Frame, Solution
+from pymc_lossbayes.solvers.quasi_newton import Expansion, quasi_newton
+from pymc_lossbayes.stages.audit import has_kinks, refuse_jumps_near
+from pymc_lossbayes.stages.paths.path import FitFailed, sound_fit
+from pymc_lossbayes.stages.paths.smoothing import SHARES, follow, typical_widths
+from pymc_lossbayes.stages.target import Target
+
+#: Up to this many parameters, a draw's own Hessian pays for itself.
+MAX_NARROW = 64
+
+
+class Smooth:
+    """Tries the fastest method that applies, and leaves the draws that it misses to Newton's."""
+
+    #: Its joints are not rounded off.
+    widths = None
+
+    def __init__(self, target: Target, theta: NDArray, frame: Frame) -> None:
+        self.target, forms = target, target.smooth_forms
+        self.frame = frame = sound_fit(target, theta, frame).frame
+        self.point = target.placed(theta, frame.point)
+        objective = target.objective(self.point[None], target.unweighted, frame)
+        jointed = target.has_joints
+        general = any(isinstance(form, GeneralForm) for form in forms)
+        if general or target.has_steps:
+            refuse_jumps_near(target, self.point, frame)
+        if jointed and has_kinks(objective):
+            raise FitFailed(f"The loss of {target.name} has kinks near its minimum.")
+
+        lasso, narrow = bool(frame.penalty.any()), len(target.free) <= MAX_NARROW
+        self._expansion = None
+        if lasso or general:
+            self.name = "general" if general else "proximal_newton"
+        else:
+            quadratic = narrow and all(form.is_quadratic for form in forms)
+            self.name = "least_squares" if quadratic else "newton"
+        if not (lasso or self.name == "least_squares" or frame.held(frame.start).any()):
+            own_hessians = narrow and all(form.is_narrow for form in forms)
+            self._expansion = Expansion.of(
+                objective, own_hessians=own_hessians, analytic=not jointed
+            )
+        self.is_regular, self.is_slow = not lasso, lasso or general
+
+    def solve(self, theta: NDArray, batch: Batch, start: NDArray | None = None) -> Solution:
+        """Minimise each draw's loss."""
+        frame = self.frame
+        objective = self.target.objective(theta, batch, frame)
+        first = frame.starts(start, batch.size)
+        if self.name == "least_squares":
+            solution = least_squares(objective)
+            doubtful = ~solution.converged
+        elif start is None and self._expansion is not None:
+            solution = quasi_newton(objective, self._expansion)
+            doubtful = ~solution.converged
+            if self._expansion.cubic is None:
+                # Rows without weight can leave a parameter undetermined. Only a Hessian shows it.
+                doubtful |= (batch.rows < 1e-12 * self.target.unweighted.rows).any(axis=1)
+                # So can columns that an earlier stage moves.
+                doubtful |= not all(form.is_static for form in self.target.forms)
+        else:
+            solution, doubtful = Solution.unsolved(first), np.ones(batch.size, bool)
+        if doubtful.any():
+            draws = np.flatnonzero(doubtful)
+            first = np.where(solution.converged[:, None], solution.point, first)[draws]
+            solution.update(draws, newton(objective.take(draws), first))
+        loss = solution.loss / frame.gain + self.target.constant
+        solution = solution._replace(point=frame.parameters(solution.point), loss=loss)
+        if self.target.has_joints:
+            with suppress(Unsupported):
+                self._settle_on_kinks(theta, batch, solution)
+        return solution
+
+    def _settle_on_kinks(self, theta: NDArray, batch: Batch, solution: Solution) -> None:
+        """Finish the draws that stopped on a slope. Even a slight kink can hold a minimum."""
+        stalled = np.flatnonzero(~solution.converged & (solution.grad_norm > TOLERANCE))
+        if len(stalled) == 0:
+            return
+        found = follow(
+            self.target,
+            of_draws(theta, stalled),
+            batch.take(stalled),
+            self.frame,
+            typical_widths(self.target, self.point),
+            self.frame.coordinates(solution.point[stalled]),
+            SHARES[2:],  # Narrow from the start, so that a draw stays near where it stopped.
+        )
+        solution.update(stalled[found.converged], found.take(found.converged))
