@@ -140,3 +140,11 @@ def seed_sequence(random_seed: RandomSeed) -> np.random.SeedSequence:
     if isinstance(random_seed, np.random.Generator | np.random.RandomState):
         return np.random.SeedSequence(np.frombuffer(random_seed.bytes(16), np.uint32).tolist())
     return np.random.SeedSequence(random_seed)
+
+
+class Undetermined(ValueError):
+    """The loss has no minimum that sets some parameter. The usual advice may be replaced."""
+
+    def __init__(self, cause: str, advice: str = "") -> None:
+        super().__init__(f"{cause}. {advice}" if advice else cause)
+        self.cause = cause

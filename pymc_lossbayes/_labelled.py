@@ -20,7 +20,9 @@ def dataset(
 ) -> xr.Dataset:
     """Label arrays as ``pm.sample`` does. `dims` adds to the model's, and `leading` goes first."""
     model_coords, model_dims = coords_and_dims_for_inferencedata(model)
-    all_dims, variables, coords = {**model_dims, **(dims or {})}, {}, {}
+    all_dims = {**model_dims, **(dims or {})}
+    variables = {}
+    coords = {}
     for name, values in arrays.items():
         given = dict(enumerate(all_dims.get(name, ())))
         own = [given.get(k) or f"{name}_dim_{k}" for k in range(np.ndim(values) - len(leading))]

@@ -22,9 +22,11 @@ log = logging.getLogger("pymc.lossbayes")
 
 def warn(message: str) -> None:
     """Warn at the user's own call, however deep in the package the cause was found."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame and frame.f_globals.get("__name__", "").startswith("pymc_lossbayes."):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, UserWarning, stacklevel=level)
 
 

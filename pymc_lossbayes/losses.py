@@ -66,7 +66,8 @@ class Quantile:
         _check_level("Quantile", self.q)
 
     def __call__(self, observed: TensorVariable, mu: TensorVariable) -> TensorVariable:
-        residual, q = observed - mu, _double(self.q)
+        residual = observed - mu
+        q = _double(self.q)
         return pt.maximum(q * residual, (q - 1) * residual)
 
 
@@ -86,7 +87,8 @@ class Expectile:
         _check_level("Expectile", self.q)
 
     def __call__(self, observed: TensorVariable, mu: TensorVariable) -> TensorVariable:
-        residual, q = observed - mu, _double(self.q)
+        residual = observed - mu
+        q = _double(self.q)
         return pt.sqr(residual) * pt.switch(residual < 0, 1 - q, q)
 
 
@@ -106,7 +108,8 @@ class Huber:
         number("Huber's delta", self.delta, positive=True)
 
     def __call__(self, observed: TensorVariable, mu: TensorVariable) -> TensorVariable:
-        residual, delta = observed - mu, _double(self.delta)
+        residual = observed - mu
+        delta = _double(self.delta)
         size = pt.abs(residual)
         return pt.switch(size <= delta, pt.sqr(residual) / 2, delta * (size - delta / 2))
 

@@ -6,6 +6,10 @@ import pytensor.tensor as pt
 from scipy import optimize, sparse
 
 import pymc_lossbayes as lb
+from pymc_lossbayes.model.reading import Reading
+from pymc_lossbayes.model.rows import plain_units
+from pymc_lossbayes.problem.fitted import FittedProblem
+from pymc_lossbayes.problem.problem import Problem
 
 #: The general path without the wait for a compiler.
 UNCOMPILED = {"compile_kwargs": {"mode": "FAST_COMPILE"}}
@@ -111,3 +115,8 @@ def highs(design, target, above, below, bounds=None):
         optimize.linprog(costs, A_eq=constraints, b_eq=target, bounds=limits, options=tight).fun
         / scale
     )
+
+
+def fitted(model):
+    reading = Reading(model)
+    return FittedProblem(Problem(reading, plain_units(reading)))

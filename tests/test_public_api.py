@@ -4,6 +4,8 @@ Add a line to public_api.txt for what is new. Never change or remove one, other 
 keyword-only option. The stored results are never made again.
 """
 
+import dataclasses
+import importlib
 import inspect
 import subprocess
 import sys
@@ -64,6 +66,30 @@ def test_a_stored_treatment_effect_still_has_its_balance(stack):
     for group in ("posterior", "sample_stats", "observed_data", "constant_data"):
         assert set(idata[group].data_vars) <= set(fresh[group].data_vars)
     assert set(idata.posterior.attrs) <= set(fresh.posterior.attrs)
+
+
+@pytest.mark.parametrize(
+    ("module", "name", "fields"),
+    [
+        ("terms.loss_likelihood", "LossOp", ""),
+        ("terms.marks", "ExpectationOp", ""),
+        ("terms.truncated_dp", "_PriorWeights", ""),
+        ("terms.truncated_dp", "_PosteriorWeights", ""),
+        ("losses", "Quantile", "QF"),
+        (
+            "calibration.result",
+            "Calibration",
+            "eta method idata reference history mismatch widths reference_widths",
+        ),
+        ("validity.report", "ValidityReport", "VF"),
+    ],
+)
+def test_the_classes_in_released_pickles_stay_where_they_were(module, name, fields):
+    kind = getattr(importlib.import_module(f"pymc_lossbayes.{module}"), name)
+    if fields:
+        # A pickle of format 1 restores just these, so any later field needs a default.
+        required = [x.name for x in dataclasses.fields(kind) if x.default is dataclasses.MISSING]
+        assert required == fields.split()
 
 
 def stored_effect():

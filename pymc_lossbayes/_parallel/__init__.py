@@ -25,7 +25,7 @@ from pymc_lossbayes._parallel.shipping import Backlog, NotPortable
 
 __all__ = ["check_workers", "run_tasks", "single_threaded"]
 
-Task = TypeVar("Task")
+Argument = TypeVar("Argument")
 Result = TypeVar("Result")
 
 #: Roughly what it costs to start and end the workers: a spawned one imports PyMC.
@@ -60,7 +60,11 @@ def check_workers(cores: int | None, executor: Any) -> None:
 
 
 def run_tasks(
-    function: Callable[[Task], Result], tasks: Sequence[Task], *, cores: int | None, executor: Any
+    function: Callable[[Argument], Result],
+    tasks: Sequence[Argument],
+    *,
+    cores: int | None,
+    executor: Any,
 ) -> Generator[tuple[int, Result], None, None]:
     """Yield ``(index, function(tasks[index]))`` for every task, in any order.
 
@@ -106,7 +110,7 @@ def _run_here(
         yield index, result
 
 
-def _as_worker(function: Callable[[Task], Result], task: Task) -> Result:
+def _as_worker(function: Callable[[Argument], Result], task: Argument) -> Result:
     """Run a task on one core: it gets one thread of BLAS, and starts no workers of its own."""
     token = _inside_worker.set(True)
     try:

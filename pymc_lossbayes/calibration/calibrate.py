@@ -1,10 +1,10 @@
 """Choose the learning rate of a Gibbs posterior."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pymc as pm
 
 from pymc_lossbayes._checks import RandomSeed, seed_sequence
 from pymc_lossbayes._compat import InferenceData
@@ -17,12 +17,13 @@ from pymc_lossbayes.calibration.methods import make_method
 from pymc_lossbayes.calibration.mismatch import mismatch
 from pymc_lossbayes.calibration.result import Calibration
 from pymc_lossbayes.calibration.search import Setting, Spread
-from pymc_lossbayes.model.reading import pymc_model, read_terms
-from pymc_lossbayes.model.rows import row_labels
+from pymc_lossbayes.model.reading import Reading
+from pymc_lossbayes.model.rows import Rows
+from pymc_lossbayes.problem.fitted import FittedProblem
 from pymc_lossbayes.problem.problem import Problem
 from pymc_lossbayes.robust.adjust import read_reference
 from pymc_lossbayes.robust.draws import posterior_of
-from pymc_lossbayes.sampling.sample import sample_dp
+from pymc_lossbayes.sampling.sample import Plan, draw
 
 
 def calibrate_eta(
@@ -104,23 +105,25 @@ def calibrate_eta(
     """
     choose = make_method(method, {"prob": prob, "resamples": resamples, "max_eta": max_eta})
     posterior.check_sampler_options(draws, sample_kwargs | {"var_names": var_names})
-    cluster, strata = row_labels(model, cluster, strata)
-    model = pymc_model(model)
-    term = models.calibrated_term(model, stages)
+    reading = Reading(model)
+    model = reading.model
+    term = models.calibrated_term(reading, stages)
+    rows = Rows(cluster, strata)
+    units = rows.units(reading)
     reported = posterior.reported_names(model, var_names)
     reference_rng, rng, sampler_rng = np.random.default_rng(seed_sequence(random_seed)).spawn(3)
 
-    flat = models.without_priors(model, term, penalties)
-    options: dict[str, Any] = {"stages": stages, "cluster": cluster, "strata": strata}
-    options |= {"restarts": restarts, "compile_kwargs": compile_kwargs}
-    options["initvals"] = models.initvals_of(flat, model, initvals)
-    gibbs = FlatGibbs(flat, Problem(flat, **options), rng)
+    flat = Reading(models.without_priors(model, term, penalties))
+    start = models.initvals_of(flat.model, model, initvals)
+    problem = Problem(flat, units, stages=stages, initvals=start, compile_kwargs=compile_kwargs)
+    gibbs = FlatGibbs(flat, FittedProblem(problem, restarts), rng)
     matched = Matched(gibbs, match)
     if reference is None:
-        options |= {"cores": sample_kwargs.get("cores"), "progressbar": bool(progressbar)}
-        reference = make_reference(flat, matched.names, random_seed=reference_rng, **options)
+        cores = sample_kwargs.get("cores")
+        plan = Plan(cores=cores, random_seed=reference_rng, progressbar=bool(progressbar))
+        reference = make_reference(gibbs, matched.names, plan)
     else:
-        check_settings(reference, model, method, options)
+        check_settings(reference, reading, method, rows)
     matched.admit(values := read_reference(reference, matched.at_fit, model.named_vars))
 
     last = models.LastStage(model, term, gibbs.earlier_stages())
@@ -136,43 +139,41 @@ def calibrate_eta(
     return Calibration(eta, method, idata, reference, history, ratios, *setting.widths())
 
 
-DRAWS, CHAINS = 1000, 4
-
-
-def make_reference(model: pm.Model, matched: Sequence[str], **options: Any) -> InferenceData:
+def make_reference(gibbs: FlatGibbs, matched: Sequence[str], plan: Plan) -> InferenceData:
     """The Bayesian bootstrap of the free variables and the matched ones."""
-    var_names = list(dict.fromkeys([*(rv.name for rv in model.free_RVs), *matched]))
-    reference = sample_dp(DRAWS, chains=CHAINS, var_names=var_names, model=model, **options)
-    # After Ctrl-C, sample_dp returns what it has. But the user meant to stop the calibration.
-    if reference.posterior.sizes["draw"] < DRAWS:
+    plan.check()
+    var_names = list(dict.fromkeys([*(rv.name for rv in gibbs.reading.model.free_RVs), *matched]))
+    reference = draw(gibbs.fitted, gibbs.reading, replace(plan, var_names=var_names))
+    # After Ctrl-C, the sampler returns what it has. But the user meant to stop the calibration.
+    if reference.posterior.sizes["draw"] < plan.draws:
         raise KeyboardInterrupt
     return reference
 
 
-def check_settings(
-    reference: InferenceData, model: pm.Model, method: str, options: Mapping[str, Any]
-) -> None:
+def check_settings(reference: InferenceData, reading: Reading, method: str, rows: Rows) -> None:
     """Check the settings that a reference records against the calibration's own."""
     attrs = posterior_of(reference, "reference").attrs
     # A penalty that this model lacks, such as that of a score which is now fixed, counts once.
-    penalised = any(x.name in attrs.get("penalties", "").split(", ") for x in model.potentials)
+    penalised = any(
+        x.name in attrs.get("penalties", "").split(", ") for x in reading.model.potentials
+    )
     if method == "dp" and (attrs.get("prior_weight") or penalised):
         warn(
             "reference was made with prior_weight or penalties, but is matched under flat priors, "
             "so the priors will count twice in .idata. Make it without them."
         )
-    if attrs.get("stages") == "" and len(read_terms(model)) > 1:
+    if attrs.get("stages") == "" and len(reading.terms) > 1:
         warn(
             "reference was made without stages, so it minimises all terms together, and may be "
             "the posterior of another target. Pass the same stages= to lb.sample_dp."
         )
     for option, flag in (("cluster", "clustered"), ("strata", "stratified")):
-        if attrs.get(flag) and options[option] is None and method not in ("dp", "safe_bayes"):
+        if attrs.get(flag) and getattr(rows, option) is None and method not in ("dp", "safe_bayes"):
             raise ValueError(
                 f"reference was made with {option}, but method={method!r} resamples or sums over "
                 f"the data itself. Pass the same {option}= here."
             )
-        if attrs.get(flag) == 0 and options[option] is not None:
+        if attrs.get(flag) == 0 and getattr(rows, option) is not None:
             raise ValueError(
                 f"{option} does not combine with a reference that was made without it. Pass it to "
                 "lb.sample_dp too, or leave out reference."

@@ -20,12 +20,13 @@ from pymc_lossbayes.dirichlet.batch import Batch
 from pymc_lossbayes.graph.interpreter import Interpreter
 from pymc_lossbayes.graph.rebuild import rebuild
 from pymc_lossbayes.model.parameters import Parameter, Parameters
-from pymc_lossbayes.problem.problem import Problem
+from pymc_lossbayes.model.reading import Reading
+from pymc_lossbayes.problem.fitted import FittedProblem
 from pymc_lossbayes.solvers.objective import VALUE
-from pymc_lossbayes.stages.stage import Minimisation
+from pymc_lossbayes.stages.stage import Stage
 from pymc_lossbayes.stages.target import Target
 
-#: The chains of a run on the whole data. Each is worth `walkers.WORTH` draws or more.
+#: The chains of a run on the whole data. Each is worth `walkers.MIN_ESS` draws or more.
 CHAINS = 1024
 
 
@@ -51,16 +52,17 @@ class FlatGibbs:
         θ at some points inside the support, spread about as widely as a posterior.
     """
 
-    def __init__(self, model: pm.Model, problem: Problem, rng: np.random.Generator) -> None:
-        stage = problem.stages[-1]
-        if not isinstance(stage, Minimisation):
-            raise ValueError("stages must end with the name of the loss term to calibrate.")
-        self.problem, self.target, self.free, self._rng = problem, stage.target, stage.free, rng
-        self.model = model
-        self.parameters = [x for x in problem.parameters.free if x.span.start in stage.free]
-        slopes = jacobians(model, problem.parameters, self.parameters)
-        self._jacobian = batched_sum(slopes, problem.parameters) if slopes else None
-        self._least = self.target.loss(problem.point[None], self.target.unweighted)[0]
+    def __init__(self, reading: Reading, fitted: FittedProblem, rng: np.random.Generator) -> None:
+        stage = fitted.stages[-1]
+        self.reading = reading
+        self.fitted = fitted
+        self.target = stage.target
+        self.free = stage.free
+        self._rng = rng
+        self.parameters = [x for x in fitted.parameters.free if x.span.start in stage.free]
+        slopes = jacobians(reading.model, fitted.parameters, self.parameters)
+        self._jacobian = batched_sum(slopes, fitted.parameters) if slopes else None
+        self._least = self.target.loss(fitted.point[None], self.target.unweighted)[0]
 
         pilot = self._pilot(stage)
         self.natural_eta = self._eta_of(pilot)
@@ -68,17 +70,18 @@ class FlatGibbs:
         shifts += self._reach() * rng.standard_normal(shifts.shape) / 2
         #: Draws around the fit at η = 1, by the law sd ∝ 1/√η. Each run starts from them.
         self._shifts = shifts * np.sqrt(self.natural_eta)
-        self.cloud = self.target.placed(problem.point, self._inside(self._fit + shifts))
+        self.cloud = self.target.placed(fitted.point, self._inside(self._fit + shifts))
 
     def earlier_stages(self) -> dict[str, NDArray]:
         """The other free variables, at the minimiser where they are held."""
-        own, fit = [x.original for x in self.parameters], self.problem.natural(self.problem.point)
+        own = [x.original for x in self.parameters]
+        fit = self.fitted.problem.natural(self.fitted.point)
         return {rv.name: np.asarray(value) for rv, value in fit.items() if rv not in own}
 
     def run(self, eta: float) -> Run:
         """The posterior on the data as they are."""
         theta, ess = self.sample(
-            eta, self.problem.point[None], self.target.unweighted.rows, len(self._shifts)
+            eta, self.fitted.point[None], self.target.unweighted.rows, len(self._shifts)
         )
         if ess[0]:
             self._shifts = (theta[0, :, -1][:, self.free] - self._fit) * np.sqrt(eta)
@@ -87,11 +90,11 @@ class FlatGibbs:
     def sample(self, eta: float, fits: NDArray, weights: NDArray, chains: int) -> walkers.Sample:
         """θ under each vector of weights, given its minimiser, which also fixes earlier stages."""
 
-        def density(points: NDArray, targets: NDArray) -> NDArray:
+        def density(points: NDArray, densities: NDArray) -> NDArray:
             inside = (points > self.target.box.lower) & (points < self.target.box.upper)
-            level = -eta * weighted_loss(self.target, points, fits[targets], weights[targets])
+            level = -eta * weighted_loss(self.target, points, fits[densities], weights[densities])
             if self._jacobian is not None:
-                level += self._jacobian(self.target.placed(fits[targets, None], points))
+                level += self._jacobian(self.target.placed(fits[densities, None], points))
             return np.where(inside.all(axis=2) & np.isfinite(level), level, -np.inf)
 
         picks = [self._rng.permutation(len(self._shifts))[:chains] for _ in fits]
@@ -101,15 +104,16 @@ class FlatGibbs:
 
     @property
     def _fit(self) -> NDArray:
-        return self.problem.point[self.free]
+        return self.fitted.point[self.free]
 
-    def _pilot(self, stage: Minimisation) -> NDArray:
+    def _pilot(self, stage: Stage) -> NDArray:
         """A few of the Bayesian bootstrap's draws of this stage alone."""
-        units, found = self.problem.units, []
+        units = self.fitted.units
+        found = []
         size = int(np.clip(MAX_ENTRIES // units.n_rows, 1, 64))
         for _ in range(0, 64 + 2 * len(self.free), size):
             batch = Batch.of_rows(units.spread(units.draw_masses(self._rng, size)))
-            solution = stage.path.solve(np.tile(self.problem.point, (size, 1)), batch)
+            solution = stage.solve(np.tile(self.fitted.point, (size, 1)), batch, None).solution
             found.append(solution.point[solution.converged])
         return np.concatenate(found)
 
@@ -128,12 +132,14 @@ class FlatGibbs:
 
     def _excess(self, points: NDArray) -> NDArray:
         """The summed loss above its minimum."""
-        fit, weights = self.problem.point[None], self.target.unweighted.rows
+        fit = self.fitted.point[None]
+        weights = self.target.unweighted.rows
         return weighted_loss(self.target, points[None], fit, weights)[0] - self._least
 
     def _reach(self) -> NDArray:
         """How far each coordinate can move alone before the density falls off."""
-        steps, reach = 4.0 ** np.arange(-30, 31), []
+        steps = 4.0 ** np.arange(-30, 31)
+        reach = []
         for axis in np.eye(len(self.free)):
             points = self._fit + np.concatenate([steps, -steps])[:, None] * axis
             inside = ((points >= self.target.box.lower) & (points <= self.target.box.upper)).all(1)
@@ -157,11 +163,10 @@ MAX_ENTRIES = 2**20
 
 def weighted_loss(target: Target, points: NDArray, theta: NDArray, weights: NDArray) -> NDArray:
     """The loss at points (sets, draws, p). Each set has its own weights and earlier stages."""
-    flat, owners = (
-        points.reshape(-1, points.shape[2]),
-        np.arange(len(points)).repeat(points.shape[1]),
-    )
-    total, step = np.zeros(len(flat)), max(1, MAX_ENTRIES // weights.shape[1])
+    flat = points.reshape(-1, points.shape[2])
+    owners = np.arange(len(points)).repeat(points.shape[1])
+    total = np.zeros(len(flat))
+    step = max(1, MAX_ENTRIES // weights.shape[1])
     for chunk in (slice(first, first + step) for first in range(0, len(flat), step)):
         own = owners[chunk]
         # Points of one set share a single row of weights.

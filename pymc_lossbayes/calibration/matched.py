@@ -38,8 +38,8 @@ class Matched:
     """
 
     def __init__(self, gibbs: FlatGibbs, match: Any) -> None:
-        self._model = model = gibbs.model
-        self._problem = gibbs.problem
+        self._model = model = gibbs.reading.model
+        self._fitted = gibbs.fitted
         if match is None:
             own = [item.original for item in gibbs.parameters]
             match = [rv for rv in model.free_RVs if rv in own]
@@ -47,21 +47,23 @@ class Matched:
         self.names = names("match", match, known, "parameter of a loss, or Deterministic of those,")
         if not self.names:
             raise ValueError("match is empty. Name some variables, or leave it out.")
-        outputs = Outputs(self._problem, model, with_parents(model, self.names))
+        outputs = Outputs(self._fitted, gibbs.reading, with_parents(model, self.names))
         self._graphs = outputs.graphs
-        self.at_fit = outputs.posterior(self._problem.point[None, None])
+        self.at_fit = outputs.posterior(self._fitted.point[None, None])
         self._own_scale: list[str] = []
 
         cloud = self.in_posterior(gibbs.cloud)
         chosen = {name: cloud[name] for name in self.names}
         self._varying = covariance.varies(as_matrix(chosen))
         self.labels = [str(x) for x in np.array(labels(model, chosen))[self._varying]]
-        self._cloud, self._most = cloud, len(gibbs.free)
+        self._cloud = cloud
+        self._most = len(gibbs.free)
         self._choose_columns()
 
     def with_means(self, theta: NDArray, weights: NDArray | None = None) -> NDArray:
         """A copy of θ with its Expectations under one vector of weights, by default the data's."""
-        problem, theta = self._problem, theta.copy()
+        problem = self._fitted.problem
+        theta = theta.copy()
         batch = Batch.of_rows(problem.units.mean_weights if weights is None else weights)
         step = max(1, MAX_ENTRIES // problem.units.n_rows)
         for first in range(0, len(theta), step):
@@ -70,7 +72,7 @@ class Matched:
 
     def at(self, theta: NDArray) -> Draws:
         """The variables at each θ."""
-        values = evaluate_draws(list(self._graphs.values()), self._problem.parameters.givens(theta))
+        values = evaluate_draws(list(self._graphs.values()), self._fitted.parameters.givens(theta))
         return dict(zip(self._graphs, values, strict=True))
 
     def in_posterior(self, theta: NDArray) -> Draws:
@@ -95,10 +97,10 @@ class Matched:
     def admit(self, values: Draws) -> None:
         """Check a reference. A variable with draws on a boundary keeps its own scale from now."""
         covariance.check_draws(values, self.size, "reference")
-        line = unconstrained(self._model, values, self.names)
-        check_angles(self._model, line, "reference")
+        transformed = unconstrained(self._model, values, self.names)
+        check_angles(self._model, transformed, "reference")
         for name in self.names:
-            if boundary := on_boundary(self._model, {name: line[name]}):
+            if boundary := on_boundary(self._model, {name: transformed[name]}):
                 warn(
                     f"In reference, {boundary}, which no Gibbs posterior does. {name!r} is matched "
                     "on its own scale, and its intervals may not cover. Consider match=."
@@ -113,8 +115,8 @@ class Matched:
             )
 
     def _columns_of(self, values: Draws) -> NDArray:
-        line = unconstrained(self._model, values, self.names)
-        return as_matrix(line | {name: values[name] for name in self._own_scale})
+        transformed = unconstrained(self._model, values, self.names)
+        return as_matrix(transformed | {name: values[name] for name in self._own_scale})
 
     def _choose_columns(self) -> None:
         # More functions than parameters differ only by terms that do not scale as 1/√η.

@@ -13,10 +13,11 @@ MAX_MISMATCH = 1.5
 
 def mismatch(setting: Setting, eta: float) -> pd.Series:
     """The Gibbs sds over the reference's, with a warning if they disagree at every η."""
-    gibbs, reference = setting.spread(eta), setting.reference
+    gibbs = setting.spread(eta)
+    reference = setting.reference
     with np.errstate(divide="ignore"):
         ratios = pd.Series(gibbs.sd / reference.sd, setting.matched.labels, name="mismatch")
-    units = setting.gibbs.problem.units.counts.sum()
+    units = setting.gibbs.fitted.units.counts.sum()
     if not gibbs.ess:
         warn(f"{setting.unsettled(eta)} eta does not rest on it, but mismatch is unknown.")
     elif gap := _in_entries(ratios, gibbs, reference) or _in_combinations(gibbs, reference, units):

@@ -14,20 +14,20 @@ from pymc_lossbayes._checks import listing, names
 from pymc_lossbayes.graph.interpreter import Interpreter
 from pymc_lossbayes.graph.rebuild import sources_of
 from pymc_lossbayes.model.parameters import start_values
-from pymc_lossbayes.model.reading import read_penalties, read_terms, read_variables
+from pymc_lossbayes.model.reading import Reading, read_penalties, read_variables
 from pymc_lossbayes.robust.draws import with_parents
 from pymc_lossbayes.terms.loss_likelihood import LossTerm, loss_terms
 
 
-def calibrated_term(model: pm.Model, stages: Any) -> LossTerm:
+def calibrated_term(reading: Reading, stages: Any) -> LossTerm:
     """The only term, or that of the last stage."""
-    losses = loss_terms(model)
+    losses = loss_terms(reading.model)
     if not losses:
         raise ValueError(
             "The model has no loss term, so no eta to calibrate. Add one with lb.LossLikelihood. "
             "For a model with an ordinary likelihood, use lb.sample_dp or lb.adjust_posterior."
         )
-    terms = [term.name for term in read_terms(model)]
+    terms = [term.name for term in reading.terms]
     if stages is None and len(terms) > 1:
         raise ValueError(
             f"The model has several terms, {listing(map(repr, terms))}, and one eta is "
@@ -104,7 +104,8 @@ def _copy(
         for item, value in values.items()
     }
     originals: Sequence[Variable] = [*(rv for rv in model.free_RVs if rv not in values), *parts]
-    copy, evaluate = pm.Model(model=None, check_bounds=model.check_bounds), Interpreter(values)
+    copy = pm.Model(model=None, check_bounds=model.check_bounds)
+    evaluate = Interpreter(values)
     for dim, length in model.dim_lengths.items():
         copy.add_coord(dim, model.coords[dim], length=int(evaluate(length)))
     for item in model.data_vars:

@@ -63,7 +63,8 @@ def sample_gibbs(
     options: Mapping[str, Any],
 ) -> InferenceData:
     """Sample a copy of the last stage, and report the variables of the user's model."""
-    model, stage = last.model, last.at(eta)
+    model = last.model
+    stage = last.at(eta)
     idata = pm.sample(
         model=stage,
         initvals=initvals_of(stage, model, initvals),

@@ -85,7 +85,8 @@ class Setting:
 
     def widths(self) -> tuple[pd.DataFrame, pd.Series]:
         """The widths of the central 95% intervals: of the runs by η, and of the reference."""
-        etas, labels = pd.Index(list(self.runs), name="eta"), self.matched.labels
+        etas = pd.Index(list(self.runs), name="eta")
+        labels = self.matched.labels
         runs = pd.DataFrame([run.width for run in self.runs.values()], etas, labels)
         return runs, pd.Series(self.reference.width, labels)
 

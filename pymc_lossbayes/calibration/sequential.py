@@ -14,10 +14,11 @@ MAX_WINDOW = 2048
 #: The most moves, besides 50 for each parameter. Each shifts the posterior by about one sd.
 MAX_MOVES = 1000
 #: Particles move until they are at most this correlated with where they were, or for so long.
-MAX_CORRELATION, MAX_ROUNDS = 0.25, 40
+MAX_CORRELATION = 0.25
+MAX_ROUNDS = 40
 
 
-class Path(NamedTuple):
+class RowModel(NamedTuple):
     """A prior and a loss, as functions of particles of shape (particles, p)."""
 
     log_prior: Callable[[NDArray], NDArray]
@@ -39,18 +40,23 @@ class Predictions(NamedTuple):
     stuck: float
 
 
-def predict(path: Path, eta: float, particles: NDArray, rng: np.random.Generator) -> Predictions:
+def predict(
+    model: RowModel, eta: float, particles: NDArray, rng: np.random.Generator
+) -> Predictions:
     """Start from draws of the prior, and reweight them row by row.
 
     When half of the effective sample is lost, if need be in the middle of a row, the particles are
     resampled and moved.
     """
-    loss, error = np.zeros((2, len(path.order)))
+    loss, error = np.zeros((2, len(model.order)))
     # The posterior has taken in `at` rows, and the share `part` of the next.
-    at, part, stride, stuck = 0, 0.0, np.ones(1), 0
+    at = 0
+    part = 0.0
+    stride = np.ones(1)
+    stuck = 0
     for moves in range(MAX_MOVES + 50 * particles.shape[1]):
-        window = path.order[at : at + int(np.clip(at, 16, MAX_WINDOW))]
-        losses = np.nan_to_num(path.losses(particles, window), nan=1e150).clip(max=1e150)
+        window = model.order[at : at + int(np.clip(at, 16, MAX_WINDOW))]
+        losses = np.nan_to_num(model.losses(particles, window), nan=1e150).clip(max=1e150)
         steps = -eta * losses
         steps[:, 0] *= 1 - part
         before = np.hstack([np.zeros((len(particles), 1)), steps.cumsum(axis=1)])
@@ -61,26 +67,29 @@ def predict(path: Path, eta: float, particles: NDArray, rng: np.random.Generator
         for row in range(part > 0, min(whole + 1, len(window))):
             loss[at + row] = mean = weights[:, row] @ losses[:, row]
             error[at + row] = np.linalg.norm(weights[:, row] * (losses[:, row] - mean))
-        at, part, log_weights = at + whole, 0.0 if whole else part, before[:, whole]
-        if at >= len(path.order) - (whole < len(window)):
+        at = at + whole
+        part = 0.0 if whole else part
+        log_weights = before[:, whole]
+        if at >= len(model.order) - (whole < len(window)):
             return Predictions(loss, error, stuck / max(moves, 1))
         if whole < len(window):
-            share = _bearable(log_weights, steps[:, whole])
-            log_weights, part = log_weights + share * steps[:, whole], part + share * (1 - part)
+            share = _largest_share(log_weights, steps[:, whole])
+            log_weights = log_weights + share * steps[:, whole]
+            part = part + share * (1 - part)
 
-        seen = np.bincount(path.order[:at], minlength=path.n_rows).astype(float)
-        seen[path.order[at]] += part
+        seen = np.bincount(model.order[:at], minlength=model.n_rows).astype(float)
+        seen[model.order[at]] += part
         particles = particles[_systematic(scipy.special.softmax(log_weights), rng)]
-        particles, stride, done = _move(path, eta * seen, particles, stride, rng)
+        particles, stride, done = _move(model, eta * seen, particles, stride, rng)
         stuck += not done
     raise ValueError(
-        f"At eta={eta:.3g}, the particles of safe_bayes took in only {at:,} of {len(path.order):,} "
-        f"rows in {moves:,} moves. The data probably lie hundreds of sds from the prior: widen or "
-        "move the prior, or use method='dp'."
+        f"At eta={eta:.3g}, the particles of safe_bayes took in only {at:,} of "
+        f"{len(model.order):,} rows in {moves:,} moves. The data probably lie hundreds of sds from "
+        "the prior: widen or move the prior, or use method='dp'."
     )
 
 
-def _bearable(log_weights: NDArray, step: NDArray) -> float:
+def _largest_share(log_weights: NDArray, step: NDArray) -> float:
     """The share of a step that brings the effective sample down to one half, by bisection."""
     low, high = -700.0, 0.0
     for _ in range(16):
@@ -96,11 +105,11 @@ def _systematic(weights: NDArray, rng: np.random.Generator) -> NDArray:
 
 
 def _move(
-    path: Path, weights: NDArray, particles: NDArray, stride: NDArray, rng: np.random.Generator
+    model: RowModel, weights: NDArray, particles: NDArray, stride: NDArray, rng: np.random.Generator
 ) -> tuple[NDArray, NDArray, bool]:
     def density(points: NDArray) -> NDArray:
         with np.errstate(all="ignore"):
-            level = path.log_prior(points[0]) - path.total(points[0], weights)
+            level = model.log_prior(points[0]) - model.total(points[0], weights)
         return np.where(np.isfinite(level), level, -np.inf)[None]
 
     points = particles[None]
@@ -108,7 +117,8 @@ def _move(
     origin = proposal.whiten(points)
     for _ in range(MAX_ROUNDS):
         found = walkers.advance(density, points, proposal, rng, kept=1, thinning=4)
-        points, proposal = found.draws[:, :, 0], proposal._replace(stride=found.stride)
+        points = found.draws[:, :, 0]
+        proposal = proposal._replace(stride=found.stride)
         if (origin * proposal.whiten(points)).mean(axis=1).max() < MAX_CORRELATION:
             return points[0], proposal.stride, True
     return points[0], proposal.stride, False

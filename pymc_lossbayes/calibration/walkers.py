@@ -13,17 +13,19 @@ from numpy.typing import NDArray
 
 from pymc_lossbayes.robust.covariance import covariance_root
 
-#: The log-density at points of shape (targets, chains, p), given the indices of those targets.
+#: The log-density at points of shape (densities, chains, p), given the indices of those densities.
 Density = Callable[[NDArray, NDArray], NDArray]
 
 #: The draws that a chain keeps in a round, and how many independent ones they must be worth.
-KEPT, WORTH = 16, 4
-MAX_ROUNDS, MAX_THINNING = 14, 64
+KEPT = 16
+MIN_ESS = 4
+MAX_ROUNDS = 14
+MAX_THINNING = 64
 ACCEPTANCE = 0.3
 
 
 class Proposal(NamedTuple):
-    """For each target: a mean, a root of a covariance, and a stride of at most 1."""
+    """For each density: a mean, a root of a covariance, and a stride of at most 1."""
 
     mean: NDArray
     root: NDArray
@@ -31,15 +33,16 @@ class Proposal(NamedTuple):
 
     @classmethod
     def fitted(cls, draws: NDArray, stride: NDArray) -> "Proposal":
-        """The proposal for draws of shape (targets, ..., p)."""
+        """The proposal for draws of shape (densities, ..., p)."""
         draws = draws.reshape(len(draws), -1, draws.shape[-1])
-        mean, root = draws.mean(axis=1, keepdims=True), covariance_root(draws)
+        mean = draws.mean(axis=1, keepdims=True)
+        root = covariance_root(draws)
         # Chains that have not moved yet must still give a root with an inverse.
         floor = np.where(np.diagonal(root, axis1=1, axis2=2)[:, None] == 0, 1e-150, 0.0)
         return cls(mean, root + floor * np.eye(draws.shape[2]), stride)
 
     def whiten(self, points: NDArray) -> NDArray:
-        """Points of shape (targets, ..., p), in the proposal's own coordinates."""
+        """Points of shape (densities, ..., p), in the proposal's own coordinates."""
         flat = points.reshape(len(points), -1, points.shape[-1])
         return ((flat - self.mean) @ np.linalg.inv(self.root)).reshape(points.shape)
 
@@ -47,16 +50,16 @@ class Proposal(NamedTuple):
 class Round(NamedTuple):
     """What the chains did under one proposal."""
 
-    #: (targets, chains, kept, p)
+    #: (densities, chains, kept, p)
     draws: NDArray
-    #: (targets, chains, kept): their log-densities.
+    #: (densities, chains, kept): their log-densities.
     levels: NDArray
     #: The stride to go on with.
     stride: NDArray
 
 
 class Sample(NamedTuple):
-    """Draws of shape (targets, chains, KEPT, p), and for each target how good they are."""
+    """Draws of shape (densities, chains, KEPT, p), and for each density how good they are."""
 
     draws: NDArray
     #: The effective sample size of the worst direction. It is 0 if the chains have not settled.
@@ -72,8 +75,9 @@ def advance(
     kept: int,
     thinning: int,
 ) -> Round:
-    """Take ``kept × thinning`` Metropolis–Hastings steps from points (targets, chains, p)."""
-    size, stride = points.shape[2], proposal.stride[:, None, None]
+    """Take ``kept × thinning`` Metropolis–Hastings steps from points (densities, chains, p)."""
+    size = points.shape[2]
+    stride = proposal.stride[:, None, None]
     # Few degrees of freedom, as the tails under a quantile loss are only exponential.
     freedom = 4 + size
     power = (size + freedom) / 2
@@ -81,8 +85,11 @@ def advance(
     def radius(z: NDArray) -> NDArray:
         return freedom + np.einsum("...i,...i", z, z)
 
-    z, level = proposal.whiten(points), density(points)
-    draws, levels, accepted = [], [], np.zeros(len(points))
+    z = proposal.whiten(points)
+    level = density(points)
+    draws = []
+    levels = []
+    accepted = np.zeros(len(points))
     for step in range(1, kept * thinning + 1):
         before = radius(z)
         spread = np.sqrt(before / (2 * rng.standard_gamma(power, before.shape)))[..., None]
@@ -91,7 +98,8 @@ def advance(
         with np.errstate(invalid="ignore"):
             gain = new_level - level + power * np.log(radius(new) / before)
         moves = gain > -rng.standard_exponential(gain.shape)
-        z, level = np.where(moves[..., None], new, z), np.where(moves, new_level, level)
+        z = np.where(moves[..., None], new, z)
+        level = np.where(moves, new_level, level)
         accepted += moves.mean(axis=1)
         if step % thinning == 0:
             draws.append(proposal.mean + z @ proposal.root)
@@ -102,12 +110,15 @@ def advance(
 
 
 def sample(density: Density, start: NDArray, rng: np.random.Generator) -> Sample:
-    """Run rounds from points (targets, chains, p), until each target's chains have mixed.
+    """Run rounds from points (densities, chains, p), until each density's chains have mixed.
 
-    Each round fits its proposal to the one before, and only a target's last round is kept.
+    Each round fits its proposal to the one before, and only a density's last round is kept.
     """
-    draws, ess = np.repeat(start[:, :, None], KEPT, axis=2), np.zeros(len(start))
-    active, stride, thinning = np.arange(len(start)), np.ones(len(start)), 1
+    draws = np.repeat(start[:, :, None], KEPT, axis=2)
+    ess = np.zeros(len(start))
+    active = np.arange(len(start))
+    stride = np.ones(len(start))
+    thinning = 1
     for turn in range(MAX_ROUNDS):
         proposal = Proposal.fitted(draws[active], stride[active])
         found = advance(
@@ -118,15 +129,16 @@ def sample(density: Density, start: NDArray, rng: np.random.Generator) -> Sample
             kept=KEPT,
             thinning=thinning,
         )
-        draws[active], stride[active] = found.draws, found.stride
+        draws[active] = found.draws
+        stride[active] = found.stride
         if turn == 0:
             continue
-        worth, steady = _diagnose(proposal.whiten(found.draws), found.levels)
-        done = steady & (worth >= WORTH)
-        ess[active[done]] = worth[done] * start.shape[1]
+        chain_ess, steady = _diagnose(proposal.whiten(found.draws), found.levels)
+        done = steady & (chain_ess >= MIN_ESS)
+        ess[active[done]] = chain_ess[done] * start.shape[1]
         if done.all():
             break
-        if np.median(worth[~done]) < WORTH:
+        if np.median(chain_ess[~done]) < MIN_ESS:
             thinning = min(2 * thinning, MAX_THINNING)
         active = active[~done]
     return Sample(draws, ess)
@@ -139,11 +151,11 @@ def _diagnose(z: NDArray, levels: NDArray) -> tuple[NDArray, NDArray]:
         traces = np.concatenate([z, levels[..., None]], axis=3)
         variance = traces.var(axis=(1, 2))
         # The chains are independent, so the spread of their means shows their autocorrelation.
-        worth = (variance / traces.mean(axis=2).var(axis=1, ddof=1)).min(axis=1)
+        chain_ess = (variance / traces.mean(axis=2).var(axis=1, ddof=1)).min(axis=1)
         drift = levels[..., KEPT // 2 :].mean(axis=2) - levels[..., : KEPT // 2].mean(axis=2)
         level = np.abs(drift.mean(axis=1)) < 3.5 * drift.std(axis=1) / np.sqrt(chains)
         # z had a variance of 1 in the round before. More, beyond three times the error of the two
         # estimates, means that the chains are still entering a long tail, or an improper one.
         growth = np.log(variance[:, :-1])
-        as_proposed = ((growth > -np.log(2)) & (growth < 6 / np.sqrt(WORTH * chains))).all(axis=1)
-    return np.nan_to_num(worth), level & as_proposed
+        as_proposed = ((growth > -np.log(2)) & (growth < 6 / np.sqrt(MIN_ESS * chains))).all(axis=1)
+    return np.nan_to_num(chain_ess), level & as_proposed

@@ -11,7 +11,7 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
 from pymc_lossbayes._checks import listing
-from pymc_lossbayes.causal.tables.designs import Design
+from pymc_lossbayes.causal.tables.designs import Regressors
 from pymc_lossbayes.graph.interpreter import Interpreter, is_random
 
 #: The dimension of each vector of coefficients.
@@ -42,11 +42,13 @@ class Coefficients:
 
     def __init__(
         self,
-        designs: Mapping[str, Design],
+        designs: Mapping[str, Regressors],
         variables: list[tuple[NDArray, TensorVariable]],
         offset: NDArray | None = None,
     ) -> None:
-        self.designs, self._variables, self._owners = designs, variables, owners(designs)
+        self.designs = designs
+        self._variables = variables
+        self._owners = owners(designs)
         self._offset = np.zeros(len(self._owners)) if offset is None else offset
         model = pm.modelcontext(None)
         for name, design in designs.items():
@@ -56,11 +58,12 @@ class Coefficients:
         self.vectors = {name: model[name] for name, design in designs.items() if design.labels}
 
     @classmethod
-    def plain(cls, designs: Mapping[str, Design], priors: list[Prior]) -> "Coefficients":
+    def plain(cls, designs: Mapping[str, Regressors], priors: list[Prior]) -> "Coefficients":
         """Each coefficient is a parameter. The priors must cover all of them, or be none."""
         vectors = owners(designs)
         priors = priors or [Prior(vectors == x, pm.Flat.dist()) for x in dict.fromkeys(vectors)]
-        axes, variables = np.eye(len(vectors)), []
+        axes = np.eye(len(vectors))
+        variables = []
         for at, prior in enumerate(priors):
             name = str(vectors[prior.covers][0])
             is_whole = (prior.covers == (vectors == name)).all()
@@ -81,34 +84,35 @@ class Coefficients:
 
     def times(self, name: str, matrix: NDArray | None = None) -> Any:
         """A matrix, by default its design, times one vector."""
-        matrix, own = self.designs[name].matrix if matrix is None else matrix, self._owners == name
+        matrix = self.designs[name].matrix if matrix is None else matrix
+        own = self._owners == name
         products = [matrix @ basis[own] @ x for basis, x in self._variables if basis[own].any()]
         if self._offset[own].any() or not products:
             products.append(matrix @ self._offset[own])
         return sum(products[1:], products[0])
 
 
-def add_coords(designs: Mapping[str, Design]) -> None:
+def add_coords(designs: Mapping[str, Regressors]) -> None:
     """Give the model of the context the labels of the coefficients."""
     pm.modelcontext(None).add_coords({DIMS[x]: designs[x].labels for x in designs})
 
 
-def owners(designs: Mapping[str, Design]) -> NDArray:
+def owners(designs: Mapping[str, Regressors]) -> NDArray:
     """The vector to which each coefficient belongs."""
     return np.repeat(list(designs), [len(design.labels) for design in designs.values()])
 
 
-def without_prior(designs: Mapping[str, Design], priors: list[Prior]) -> NDArray:
+def without_prior(designs: Mapping[str, Regressors], priors: list[Prior]) -> NDArray:
     """Which coefficients no prior covers."""
     return ~np.any([np.zeros(len(owners(designs)), bool), *(x.covers for x in priors)], axis=0)
 
 
-def labels_of(designs: Mapping[str, Design]) -> NDArray:
+def labels_of(designs: Mapping[str, Regressors]) -> NDArray:
     """The label of each coefficient."""
     return np.array([label for design in designs.values() for label in design.labels], object)
 
 
-def read_priors(given: Any, designs: Mapping[str, Design]) -> list[Prior]:
+def read_priors(given: Any, designs: Mapping[str, Regressors]) -> list[Prior]:
     """The user's priors. A coefficient's own goes before that of its vector."""
     if given is None:
         return []
@@ -116,8 +120,10 @@ def read_priors(given: Any, designs: Mapping[str, Design]) -> list[Prior]:
         raise TypeError(
             f"priors must be a dict, such as {{'psi': pm.Normal.dist(0, 2)}}; got {given!r}."
         )
-    labels, priors = labels_of(designs), []
-    known, single = [*DIMS, *labels], np.array([x in given and x not in DIMS for x in labels])
+    labels = labels_of(designs)
+    priors = []
+    known = [*DIMS, *labels]
+    single = np.array([x in given and x not in DIMS for x in labels])
     for key, dist in sorted(given.items(), key=lambda item: str(item[0])):
         if key not in DIMS and known.count(key) != 1:
             cause = "several coefficients" if key in known else "no coefficient"

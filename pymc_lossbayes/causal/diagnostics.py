@@ -84,7 +84,8 @@ def plot_balance(idata: InferenceData, *, ax: Any = None, figsize: FigSize = Non
     shown = table.iloc[np.argsort(worst)[-MOST_ROWS:]]
     if ax is None and figsize is None:
         figsize = (6.5, 1.8 + 0.24 * len(shown))
-    (ax,), places = panels(1, ax, figsize), np.arange(len(shown))
+    (ax,) = panels(1, ax, figsize)
+    places = np.arange(len(shown))
     ax.axvspan(-BALANCED, BALANCED, color="0.92", label=f"within ±{BALANCED}")
     ax.axvline(0, color="0.5", linewidth=0.8)
     ax.hlines(places, shown["before"], shown["after"], color="0.7", linewidth=0.8)
@@ -117,7 +118,8 @@ def plot_overlap(idata: InferenceData, *, ax: Any = None, figsize: FigSize = Non
     Axes
     """
     rows = _read(idata)
-    (ax,), edges = panels(1, ax, figsize), np.linspace(0, 1, 41)
+    (ax,) = panels(1, ax, figsize)
+    edges = np.linspace(0, 1, 41)
     for name, arm, sign in (("treated", rows.treated, 1), ("untreated", ~rows.treated, -1)):
         shares = 100 * np.histogram(rows.scores[arm], edges)[0] / arm.sum()
         ax.stairs(sign * shares, edges, fill=True, label=f"{name} ({arm.sum():,})")

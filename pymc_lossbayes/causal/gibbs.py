@@ -57,10 +57,12 @@ def sample_gibbs(
         if eta is None:
             reference = _reference(study, score, model, {**options, "random_seed": reference_rng})
             fit = calibrate_eta(reference=reference, match=["ate"], **sampler)
-            idata, attrs = fit.idata, {"eta": fit.eta, "mismatch": float(fit.mismatch["ate"])}
+            idata = fit.idata
+            attrs = {"eta": fit.eta, "mismatch": float(fit.mismatch["ate"])}
             log.info("Calibrated eta=%.4g, at which ate is as wide as in the two stages.", fit.eta)
         else:
-            idata, attrs = pm.sample(**sampler), {"eta": float(eta)}
+            idata = pm.sample(**sampler)
+            attrs = {"eta": float(eta)}
     groups = groups_of(idata)
     return groups | {"posterior": groups["posterior"][shown].assign_attrs(attrs)}
 

@@ -10,7 +10,7 @@ from pymc_lossbayes import losses
 from pymc_lossbayes._checks import listing
 from pymc_lossbayes.causal.coefficients import Coefficients
 from pymc_lossbayes.causal.tables.designs import (
-    Design,
+    Regressors,
     independent,
     score_products,
     without_aliased,
@@ -25,10 +25,10 @@ class OutcomeModel:
 
     Attributes
     ----------
-    designs : dict of Design
+    designs : dict of Regressors
         What β, φ and ψ multiply, before the score and the treatment do. Products of the score that
         are aliased at the fit are left out.
-    products : Design
+    products : Regressors
         The design of φ with nothing left out.
     matrix : ndarray
         All regressors at the fit.
@@ -38,7 +38,8 @@ class OutcomeModel:
         self._study = study
         confounders = without_aliased(study.outcome_design, "the outcome formula")
         modifiers = without_aliased(study.modifiers, "modifiers")
-        self.products, effects = _times("score", modifiers), _times(study.treatment_name, modifiers)
+        self.products = _times("score", modifiers)
+        effects = _times(study.treatment_name, modifiers)
         both = np.hstack([confounders.matrix, score_products(scores, modifiers.matrix)])
         usable = independent(both)[len(confounders.labels) :]
         self.designs = {"beta": confounders, "phi": self.products.take(usable), "psi": effects}
@@ -66,7 +67,8 @@ class OutcomeModel:
 
         `adjustment` is e·Mφ. `eta` is None in a model that is minimised.
         """
-        treatment, effect = self._study.treatment, coefficients.times("psi")
+        treatment = self._study.treatment
+        effect = coefficients.times("psi")
         outcome = pm.Data("outcome_values", self._study.outcome, dims="row")
         untreated = coefficients.times("beta") + adjustment
         mean = untreated + treatment * effect
@@ -82,7 +84,7 @@ class OutcomeModel:
             untreated = outcome - treatment * effect
         pm.Deterministic("percent_change", 100 * ate / Expectation("untreated_mean", untreated))
 
-    def _check_identified(self, effects: Design) -> None:
+    def _check_identified(self, effects: Regressors) -> None:
         n_rows, width = self.matrix.shape
         if width >= n_rows:
             raise ValueError(
@@ -103,5 +105,7 @@ class OutcomeModel:
             )
 
 
-def _times(name: str, modifiers: Design) -> Design:
-    return Design(modifiers.matrix, [name, *(f"{name}:{label}" for label in modifiers.labels[1:])])
+def _times(name: str, modifiers: Regressors) -> Regressors:
+    return Regressors(
+        modifiers.matrix, [name, *(f"{name}:{label}" for label in modifiers.labels[1:])]
+    )

@@ -15,13 +15,15 @@ from pymc_lossbayes.dirichlet.batch import Batch
 from pymc_lossbayes.solvers.design import Design
 from pymc_lossbayes.solvers.newton import MAX_CANCELLATION
 from pymc_lossbayes.solvers.objective import Solution, curved, norm
-from pymc_lossbayes.stages.stage import StageDraws
+from pymc_lossbayes.stages.stage import Linearisation, Stage, StageDraws, linearise
+from pymc_lossbayes.stages.starts import first_frame
+from pymc_lossbayes.stages.target import Target
 
 #: The most entries of the score's products to hold at once.
 MAX_ENTRIES = 2**17
 
 
-class WeakScoreStage:
+class WeakScoreStage(Stage):
     """Sets β, φ and ψ by least squares. The φ of a dropped product is exactly 0.
 
     Parameters
@@ -34,7 +36,6 @@ class WeakScoreStage:
 
     name = "least_squares"
     is_regular = True
-    is_slow = False
 
     def __init__(
         self,
@@ -42,11 +43,11 @@ class WeakScoreStage:
         model: OutcomeModel,
         score_design: NDArray,
         layout: NDArray,
-        free: NDArray,
+        target: Target,
         theta: NDArray,
-        batch: Batch,
     ) -> None:
-        self.free = free
+        self.target = target
+        self.free = free = target.free
         self._layout = layout
         self._outcome = study.outcome
         self._score_design = score_design
@@ -60,21 +61,27 @@ class WeakScoreStage:
         self._without_score = self._outcome @ basis
         self._fitted = basis @ self._without_score
         self.point = theta.copy()
-        self.point[free] = self._solve(theta[None], batch).point[0]
+        self.point[free] = self._solve(theta[None], target.unweighted).point[0]
 
-    def solve(self, theta: NDArray, batch: Batch, rng: np.random.Generator) -> StageDraws:
+    def solve(self, theta: NDArray, batch: Batch, rng: np.random.Generator | None) -> StageDraws:
         """The coefficients of each draw."""
         solution = Solution.unsolved(theta[:, self.free])
         size = max(8, MAX_ENTRIES // self._modifiers.size)
         for draws in np.split(np.arange(batch.size), range(size, batch.size, size)):
             solution.update(draws, self._solve(theta[draws], batch.take(draws)))
-        return StageDraws(solution, np.zeros(batch.size, bool))
+        return StageDraws(solution, {})
+
+    def linearise(self) -> Linearisation:
+        frame = first_frame(self.target, self.point)
+        return linearise(self.target, self.point, frame)
 
     def _solve(self, theta: NDArray, batch: Batch) -> Solution:
         scores = scipy.special.expit(theta[:, self._score_places] @ self._score_design.T)
         columns, mixtures, shifts, dropped = self._orthonormal_products(scores)
         weights, weighted, squares = self._moments(batch)
-        fixed, width, everything = self._fixed.matrix, self._fixed.width, slice(None)
+        fixed = self._fixed.matrix
+        width = self._fixed.width
+        everything = slice(None)
 
         scaled = columns * weights[:, None]
         corner = self._fixed.cross(self._fixed, weights, everything, everything)
@@ -83,7 +90,8 @@ class WeakScoreStage:
         gram = np.block([[corner, edge.swapaxes(1, 2)], [edge, own]])
         right = np.concatenate([(weighted @ fixed.T)[..., None], columns @ weighted[..., None]], 1)
         solved = curved(gram)
-        gram[~solved], right[~solved] = np.eye(gram.shape[1]), 0.0
+        gram[~solved] = np.eye(gram.shape[1])
+        right[~solved] = 0.0
         found = np.linalg.solve(gram, right)
 
         phi = (mixtures.swapaxes(1, 2) @ found[:, width:])[..., 0]

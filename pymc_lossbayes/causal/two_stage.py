@@ -24,7 +24,7 @@ from pymc_lossbayes.causal.nuisance.learners import SEPARATING
 from pymc_lossbayes.causal.nuisance.model import Score
 from pymc_lossbayes.causal.outcome import OutcomeModel
 from pymc_lossbayes.causal.outcome_stage import WeakScoreStage
-from pymc_lossbayes.causal.tables.designs import Design
+from pymc_lossbayes.causal.tables.designs import Regressors
 from pymc_lossbayes.causal.tables.study import Study
 from pymc_lossbayes.problem.problem import CustomStage
 
@@ -43,10 +43,13 @@ def sample_two_stages(
         term = score.add_term((model.designs["beta"].matrix, model.products.matrix))
         designs = model.designs if term.dropped is None else model.designs | {"phi": model.products}
         coefficients = _coefficients(designs, priors, options.get("base_at"))
-        slope, penalties, flags = coefficients.times("phi"), term.penalties, []
+        slope = coefficients.times("phi")
+        penalties = term.penalties
+        flags = []
         if term.dropped is not None:
             slope, penalty = _switched(coefficients, term.dropped)
-            penalties, flags = [*penalties, penalty.name], ["score_dropped", "score_separates"]
+            penalties = [*penalties, penalty.name]
+            flags = ["score_dropped", "score_separates"]
         model.add_term(coefficients, term.scores * slope, None)
         stage: str | CustomStage = "outcome"
         if term.weak_design is not None and designs["phi"].labels and not coefficients.is_bounded:
@@ -57,7 +60,8 @@ def sample_two_stages(
                 held = pt.eq(coefficients.vectors["phi"], 0)
                 flags = [pm.Deterministic("score_dropped", pt.cast(held, "float64")).name]
 
-        base, attrs = None, {}
+        base = None
+        attrs = {}
         if options.get("alpha"):
             attrs["sigma"] = model.residual_sd if sigma is None else float(sigma)
             mean = coefficients.times("beta") + score.fitted * coefficients.times("phi")
@@ -79,7 +83,9 @@ def sample_two_stages(
     return _report_separation(groups) if "score_separates" in flags else groups
 
 
-def _coefficients(designs: Mapping[str, Design], priors: Any, base_at: str | None) -> Coefficients:
+def _coefficients(
+    designs: Mapping[str, Regressors], priors: Any, base_at: str | None
+) -> Coefficients:
     given = read_priors(priors, designs)
     if base_at == "prior" and (flat := without_prior(designs, given)).any():
         raise ValueError(
@@ -93,7 +99,8 @@ def _coefficients(designs: Mapping[str, Design], priors: Any, base_at: str | Non
 
 def _switched(coefficients: Coefficients, dropped: TensorVariable) -> tuple[Any, TensorVariable]:
     """Mφ without its aliased products, and a penalty that holds their coefficients at 0."""
-    phi, columns = coefficients.vectors["phi"], coefficients.designs["phi"].matrix
+    phi = coefficients.vectors["phi"]
+    columns = coefficients.designs["phi"].matrix
     slope = sum((1 - dropped[at]) * (column * phi[at]) for at, column in enumerate(columns.T))
     sizes = np.square(columns).sum(axis=0)
     return slope, pm.Potential("held_at_zero", -(dropped * sizes * phi**2).sum())
@@ -101,7 +108,8 @@ def _switched(coefficients: Coefficients, dropped: TensorVariable) -> tuple[Any,
 
 def _report_dropped(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
     """Count the draws without the score, and move their flag to the statistics."""
-    posterior, stats = groups["posterior"], groups["sample_stats"]
+    posterior = groups["posterior"]
+    stats = groups["sample_stats"]
     products = posterior["score_dropped"].dims[-1:]
     dropped = (posterior["score_dropped"] == 1).any(products) & stats["converged"]
     if count := int(dropped.sum()):
@@ -119,7 +127,8 @@ def _report_dropped(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
 
 def _report_separation(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
     """Count the draws whose score separates the arms, and move their flag to the statistics."""
-    posterior, stats = groups["posterior"], groups["sample_stats"]
+    posterior = groups["posterior"]
+    stats = groups["sample_stats"]
     separates = (posterior["score_separates"] == 1) & stats["converged"]
     if separates.any():
         warn(

@@ -77,7 +77,8 @@ def ipw(
         strata=strata,
     )
     score = fit_score(study, propensity)
-    fitted, attrs = score.fitted, dict[str, Any](method="ipw", plug_in=int(plug_in))
+    fitted = score.fitted
+    attrs = dict[str, Any](method="ipw", plug_in=int(plug_in))
     models = f"score: {score.description}, fitted {'once' if plug_in else 'in every draw'}"
     if bounds:
         fitted = fitted.clip(*bounds)
@@ -105,7 +106,8 @@ def _add_outcome(study: Study, scores: TensorVariable) -> None:
     """A weighted regression on the treatment alone gives the difference of normalised means."""
     treatment = study.treatment
     own = treatment * scores + (1 - treatment) * (1 - scores)
-    ate, untreated = pm.Flat("ate"), pm.Flat("untreated_mean")
+    ate = pm.Flat("ate")
+    untreated = pm.Flat("untreated_mean")
     among_all = untreated + ate * treatment
     among_treated = pm.Flat("untreated_mean_of_treated") + pm.Flat("att") * treatment
 

@@ -1,14 +1,13 @@
 """Random weights from the posterior of a Dirichlet process, and the jackknife's fixed ones."""
 
 from pymc_lossbayes.dirichlet.jackknife import Jackknife, make_jackknife
-from pymc_lossbayes.dirichlet.schemes import Scheme, Weights, make_scheme
+from pymc_lossbayes.dirichlet.schemes import Scheme, make_scheme
 from pymc_lossbayes.dirichlet.units import Units, make_units
 
 __all__ = [
     "Jackknife",
     "Scheme",
     "Units",
-    "Weights",
     "make_jackknife",
     "make_scheme",
     "make_units",

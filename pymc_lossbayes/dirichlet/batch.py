@@ -38,6 +38,16 @@ class Batch(NamedTuple):
         values = {key: value[draws] for key, value in self.atom_values.items()}
         return Batch(self.rows[draws], self.atoms[draws], self.atom_rows[draws], values)
 
+    def of_entries(self, n_rows: int | None, size: int) -> list[NDArray]:
+        """The weight of each of a summand's entries: on the rows, then on any atoms.
+
+        One without rows, a prior or a penalty, is not weighted.
+        """
+        if n_rows is None:
+            return [np.ones((1, size))]
+        present = [item for item in (self.rows, self.atoms) if item.size]
+        return [np.repeat(x, size // n_rows, axis=1) if size > n_rows else x for x in present]
+
     def folded(self) -> NDArray:
         """The rows' weights, with each atom's added to the row that it copies."""
         weights = self.rows.copy()
@@ -54,7 +64,8 @@ class Batch(NamedTuple):
         present = np.flatnonzero(self.atoms[draw])
         turn = turns(self.atom_rows[draw, present])
         for chosen in (present[turn == k] for k in range(turn.max(initial=-1) + 1)):
-            rows, weights = self.atom_rows[draw, chosen], np.zeros(self.rows.shape[1])
+            rows = self.atom_rows[draw, chosen]
+            weights = np.zeros(self.rows.shape[1])
             weights[rows] = self.atoms[draw, chosen]
             replaced = {key: value.copy() for key, value in data.items()}
             for key, values in self.atom_values.items():

@@ -75,7 +75,8 @@ def make_jackknife(units: Units, rng: np.random.Generator, *, max_groups: int = 
 
 def _one_at_a_time(counts: np.ndarray, members: np.ndarray) -> _Replicates:
     """Leave out one observation of each unit, or all of a unit that counts for less than one."""
-    own, n = counts[members], counts[members].sum()
+    own = counts[members]
+    n = counts[members].sum()
     steps = np.minimum(own, 1)
     removed = scipy.sparse.coo_array(
         (steps, (np.arange(len(members)), members)), shape=(len(members), len(counts))
@@ -90,7 +91,8 @@ def _random_groups(
     counts: np.ndarray, members: np.ndarray, n_groups: int, rng: np.random.Generator
 ) -> _Replicates:
     """Put each unit in a random group, and leave out one group at a time."""
-    own, n = counts[members], counts[members].sum()
+    own = counts[members]
+    n = counts[members].sum()
     # The f observations of a row are independent, so they move the estimate as √f of them would
     # together. Below f = 1 there is less than that to leave out, and it is added instead.
     steps = np.where(own < 1, -1, 1) * np.sqrt(own)

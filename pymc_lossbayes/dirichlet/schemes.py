@@ -3,13 +3,13 @@
 import math
 from abc import ABC, abstractmethod
 from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 import scipy
 
 from pymc_lossbayes._checks import count, number
 from pymc_lossbayes._messages import warn
+from pymc_lossbayes.dirichlet.batch import Batch
 from pymc_lossbayes.dirichlet.units import Units
 
 #: A truncation that multiplies the variance by more than this, the sd by 1.05, earns a warning.
@@ -39,24 +39,6 @@ def last_atom_inflation(concentration: float, n_atoms: int) -> float:
     """The factor on the variance of F(A) when the last of ``n_atoms`` takes the rest."""
     # The variance is proportional to E Σw², which is 1/(c + 1) without truncation.
     return 1 + concentration * (concentration / (concentration + 2)) ** (n_atoms - 1)
-
-
-class Weights(NamedTuple):
-    """A chunk of random distributions. In each, ``rows`` and ``atoms`` together sum to 1.
-
-    Attributes
-    ----------
-    rows : ndarray of shape (draws, n_rows)
-        The weight of each data row.
-    atoms : ndarray of shape (draws, m)
-        The weight of each atom from the base measure, padded with zeros. m is 0 at α = 0.
-    atom_rows : ndarray of shape (draws, m)
-        The data row from which each atom takes the inputs that the base measure does not give.
-    """
-
-    rows: np.ndarray
-    atoms: np.ndarray
-    atom_rows: np.ndarray
 
 
 class Scheme(ABC):
@@ -91,12 +73,12 @@ class Scheme(ABC):
     def inflation(self) -> float:
         """The factor by which the truncation multiplies the posterior variance."""
 
-    def draw(self, rng: np.random.Generator, size: int) -> Weights:
-        """Draw ``size`` distributions."""
+    def draw(self, rng: np.random.Generator, size: int) -> Batch:
+        """Draw ``size`` distributions. Their atoms have no values yet."""
         rows, atoms = self._draw(rng, size)
         if self.alpha > 0 and atoms.shape[1] == 0:
             atoms = np.zeros((size, 1))  # Spares callers the case of a base measure with no atoms.
-        return Weights(rows, atoms, self.units.pick_rows(rng, atoms.shape))
+        return Batch(rows, atoms, self.units.pick_rows(rng, atoms.shape), {})
 
     @abstractmethod
     def _default_truncation(self) -> int:
@@ -170,7 +152,8 @@ class Series(Scheme):
     def _draw(self, rng: np.random.Generator, size: int) -> tuple[np.ndarray, np.ndarray]:
         n_rows = self.units.n_rows
         edges = np.cumsum(self.units.frequencies)
-        rows, atoms = np.empty((size, n_rows)), []
+        rows = np.empty((size, n_rows))
+        atoms = []
         # One draw at a time, since the series is many times longer than the data.
         for row in rows:
             jumps = self._jumps(rng)
@@ -265,7 +248,8 @@ class PolyaUrn(Scheme):
         return math.ceil(self.concentration / EXCESS_VARIANCE)
 
     def _draw(self, rng: np.random.Generator, size: int) -> tuple[np.ndarray, np.ndarray]:
-        from_base, atoms = np.zeros(size, dtype=np.int64), np.empty((size, 0))
+        from_base = np.zeros(size, dtype=np.int64)
+        atoms = np.empty((size, 0))
         if self.alpha > 0:
             from_base = rng.binomial(self._length, rng.beta(self.alpha, self.units.total, size))
             atoms = self._count_atoms(rng, from_base)

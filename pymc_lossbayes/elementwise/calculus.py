@@ -76,7 +76,8 @@ def _log_of_base(x: Expression) -> Expression:
 @lru_cache(maxsize=4096)
 def derivative(root: Expression, variable: Expression) -> Expression:
     """The derivative of a formula by one of its leaves."""
-    slopes, infinite = {variable: ONE}, set()
+    slopes = {variable: ONE}
+    infinite = set()
     for node in nodes([root], variable.level):
         # An open bound, standardised as (∞ − μ)/σ, stays at infinity however μ and σ move.
         if node.name in ("Add", "Mul") and any(
@@ -229,8 +230,8 @@ def is_undefined(value: Expression) -> bool:
 MAX_STEPS = 4
 
 
-def _gap(node: Expression) -> Expression | None:
-    """The quantity whose sign selects the piece, if the node is a joint."""
+def _distance(node: Expression) -> Expression | None:
+    """The quantity whose sign selects the piece, if the node is a kink."""
     if node.name in ("Abs", "Sign"):
         return node.arguments[0]
     if node.name in ("Maximum", "Minimum", "LT", "LE"):
@@ -240,7 +241,8 @@ def _gap(node: Expression) -> Expression | None:
 
 def _read_by_guards(root: Expression) -> set[Expression]:
     """The parts of a formula that only its guards read."""
-    read, pending = set(), [root]
+    read = set()
+    pending = [root]
     while pending:
         if (node := pending.pop()).level == Level.FREE and node not in read:
             read.add(node)
@@ -248,12 +250,16 @@ def _read_by_guards(root: Expression) -> set[Expression]:
     return set(nodes([root], Level.FREE)) - read
 
 
-def joints(formula: Expression) -> list[Expression]:
+def kinks(formula: Expression) -> list[Expression]:
     """The distinct quantities at whose zeros the formula changes from one piece to another."""
     inner = interior(formula)
     guarding = _read_by_guards(inner)
-    gaps = (_gap(node) for node in nodes([inner], Level.FREE) if node not in guarding)
-    return [gap for gap in dict.fromkeys(gaps) if gap is not None and gap.level == Level.FREE]
+    distances = (_distance(node) for node in nodes([inner], Level.FREE) if node not in guarding)
+    return [
+        distance
+        for distance in dict.fromkeys(distances)
+        if distance is not None and distance.level == Level.FREE
+    ]
 
 
 def has_steps(formula: Expression) -> bool:
@@ -276,13 +282,13 @@ def _compared_exactly(root: Expression) -> set[Expression]:
 
 @lru_cache(maxsize=256)
 def smoothed(formula: Expression) -> Expression:
-    """The formula with each joint rounded off, over the width ``leaf("width", k, Level.DRAW)``.
+    """The formula with each kink smoothed, over the width ``leaf("width", k, Level.DRAW)``.
 
-    k counts the joints. |c| becomes √(c² + width²), and a step becomes a blend of the whole
+    k counts the kinks. |c| becomes √(c² + width²), and a step becomes a blend of the whole
     formula's two sides, which for a kink comes to the same.
     """
     inner = interior(formula)
-    widths = {gap: leaf("width", k, Level.DRAW) for k, gap in enumerate(joints(formula))}
+    widths = {distance: leaf("width", k, Level.DRAW) for k, distance in enumerate(kinks(formula))}
     exact = _compared_exactly(inner)
     steps: dict[Expression, Expression] = {}
     new: dict[Expression, Expression] = {}
@@ -290,19 +296,19 @@ def smoothed(formula: Expression) -> Expression:
         if not node.arguments:
             continue
         arguments = [new.get(item, item) for item in node.arguments]
-        width = widths.get(_gap(node))  # type: ignore[arg-type]
+        width = widths.get(_distance(node))  # type: ignore[arg-type]
         if width is None:
             new[node] = node.with_arguments(arguments)
             continue
-        gap = arguments[0] if len(arguments) == 1 else arguments[1] - arguments[0]
-        size = call("Sqrt", gap * gap + width * width)
+        distance = arguments[0] if len(arguments) == 1 else arguments[1] - arguments[0]
+        size = call("Sqrt", distance * distance + width * width)
         if node.name == "Abs" and node not in exact:
             new[node] = size
         elif node.name in ("Maximum", "Minimum") and node not in exact:
             new[node] = (add(*arguments) + (size if node.name == "Maximum" else -size)) * 0.5
         else:
             side = leaf("side", width.detail, Level.FREE)
-            steps[side] = (gap / (size + width) + 1) / 2
+            steps[side] = (distance / (size + width) + 1) / 2
             new[node] = _on_side(node.name, side, arguments)
     if len(steps) > MAX_STEPS:
         raise Unsupported(f"more than {MAX_STEPS} switches")
@@ -314,8 +320,14 @@ def smoothed(formula: Expression) -> Expression:
 
 
 def _on_side(name: str, side: Expression, arguments: list[Expression]) -> Expression:
-    """A joint's value, where `side` is 1 if its gap is positive, and else 0."""
+    """A kink's value, where `side` is 1 if its distance is positive, and else 0."""
     sign = side * 2 + MINUS_ONE
     if name in ("Maximum", "Minimum"):
         return call("Switch", side, *(arguments if name == "Minimum" else arguments[::-1]))
     return {"Sign": sign, "Abs": sign * arguments[0]}.get(name, side)
+
+
+def is_linear(formula: Expression, predictors: list[Expression]) -> bool:
+    """Whether a formula is affine in the predictors."""
+    slopes = (derivative(formula, predictor) for predictor in predictors)
+    return not kinks(formula) and all(slope.level < Level.FREE for slope in slopes)

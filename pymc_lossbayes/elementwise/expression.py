@@ -52,7 +52,10 @@ class Expression:
     ) -> "Expression":
         level = max((argument.level for argument in arguments), default=level)
         new = super().__new__(cls)
-        new.name, new.arguments, new.detail, new.level = name, arguments, detail, level
+        new.name = name
+        new.arguments = arguments
+        new.detail = detail
+        new.level = level
         return cls._known.setdefault((name, arguments, detail, level), new)
 
     def __reduce__(self) -> tuple:
@@ -96,7 +99,9 @@ def leaf(name: str, key: Hashable, level: Level) -> Expression:
     return Expression(name, detail=key, level=level)
 
 
-ZERO, ONE, MINUS_ONE = number(0), number(1), number(-1)
+ZERO = number(0)
+ONE = number(1)
+MINUS_ONE = number(-1)
 
 
 def _wrap(value: Expression | float) -> Expression:
@@ -131,7 +136,8 @@ def _multiply(left: Expression, right: Expression) -> Expression:
         return ZERO
     if top == Level.NUMBER:
         return number(left.detail * right.detail)
-    (left_low, left), (right_low, right) = factors(left, top), factors(right, top)
+    (left_low, left) = factors(left, top)
+    (right_low, right) = factors(right, top)
     low = left_low * right_low
     if left is ONE or right is ONE:
         high = right if left is ONE else left
@@ -264,7 +270,8 @@ def _switch(condition: Expression, yes: Expression, no: Expression) -> Expressio
     if condition.level >= top:
         return None
     # Choose among the arguments, once, rather than among the results, at every evaluation.
-    (yes_low, yes_high), (no_low, no_high) = factors(yes, top), factors(no, top)
+    (yes_low, yes_high) = factors(yes, top)
+    (no_low, no_high) = factors(no, top)
     if yes_high is no_high:
         return call("Switch", condition, yes_low, no_low) * yes_high
     if yes_high.name == no_high.name == "Softplus":

@@ -16,10 +16,12 @@ from llvmlite import ir
 
 #: The entries of a vector. LLVM splits it among the registers that the processor has.
 LANES = 8
-REALS, BITS = ir.VectorType(ir.DoubleType(), LANES), ir.VectorType(ir.IntType(64), LANES)
+REALS = ir.VectorType(ir.DoubleType(), LANES)
+BITS = ir.VectorType(ir.IntType(64), LANES)
 
 # log 2 in two parts. The first has so few digits that its whole multiples are exact.
-_LOG2_HIGH, _LOG2_LOW = 0.693359375, -2.1219444005469057e-4
+_LOG2_HIGH = 0.693359375
+_LOG2_LOW = -2.1219444005469057e-4
 
 Operand: TypeAlias = "Lanes | float"
 
@@ -40,10 +42,13 @@ class Lanes:
 
     __add__ = __radd__ = _emitting("fadd")
     __mul__ = __rmul__ = _emitting("fmul")
-    __sub__, __truediv__ = _emitting("fsub"), _emitting("fdiv")
-    __lt__, __le__ = _emitting("fcmp_ordered", "<"), _emitting("fcmp_ordered", "<=")
+    __sub__ = _emitting("fsub")
+    __truediv__ = _emitting("fdiv")
+    __lt__ = _emitting("fcmp_ordered", "<")
+    __le__ = _emitting("fcmp_ordered", "<=")
     __gt__ = _emitting("fcmp_ordered", ">")
-    equals, differs = _emitting("fcmp_ordered", "=="), _emitting("fcmp_unordered", "!=")
+    equals = _emitting("fcmp_ordered", "==")
+    differs = _emitting("fcmp_unordered", "!=")
 
     def __rtruediv__(self, other: float) -> "Lanes":
         return self.like(other) / self
@@ -86,13 +91,15 @@ def _polynomial(x: Lanes, coefficients: Sequence[float]) -> Lanes:
         pairs = [
             high.times_plus(x, low) for low, high in zip(terms[::2], terms[1::2], strict=False)
         ]
-        terms, x = pairs + terms[2 * len(pairs) :], x * x
+        terms = pairs + terms[2 * len(pairs) :]
+        x = x * x
     return terms[0]
 
 
 def _mantissa_and_exponent(x: Lanes) -> tuple[Lanes, Lanes]:
     """m from √½ to √2, and k, such that a normal positive x is m · 2ᵏ."""
-    builder, lowest = x.builder, int(np.sqrt(0.5).view(np.int64))
+    builder = x.builder
+    lowest = int(np.sqrt(0.5).view(np.int64))
     bits = builder.bitcast(x.value, BITS)
     k = builder.ashr(builder.sub(bits, BITS(lowest)), BITS(52))
     short = builder.trunc(k, ir.VectorType(ir.IntType(32), LANES))
@@ -102,7 +109,8 @@ def _mantissa_and_exponent(x: Lanes) -> tuple[Lanes, Lanes]:
 
 def _exp(x: Lanes) -> Lanes:
     """2ᵏ eʳ, with x = k log 2 + r. Results below 10⁻³⁰⁷ become 0."""
-    builder, capped = x.builder, where(x > 710, 710, x)
+    builder = x.builder
+    capped = where(x > 710, 710, x)
     # Near 2⁵² a sum has no room for a fraction, and its last bits are the exponent of 2ᵏ⁻¹.
     shift = 2**52 + 1022
     rounded = capped.times_plus(1 / math.log(2), shift)

@@ -13,7 +13,9 @@ BLOCK = 32_768
 #: The rows of a strip, which stay in the L1 cache from its first loop to its last.
 STRIP = 32
 
-_INTEGER, _REAL, _POINTER = ir.IntType(64), ir.DoubleType(), ir.PointerType()
+_INTEGER = ir.IntType(64)
+_REAL = ir.DoubleType()
+_POINTER = ir.PointerType()
 
 #: By operand, a vector from each of its columns.
 Operands: TypeAlias = dict[int, list[Lanes]]
@@ -44,7 +46,8 @@ class _Writer:
     """Loops over blocks of rows, and within them over draws, strips of rows and vectors."""
 
     def __init__(self, structure: Structure) -> None:
-        self.structure, self.module = structure, ir.Module()
+        self.structure = structure
+        self.module = ir.Module()
         signature = ir.FunctionType(ir.VoidType(), [_POINTER, _INTEGER, _INTEGER])
         function = ir.Function(self.module, signature, "kernel")
         self.builder = builder = ir.IRBuilder(function.append_basic_block())
@@ -61,7 +64,8 @@ class _Writer:
 
     def _draw(self, draw: ir.Value, first: ir.Value, last: ir.Value) -> None:
         """Add one draw's sums over a block of rows to those so far."""
-        builder, structure = self.builder, self.structure
+        builder = self.builder
+        structure = self.structure
         starts = [self._start(at, draw) for at in range(len(structure.operands) + 1)]
         same = {
             at: [self._repeated(self._shift(starts[at], _INTEGER(k))) for k in range(width)]
@@ -100,7 +104,8 @@ class _Writer:
 
         In one loop each vector would be a chain of steps too long to overlap with the next one's.
         """
-        builder, structure = self.builder, self.structure
+        builder = self.builder
+        structure = self.structure
         predictors = {
             slot: self._scratch()
             for slot, item in enumerate(structure.inputs)
@@ -127,7 +132,8 @@ class _Writer:
                 store(scratch, row, where(self._is_new(row), given[0][0] * slots[slot], 0))
 
         def add(row: ir.Value, *totals: ir.Value) -> list[ir.Value]:
-            given, loaded = operands(row), [load(scratch, row) for scratch in terms]
+            given = operands(row)
+            loaded = [load(scratch, row) for scratch in terms]
             pairs = [
                 (term, column)
                 for term, at in zip(loaded, structure.against, strict=True)
@@ -161,7 +167,8 @@ class _Writer:
 
     def _run(self, operands: Operands, known: dict[int, Lanes]) -> dict[int, Lanes]:
         """The slots of the tape that follow from some of the operands."""
-        slots, inputs = dict(known), self.structure.inputs
+        slots = dict(known)
+        inputs = self.structure.inputs
         for slot, item in enumerate(inputs):
             if slot not in slots and all(at in operands for at in item):
                 columns = [operands[at] for at in item]
@@ -180,7 +187,8 @@ class _Writer:
         carried: Sequence[ir.Value] = (),
     ) -> Sequence[ir.Value]:
         """``for index in range(start, stop, step): carried = body(index, *carried)``."""
-        builder, entry = self.builder, self.builder.block
+        builder = self.builder
+        entry = self.builder.block
         test, inside, end = (builder.append_basic_block() for _ in range(3))
         builder.branch(test)
         builder.position_at_end(test)

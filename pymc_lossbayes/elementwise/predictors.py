@@ -17,7 +17,7 @@ from pymc_lossbayes.elementwise.expression import (
 )
 
 #: The terms of a linear predictor: parameters, each with a coefficient that holds data only.
-Terms = list[tuple[Expression, Expression]]
+Products = list[tuple[Expression, Expression]]
 
 
 class Split(NamedTuple):
@@ -28,14 +28,14 @@ class Split(NamedTuple):
     """
 
     formula: Expression
-    predictors: dict[Expression, Terms]
+    predictors: dict[Expression, Products]
 
 
 def split(formula: Expression, level_of: Callable[[Expression], Level]) -> Split:
     """Find the predictors of a formula, given the level of each ``parameter`` leaf."""
     formula = _without_free_divisions(formula, level_of)
     affine = _affine_parts(formula, level_of)
-    predictors: dict[Expression, Terms] = {}
+    predictors: dict[Expression, Products] = {}
     new: dict[Expression, Expression] = {}
 
     def predictor(node: Expression, level: Level) -> Expression:

@@ -86,7 +86,8 @@ class Table:
     def __init__(
         self, leaves: Callable[[Expression], NDArray], below: "Table | None" = None
     ) -> None:
-        self._leaves, self._below = leaves, below
+        self._leaves = leaves
+        self._below = below
         self._values: dict[Expression, Any] = {}
 
     def take(self, draws: NDArray) -> "Table":

@@ -14,14 +14,25 @@ from pymc_lossbayes.elementwise.calculus import (
     derivative,
     has_steps,
     interior,
-    joints,
+    is_linear,
+    kinks,
     smoothed,
     with_open_bounds,
 )
-from pymc_lossbayes.elementwise.expression import ONE, ZERO, Expression, Level, Unsupported
-from pymc_lossbayes.elementwise.predictors import Terms, split
+from pymc_lossbayes.elementwise.expression import (
+    ONE,
+    ZERO,
+    Expression,
+    Level,
+    Unsupported,
+    add,
+    nodes,
+)
+from pymc_lossbayes.elementwise.predictors import Products, split
 from pymc_lossbayes.elementwise.program import Table, Tape
-from pymc_lossbayes.forms.row_sums import AffinePart
+from pymc_lossbayes.forms.form import CheckRows, Form
+from pymc_lossbayes.forms.piecewise import standard_form
+from pymc_lossbayes.forms.row_sums import ALL, AffinePart
 from pymc_lossbayes.graph.entries import Entries
 from pymc_lossbayes.solvers.design import Design, orthonormalise
 
@@ -29,7 +40,7 @@ from pymc_lossbayes.solvers.design import Design, orthonormalise
 MAX_PREDICTORS = 12
 
 
-class AffineForm:
+class AffineForm(Form):
     """A term, with some coordinates of θ free and the others given.
 
     Parameters
@@ -44,20 +55,27 @@ class AffineForm:
     formula : Expression
     leaves, moving : list of Expression
         The free predictors, and those of them that more than a guard of the support reads.
-    joints : list of Expression
+    kinks : list of Expression
         What changes sign where the formula changes from one piece to another.
     second_derivatives : list of Expression
         Within the pieces.
     """
 
+    has_designs = True
+    kinks: list[Expression]
+
     def __init__(self, entries: Entries, n_rows: int | None, free: NDArray, scale: float) -> None:
-        self.entries, self.n_rows, self.free, self.scale = entries, n_rows, free, scale
+        self.entries = entries
+        self.n_rows = n_rows
+        self.free = free
+        self.scale = scale
+        self.size = entries.size
         formula, terms = split(entries.formula, self._level)
         self.formula = with_open_bounds(formula, entries.arrays)
         self.leaves = [key for key in terms if key.level == Level.FREE]
         if len(self.leaves) > MAX_PREDICTORS:
             raise Unsupported(f"more than {MAX_PREDICTORS} predictors")
-        self.joints = joints(self.formula)
+        self.kinks = kinks(self.formula)
         self.moving = [x for x in self.leaves if derivative(interior(self.formula), x) is not ZERO]
         self.second_derivatives = [
             derivative(derivative(interior(self.formula), first), second)
@@ -70,23 +88,16 @@ class AffineForm:
             key: Predictor(item, self._data, entries.size, is_free=key in self.leaves)
             for key, item in terms.items()
         }
-
-    @property
-    def is_quadratic(self) -> bool:
-        """Whether the Hessian is the same everywhere."""
-        return not self.joints and all(x.level < Level.FREE for x in self.second_derivatives)
-
-    @property
-    def is_narrow(self) -> bool:
-        """Whether a draw's own Hessian costs about as little as its gradient."""
+        self.moves = bool(self.moving)
+        self.is_static = len(self.leaves) == len(self._predictors)
+        curvatures = self.second_derivatives
+        self.is_quadratic = not self.kinks and all(x.level < Level.FREE for x in curvatures)
+        self.is_piecewise_linear = all(x is ZERO for x in curvatures) and all(
+            is_linear(kink, self.leaves) for kink in self.kinks
+        )
         designs = [self._predictors[key].design for key in self.leaves]
         pairs = itertools.combinations_with_replacement(designs, 2)
-        return all(first.is_narrow_with(second) for first, second in pairs)
-
-    @property
-    def is_static(self) -> bool:
-        """Whether it reads no parameter but the free ones."""
-        return len(self.leaves) == len(self._predictors)
+        self.is_narrow = all(first.is_narrow_with(second) for first, second in pairs)
 
     def curves_upward(self, theta: NDArray) -> bool:
         """Whether each entry is a function of one predictor, which at θ does not bend down."""
@@ -94,9 +105,14 @@ class AffineForm:
             return self.is_quadratic
         return all((x >= 0).all() for x in self._at(self.second_derivatives, theta))
 
-    def columns(self, leaf: Expression) -> NDArray:
-        """The coordinates of θ that a predictor reads."""
-        return self._predictors[leaf].columns
+    def kinked_coordinates(self) -> list[NDArray]:
+        return [
+            self._predictors[leaf].columns
+            for kink in self.kinks
+            if is_linear(kink, self.leaves)
+            for leaf in nodes([kink], Level.FREE)
+            if leaf in self.leaves
+        ]
 
     def parts(
         self,
@@ -112,7 +128,7 @@ class AffineForm:
         theta : ndarray of shape (draws, size)
             Gives the coordinates that are not free.
         widths : ndarray, optional
-            Round off each joint over this width.
+            Smooth each kink over this width.
         formula : Expression, optional
             Another formula of the same predictors.
         """
@@ -120,7 +136,7 @@ class AffineForm:
             formula = self.formula if widths is None else smoothed(self.formula)
         parts = []
         for (data, shape), weights in zip(
-            self._data_tables(batch), self.weights(batch), strict=True
+            self._data_tables(batch), batch.of_entries(self.n_rows, self.size), strict=True
         ):
             designs = self._designs(data, shape)
             table = self._table(theta, data, designs, widths)
@@ -130,43 +146,76 @@ class AffineForm:
             )
         return parts
 
-    def entries_at(self, points: NDArray) -> NDArray:
-        """The entries, without the scale, at each θ."""
-        (part,) = self.parts(points, Batch.of_rows(np.ones(self.n_rows or 1)))
-        (values,) = part.at([self.formula], part.predictors(points[:, self.free]))
-        return np.broadcast_to(values, (len(points), self.entries.size))
+    def distances(self, theta: NDArray) -> list[NDArray]:
+        return self._at(self.kinks, theta)
 
-    def gaps(self, theta: NDArray) -> list[NDArray]:
-        """At one θ, the values that are 0 on each joint."""
-        return self._at(self.joints, theta)
+    def values(self, theta: NDArray) -> NDArray:
+        return self._values(theta, self._plain)[0]
 
-    def weights(self, batch: Batch) -> list[NDArray]:
-        """For each part, the weight of each entry."""
-        if self.n_rows is None:
-            return [np.ones((1, self.entries.size))]
-        width = self.entries.size // self.n_rows
-        present = [item for item in (batch.rows, batch.atoms) if item.size]
-        return [np.repeat(item, width, axis=1) if width > 1 else item for item in present]
+    def mean(self, theta: NDArray, batch: Batch) -> NDArray:
+        pairs = zip((batch.rows, batch.atoms), self._values(theta, batch), strict=False)
+        return np.sum([(weights[:, None] @ values)[:, 0] for weights, values in pairs], axis=0)
 
-    def values(self, theta: NDArray, batch: Batch) -> list[NDArray]:
-        """With nothing free, the entries of shape (draws, rows, width), then those of the atoms."""
-        width, size = self.entries.size // (self.n_rows or 1), max(len(theta), batch.size)
-        return [
-            np.broadcast_to(part.table[self.formula], (size, part.weights.shape[1])).reshape(
-                size, -1, width
-            )
-            for part in self.parts(theta, batch)
+    def scores(self, theta: NDArray, basis: NDArray) -> NDArray:
+        slopes = self._at([derivative(interior(self.formula), x) for x in self.leaves], theta)
+        total = np.zeros((basis.shape[1], self.size))
+        for slope, moves in zip(slopes, self._moves(basis), strict=True):
+            total += slope * moves
+        return total.reshape(len(total), self.n_rows or 1, -1).sum(axis=2).T
+
+    def squared_predictors(self, theta: NDArray, batch: Batch) -> list[AffinePart]:
+        return self._squares(self.moving, theta, batch)
+
+    def squared_residuals(self, theta: NDArray, batch: Batch) -> list[AffinePart]:
+        """The residual is the first part of a term that has the form of data minus a predictor."""
+        sums = [
+            x
+            for x in nodes([interior(self.formula)], Level.FREE)
+            if self.n_rows and x.name == "Add" and is_linear(x, self.leaves)
         ]
+        offsets = [x for x in sums if any(Level.NUMBER < y.level < Level.FREE for y in x.arguments)]
+        inner = {part for item in offsets for part in nodes(item.arguments, Level.FREE)}
+        return self._squares([item for item in offsets if item not in inner][:1], theta, batch)
 
-    def matrices(self, batch: Batch) -> list[dict[Expression, NDArray]]:
-        """For each part, each predictor's own dense matrix, of shape (..., columns, entries)."""
-        return [
-            {key: Design(self._predictors[key].matrix(data, shape)).dense() for key in self.leaves}
-            for data, shape in self._data_tables(batch)
-        ]
+    def check_rows(self, theta: NDArray, batch: Batch) -> list[tuple[CheckRows, NDArray]] | None:
+        found = []
+        predictors = [self._predictors[key] for key in self.leaves]
+        for part, table in zip(self.parts(theta, batch), self._data_tables(batch), strict=True):
+            matrices = [
+                (np.searchsorted(self.free, x.columns), Design(x.matrix(*table)).dense())
+                for x in predictors
+            ]
+            if (rows := standard_form(part, self.kinks, matrices, len(self.free))) is None:
+                return None
+            found.append((rows, part.weights))
+        return found
+
+    @cached_property
+    def _plain(self) -> Batch:
+        return Batch.of_rows(np.ones(self.n_rows or 1))
+
+    def _values(self, theta: NDArray, batch: Batch) -> list[NDArray]:
+        """The entries of shape (draws, rows, width), and then those of the atoms."""
+        found = []
+        size = max(len(theta), batch.size)
+        for part in self.parts(theta, batch):
+            (values,) = part.at([self.formula], part.predictors(theta[:, self.free]))
+            values = np.broadcast_to(values, (size, part.weights.shape[1]))
+            found.append(values.reshape(size, -1, self.size // (self.n_rows or 1)))
+        return found
+
+    def _moves(self, basis: NDArray) -> list[NDArray]:
+        """(axes, entries): how far each predictor moves along each column of a basis."""
+        predictors = [self._predictors[key] for key in self.leaves]
+        ends = np.cumsum([item.design.width for item in predictors])
+        blocks = np.split(self._link @ basis, ends[:-1])
+        return [x.design.predict(y.T, ALL, ALL) for x, y in zip(predictors, blocks, strict=False)]
+
+    def _squares(self, items: list[Expression], theta: NDArray, batch: Batch) -> list[AffinePart]:
+        return self.parts(theta, batch, formula=add(*(x * x for x in items))) if items else []
 
     def _at(self, formulas: list[Expression], theta: NDArray) -> list[NDArray]:
-        (part,) = self.parts(theta[None], Batch.of_rows(np.ones(self.n_rows or 1)))
+        (part,) = self.parts(theta[None], self._plain)
         return part.at(formulas, part.predictors(theta[None, self.free]))
 
     def _level(self, parameter: Expression) -> Level:
@@ -221,14 +270,15 @@ class AffineForm:
                 return data[leaf]
             if leaf.name == "width" and widths is not None:
                 return widths[leaf.detail]
-            return designs[leaf].predict(theta[:, self.columns(leaf)], slice(None), slice(None))
+            return designs[leaf].predict(theta[:, self._predictors[leaf].columns], ALL, ALL)
 
         # The atoms' columns differ by draw, so they go wherever their draws go.
         return Table(value, below=data if data is self._data else None)
 
 
 #: A design is sparse if it has more columns than this, and at most this share is not 0.
-SPARSE_WIDTH, SPARSE_SHARE = 40, 0.1
+SPARSE_WIDTH = 40
+SPARSE_SHARE = 0.1
 
 
 class NotFinite(Exception):
@@ -248,12 +298,13 @@ class Predictor:
         If there is one, the design's coefficients are ``factor @ θ[columns]``.
     """
 
-    def __init__(self, terms: Terms, data: Table, size: int, *, is_free: bool) -> None:
+    def __init__(self, terms: Products, data: Table, size: int, *, is_free: bool) -> None:
         self.terms = terms
         self.columns = np.unique(np.concatenate([data[item].ravel() for item, _ in terms]))
         self.factor: NDArray | None = None
         if len(self.columns) == len(terms) == 1 and terms[0][1] is ONE:
-            self.design, self.factor = Design(np.ones((1, size)), is_scalar=True), np.eye(1)
+            self.design = Design(np.ones((1, size)), is_scalar=True)
+            self.factor = np.eye(1)
             return
         self.design = Design(self.matrix(data, (size,)))
         with np.errstate(all="ignore"):
@@ -271,7 +322,8 @@ class Predictor:
 
     def matrix(self, data: Table, shape: tuple[int, ...]) -> Any:
         """The coefficients of its columns as the model has them: (..., columns, entries)."""
-        width, size = len(self.columns), shape[-1]
+        width = len(self.columns)
+        size = shape[-1]
         # A table of their own, so that the coefficients are not kept beside the matrix.
         coefficients = Table(data.__getitem__)
         terms = [

@@ -26,7 +26,8 @@ _LINEAR = (*ARRAY_INDEXING, Alloc, DimShuffle, Join, Reshape, SpecifyShape, Subt
 #: With fewer rows, another axis is too likely to have their number.
 MIN_ROWS = 8
 #: So many operations that may mix rows are tried, each on so many rows.
-MAX_SUSPECTS, PROBES = 12, 6
+MAX_SUSPECTS = 12
+PROBES = 6
 
 
 def refuse_coupled_predictors(summand: Summand, clusters: NDArray | None) -> None:
@@ -103,7 +104,8 @@ def _suspects(summand: Summand) -> Iterator[tuple[Apply, Variable, Variable]]:
 
 
 def _is_linear(node: Apply, varying: set[Variable]) -> bool:
-    result, moving = node.outputs[0], [item for item in node.inputs if item in varying]
+    result = node.outputs[0]
+    moving = [item for item in node.inputs if item in varying]
     is_product = isinstance(node.op.core_op if isinstance(node.op, Blockwise) else node.op, Dot)
     if is_product or comes_from(result, ps.Mul):
         return len(moving) == 1
@@ -126,7 +128,8 @@ def refuse_coupled_inputs(summand: Summand, theta: NDArray) -> None:
     """Raise if a row's value depends on another row of an input that base atoms replace."""
     if summand.entries is not None or not summand.inputs.data or summand.n_rows is None:
         return
-    givens, rng = summand.inputs.parameters.givens(theta), np.random.default_rng(0)
+    givens = summand.inputs.parameters.givens(theta)
+    rng = np.random.default_rng(0)
     before = summand.inputs.at(theta)(summand.tensor)
     for changed in rng.random((4, summand.n_rows)) < 0.5:
         data = {key: value.copy() for key, value in summand.inputs.data.items()}

@@ -1,6 +1,8 @@
 """A term of any other form: PyTensor compiles its value and gradient, and draws take turns."""
 
+import math
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pytensor.tensor as pt
@@ -9,60 +11,76 @@ from pytensor.graph.basic import Variable
 
 from pymc_lossbayes.dirichlet.batch import Batch
 from pymc_lossbayes.elementwise.program import of_draws
+from pymc_lossbayes.forms.form import Form
 from pymc_lossbayes.graph.compiled import ValueAndGradient
-from pymc_lossbayes.graph.kinks import NO_GRADIENT, has_steps, kinks, rounded, without_gradient
-from pymc_lossbayes.model.parameters import Inputs, Parameter
+from pymc_lossbayes.graph.interpreter import Interpreter
+from pymc_lossbayes.graph.kinks import NO_GRADIENT, has_steps, kinks, smoothed, without_gradient
+from pymc_lossbayes.solvers.objective import slopes
+
+if TYPE_CHECKING:
+    from pymc_lossbayes.forms.summand import Summand
 
 
-class GeneralForm:
-    """A term, with some parameters free and the others given.
+class GeneralForm(Form):
+    """A summand as PyTensor's own graph. Nothing is compiled before a solver needs it."""
 
-    Parameters
-    ----------
-    tensor
-        Its entries. With `per_row`, the rows are their first axis.
-    reads
-        The parameters that it depends on.
-    """
+    kinks: dict[Variable, Variable]
 
-    is_quadratic = is_narrow = False
-
-    def __init__(
-        self,
-        name: str,
-        tensor: Variable,
-        reads: list[Parameter],
-        inputs: Inputs,
-        *,
-        per_row: bool,
-        free: NDArray,
-        scale: float,
-    ) -> None:
-        self.name = name
-        self.tensor, self.reads, self.inputs = tensor, reads, inputs
-        self.per_row, self.free, self.scale = per_row, free, scale
-        moving = [item for item in reads if item.span.start in free]
-        self.link = np.eye(len(free))[np.searchsorted(free, inputs.parameters.coordinates(moving))]
+    def __init__(self, summand: "Summand", free: NDArray) -> None:
+        self._summand = summand
+        self.name = summand.name
+        self.tensor = summand.tensor
+        self.reads = summand.reads
+        self.inputs = summand.inputs
+        self.n_rows = summand.n_rows
+        self.scale = summand.scale
+        self.size = math.prod(summand.shape)
+        self.free = free
+        moving = [item for item in self.reads if item.span.start in free]
+        own = np.searchsorted(free, self.inputs.parameters.coordinates(moving))
+        self.link = np.eye(len(free))[own]
         self._moving = [item.variable for item in moving]
-        self.joints = kinks(tensor, self._moving)
-        self.has_steps = has_steps(tensor, self._moving)
-        self.is_static = len(moving) == len(reads)
+        self.kinks = kinks(self.tensor, self._moving)
+        self.has_steps = has_steps(self.tensor, self._moving)
+        self.is_static = len(moving) == len(self.reads)
         self._functions: dict[bool, ValueAndGradient] = {}
 
     def parts(
         self, theta: NDArray, batch: Batch, widths: NDArray | None = None
     ) -> list["GeneralPart"]:
-        """The term on the rows and the atoms, with its kinks rounded off over `widths`."""
-        rounding = widths is not None
-        if rounding not in self._functions:
-            self._functions[rounding] = self._function(rounding)
-        batch = batch if self.per_row else Batch.of_rows(np.ones(1))
+        """The term on the rows and the atoms, with its kinks smoothed over `widths`."""
+        smoothing = widths is not None
+        if smoothing not in self._functions:
+            self._functions[smoothing] = self._function(smoothing)
+        batch = batch if self.n_rows else Batch.of_rows(np.ones(1))
         widths = np.empty(0) if widths is None else widths
-        return [GeneralPart(self, self._functions[rounding], widths, self.link, theta, batch)]
+        return [GeneralPart(self, self._functions[smoothing], widths, self.link, theta, batch)]
 
-    def gaps(self, theta: NDArray) -> list[NDArray]:
-        """At one θ, the values that are 0 on each joint."""
-        return list(map(self.inputs.at(theta), self.joints.values()))
+    def distances(self, theta: NDArray) -> list[NDArray]:
+        """At one θ, the values that are 0 on each kink."""
+        return list(map(self.inputs.at(theta), self.kinks.values()))
+
+    def values(self, theta: NDArray) -> NDArray:
+        values = np.stack([self._summand.by_pytensor(self.inputs.at(point)) for point in theta])
+        return values.reshape(len(theta), self.n_rows or 1, -1)
+
+    def mean(self, theta: NDArray, batch: Batch) -> NDArray:
+        means = []
+        theta = np.broadcast_to(theta, (max(len(theta), batch.size), theta.shape[1]))
+        for draw, point in enumerate(theta):
+            givens = self.inputs.parameters.givens(point)
+            sums = [
+                weights
+                @ self._summand.by_pytensor(Interpreter(givens | x)).reshape(len(weights), -1)
+                for x, weights in batch.rounds(draw % batch.size, self.inputs.data)
+            ]
+            means.append(sum(sums))
+        return np.array(means)
+
+    def scores(self, theta: NDArray, basis: NDArray) -> NDArray:
+        axes = np.zeros((len(theta), basis.shape[1]))
+        axes[self.free] = basis
+        return slopes(lambda points: self.values(points).sum(axis=2), theta, axes)
 
     def refuse_missing_gradient(self) -> None:
         """Raise an error that names an operation without a gradient, if there is one."""
@@ -73,15 +91,16 @@ class GeneralForm:
                 "give the operation a gradient."
             ) from None
 
-    def _function(self, rounding: bool) -> ValueAndGradient:
-        weights, widths = pt.dvector("weights"), pt.dvector("widths")
-        tensor = rounded(self.tensor, self.joints, widths) if rounding else self.tensor
-        rows = tensor.sum(axis=tuple(range(1, tensor.ndim))) if self.per_row else tensor.sum()
+    def _function(self, smoothing: bool) -> ValueAndGradient:
+        weights = pt.dvector("weights")
+        widths = pt.dvector("widths")
+        tensor = smoothed(self.tensor, self.kinks, widths) if smoothing else self.tensor
+        rows = tensor.sum(axis=tuple(range(1, tensor.ndim))) if self.n_rows else tensor.sum()
         evaluate = self.inputs.at(self.inputs.parameters.start)
-        evaluate.values[widths] = np.ones(len(self.joints))
+        evaluate.values[widths] = np.ones(len(self.kinks))
         evaluate.values[weights] = np.ones(np.size(evaluate(rows)))
         return ValueAndGradient(
-            (weights * rows).sum() if self.per_row else rows,
+            (weights * rows).sum() if self.n_rows else rows,
             [*(item.variable for item in self.reads), *self.inputs.data, weights, widths],
             self._moving,
             evaluate,
@@ -108,7 +127,8 @@ class GeneralPart:
 
     def evaluate(self, theta: NDArray, orders: tuple[int, ...]) -> list[NDArray]:
         """The value or the gradient, as `orders` asks."""
-        form, size = self.form, max(len(theta), len(self.theta), self.batch.size)
+        form = self.form
+        size = max(len(theta), len(self.theta), self.batch.size)
         whole = np.array(np.broadcast_to(self.theta, (size, self.theta.shape[1])))
         whole[:, form.free] = theta
         totals = np.zeros(size), np.zeros((size, len(self.link)))

@@ -6,23 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_lossbayes.dirichlet.batch import Batch
-from pymc_lossbayes.elementwise.calculus import derivative, interior, joints
-from pymc_lossbayes.elementwise.expression import ZERO, Expression, Level
-from pymc_lossbayes.forms.affine import AffineForm
+from pymc_lossbayes.elementwise.calculus import derivative, interior
+from pymc_lossbayes.elementwise.expression import Expression
+from pymc_lossbayes.forms.form import CheckRows, Form
 from pymc_lossbayes.forms.row_sums import AffinePart
-from pymc_lossbayes.forms.summand import Form
-
-
-class CheckRows(NamedTuple):
-    """Up to a constant, the loss ``above · max(r, 0) + below · max(−r, 0)`` of each entry.
-
-    ``r = target − design @ θ``. Each field may have a leading axis of draws.
-    """
-
-    design: NDArray
-    target: NDArray
-    above: NDArray
-    below: NDArray
 
 
 class L1Penalty(NamedTuple):
@@ -33,71 +20,51 @@ class L1Penalty(NamedTuple):
     centre: NDArray
 
 
-def is_piecewise_linear(form: Form) -> bool:
-    """Whether a form is linear between joints that are themselves linear."""
-    return (
-        isinstance(form, AffineForm)
-        and all(item is ZERO for item in form.second_derivatives)
-        and all(is_linear(gap, form.leaves) for gap in form.joints)
+def standard_form(
+    part: AffinePart, kinks: list[Expression], matrices: list[tuple[NDArray, NDArray]], width: int
+) -> CheckRows | None:
+    """A part as check losses, or None unless each entry is convex with a single kink.
+
+    `matrices` has each predictor's columns among the `width` free ones, and its dense matrix.
+    """
+    with np.errstate(all="ignore"):
+        found = _first_kink(part, kinks or [interior(part.formula)])
+    if found is None:
+        return None
+    response, normal, above, below = found
+    entries = part.weights.shape[1:]
+    row_shape = np.broadcast_shapes(entries, response.shape, above.shape, below.shape)
+    shape = np.broadcast_shapes(
+        entries, *(item.shape for item in normal), *(x[..., 0, :].shape for _, x in matrices)
     )
-
-
-def is_linear(formula: Expression, predictors: list[Expression]) -> bool:
-    """Whether a formula is affine in the predictors."""
-    slopes = (derivative(formula, predictor) for predictor in predictors)
-    return not joints(formula) and all(slope.level < Level.FREE for slope in slopes)
-
-
-def check_rows(form: AffineForm, theta: NDArray, batch: Batch) -> list[CheckRows] | None:
-    """The standard form of each part, or None unless each entry is convex with a single kink."""
-    found = []
-    for part, matrices in zip(form.parts(theta, batch), form.matrices(batch), strict=True):
-        with np.errstate(all="ignore"):
-            kink = _kink(part, form.joints or [interior(form.formula)])
-        if kink is None:
-            return None
-        target, normal, above, below = kink
-        shapes = [part.weights.shape[1:], *(item.shape for item in (target, above, below))]
-        row_shape = np.broadcast_shapes(*shapes)
-        shape = np.broadcast_shapes(
-            shapes[0],
-            *(item.shape for item in normal),
-            *(x[..., 0, :].shape for x in matrices.values()),
-        )
-        design = np.zeros((*shape, len(form.free)))
-        for (leaf, matrix), slope in zip(matrices.items(), normal, strict=True):
-            columns = np.searchsorted(form.free, form.columns(leaf))
-            design[..., columns] -= slope[..., None] * matrix.swapaxes(-1, -2)
-        rows = (
-            np.broadcast_to(x, row_shape) for x in (target, above * form.scale, below * form.scale)
-        )
-        found.append(CheckRows(design, *rows))
-    return found
+    design = np.zeros((*shape, width))
+    for (columns, matrix), slope in zip(matrices, normal, strict=True):
+        design[..., columns] -= slope[..., None] * matrix.swapaxes(-1, -2)
+    rows = response, above * part.scale, below * part.scale
+    return CheckRows(design, *(np.broadcast_to(x, row_shape) for x in rows))
 
 
 def l1_penalty(form: Form, theta: NDArray, batch: Batch) -> L1Penalty | None:
     """A prior or a penalty as an L1 penalty, if each of its entries is that of one coordinate."""
-    if not isinstance(form, AffineForm) or form.n_rows is not None or not form.is_static:
+    is_candidate = form.is_static and form.kinks and form.is_piecewise_linear
+    if not (is_candidate and (found := form.check_rows(theta, batch))):
         return None
-    if not (
-        form.joints and is_piecewise_linear(form) and (found := check_rows(form, theta, batch))
-    ):
-        return None
-    design, target, above, below = found[0]
+    (design, response, above, below), _ = found[0]
     rows, columns = np.nonzero(design * (above != 0)[:, None])
     one_each = len(set(rows)) == len(set(columns)) == len(rows)
     if not (one_each and np.allclose(above, below, rtol=1e-12, atol=0)):
         return None
     slopes = design[rows, columns]
-    return L1Penalty(columns, np.abs(slopes) * above[rows], target[rows] / slopes + 0.0)
+    return L1Penalty(columns, np.abs(slopes) * above[rows], response[rows] / slopes + 0.0)
 
 
-def _kink(part: AffinePart, gaps: list[Expression]) -> tuple | None:
-    """The first joint as ``offset + normal · predictors``, and the slopes on its two sides."""
-    leaves, formula = list(part.designs), interior(part.formula)
+def _first_kink(part: AffinePart, distances: list[Expression]) -> tuple | None:
+    """The first kink as ``offset + normal · predictors``, and the slopes on its two sides."""
+    leaves = list(part.designs)
+    formula = interior(part.formula)
 
-    def line(gap: Expression, at: list[NDArray]) -> list[NDArray]:
-        wanted = [gap, *(derivative(gap, leaf) for leaf in leaves)]
+    def linearised(distance: Expression, at: list[NDArray]) -> list[NDArray]:
+        wanted = [distance, *(derivative(distance, leaf) for leaf in leaves)]
         return [np.asarray(x) for x in part.at(wanted, dict(zip(leaves, at, strict=True)))]
 
     def along(vector: list[NDArray]) -> NDArray | None:
@@ -108,20 +75,22 @@ def _kink(part: AffinePart, gaps: list[Expression]) -> tuple | None:
         return np.asarray(multiple) if parallel else None
 
     origin = [np.zeros(())] * len(leaves)
-    offset, *normal = line(gaps[0], origin)
+    offset, *normal = linearised(distances[0], origin)
     inverse = 1 / np.asarray(sum(item**2 for item in normal))
     inverse = np.where(np.isfinite(inverse), inverse, 0.0)
-    for gap in gaps[1:]:
-        other, *slopes = line(gap, origin)
+    for distance in distances[1:]:
+        other, *slopes = linearised(distance, origin)
         multiple = along(slopes)
         if multiple is None or not _equal(
             other * (multiple != 0), multiple * offset, np.abs(other)
         ):
             return None
 
-    reach, sides, values = np.where(offset == 0, 1.0, np.abs(offset)), [], []
+    reach = np.where(offset == 0, 1.0, np.abs(offset))
+    sides = []
+    values = []
     for side in (1, -1):
-        value, *slopes = line(
+        value, *slopes = linearised(
             formula, [item * inverse * (side * reach - offset) for item in normal]
         )
         if (slope := along(slopes)) is None:

@@ -24,7 +24,9 @@ TILE = 32_768
 MANY_DRAWS = 32
 #: A kernel is worth compiling from so many draws and entries in all. With more coefficients than
 #: FUSED_WIDTH the matrix products take the time, and BLAS does them better.
-FUSED_DRAWS, FUSED_ENTRIES, FUSED_WIDTH = 8, 4096, 40
+FUSED_DRAWS = 8
+FUSED_ENTRIES = 4096
+FUSED_WIDTH = 40
 #: NumPy repeats this many of the first draws that a kernel sums.
 CHECKED_DRAWS = 3
 
@@ -70,8 +72,12 @@ class RowSums:
         verdicts: dict[Tape, bool],
     ) -> None:
         self._verdicts = verdicts
-        self.derivatives, self.designs, self.coefficients = derivatives, designs, coefficients
-        self.table, self.weights, self.n_entries = table, weights, weights.shape[1]
+        self.derivatives = derivatives
+        self.designs = designs
+        self.coefficients = coefficients
+        self.table = table
+        self.weights = weights
+        self.n_entries = weights.shape[1]
         fixed = [table[x] for x in _program(derivatives).inputs if x not in designs]
         per_draw = [len(x) for x in (*coefficients.values(), *fixed) if x.ndim == 2]
         self.size = max([len(weights), *per_draw])
@@ -145,10 +151,11 @@ class RowSums:
             terms = weights * value
             if derivative.by:
                 design = self.designs[derivative.by[0]]
-                expected = design.pull(terms, draws, ALL)
+                expected = design.weighted_sum(terms, draws, ALL)
                 size = max(design.matrix.max(), -design.matrix.min()) * np.abs(terms).sum()
             else:
-                expected, size = terms.sum(axis=1), np.abs(terms).sum()
+                expected = terms.sum(axis=1)
+                size = np.abs(terms).sum()
             if np.isfinite(size) and not (np.abs(total[draws] - expected) <= 1e-9 * size).all():
                 log.info("NumPy takes over from the compiled kernel, whose sums differ from its.")
                 return False
@@ -160,7 +167,8 @@ class RowSums:
 
         if not can_fuse(_program(derivatives), self.n_entries):
             return
-        steps, one = _program(derivatives), np.ones(())
+        steps = _program(derivatives)
+        one = np.ones(())
         matrices = {x: one if item.is_scalar else item.matrix for x, item in self.designs.items()}
         inputs = [
             (matrices[x], self.coefficients[x][..., None])
@@ -176,16 +184,15 @@ class RowSums:
     def _by_tiles(self, derivatives: list[Derivative]) -> Iterator[Sum]:
         """NumPy runs the formulas on a tile of draws × entries, and BLAS sums them."""
         for draws, rows in self._tiles():
-            weights, values = (
-                _tile(self.weights, draws, rows),
-                self._values(derivatives, draws, rows),
-            )
+            weights = _tile(self.weights, draws, rows)
+            values = self._values(derivatives, draws, rows)
             for derivative, value in zip(derivatives, values, strict=True):
-                by, terms = [self.designs[x] for x in derivative.by], weights * value
+                by = [self.designs[x] for x in derivative.by]
+                terms = weights * value
                 if len(by) == VALUE:
                     yield derivative, draws, terms.sum(axis=1)
                 elif len(by) == GRADIENT:
-                    yield derivative, draws, by[0].pull(terms, draws, rows)
+                    yield derivative, draws, by[0].weighted_sum(terms, draws, rows)
                 else:
                     yield derivative, draws, by[0].cross(by[1], terms, draws, rows)
 
@@ -265,7 +272,8 @@ class AffinePart:
 
     def evaluate(self, theta: NDArray, orders: tuple[int, ...]) -> list[NDArray]:
         """The value, gradient or Hessian, as `orders` asks."""
-        spans, coefficients = self._spans(), theta @ self.link.T
+        spans = self._spans()
+        coefficients = theta @ self.link.T
         sums = RowSums(
             _derivatives(self.formula, tuple(self.designs), orders),
             self.designs,
@@ -284,9 +292,11 @@ class AffinePart:
 
     def _spans(self) -> dict[Expression, slice]:
         """Where each predictor's coefficients lie among all of them."""
-        spans, start = {}, 0
+        spans = {}
+        start = 0
         for key, design in self.designs.items():
-            spans[key], start = slice(start, start + design.width), start + design.width
+            spans[key] = slice(start, start + design.width)
+            start = start + design.width
         return spans
 
 

@@ -58,7 +58,8 @@ class ValueAndGradient:
         compile_kwargs: Mapping[str, Any],
     ) -> None:
         new = {item: _in_double(item) if item in wrt else _of_any_length(item) for item in inputs}
-        self._inputs, self._data = list(new.values()), []
+        self._inputs = list(new.values())
+        self._data = []
         for item in _fixed_arguments(output, inputs):
             value = evaluate(item)
             if isinstance(item.type, DenseTensorType) and _is_data(np.asarray(value)):

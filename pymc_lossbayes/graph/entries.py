@@ -146,7 +146,9 @@ class _Reader:
         parameters: Mapping[Variable, int],
         inputs: frozenset[Variable],
     ) -> None:
-        self.evaluate, self.parameters, self.inputs = evaluate, parameters, inputs
+        self.evaluate = evaluate
+        self.parameters = parameters
+        self.inputs = inputs
         self.varying = descendants([tensor], {*parameters, *inputs})
         self.entries = Entries(ZERO, np.size(evaluate(tensor)))
         self.row_size = int(np.prod(self.shape(tensor)[1:]))
@@ -190,7 +192,8 @@ class _Reader:
             return self.leaf("parameter", self.parameters[variable] + at, Level.FREE)
         if variable in self.inputs:
             return self.read_input(variable, at)
-        node, op = variable.owner, variable.owner.op
+        node = variable.owner
+        op = variable.owner.op
         if len(node.outputs) > 1:
             raise Unsupported(str(op))
         if isinstance(op, Elemwise):
@@ -242,7 +245,8 @@ class _Reader:
         return terms
 
     def read_broadcast(self, variable: Variable, into: Variable, at: NDArray) -> Expression:
-        own, shape = self.shape(variable), self.shape(into)
+        own = self.shape(variable)
+        shape = self.shape(into)
         if own == shape or np.prod(own) == 1:
             return self.read(variable, at if own == shape else np.asarray(0))
         if len(own) > len(shape) or any(
@@ -312,9 +316,12 @@ class _Reader:
         left, right = map(self.evaluate, node.inputs)
         if scipy.sparse.issparse(right):
             raise Unsupported("a sparse factor on the right")
-        left, width = scipy.sparse.csr_array(left), int(np.prod(right.shape[1:]))
+        left = scipy.sparse.csr_array(left)
+        width = int(np.prod(right.shape[1:]))
         row, column = np.divmod(at, width)
-        first, stop, terms = left.indptr[row], left.indptr[row + 1], []
+        first = left.indptr[row]
+        stop = left.indptr[row + 1]
+        terms = []
         for step in range(np.max(stop - first)):
             place = np.minimum(first + step, left.nnz - 1)
             factor = np.where(first + step < stop, left.data[place], 0).astype(float)

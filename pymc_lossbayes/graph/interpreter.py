@@ -184,8 +184,10 @@ def _as_written(
         for key, values in draws.items()
         if key.dtype == "float32" and values.dtype == np.float64
     }:
-        outputs, draws = rebuild(outputs, wide), {wide.get(key, key): draws[key] for key in draws}
-    size, givens = len(next(iter(draws.values()))), dict(givens or {})
+        outputs = rebuild(outputs, wide)
+        draws = {wide.get(key, key): draws[key] for key in draws}
+    size = len(next(iter(draws.values())))
+    givens = dict(givens or {})
     computed = [item for item in dict.fromkeys(outputs) if item not in draws]
 
     def at(draw: int) -> Interpreter:

@@ -24,7 +24,8 @@ _STAIRS += (ps.RoundHalfAwayFromZero, ps.RoundHalfToEven)  # type: ignore[assign
 
 def kinks(output: Variable, inputs: Collection[Variable]) -> dict[Variable, Variable]:
     """Each such value that the inputs move, with the quantity at whose zero it has its kink."""
-    varying, found = descendants([output], inputs), {}
+    varying = descendants([output], inputs)
+    found = {}
     for node in toposort([output], blockers=inputs):
         if (value := node.outputs[0]) not in varying:
             continue
@@ -35,12 +36,12 @@ def kinks(output: Variable, inputs: Collection[Variable]) -> dict[Variable, Vari
     return found
 
 
-def rounded(output: Variable, gaps: dict[Variable, Variable], widths: Variable) -> Variable:
+def smoothed(output: Variable, distances: dict[Variable, Variable], widths: Variable) -> Variable:
     """The graph with √(c² + width²) in place of each kink's |c|."""
     new: dict[Variable, Variable] = {}
-    for at, (value, gap) in enumerate(gaps.items()):
-        gap, *arguments = rebuild([gap, *value.owner.inputs], new)
-        size = pt.sqrt(gap**2 + widths[at] ** 2)
+    for at, (value, distance) in enumerate(distances.items()):
+        distance, *arguments = rebuild([distance, *value.owner.inputs], new)
+        size = pt.sqrt(distance**2 + widths[at] ** 2)
         sign = 1 if comes_from(value, Maximum) else -1
         new[value] = size if len(arguments) == 1 else (pt.add(*arguments) + sign * size) / 2
     return rebuild([output], new)[0]
@@ -48,7 +49,9 @@ def rounded(output: Variable, gaps: dict[Variable, Variable], widths: Variable) 
 
 def has_steps(output: Variable, inputs: Collection[Variable]) -> bool:
     """Whether the inputs move something that jumps, other than a guard of the support."""
-    varying, seen, pending = descendants([output], inputs), set(inputs), [output]
+    varying = descendants([output], inputs)
+    seen = set(inputs)
+    pending = [output]
     while pending:
         if (item := pending.pop()) in seen or item not in varying:
             continue

@@ -39,7 +39,8 @@ def _rebuild(
 ) -> list[Variable]:
     new = dict(replacements)
     for node in toposort(outputs, blockers=replacements):
-        op, inputs = node.op, [new.get(item, item) for item in node.inputs]
+        op = node.op
+        inputs = [new.get(item, item) for item in node.inputs]
         if _may_inline(op):
             # An inner graph's nodes belong to its operation, and may be frozen.
             inner = dict(zip(op.inner_inputs, inputs, strict=True))
@@ -109,7 +110,8 @@ def sets_shape(node: Apply, varying: Collection[Variable]) -> bool:
 
 def _moved_nodes(outputs: Iterable[Variable], sources: Collection[Variable]) -> list[Apply]:
     """The nodes whose results change with the values of `sources`, each after its inputs."""
-    nodes, varying = [], set(sources)
+    nodes = []
+    varying = set(sources)
     resized: set[Variable] = set()
     for node in toposort(outputs, blockers=sources):
         if (resized if isinstance(node.op, Shape | Shape_i) else varying).isdisjoint(node.inputs):
@@ -146,7 +148,8 @@ def _scaled_argument(total: Variable, inputs: Sequence[Variable]) -> Variable | 
     """x, if the total is x times a fixed number, or x over one."""
     if not comes_from(total, Mul, TrueDiv):
         return None
-    arguments, varying = total.owner.inputs, descendants([total], inputs)
+    arguments = total.owner.inputs
+    varying = descendants([total], inputs)
     moving = [item for item in arguments if item in varying]
     if len(moving) == 1 and (comes_from(total, Mul) or moving[0] is arguments[0]):
         return moving[0]

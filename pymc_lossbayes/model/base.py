@@ -42,7 +42,8 @@ def read_base(model: pm.Model, terms: Sequence[Term], base: Any) -> list[Replace
     holders = {item.name: item for item in model.data_vars}
     holders |= {term.name: _behind_casts(term.observed) for term in terms}
     discrete = {holders[x.name]: x.name for x in terms if x.observed.dtype.startswith("int")}
-    chosen, n_rows = names("base", base, list(holders), "term or pm.Data"), len(terms[0].values)
+    chosen = names("base", base, list(holders), "term or pm.Data")
+    n_rows = len(terms[0].values)
     found: list[Replaced] = []
     for name, dist in zip(chosen, base.values(), strict=True):
         if not isinstance(dist, Variable) or not is_random(dist) or dist in model.basic_RVs:
@@ -50,7 +51,8 @@ def read_base(model: pm.Model, terms: Sequence[Term], base: Any) -> list[Replace
                 f"base[{name!r}] must be an unnamed distribution, such as pm.Normal.dist(0, 10); "
                 f"got {dist!r}."
             )
-        holder, values = holders[name], np.asarray(Interpreter()(holders[name]))
+        holder = holders[name]
+        values = np.asarray(Interpreter()(holders[name]))
         if any(holder is other.holder for other in found):
             raise ValueError(
                 f"base names the values of {name!r} twice: as a term and as pm.Data. Keep one."
@@ -104,8 +106,12 @@ class BaseMeasure:
     ) -> None:
         self.names = {item.variable: item.name for item in replaced}
         data = {item.variable: item.values for item in replaced}
-        self._data, self._checks, self._count = data, checks, pt.lscalar("count")
-        self._pools, self._per_row, needs = {}, {}, {}
+        self._data = data
+        self._checks = checks
+        self._count = pt.lscalar("count")
+        self._pools = {}
+        self._per_row = {}
+        needs = {}
         evaluate = Interpreter({**parameters, **data}, np.random.default_rng(0))
         for name, dist, _, variable, _ in replaced:
             (dist,) = rebuild([dist], {**replacements, **{rv: rv for rv in parameters}})
@@ -147,7 +153,8 @@ class BaseMeasure:
         return {key: value.reshape(*rows.shape, *value.shape[1:]) for key, value in values.items()}
 
     def _prior_draw(self, rng: np.random.Generator) -> dict[Variable, NDArray]:
-        evaluate, values = Interpreter(rng=rng), {}
+        evaluate = Interpreter(rng=rng)
+        values = {}
         for rv in self.parameters:
             try:
                 values[rv] = evaluate(rv)

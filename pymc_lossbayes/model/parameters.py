@@ -71,8 +71,11 @@ class Parameters:
         data: Mapping[Variable, Variable],
         start: Mapping[Variable, NDArray],
     ) -> None:
-        self.replacements, evaluate = dict(data), Interpreter({**_observed_values(model), **start})
-        self._forward, inputs, bounds = {}, {}, {}
+        self.replacements = dict(data)
+        evaluate = Interpreter({**_observed_values(model), **start})
+        self._forward = {}
+        inputs = {}
+        bounds = {}
         for item in [*variables, *means]:
             transform: Any = None if item in means else transform_of(model, item)
             bounds[item] = _bounds(item, transform, variables, evaluate)
@@ -86,18 +89,21 @@ class Parameters:
                 )
             self.replacements[item] = natural
 
-        items, stop = [], 0
+        items = []
+        stop = 0
         for item in [*sorted(variables, key=lambda rv: rv.name), *means]:
             value = evaluate(self._forward[item])
             span = slice(stop, stop := stop + np.size(value))
             items.append(
                 Parameter(item, inputs[item], self.replacements[item], span, np.shape(value))
             )
-        self.free, self.means = items[: len(variables)], items[len(variables) :]
+        self.free = items[: len(variables)]
+        self.means = items[len(variables) :]
         self.start, self.lower, self.upper = np.zeros((3, stop))
         for parameter in items:
             low, high = bounds[parameter.original] or (-np.inf, np.inf)
-            parameter.of(self.lower)[...], parameter.of(self.upper)[...] = low, high
+            parameter.of(self.lower)[...] = low
+            parameter.of(self.upper)[...] = high
         # Ties under an ordered transform are infinitely far out.
         self.start = np.nan_to_num(self.flatten(evaluate), nan=np.nan, posinf=0.0, neginf=0.0)
         self._axes = {
@@ -141,19 +147,23 @@ class Parameters:
             below = np.where(np.isfinite(self.upper), np.log(self.upper - theta), 0.0)
         return np.where(np.isfinite(self.lower) | np.isfinite(self.upper), above - below, theta)
 
-    def constrain(self, line: NDArray) -> NDArray:
+    def constrain(self, unconstrained: NDArray) -> NDArray:
         """The inverse of `unconstrain`."""
         low, high = np.isfinite(self.lower), np.isfinite(self.upper)
         with np.errstate(all="ignore"):
-            between = self.lower + (self.upper - self.lower) * scipy.special.expit(line)
-            choices = [between, self.lower + np.exp(line), self.upper - np.exp(-line)]
-        return np.select([low & high, low, high], choices, line)
+            between = self.lower + (self.upper - self.lower) * scipy.special.expit(unconstrained)
+            choices = [
+                between,
+                self.lower + np.exp(unconstrained),
+                self.upper - np.exp(-unconstrained),
+            ]
+        return np.select([low & high, low, high], choices, unconstrained)
 
     def jittered(self, theta: NDArray, spreads: NDArray) -> NDArray:
         """θ with fixed uniform noise of each spread, on the unconstrained scale."""
-        line = np.nan_to_num(self.unconstrain(theta), posinf=0.0, neginf=0.0)
+        unconstrained = np.nan_to_num(self.unconstrain(theta), posinf=0.0, neginf=0.0)
         noise = np.random.default_rng(0).uniform(-1, 1, (len(spreads), len(theta)))
-        return self.constrain(line + spreads[:, None] * noise)
+        return self.constrain(unconstrained + spreads[:, None] * noise)
 
 
 class Inputs(NamedTuple):

@@ -1,6 +1,7 @@
 """Find in a model its terms, its other Potentials and its free variables."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ from pymc_lossbayes._compat import is_bambi, uses_minibatch
 from pymc_lossbayes._messages import warn
 from pymc_lossbayes.graph.interpreter import Interpreter
 from pymc_lossbayes.graph.rebuild import comes_from, marked_node, rebuild
-from pymc_lossbayes.terms.loss_likelihood import LossTerm, loss_terms
+from pymc_lossbayes.terms.loss_likelihood import loss_terms
 from pymc_lossbayes.terms.marks import ExpectationOp
 from pymc_lossbayes.terms.truncated_dp import _PriorWeights
 
@@ -28,18 +29,41 @@ class Term(NamedTuple):
     """A loss term or an observed variable."""
 
     name: str
-    source: LossTerm | Variable
+    #: Its loss for each row, before η, given replacements for some of the model's variables.
+    loss: Callable[[Mapping[Variable, Variable]], Variable]
     #: The variable that holds its observed values, and those values.
     observed: Variable
     values: NDArray
     eta: float = 1.0
     frequencies: NDArray | None = None
+    #: Whether each observed value has a loss of its own, and not only each row.
+    is_density: bool = False
+    #: Raises if the values of base atoms lie outside the loss's domain.
+    check_atoms: Callable[..., None] | None = None
 
-    def loss(self, replacements: Mapping[Variable, Variable]) -> Variable:
-        """Its loss for each row, before η, with some of the model's variables replaced."""
-        if isinstance(self.source, LossTerm):
-            return rebuild([self.source.loss], replacements)[0]
-        return -log_density(self.source, replacements)
+
+class Reading:
+    """A model, as one call reads it. Each part is read when it is first asked for, and once.
+
+    Parameters
+    ----------
+    model
+        As the user gave it: a PyMC model, a Bambi model, or None for that of the context.
+
+    Attributes
+    ----------
+    model : pymc.Model
+    bambi : bambi.Model or None
+    """
+
+    def __init__(self, model: Any) -> None:
+        self.model = pymc_model(model)
+        self.bambi = model if is_bambi(model) else None
+
+    @cached_property
+    def terms(self) -> list[Term]:
+        """Its terms, checked, in the order of their names."""
+        return _read_terms(self.model)
 
 
 def pymc_model(model: Any) -> pm.Model:
@@ -93,9 +117,17 @@ def log_density(rv: Variable, replacements: Mapping[Variable, Variable]) -> Vari
     return density if rv is together[0] else density + pt.zeros(replacements[rv].shape)
 
 
-def read_terms(model: pm.Model) -> list[Term]:
-    """The model's terms, checked, in the order of their names."""
-    evaluate, terms = Interpreter(), []
+def _rebuilt(loss: Variable, replacements: Mapping[Variable, Variable]) -> Variable:
+    return rebuild([loss], replacements)[0]
+
+
+def _negative_log_density(rv: Variable, replacements: Mapping[Variable, Variable]) -> Variable:
+    return -log_density(rv, replacements)
+
+
+def _read_terms(model: pm.Model) -> list[Term]:
+    evaluate = Interpreter()
+    terms = []
     for item in [*model.basic_RVs, *model.potentials]:
         if not isinstance(item.type, TensorType):
             raise ValueError(
@@ -103,10 +135,19 @@ def read_terms(model: pm.Model) -> list[Term]:
             )
     for name, term in loss_terms(model).items():
         term.check(evaluate)
-        values, weights = evaluate(term.observed), evaluate(term.weights)
+        values = evaluate(term.observed)
+        weights = evaluate(term.weights)
         frequencies = np.broadcast_to(weights, len(values)) if np.any(weights != 1) else None
         terms.append(
-            Term(name, term, term.observed, values, float(evaluate(term.eta)), frequencies)
+            Term(
+                name,
+                partial(_rebuilt, term.loss),
+                term.observed,
+                values,
+                float(evaluate(term.eta)),
+                frequencies,
+                check_atoms=term.check_atoms,
+            )
         )
     for rv in model.observed_RVs:
         observed = model.rvs_to_values[rv]
@@ -130,7 +171,9 @@ def read_terms(model: pm.Model) -> list[Term]:
                 f"observed of {rv.name!r} has no rows: its shape is {values.shape}. Each row must "
                 "be one independent observation."
             )
-        terms.append(Term(rv.name, rv, observed, values))
+        terms.append(
+            Term(rv.name, partial(_negative_log_density, rv), observed, values, is_density=True)
+        )
     if not terms:
         potentials = f" The Potential {listing(repr(x.name) for x in model.potentials)} is neither."
         raise ValueError(

@@ -1,7 +1,7 @@
-"""Cluster and stratum labels, and how they fit a model's rows and weights."""
+"""How the rows were sampled, from the user's options to the units of a model."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,31 +11,44 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.type import TensorType
 
 from pymc_lossbayes._checks import listing, misordered, row_indexes
-from pymc_lossbayes._compat import is_bambi
 from pymc_lossbayes._messages import warn
+from pymc_lossbayes.dirichlet import Units, make_units
 from pymc_lossbayes.graph.interpreter import Interpreter
-from pymc_lossbayes.model.reading import pymc_model
+from pymc_lossbayes.model.reading import Reading, shared_frequencies
 from pymc_lossbayes.terms.loss_likelihood import LossTerm, loss_terms, warn_of_row_order
 
 #: Whole weights are doubted from this median on, if the data have more different gaps than this.
-LARGE_COUNT, MANY_GAPS = 20, 30
+LARGE_COUNT = 20
+MANY_GAPS = 30
 
 
-def row_labels(model: Any, cluster: Any, strata: Any) -> tuple[Any, Any]:
-    """`cluster` and `strata`, with a column's name replaced by its values in the model's rows."""
-    labels = _labels(model, "cluster", cluster), _labels(model, "strata", strata)
-    indexes = row_indexes({"cluster": cluster, "strata": strata})
-    if not is_bambi(model):
-        warn_of_row_order(pymc_model(model), indexes)
-    elif indexes:
-        rows = {"the model's data": model.data.index[_kept_rows(model)]}
-        for message in misordered(rows, indexes):
-            warn(message)
-    # A cluster counts once whatever its rows weigh, which is how a survey's weights work.
-    if cluster is None and not is_bambi(model):
-        for term in loss_terms(pymc_model(model)).values():
-            _warn_of_survey_weights(term)
-    return labels
+class Rows(NamedTuple):
+    """The options that say how the rows were sampled, as the user gave them."""
+
+    cluster: Any = None
+    strata: Any = None
+
+    def units(self, reading: Reading) -> Units:
+        """The units of a model's rows. The name of a column stands for its values."""
+        given = {name: _labels(reading.bambi, name, x) for name, x in self._asdict().items()}
+        indexes = row_indexes(self._asdict())
+        if reading.bambi is None:
+            warn_of_row_order(reading.model, indexes)
+        elif indexes:
+            rows = {"the model's data": reading.bambi.data.index[_kept_rows(reading.bambi)]}
+            for message in misordered(rows, indexes):
+                warn(message)
+        # A cluster counts once whatever its rows weigh, which is how a survey's weights work.
+        if self.cluster is None and reading.bambi is None:
+            for term in loss_terms(reading.model).values():
+                _warn_of_survey_weights(term)
+        return plain_units(reading, **given)
+
+
+def plain_units(reading: Reading, **labels: Any) -> Units:
+    """The units of a model's rows, with no word on what they do to an interval."""
+    terms = reading.terms
+    return make_units(len(terms[0].values), frequencies=shared_frequencies(terms), **labels)
 
 
 def _warn_of_survey_weights(term: LossTerm) -> None:
@@ -78,7 +91,7 @@ def _is_measured(column: NDArray) -> bool:
 def _labels(model: Any, option: str, given: Any) -> Any:
     if given is None:
         return None
-    if not is_bambi(model):
+    if model is None:
         if isinstance(given, str):
             raise ValueError(
                 f"{option}={given!r} names a column, but a PyMC model has no data frame. Pass one "

@@ -95,7 +95,8 @@ def _overlay(
     panel: Any, samples: Mapping[str, np.ndarray | None], failures: Mapping[str, int]
 ) -> None:
     """A result that lacks the element is None, and still holds its place among the colours."""
-    first_sd, lines = None, []
+    first_sd = None
+    lines = []
     for place, (name, draws) in enumerate(samples.items()):
         if draws is None:
             continue

@@ -1,1 +1,1 @@
-"""From a PyMC model to a Problem: its parameters, its terms, and a solver for each stage."""
+"""A model as weighted minimisations: first described, and then fitted."""

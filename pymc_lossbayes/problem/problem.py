@@ -1,9 +1,8 @@
 """A model as a sequence of weighted minimisations."""
 
-import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,44 +11,45 @@ from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_lossbayes._checks import count, listing, names, number
-from pymc_lossbayes._parallel import single_threaded
-from pymc_lossbayes.dirichlet import Units, make_units
+from pymc_lossbayes._checks import Undetermined, listing, names, number
+from pymc_lossbayes.dirichlet import Units
 from pymc_lossbayes.dirichlet.batch import Batch
-from pymc_lossbayes.forms.coupling import refuse_coupled_inputs, refuse_coupled_predictors
+from pymc_lossbayes.forms.coupling import refuse_coupled_predictors
 from pymc_lossbayes.forms.summand import Summand
 from pymc_lossbayes.graph.interpreter import is_random
 from pymc_lossbayes.graph.rebuild import rebuild, sources_of, summands_of
-from pymc_lossbayes.model import reading
 from pymc_lossbayes.model.base import BaseMeasure, read_base
 from pymc_lossbayes.model.hierarchy import hierarchy_advice
 from pymc_lossbayes.model.parameters import (
     Inputs,
     Parameter,
     Parameters,
-    check_count,
     start_values,
 )
-from pymc_lossbayes.model.reading import Term, expectations, log_density
-from pymc_lossbayes.solvers.objective import Solution
-from pymc_lossbayes.stages.audit import misread
-from pymc_lossbayes.stages.stage import Minimisation, Stage, StageDraws
+from pymc_lossbayes.model.reading import (
+    Reading,
+    Term,
+    expectations,
+    log_density,
+    read_penalties,
+    read_variables,
+)
+from pymc_lossbayes.stages.stage import Stage
 from pymc_lossbayes.stages.target import Target
-from pymc_lossbayes.terms.loss_likelihood import LossTerm
 
 
 class CustomStage(NamedTuple):
     """An entry of ``stages`` that sets a term's parameters by other means than minimising it."""
 
     name: str
-    #: Takes the indices of the stage's coordinates, θ so far, and the unweighted batch.
-    build: Callable[[NDArray, NDArray, Batch], Stage]
+    #: Takes the stage's target, and θ so far.
+    build: Callable[[Target, NDArray], Stage]
 
 
 class Problem:
-    """Everything that is needed to turn weights into draws. It can be sent to a worker.
+    """What is to be minimised. It fits nothing, holds no model, and can be sent to a worker.
 
-    Building it runs the unweighted fit. The options are those of ``sample_dp``.
+    The options are those of ``sample_dp``.
 
     Attributes
     ----------
@@ -57,9 +57,11 @@ class Problem:
     units : Units
     terms : dict of Summand
         The loss of each term, by name. Its scale is η times the number of observations.
-    stages : list of Stage
-    point : ndarray
-        θ at the unweighted fit.
+    means : list of Summand
+        The per-row quantity of each Expectation.
+    priors : dict of Summand
+        The negative log-density of each parameter. Empty at a `prior_weight` of 0.
+    penalties : list of Summand
     base : BaseMeasure or None
     hierarchy_advice : str or None
         A warning for the user, if the model has random effects.
@@ -67,98 +69,69 @@ class Problem:
 
     def __init__(
         self,
-        model: pm.Model,
+        reading: Reading,
+        units: Units,
         *,
         stages: Any = None,
         prior_weight: float = 0.0,
         penalties: Any = (),
         base: Any = None,
         dp_name: str | None = None,
-        cluster: Any = None,
-        strata: Any = None,
-        restarts: int = 0,
         initvals: Mapping[Any, Any] | None = None,
         compile_kwargs: Mapping[str, Any] | None = None,
     ) -> None:
-        prior_weight = number("prior_weight", prior_weight)
-        restarts = count("restarts", restarts, minimum=0)
-        variables, self.excluded = reading.read_variables(model, dp_name)
-        terms, potentials = reading.read_terms(model), reading.read_penalties(model, penalties)
-        n_rows, frequencies = len(terms[0].values), reading.shared_frequencies(terms)
-        self.units = make_units(n_rows, frequencies=frequencies, cluster=cluster, strata=strata)
-        groups = stage_names(stages, [term.name for term in terms])
-        self.stage_names = [name for group in groups for name in group]
+        model = reading.model
+        terms = reading.terms
+        self.units = units
+        self.prior_weight = number("prior_weight", prior_weight)
+        self.has_chosen_start = bool(initvals)
+        variables, self.excluded = read_variables(model, dp_name)
+        potentials = read_penalties(model, penalties)
         self.penalty_names = [item.name for item in potentials]
+        self._groups = stage_names(stages, [term.name for term in terms])
+        self.stage_names = [] if stages is None else [name for (name,) in self._groups]
+        entries = stages if isinstance(stages, list) else []
+        self.custom_stages = {x.name: x.build for x in entries if isinstance(x, CustomStage)}
 
         replaced = [] if base is None else read_base(model, terms, base)
         data = {item.holder: item.variable for item in replaced}
         data |= {rv: rebuild([model.rvs_to_values[rv]], data)[0] for rv in model.observed_RVs}
-        start, means = start_values(model, variables, initvals), expectations(model)
+        start = start_values(model, variables, initvals)
+        means = expectations(model)
         self.parameters = parameters = Parameters(model, variables, means, data, start)
         values = {item.variable: item.values for item in replaced}
         self.inputs = Inputs(parameters, values, compile_kwargs or {})
-        checks = {x.name: x.source.check_atoms for x in terms if isinstance(x.source, LossTerm)}
+        checks = {x.name: x.check_atoms for x in terms if x.check_atoms}
         self.base = BaseMeasure(replaced, data, start, checks) if replaced else None
 
-        build = Builder(self.inputs, self.units, self.excluded)
+        build = Builder(self.inputs, units, self.excluded)
         self.terms = {term.name: build.term(term) for term in terms}
         self.means = [build.mean(model, slot, means[slot.original]) for slot in parameters.means]
-        priors = {x.variable: build.prior(x, prior_weight) for x in parameters.free if prior_weight}
-        extras = [summand for potential in potentials for summand in build.penalty(potential)]
-        staged = [[self.terms[name] for name in group] for group in groups]
+        counted = parameters.free if prior_weight else []
+        self.priors = {x.variable: build.prior(x, self.prior_weight) for x in counted}
+        self.penalties = [x for potential in potentials for x in build.penalty(potential)]
         self.hierarchy_advice = hierarchy_advice(
             parameters, [x.tensor for x in self.terms.values()]
         )
-        try:
-            shares = assign(staged, parameters.free, priors, extras)
-            with single_threaded():
-                minimise = partial(Minimisation, restarts=restarts, chosen=bool(initvals))
-                self._fit(shares, stages if isinstance(stages, list) else [], minimise)
-        except ValueError as error:
-            if self.hierarchy_advice is None:
-                raise
-            # The usual cure, to let the priors count, would give a wrong answer here.
-            cause = re.split(r"[.:] ", str(error))[0]
-            raise ValueError(f"{cause}. {self.hierarchy_advice}") from None
-        for summand in (*self.terms.values(), *self.means):
-            refuse_coupled_inputs(summand, self.point)
 
-    def _fit(
-        self,
-        shares: list[tuple[list[Summand], list[Parameter]]],
-        stages: list[Any],
-        minimise: Callable[[Target, NDArray], Stage],
-    ) -> None:
-        custom = {item.name: item.build for item in stages if isinstance(item, CustomStage)}
-        point, unweighted = self.parameters.start, Batch.of_rows(self.units.mean_weights)
-        self.stages: list[Stage] = []
-        for summands, own in shares:
-            free = self.parameters.coordinates(own)
-            if build := custom.get(summands[0].name):
-                self.stages.append(build(free, point, unweighted))
-            else:
-                check_count(len(free))
-                self.stages.append(minimise(Target(summands, free, self.units), point))
-            point = self.stages[-1].point
-        for mean in self.means:
-            if misread(mean, mean.affine_form(np.empty(0, int)), point[None]):
-                mean.give_up_formula()
-        self.point = self.with_means(point[None].copy(), unweighted)[0]
+    def targets(self) -> list[Target]:
+        """What each stage minimises. It raises if some parameter belongs to none."""
+        groups = [[self.terms[name] for name in group] for group in self._groups]
+        return [
+            Target(summands, self.parameters.coordinates(own), self.units)
+            for summands, own in assign(groups, self.parameters.free, self.priors, self.penalties)
+        ]
 
-    def solve(self, batch: Batch, rng: np.random.Generator) -> StageDraws:
-        """Run all stages on a batch, and then the Expectations."""
-        theta, answers = np.tile(self.point, (batch.size, 1)), []
-        for stage in self.stages:
-            # A draw that an earlier stage has failed may hold NaN, which no solver is given.
-            answers.append(stage.solve(np.where(np.isfinite(theta), theta, self.point), batch, rng))
-            theta[:, stage.free] = answers[-1].solution.point
-        _, converged, loss, n_iter, grad_norm = zip(*(x.solution for x in answers), strict=True)
-        solved = np.all(converged, axis=0)
-        if not solved.all() and batch.atoms.size:
-            self._check_atoms(batch.take(~solved))
-        totals = np.sum(loss, axis=0), np.sum(n_iter, axis=0), np.linalg.norm(grad_norm, axis=0)
-        solution = Solution(self.with_means(theta, batch), solved, *totals)
-        return StageDraws(solution, np.any([item.disagreed for item in answers], axis=0))
+    @cached_property
+    def likelihood(self) -> Target:
+        """All terms as a function of all parameters. It gives the rows' scores at any θ."""
+        free = self.parameters.coordinates(self.parameters.free)
+        return Target(list(self.terms.values()), free, self.units)
+
+    def losses(self, theta: NDArray) -> NDArray:
+        """(draws, n_rows): each row's η ℓᵢ, summed over the terms."""
+        terms = self.terms.values()
+        return np.sum([x.scale / self.units.total * x.rows(theta) for x in terms], axis=0)
 
     def natural(self, theta: NDArray) -> dict[Variable, NDArray]:
         """The model's free variables at one θ."""
@@ -168,24 +141,18 @@ class Problem:
     def with_means(self, theta: NDArray, batch: Batch) -> NDArray:
         """Fill in the Expectations of each θ, in place."""
         for slot, mean in zip(self.parameters.means, self.means, strict=True):
-            theta[:, slot.span] = mean.mean(theta, batch)
+            theta[:, slot.span] = mean.given.mean(theta, batch)
         return theta
-
-    def _check_atoms(self, batch: Batch) -> None:
-        for name, summand in self.terms.items():
-            if not np.isfinite(summand.mean(self.point[None], batch)).all():
-                raise ValueError(
-                    f"The loss of {name!r} is not finite at some atoms from base. Choose a base "
-                    "measure that gives only values which the data could have."
-                )
 
 
 class Builder:
     """Builds summands of some inputs. None may read the `excluded` variables of a TruncatedDP."""
 
     def __init__(self, inputs: Inputs, units: Units, excluded: list[Variable]) -> None:
-        self.inputs, self.parameters = inputs, inputs.parameters
-        self.units, self.excluded = units, excluded
+        self.inputs = inputs
+        self.parameters = inputs.parameters
+        self.units = units
+        self.excluded = excluded
 
     def term(self, term: Term) -> Summand:
         """The loss of a term."""
@@ -205,7 +172,7 @@ class Builder:
                 f"The log-density of {term.name!r} is one number, with no part for each row, as "
                 "when a variable that all rows share was marginalised. Use pm.sample."
             )
-        axes = 1 if isinstance(term.source, LossTerm) else max(1, len(shape))
+        axes = max(1, len(shape)) if term.is_density else 1
         if shape[:axes] != term.values.shape[:axes]:
             raise ValueError(
                 f"The loss of {term.name!r} has shape {shape}, but observed has shape "
@@ -219,7 +186,7 @@ class Builder:
         """The per-row quantity of an Expectation."""
         name = next(x.name for x in model.deterministics if sources_of(x, [slot.original]))
         (tensor,) = rebuild([per_row], self.parameters.replacements)
-        summand = _without_chance(Summand(name, tensor, self.inputs, self.units.n_rows))
+        summand = _refuse_random(Summand(name, tensor, self.inputs, self.units.n_rows))
         if (rows := summand.shape[0]) != self.units.n_rows:
             raise ValueError(
                 f"The Expectation {name!r} has {rows} rows, but the terms have "
@@ -260,10 +227,10 @@ class Builder:
                 "TruncatedDP. As dp=, that is the prior on the observed values: write the loss "
                 "on those."
             )
-        return _without_chance(summand)
+        return _refuse_random(summand)
 
 
-def _without_chance(summand: Summand) -> Summand:
+def _refuse_random(summand: Summand) -> Summand:
     """Refuse a distribution that is neither a parameter nor data: it would be held at one value."""
     random = [item for item in ancestors([summand.tensor]) if is_random(item)]
     if random and (used := sources_of(summand.tensor, random)):
@@ -302,7 +269,8 @@ def assign(
     left = {item.variable: item for item in parameters}
     plan: list[tuple[list[Summand], list[Parameter]]] = []
     for terms in groups:
-        summands, own = [*terms, *(penalties if terms is groups[-1] else ())], []
+        summands = [*terms, *(penalties if terms is groups[-1] else ())]
+        own = []
         for summand in summands:
             for item in (left.pop(x.variable) for x in summand.reads if x.variable in left):
                 own.append(item)
@@ -318,8 +286,9 @@ def assign(
         penalties = [x for x in penalties if x not in complete]
     if left:
         absent = listing(repr(item.original.name) for item in left.values())
-        raise ValueError(
-            f"No loss depends on {absent}, so nothing determines it. Remove it from the model. "
-            "If it is a parameter of a prior, it counts only with prior_weight above 0."
+        raise Undetermined(
+            f"No loss depends on {absent}, so nothing determines it",
+            "Remove it from the model. "
+            "If it is a parameter of a prior, it counts only with prior_weight above 0.",
         )
     return plan

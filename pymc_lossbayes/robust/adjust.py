@@ -41,7 +41,7 @@ def adjust_posterior(
 
     On the unconstrained scale, ``θ ↦ θ̄ + (V Σ̂⁻¹)^½ (θ − θ̄)``, where θ̄ and Σ̂ are the posterior's
     mean and covariance, and V is the reference's covariance. The result depends on neither the
-    units nor the order of the variables. It keeps the prior's pull on the mean, but not on the
+    units nor the order of the variables. It keeps the prior's effect on the mean, but not on the
     spread.
 
     Parameters
@@ -65,7 +65,8 @@ def adjust_posterior(
     ValueError
         If the reference has other variables or draws on a boundary, or there are too few draws.
     """
-    inner, posterior = pymc_model(model), posterior_of(idata, "idata")
+    inner = pymc_model(model)
+    posterior = posterior_of(idata, "idata")
     free, derived = _roles(inner, posterior, bambi=is_bambi(model))
     values = stacked(posterior, free)
     covariance.check_draws(values, 1, "idata")
@@ -73,15 +74,15 @@ def adjust_posterior(
     if not moving:
         raise ValueError("The draws in idata are all the same, so they have no covariance to map.")
     wanted = posterior[with_parents(inner, moving)]
-    target = read_reference(reference, wanted, [*inner.named_vars, *posterior.data_vars])
+    theirs = read_reference(reference, wanted, [*inner.named_vars, *posterior.data_vars])
 
-    line = _on_the_line(inner, values, moving, "idata")
-    goal = _on_the_line(inner, target, moving, "reference")
-    mapped = _map(as_matrix(line), as_matrix(goal))
-    ends = np.cumsum([item[0].size for item in line.values()])[:-1]
+    transformed = _unconstrained_draws(inner, values, moving, "idata")
+    goal = _unconstrained_draws(inner, theirs, moving, "reference")
+    mapped = _map(as_matrix(transformed), as_matrix(goal))
+    ends = np.cumsum([item[0].size for item in transformed.values()])[:-1]
     for name, columns in zip(moving, np.split(mapped, ends, axis=1), strict=True):
-        line[name] = columns.reshape(line[name].shape)
-    values |= constrained(inner, line, values)
+        transformed[name] = columns.reshape(transformed[name].shape)
+    values |= constrained(inner, transformed, values)
     kept = {key: x.copy(deep=True) for key, x in groups_of(idata).items() if key in KEPT_GROUPS}
     values |= evaluate(inner, derived, values, _data_as_sampled(inner, kept))
     return inference_data({"posterior": _with_draws(posterior, values), **kept}, idata.attrs)
@@ -122,14 +123,17 @@ def _roles(model: pm.Model, posterior: xr.Dataset, *, bambi: bool) -> tuple[list
     return free, {name: graphs[name] for name in present if name not in free}
 
 
-def _on_the_line(model: pm.Model, values: Draws, chosen: Sequence[str], source: str) -> Draws:
+def _unconstrained_draws(
+    model: pm.Model, values: Draws, chosen: Sequence[str], source: str
+) -> Draws:
     """The draws on the unconstrained scale. It raises unless they have a covariance there."""
     covariance.check_draws(values, 1, source)
-    line = unconstrained(model, values, chosen)
-    matrix, entries = as_matrix(line), np.array(labels(model, line))
+    transformed = unconstrained(model, values, chosen)
+    matrix = as_matrix(transformed)
+    entries = np.array(labels(model, transformed))
     covariance.check_draws(values, matrix.shape[1], source)
-    check_angles(model, line, source)
-    if boundary := on_boundary(model, line):
+    check_angles(model, transformed, source)
+    if boundary := on_boundary(model, transformed):
         raise ValueError(
             f"In {source}, {boundary}, so there is no covariance on the unconstrained scale. "
             "Widen that support, or use the draws of lb.sample_dp as they are."
@@ -139,12 +143,13 @@ def _on_the_line(model: pm.Model, values: Draws, chosen: Sequence[str], source: 
             f"In {source}, {listing(map(repr, tied.tolist()))} is constant, or a linear function "
             "of the other variables, so the covariance is singular. Use more distinct draws."
         )
-    return line
+    return transformed
 
 
 def _map(own: NDArray, goal: NDArray) -> NDArray:
     """With Σ̂ = RᵀR, the root of VΣ̂⁻¹ is the symmetric root of V in the coordinates θR⁻¹."""
-    mean, root = own.mean(axis=0), covariance.covariance_root(own)
+    mean = own.mean(axis=0)
+    root = covariance.covariance_root(own)
     whitener = np.linalg.inv(root)
     _, factors, axes = np.linalg.svd(covariance.covariance_root(goal) @ whitener)
     return mean + (own - mean) @ whitener @ (axes.T * factors @ axes) @ root
@@ -182,7 +187,8 @@ def read_reference(
     reference: InferenceData, like: xr.Dataset, known: Collection[Hashable]
 ) -> Draws:
     """The reference's converged draws of the variables in `like`. It may hold any of `known`."""
-    posterior, wanted = posterior_of(reference, "reference"), list(map(str, like.data_vars))
+    posterior = posterior_of(reference, "reference")
+    wanted = list(map(str, like.data_vars))
     if missing := [name for name in wanted if name not in posterior.data_vars]:
         raise ValueError(
             f"reference has no draws of {listing(map(repr, missing))}: it holds "

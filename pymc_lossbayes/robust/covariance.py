@@ -8,7 +8,8 @@ from pymc_lossbayes._checks import listing
 from pymc_lossbayes.robust.draws import Draws
 
 #: A covariance of p quantities needs this many draws for each, and this many more.
-DRAWS_EACH, DRAWS_MORE = 2, 20
+DRAWS_EACH = 2
+DRAWS_MORE = 20
 
 
 def check_draws(draws: Draws, size: int, source: str) -> None:
@@ -17,7 +18,8 @@ def check_draws(draws: Draws, size: int, source: str) -> None:
         raise ValueError(
             f"{source} has NaN or infinite draws of {listing(map(repr, broken))}. Leave them out."
         )
-    found, needed = len(next(iter(draws.values()))), DRAWS_EACH * size + DRAWS_MORE
+    found = len(next(iter(draws.values())))
+    needed = DRAWS_EACH * size + DRAWS_MORE
     if found < needed:
         raise ValueError(
             f"{source} has {found} draws, too few for a covariance of size {size}. It needs at "

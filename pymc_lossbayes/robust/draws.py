@@ -77,7 +77,8 @@ def transform(model: pm.Model, name: str) -> Any:
 
 def unconstraining(model: pm.Model, name: str) -> Variable:
     """The graph of a variable on the unconstrained scale."""
-    variable, mapping = model[name], transform(model, name)
+    variable = model[name]
+    mapping = transform(model, name)
     return variable if mapping is None else mapping.forward(variable, *variable.owner.inputs)
 
 
@@ -94,24 +95,24 @@ def unconstrained(model: pm.Model, draws: Draws, chosen: Sequence[str]) -> Draws
     return {name: draws[name] for name in chosen} | evaluate(model, graphs, draws)
 
 
-def constrained(model: pm.Model, line: Draws, values: Draws) -> Draws:
+def constrained(model: pm.Model, transformed: Draws, values: Draws) -> Draws:
     """Back to the variables' own scale. A support may move with the variables before it."""
     inputs: dict[Variable, NDArray] = {}
     replacements: dict[Variable, Variable] = {}
     for rv in (rv for rv in model.free_RVs if rv.name in values):
-        mapping = transform(model, rv.name) if rv.name in line else None
+        mapping = transform(model, rv.name) if rv.name in transformed else None
         holder = (rv if mapping is None else unconstraining(model, rv.name)).type()
-        inputs[holder] = line.get(rv.name, values[rv.name])
+        inputs[holder] = transformed.get(rv.name, values[rv.name])
         parents = rebuild(rv.owner.inputs, replacements)
         replacements[rv] = holder if mapping is None else mapping.backward(holder, *parents)
     results = evaluate_draws(list(replacements.values()), inputs)
-    return line | {rv.name: item for rv, item in zip(replacements, results, strict=True)}
+    return transformed | {rv.name: item for rv, item in zip(replacements, results, strict=True)}
 
 
-def on_boundary(model: pm.Model, line: Draws) -> str:
+def on_boundary(model: pm.Model, transformed: Draws) -> str:
     """Which entries have draws that are not finite on the unconstrained scale, in words."""
-    outside = ~np.isfinite(as_matrix(line))
-    entries = np.array(labels(model, line))[outside.any(axis=0)].tolist()
+    outside = ~np.isfinite(as_matrix(transformed))
+    entries = np.array(labels(model, transformed))[outside.any(axis=0)].tolist()
     return (
         f"{outside.any(axis=1).sum():,} of {len(outside):,} draws put "
         f"{listing(map(repr, entries))} on the boundary of its support"
@@ -120,9 +121,9 @@ def on_boundary(model: pm.Model, line: Draws) -> str:
     )
 
 
-def check_angles(model: pm.Model, line: Draws, source: str) -> None:
+def check_angles(model: pm.Model, transformed: Draws, source: str) -> None:
     """Refuse an angle whose draws wrap around, since its transform leaves them at both ends."""
-    for name, values in line.items():
+    for name, values in transformed.items():
         is_angle = isinstance(transform(model, name), CircularTransform)
         if is_angle and (np.ptp(values, axis=0) > np.pi).any():
             raise ValueError(

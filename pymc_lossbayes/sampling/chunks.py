@@ -8,12 +8,13 @@ from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
 
 from pymc_lossbayes.dirichlet import Scheme
-from pymc_lossbayes.dirichlet.batch import Batch
-from pymc_lossbayes.problem.problem import Problem
+from pymc_lossbayes.problem.fitted import FittedProblem
 from pymc_lossbayes.stages.stage import StageDraws
 
 #: The weights that a chunk aims to hold, and the limits on its draws.
-CHUNK_ENTRIES, MIN_DRAWS, MAX_DRAWS = 2**19, 8, 512
+CHUNK_ENTRIES = 2**19
+MIN_DRAWS = 8
+MAX_DRAWS = 512
 #: The draws of a task where each draw is slow.
 SLOW_DRAWS = 32
 
@@ -45,7 +46,7 @@ def chunk_size(entries: int) -> int:
 class Job:
     """Everything that a worker needs. It is sent to each worker once."""
 
-    problem: Problem
+    fitted: FittedProblem
     scheme: Scheme
     #: The parameters inside the base measure, or None to draw them from the prior.
     base_parameters: dict[Variable, NDArray] | None
@@ -53,9 +54,9 @@ class Job:
 
     def tasks(self, total: int, seed: np.random.SeedSequence) -> list[Task]:
         """The tasks for a number of draws. They do not depend on the workers."""
-        size = chunk_size(self.problem.units.n_rows + 8 * self.scheme.typical_atoms)
+        size = chunk_size(self.fitted.units.n_rows + 8 * self.scheme.typical_atoms)
         sizes = [min(size, total - first) for first in range(0, total, size)]
-        step = SLOW_DRAWS if any(stage.is_slow for stage in self.problem.stages) else size
+        step = SLOW_DRAWS if any(stage.is_slow for stage in self.fitted.stages) else size
         return [
             Task(child, size, slice(first, first + step))
             for child, size in zip(seed.spawn(len(sizes)), sizes, strict=True)
@@ -66,14 +67,15 @@ class Job:
         # Having freed one block this large, glibc keeps smaller ones for reuse. Otherwise it hands
         # each chunk's arrays back to the system, and page faults take a fifth of the time.
         np.empty(30 * 2**20, np.uint8)
-        base, rng = self.problem.base, np.random.Generator(np.random.SFC64(task.seed))
-        batch = Batch(*self.scheme.draw(rng, task.size), {}).take(task.draws)
+        base = self.fitted.problem.base
+        rng = np.random.Generator(np.random.SFC64(task.seed))
+        batch = self.scheme.draw(rng, task.size).take(task.draws)
         rng = np.random.default_rng([task.draws.start, *task.seed.generate_state(4)])
         if base is not None and batch.atoms.size:
             batch = batch._replace(
                 atom_values=base.draw(rng, batch.atom_rows, self.base_parameters)
             )
-        draws = self.problem.solve(batch, rng)
+        draws = self.fitted.solve(batch, rng)
         if not self.save_weights:
             return Chunk(draws)
         values = (

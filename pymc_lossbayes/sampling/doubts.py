@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_lossbayes._messages import log, warn
-from pymc_lossbayes.problem.problem import Problem
+from pymc_lossbayes.problem.fitted import FittedProblem
 from pymc_lossbayes.solvers.objective import Solution
+from pymc_lossbayes.stages.stage import StageDraws
 
 #: The share of draws whose starts may disagree without a warning.
 MAX_DISAGREEMENT = 0.1
@@ -30,29 +31,33 @@ def announce(settings: Mapping[str, Any], total: int) -> None:
     )
 
 
-def warn_of_doubts(problem: Problem, solution: Solution, disagreed: NDArray, total: int) -> None:
+def warn_of_doubts(fitted: FittedProblem, draws: StageDraws, total: int) -> None:
     """Give one warning for each kind of trouble, or raise if no draw converged."""
+    solution = draws.solution
     if not solution.converged.any():
         raise ValueError(
-            f"None of the {len(disagreed):,} draws converged. {_causes(problem, solution)}"
+            f"None of the {len(solution.point):,} draws converged. {_causes(fitted, solution)}"
         )
-    for message in _doubts(problem, solution, disagreed, total):
+    for message in _doubts(fitted, draws, total):
         warn(message)
 
 
-def _doubts(problem: Problem, solution: Solution, disagreed: NDArray, total: int) -> Iterator[str]:
-    size, failed = len(disagreed), int((~solution.converged).sum())
+def _doubts(fitted: FittedProblem, draws: StageDraws, total: int) -> Iterator[str]:
+    solution = draws.solution
+    size = len(solution.point)
+    disagreed = draws.stats.get("starts_disagree", np.zeros(1))
+    failed = int((~solution.converged).sum())
     if size < total:
         yield f"Interrupted after {size:,} of {total:,} draws. The result holds those."
-    if problem.hierarchy_advice:
-        yield problem.hierarchy_advice
+    if fitted.problem.hierarchy_advice:
+        yield fitted.problem.hierarchy_advice
     if failed:
         yield (
             f"{failed:,} of {size:,} draws did not converge, and their values are not minimisers. "
             "sample_stats['converged'] marks them. They are often the tail of the posterior, so "
-            f"leaving them out narrows it. {_causes(problem, solution)}"
+            f"leaving them out narrows it. {_causes(fitted, solution)}"
         )
-    if any(getattr(stage, "has_rival", False) for stage in problem.stages):
+    if any(stage.has_rival for stage in fitted.stages):
         yield (
             "The loss has rival minima of about the same depth. Each draw stays in the one at the "
             "fit, so the intervals are too narrow. Pass restarts=10 to let each find its deepest."
@@ -63,18 +68,19 @@ def _doubts(problem: Problem, solution: Solution, disagreed: NDArray, total: int
             "different depth. Each draw keeps its best, but a deeper one may have been missed. See "
             "whether more restarts change the result."
         )
-    if size - failed >= ENOUGH_DRAWS and len(still := _unmoved(problem, solution)):
+    if size - failed >= ENOUGH_DRAWS and len(still := _unmoved(fitted, solution)):
         yield (
-            f"All draws of {problem.parameters.describe(still)} are the same, so there is no "
+            f"All draws of {fitted.parameters.describe(still)} are the same, so there is no "
             "interval. The weights cannot move a parameter that a single row or cluster decides, "
             "as with a level of one row or an effect for each cluster, nor one that fits "
             "perfectly."
         )
 
 
-def _causes(problem: Problem, solution: Solution) -> str:
-    free = np.concatenate([stage.free for stage in problem.stages])
-    points, fit = solution.point[:, free], problem.point[free]
+def _causes(fitted: FittedProblem, solution: Solution) -> str:
+    free = np.concatenate([stage.free for stage in fitted.stages])
+    points = solution.point[:, free]
+    fit = fitted.point[free]
     running = ""
     if solution.converged.any():
         with np.errstate(all="ignore"):
@@ -83,17 +89,18 @@ def _causes(problem: Problem, solution: Solution) -> str:
                 for x in (solution.converged, ~solution.converged)
             )
         if (far := stray > 30 * usual).any():
-            running = f"In them, {problem.parameters.describe(free[far])} runs off. "
+            running = f"In them, {fitted.parameters.describe(free[far])} runs off. "
     return (
         f"{running}Under some weights the loss has no minimum, or rows without weight leave a "
         "parameter undetermined. Bound the parameter, simplify the model, or pass prior_weight=1."
     )
 
 
-def _unmoved(problem: Problem, solution: Solution) -> NDArray:
+def _unmoved(fitted: FittedProblem, solution: Solution) -> NDArray:
     """The coordinates of smooth stages that differ only by rounding, away from any bound."""
-    smooth = [stage.free for stage in problem.stages if stage.is_regular]
+    smooth = [stage.free for stage in fitted.stages if stage.is_regular]
     free = np.concatenate([np.empty(0, int), *smooth])
-    points, parameters = solution.point[solution.converged][:, free], problem.parameters
+    points = solution.point[solution.converged][:, free]
+    parameters = fitted.parameters
     inside = (points[0] > parameters.lower[free]) & (points[0] < parameters.upper[free])
     return free[inside & (np.ptp(points, axis=0) <= 1e-11 * np.abs(points[0]))]

@@ -8,11 +8,12 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_lossbayes.model.parameters import entry_labels
-from pymc_lossbayes.model.reading import pymc_model
-from pymc_lossbayes.model.rows import row_labels
-from pymc_lossbayes.problem.fitted import STEP, influence
+from pymc_lossbayes.model.reading import Reading
+from pymc_lossbayes.model.rows import Rows, plain_units
+from pymc_lossbayes.problem.fitted import FittedProblem
 from pymc_lossbayes.problem.problem import Problem
 from pymc_lossbayes.sampling.result import Outputs
+from pymc_lossbayes.solvers.objective import STEP
 
 
 def find_minimum(
@@ -50,17 +51,19 @@ def find_minimum(
     ...     print(lb.find_minimum()["mean"].round(9))
     2.0
     """
+    reading = Reading(model)
     problem = Problem(
-        pymc_model(model),
+        reading,
+        plain_units(reading),
         stages=stages,
         prior_weight=prior_weight,
         penalties=penalties,
-        restarts=restarts,
         initvals=initvals,
         compile_kwargs=compile_kwargs,
     )
-    outputs = Outputs(problem, model, var_names)
-    values = outputs.posterior(problem.point[None, None])
+    fitted = FittedProblem(problem, restarts)
+    outputs = Outputs(fitted, reading, var_names)
+    values = outputs.posterior(fitted.point[None, None])
     point = {str(name): np.asarray(value.values[0, 0]) for name, value in values.items()}
     return outputs.with_transformed(point) if var_names is None else point
 
@@ -99,26 +102,24 @@ def sandwich_cov(
     ValueError
         If the loss has kinks, or the minimum lies on a boundary. `sample_dp` handles both.
     """
-    inner = pymc_model(model)
-    cluster, strata = row_labels(model, cluster, strata)
+    reading = Reading(model)
     problem = Problem(
-        inner,
+        reading,
+        Rows(cluster, strata).units(reading),
         stages=stages,
         prior_weight=prior_weight,
         penalties=penalties,
-        cluster=cluster,
-        strata=strata,
-        restarts=restarts,
         initvals=initvals,
         compile_kwargs=compile_kwargs,
     )
-    outputs = Outputs(
-        problem, model, [rv.name for rv in inner.free_RVs] if var_names is None else var_names
-    )
+    fitted = FittedProblem(problem, restarts)
+    free = [rv.name for rv in reading.model.free_RVs]
+    outputs = Outputs(fitted, reading, free if var_names is None else var_names)
     # The delta method, by differences along the columns of a root of the covariance of θ.
-    root = _root(problem.units.score_covariance(influence(problem)))
-    values = outputs.posterior(problem.point + STEP * np.stack([root.T, -root.T]))
-    slopes, labels = [], []
+    root = _root(problem.units.score_covariance(fitted.influence))
+    values = outputs.posterior(fitted.point + STEP * np.stack([root.T, -root.T]))
+    slopes = []
+    labels = []
     for name, value in values.items():
         slopes.append((value.values[0] - value.values[1]).reshape(len(root), -1) / (2 * STEP))
         labels += entry_labels(str(name), [value[dim].values for dim in value.dims[2:]])

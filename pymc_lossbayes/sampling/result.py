@@ -13,14 +13,15 @@ from numpy.typing import NDArray
 from pymc.backends.arviz import find_constants, find_observations
 
 from pymc_lossbayes._checks import listing, names
-from pymc_lossbayes._compat import InferenceData, inference_data, is_bambi, report_as_bambi
+from pymc_lossbayes._compat import InferenceData, inference_data, report_as_bambi
 from pymc_lossbayes._labelled import SAMPLE_DIMS, dataset
 from pymc_lossbayes.graph.interpreter import Interpreter, evaluate_draws
 from pymc_lossbayes.graph.rebuild import rebuild, sources_of
-from pymc_lossbayes.model.reading import pymc_model
-from pymc_lossbayes.problem.problem import Problem
+from pymc_lossbayes.model.reading import Reading
+from pymc_lossbayes.problem.fitted import FittedProblem
 from pymc_lossbayes.sampling.chunks import Chunk, Job
 from pymc_lossbayes.solvers.objective import Solution
+from pymc_lossbayes.stages.stage import StageDraws
 from pymc_lossbayes.terms.loss_likelihood import loss_terms
 
 
@@ -29,17 +30,17 @@ class Outputs:
 
     Parameters
     ----------
-    model
-        As the user gave it: a PyMC model, a Bambi model or None.
     var_names
         The variables to report. All, by default.
     """
 
-    def __init__(self, problem: Problem, model: Any, var_names: Any = None) -> None:
-        self.problem, self.model = problem, pymc_model(model)
-        self._bambi = model if is_bambi(model) else None
+    def __init__(self, fitted: FittedProblem, reading: Reading, var_names: Any = None) -> None:
+        self.problem = problem = fitted.problem
+        self.model = reading.model
+        self._point = fitted.point
+        self._bambi = reading.bambi
         # Bambi's own fit leaves out the likelihood's parameters for each row.
-        hidden = model.family.likelihood.params if self._bambi else ()
+        hidden = self._bambi.family.likelihood.params if self._bambi else ()
         variables = [
             *self.model.free_RVs,
             *(x for x in self.model.deterministics if x.name not in hidden),
@@ -61,7 +62,7 @@ class Outputs:
 
     def entries(self) -> Mapping[str, int]:
         """How many numbers each variable has in one draw."""
-        evaluate = self.problem.inputs.at(self.problem.point)
+        evaluate = self.problem.inputs.at(self._point)
         return {name: np.size(evaluate(graph)) for name, graph in self.graphs.items()}
 
     def posterior(self, theta: NDArray, rng: np.random.Generator | None = None) -> xr.Dataset:
@@ -82,7 +83,7 @@ class Outputs:
     def with_transformed(self, point: dict[str, NDArray]) -> dict[str, NDArray]:
         """A point with the transformed values that ``pm.find_MAP`` reports too."""
         model: pm.Model = self.model
-        evaluate = self.problem.inputs.at(self.problem.point)
+        evaluate = self.problem.inputs.at(self._point)
         for rv in model.free_RVs:
             if rv.name in point and (transform := model.rvs_to_transforms[rv]) is not None:
                 graph = transform.forward(rv, *rv.owner.inputs)
@@ -98,11 +99,11 @@ MAX_BYTES = 4e9
 def check_size(job: Job, outputs: Outputs, total: int) -> None:
     """Refuse a result that would be too large, before any draw is made."""
     entries = outputs.entries()
-    atom_width = 2 + sum(value[0].size for value in job.problem.inputs.data.values())
+    atom_width = 2 + sum(value[0].size for value in job.fitted.problem.inputs.data.values())
     saved = (
-        job.problem.units.n_rows + atom_width * job.scheme.typical_atoms if job.save_weights else 0
+        job.fitted.units.n_rows + atom_width * job.scheme.typical_atoms if job.save_weights else 0
     )
-    size = 8 * total * (sum(entries.values()) + saved + len(job.problem.point) + 4)
+    size = 8 * total * (sum(entries.values()) + saved + len(job.fitted.point) + 4)
     if size <= MAX_BYTES:
         return
     largest = sorted(entries, key=entries.__getitem__, reverse=True)[:1]
@@ -119,19 +120,22 @@ def check_size(job: Job, outputs: Outputs, total: int) -> None:
 
 def assemble(
     outputs: Outputs,
-    solution: Solution,
+    found: StageDraws,
     chunks: Sequence[Chunk],
     chains: int,
     settings: Mapping[str, Any],
     rng: np.random.Generator,
 ) -> InferenceData:
     """The result. Draws that do not fill the last round of the chains are left out."""
-    model, draws = outputs.model, len(solution.point) // chains
+    model = outputs.model
+    solution = found.solution
+    draws = len(solution.point) // chains
 
     def by_chain(values: NDArray) -> NDArray:
         return values[: chains * draws].reshape(chains, draws, *values.shape[1:])
 
     stats = {name: by_chain(getattr(solution, name)) for name in Solution._fields[1:]}
+    stats |= {name: by_chain(flags) for name, flags in found.stats.items()}
     groups = {
         "posterior": outputs.posterior(by_chain(solution.point), rng),
         "sample_stats": _plain(stats, {}),
@@ -164,7 +168,8 @@ def _plain(arrays: Mapping[str, NDArray], dims: Mapping[str, Sequence[str]]) -> 
 
 
 def _data_groups(model: pm.Model) -> dict[str, xr.Dataset]:
-    terms, evaluate = loss_terms(model), Interpreter()
+    terms = loss_terms(model)
+    evaluate = Interpreter()
     observed = find_observations(model) | {name: evaluate(x.observed) for name, x in terms.items()}
     dims = {name: term.dims for name, term in terms.items()}
     groups = {

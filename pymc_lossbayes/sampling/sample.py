@@ -3,6 +3,7 @@
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import closing
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,16 +13,70 @@ from pymc_lossbayes._compat import InferenceData
 from pymc_lossbayes._messages import progress
 from pymc_lossbayes._parallel import check_workers, run_tasks
 from pymc_lossbayes.dirichlet import make_scheme
-from pymc_lossbayes.model.reading import pymc_model
-from pymc_lossbayes.model.rows import row_labels
+from pymc_lossbayes.model.reading import Reading
+from pymc_lossbayes.model.rows import Rows
+from pymc_lossbayes.problem.fitted import FittedProblem
 from pymc_lossbayes.problem.problem import Problem
 from pymc_lossbayes.sampling import corrections
 from pymc_lossbayes.sampling.chunks import Chunk, Job
 from pymc_lossbayes.sampling.doubts import announce, warn_of_doubts
 from pymc_lossbayes.sampling.result import Outputs, assemble, check_size
-from pymc_lossbayes.solvers.objective import Solution
-from pymc_lossbayes.terms.loss_likelihood import loss_terms
+from pymc_lossbayes.stages.stage import StageDraws
 from pymc_lossbayes.terms.truncated_dp import TruncatedDP
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The options of ``sample_dp`` that say how to draw, once there is a fit."""
+
+    draws: int = 1000
+    chains: int = 4
+    alpha: float = 0.0
+    base_at: str = "fit"
+    scheme: str = "exact"
+    truncation: int | None = None
+    correction: str | None = None
+    save_weights: bool = False
+    cores: int | None = None
+    executor: Any = None
+    random_seed: RandomSeed = None
+    var_names: Sequence[str] | None = None
+    progressbar: bool = True
+    began: float = field(default_factory=time.perf_counter)
+
+    @property
+    def total(self) -> int:
+        """The number of draws in all chains."""
+        return int(self.draws * self.chains)
+
+    def check(self, base: Any = None) -> None:
+        """Refuse, by name, what is invalid or does not combine."""
+        count("draws", self.draws)
+        count("chains", self.chains)
+        number("alpha", self.alpha)
+        check_workers(self.cores, self.executor)
+        if self.alpha > 0 and base is None:
+            raise ValueError(
+                "alpha above 0 needs a base measure, such as base={'y': pm.Normal.dist(0, 10)}, "
+                "with the name of your term. For the Bayesian bootstrap, leave alpha at 0."
+            )
+        if self.base_at not in ("fit", "prior"):
+            raise ValueError(f"base_at must be 'fit' or 'prior'; got {self.base_at!r}.")
+        if self.base_at == "prior" and base is None:
+            raise ValueError(
+                "base_at='prior' needs a base measure. Pass alpha and base, or leave it out."
+            )
+        if self.correction not in (None, "jackknife"):
+            raise ValueError(f"correction must be None or 'jackknife'; got {self.correction!r}.")
+        if self.correction and self.alpha > 0:
+            raise ValueError(
+                "correction='jackknife' does not combine with alpha above 0: rescaling to the "
+                "data's own variance would cancel the base measure. Leave one of them out."
+            )
+        if self.correction and self.total < corrections.MIN_DRAWS:
+            raise ValueError(
+                f"correction='jackknife' needs at least {corrections.MIN_DRAWS} draws in all."
+            )
 
 
 def sample_dp(
@@ -130,81 +185,100 @@ def sample_dp(
     >>> round(float(idata.posterior["mean"].mean()))
     4
     """
-    began, total = time.perf_counter(), count("draws", draws) * count("chains", chains)
-    check_workers(cores, executor)
-    weight_seed, jackknife_seed, output_seed = seed_sequence(random_seed).spawn(3)
+    plan = Plan(
+        draws=draws,
+        chains=chains,
+        alpha=alpha,
+        base_at=base_at,
+        scheme=scheme,
+        truncation=truncation,
+        correction=correction,
+        save_weights=save_weights,
+        cores=cores,
+        executor=executor,
+        random_seed=random_seed,
+        var_names=var_names,
+        progressbar=progressbar,
+    )
+    reading = Reading(model)
     if dp is not None:
-        alpha, base, truncation = from_process(dp, model, alpha, base, scheme, truncation)
-    check_options(number("alpha", alpha), base, base_at, correction, total)
-    cluster, strata = row_labels(model, cluster, strata)
-
+        plan, base = from_process(dp, reading, plan, base)
+    plan.check(base)
     problem = Problem(
-        pymc_model(model),
+        reading,
+        Rows(cluster, strata).units(reading),
         stages=stages,
         prior_weight=prior_weight,
         penalties=penalties,
         base=base,
         dp_name=None if dp is None else dp.name,
-        cluster=cluster,
-        strata=strata,
-        restarts=restarts,
         initvals=initvals,
         compile_kwargs=compile_kwargs,
     )
-    weights = make_scheme(scheme, problem.units, alpha=alpha, truncation=truncation)
-    at_fit = problem.natural(problem.point) if base is not None and base_at == "fit" else None
-    job, outputs = Job(problem, weights, at_fit, save_weights), Outputs(problem, model, var_names)
-    check_size(job, outputs, total)
-    settings = {
-        "solver": ", ".join(stage.name for stage in problem.stages),
-        "alpha": float(alpha),
+    return draw(FittedProblem(problem, restarts), reading, plan)
+
+
+def draw(fitted: FittedProblem, reading: Reading, plan: Plan) -> InferenceData:
+    """The draws of a fitted problem, as a result."""
+    weight_seed, correction_seed, output_seed = seed_sequence(plan.random_seed).spawn(3)
+    problem = fitted.problem
+    scheme = make_scheme(plan.scheme, problem.units, alpha=plan.alpha, truncation=plan.truncation)
+    at_fit = problem.natural(fitted.point) if problem.base and plan.base_at == "fit" else None
+    job = Job(fitted, scheme, at_fit, plan.save_weights)
+    outputs = Outputs(fitted, reading, plan.var_names)
+    check_size(job, outputs, plan.total)
+    settings = _settings(job, plan)
+    announce(settings, plan.total)
+
+    if plan.correction:
+        sd = corrections.jackknife_sd(
+            fitted, correction_seed, cores=plan.cores, executor=plan.executor
+        )
+    chunks = _run(job, plan, weight_seed)
+    found = StageDraws.joined([chunk.draws for chunk in chunks])
+    warn_of_doubts(fitted, found, plan.total)
+    if plan.correction:
+        found.solution.point[:] = corrections.rescale(fitted, found.solution, sd)
+    settings["sampling_time"] = time.perf_counter() - plan.began
+    chains = min(plan.chains, len(found.solution.point))
+    return assemble(outputs, found, chunks, chains, settings, np.random.default_rng(output_seed))
+
+
+def _settings(job: Job, plan: Plan) -> dict[str, Any]:
+    """What a result records of the call."""
+    problem = job.fitted.problem
+    return {
+        "solver": ", ".join(stage.name for stage in job.fitted.stages),
+        "alpha": float(plan.alpha),
         "base": ", ".join(problem.base.names.values()) if problem.base else "",
-        "base_at": base_at,
-        "scheme": scheme,
-        "truncation": weights.truncation or 0,
-        "stages": ", ".join(problem.stage_names) if stages is not None else "",
-        "prior_weight": float(prior_weight),
+        "base_at": plan.base_at,
+        "scheme": plan.scheme,
+        "truncation": job.scheme.truncation or 0,
+        "stages": ", ".join(problem.stage_names),
+        "prior_weight": problem.prior_weight,
         "penalties": ", ".join(problem.penalty_names),
-        "clustered": int(cluster is not None),
-        "stratified": int(strata is not None),
-        "correction": correction or "none",
-        "restarts": int(restarts),
+        "clustered": int(problem.units.cluster is not None),
+        "stratified": int(problem.units.strata is not None),
+        "correction": plan.correction or "none",
+        "restarts": job.fitted.restarts,
     }
-    announce(settings, total)
-
-    if correction:
-        sd = corrections.jackknife_sd(problem, jackknife_seed, cores=cores, executor=executor)
-    chunks = _run(job, total, weight_seed, cores, executor, progressbar)
-    solution = Solution(*map(np.concatenate, zip(*(x.draws.solution for x in chunks), strict=True)))
-    disagreed = np.concatenate([chunk.draws.disagreed for chunk in chunks])
-    warn_of_doubts(problem, solution, disagreed, total)
-    if correction:
-        solution = solution._replace(point=corrections.rescale(problem, solution, sd))
-    settings["sampling_time"] = time.perf_counter() - began
-    chains = min(chains, len(solution.point))
-    return assemble(outputs, solution, chunks, chains, settings, np.random.default_rng(output_seed))
 
 
-def _run(
-    job: Job,
-    total: int,
-    seed: np.random.SeedSequence,
-    cores: int | None,
-    executor: Any,
-    progressbar: bool,
-) -> list[Chunk]:
+def _run(job: Job, plan: Plan, seed: np.random.SeedSequence) -> list[Chunk]:
     """The chunks in order; after Ctrl-C, those that were finished."""
     finished: dict[int, Chunk] = {}
     try:
         with (
-            progress("Solving", total, enabled=progressbar) as advance,
+            progress("Solving", plan.total, enabled=plan.progressbar) as advance,
             closing(
-                run_tasks(job, job.tasks(total, seed), cores=cores, executor=executor)
+                run_tasks(
+                    job, job.tasks(plan.total, seed), cores=plan.cores, executor=plan.executor
+                )
             ) as results,
         ):
             for index, chunk in results:
                 finished[index] = chunk
-                advance(len(chunk.draws.disagreed))
+                advance(len(chunk.draws.solution.point))
     except KeyboardInterrupt:
         if not finished:
             raise
@@ -212,16 +286,16 @@ def _run(
 
 
 def from_process(
-    dp: TruncatedDP, model: Any, alpha: float, base: Any, scheme: str, truncation: int | None
-) -> tuple[float, dict[str, Any], int]:
+    dp: TruncatedDP, reading: Reading, plan: Plan, base: Any
+) -> tuple[Plan, dict[str, Any]]:
     """The `alpha`, `base` and `truncation` that a TruncatedDP stands for."""
     if not isinstance(dp, TruncatedDP):
         raise TypeError(f"dp must be an lb.TruncatedDP; got {dp!r}.")
     given = {
-        "alpha": alpha != 0,
+        "alpha": plan.alpha != 0,
         "base": base is not None,
-        "truncation": truncation is not None,
-        "scheme": scheme != "exact",
+        "truncation": plan.truncation is not None,
+        "scheme": plan.scheme != "exact",
     }
     for option, is_given in given.items():
         if is_given:
@@ -233,38 +307,9 @@ def from_process(
             f"dp needs a TruncatedDP with a fixed alpha and no data, and {dp.name!r} is not one. "
             "It is the prior: sample_dp updates it with the term's observed values."
         )
-    model = pymc_model(model)
-    terms = [*loss_terms(model), *(rv.name for rv in model.observed_RVs)]
+    terms = [term.name for term in reading.terms]
     if len(terms) > 1:
         raise ValueError(
             "dp is the prior of a single term, and the model has several. Use alpha and base."
         )
-    return dp.alpha, dict.fromkeys(terms, dp.base), dp.truncation
-
-
-def check_options(
-    alpha: float, base: Any, base_at: str, correction: str | None, total: int
-) -> None:
-    """Refuse, by name, what does not combine."""
-    if alpha > 0 and base is None:
-        raise ValueError(
-            "alpha above 0 needs a base measure, such as base={'y': pm.Normal.dist(0, 10)}, with "
-            "the name of your term. For the Bayesian bootstrap, leave alpha at 0."
-        )
-    if base_at not in ("fit", "prior"):
-        raise ValueError(f"base_at must be 'fit' or 'prior'; got {base_at!r}.")
-    if base_at == "prior" and base is None:
-        raise ValueError(
-            "base_at='prior' needs a base measure. Pass alpha and base, or leave it out."
-        )
-    if correction not in (None, "jackknife"):
-        raise ValueError(f"correction must be None or 'jackknife'; got {correction!r}.")
-    if correction and alpha > 0:
-        raise ValueError(
-            "correction='jackknife' does not combine with alpha above 0: rescaling to the data's "
-            "own variance would cancel the base measure. Leave one of them out."
-        )
-    if correction and total < corrections.MIN_DRAWS:
-        raise ValueError(
-            f"correction='jackknife' needs at least {corrections.MIN_DRAWS} draws in all."
-        )
+    return replace(plan, alpha=dp.alpha, truncation=dp.truncation), dict.fromkeys(terms, dp.base)

@@ -48,15 +48,15 @@ def _remove(root: NDArray, count: int, slot: int) -> None:
         for j in range(np.uint64(slot if slot >= k else k - 1), np.uint64(count - 1)):
             root[k, j] = root[k, j + np.uint64(1)]
     for k in range(slot, count - 1):
-        cosine, sine = root[k, k], root[k + 1, k]
+        cosine = root[k, k]
+        sine = root[k + 1, k]
         norm = math.sqrt(cosine * cosine + sine * sine)
-        cosine, sine = cosine / norm, sine / norm
+        cosine = cosine / norm
+        sine = sine / norm
         for j in range(np.uint64(k), np.uint64(count - 1)):
             upper, lower = root[k, j], root[k + 1, j]
-            root[k, j], root[k + 1, j] = (
-                cosine * upper + sine * lower,
-                cosine * lower - sine * upper,
-            )
+            root[k, j] = cosine * upper + sine * lower
+            root[k + 1, j] = cosine * lower - sine * upper
 
 
 @subroutine
@@ -84,12 +84,14 @@ def descend(
             for later in range(np.uint64(k + 1), np.uint64(count)):
                 known += root[k, later] * step[later]
             step[k] = (step[k] - known) / root[k, k]
-        length, blocked = 1.0, -1
+        length = 1.0
+        blocked = -1
         for slot in range(count):
             j = members[slot]
             room = (ceiling[j] if step[slot] > 0.0 else floor[j]) - point[j]
             if abs(room) < length * abs(step[slot]):
-                length, blocked = room / step[slot], slot
+                length = room / step[slot]
+                blocked = slot
         for slot in range(count):
             j = members[slot]
             moved = point[j] + length * step[slot]
@@ -102,5 +104,6 @@ def descend(
         _remove(root, count, blocked)
         count -= 1
         for slot in range(blocked, count):
-            members[slot], force[slot] = members[slot + 1], force[slot + 1]
+            members[slot] = members[slot + 1]
+            force[slot] = force[slot + 1]
     return count

@@ -15,10 +15,11 @@ def per_draw(name: str, values: ArrayLike, draws: int, shape: tuple[int, ...]) -
 
 
 def regression_batch(
-    design: ArrayLike, target: ArrayLike, weights: ArrayLike
+    design: ArrayLike, response: ArrayLike, weights: ArrayLike
 ) -> tuple[NDArray, NDArray, NDArray]:
     """Check the data of a batch of weighted regressions, and give each a leading axis."""
-    weights, design = np.asarray(weights), np.asarray(design)
+    weights = np.asarray(weights)
+    design = np.asarray(design)
     if weights.ndim != 2 or design.ndim not in (2, 3):
         raise ValueError(
             "weights must have shape (draws, n) and design (n, p) or (draws, n, p); "
@@ -29,4 +30,4 @@ def regression_batch(
     if weights.min(initial=0.0) < 0:
         raise ValueError("weights must not be negative.")
     design = per_draw("design", design, draws, (n, design.shape[-1]))
-    return design, per_draw("target", target, draws, (n,)), weights
+    return design, per_draw("response", response, draws, (n,)), weights

@@ -22,7 +22,8 @@ class Design:
     """
 
     def __init__(self, matrix: Any, *, is_scalar: bool = False) -> None:
-        self.matrix, self.is_scalar = matrix, is_scalar
+        self.matrix = matrix
+        self.is_scalar = is_scalar
         self.width: int = matrix.shape[-2]
         self.is_sparse: bool = scipy.sparse.issparse(matrix)
         #: Whether it is one dense matrix for all draws.
@@ -46,7 +47,7 @@ class Design:
         block = self._block(draws, rows)
         return (coefficients[:, None] @ block)[:, 0] if block.ndim == 3 else coefficients @ block
 
-    def pull(self, weights: NDArray, draws: slice, rows: slice) -> NDArray:
+    def weighted_sum(self, weights: NDArray, draws: slice, rows: slice) -> NDArray:
         """Σᵢ weightᵢ xᵢ over a tile, for each draw."""
         block = self._block(draws, rows)
         return (block @ weights[..., None])[..., 0] if block.ndim == 3 else weights @ block.T
@@ -54,7 +55,7 @@ class Design:
     def cross(self, other: "Design", weights: NDArray, draws: slice, rows: slice) -> NDArray:
         """Σᵢ weightᵢ xᵢ yᵢᵀ over a tile, for each draw."""
         if self.is_scalar or other.is_scalar:
-            sums = (other if self.is_scalar else self).pull(weights, draws, rows)
+            sums = (other if self.is_scalar else self).weighted_sum(weights, draws, rows)
             return sums.reshape(len(weights), self.width, other.width)
         if len(weights) > 4 and self.is_narrow_with(other):
             table, places = self.products_with(other)
@@ -103,7 +104,8 @@ def orthonormalise(design: Design) -> tuple[Design, NDArray]:
     design, factor
         The original matrix is ``factor.T @ design.matrix``.
     """
-    matrix, factor = design.matrix, np.eye(design.width)
+    matrix = design.matrix
+    factor = np.eye(design.width)
     full = np.arange(design.width)
     if design.is_sparse:
         full = np.flatnonzero(np.diff(matrix.indptr) > matrix.shape[1] / 2)

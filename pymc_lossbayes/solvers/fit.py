@@ -36,13 +36,16 @@ def fit(objective: Objective, resampled: Objective) -> Fit:
     size of a posterior sd.
     """
     base = objective.frame
-    point, loss = base.point, np.inf
+    point = base.point
+    loss = np.inf
     for _ in range(15):
         frame = _standardised(objective, resampled, base.around(point))
         solution = newton(objective.in_frame(frame), frame.start[None], max_iterations=20)
-        converged, travel = bool(solution.converged[0]), solution.point[0] - frame.start
+        converged = bool(solution.converged[0])
+        travel = solution.point[0] - frame.start
         point = frame.parameters(solution.point)[0]
-        previous, loss = loss, float(solution.loss[0] / frame.gain)
+        previous = loss
+        loss = float(solution.loss[0] / frame.gain)
         # Only a frame that was whitened at the minimum measures the distance to it rightly.
         settled = converged and np.linalg.norm(travel) < PROBE
         settled = settled and _is_white(objective.in_frame(frame.around(point)))

@@ -41,7 +41,8 @@ def minimise_l1_quadratic(
 
     arrays = [np.asarray(a, np.float64) for a in (hessian, gradient, start, penalty, lower, upper)]
     hessian, gradient, start, penalty, lower, upper = arrays
-    shapes, row = [array.shape for array in arrays], start.shape[1:]
+    shapes = [array.shape for array in arrays]
+    row = start.shape[1:]
     if start.ndim != 2 or shapes != [start.shape + row, start.shape, start.shape, row, row, row]:
         raise ValueError(
             "hessian must have shape (draws, p, p), gradient and start (draws, p), and penalty, "

@@ -32,8 +32,14 @@ def solve_quadratic(
     The last three arrays are workspace.
     """
     p = len(point)
-    floor, ceiling, units, slopes = vectors[0], vectors[1], vectors[2], vectors[3]
-    pulls, excess, force, step = vectors[4], vectors[5], vectors[6], vectors[7]
+    floor = vectors[0]
+    ceiling = vectors[1]
+    units = vectors[2]
+    slopes = vectors[3]
+    downhill = vectors[4]
+    excess = vectors[5]
+    force = vectors[6]
+    step = vectors[7]
     # Gradients are divided by units, and points multiplied, so that the columns' scales cancel.
     steepest = start_size = 0.0
     for j in range(p):
@@ -48,10 +54,12 @@ def solve_quadratic(
         for j in range(p):
             step[j] = point[j] - start[j]
             size += units[j] * abs(point[j])
-        noise, cap = _ROUNDING * size, _WORST_TOLERANCE * steepest
+        noise = _ROUNDING * size
+        cap = _WORST_TOLERANCE * steepest
         noise = _ROUNDING * start_size + (noise if noise < cap else cap)
 
-        worst, optimal = 0.0, True
+        worst = 0.0
+        optimal = True
         for j in range(p):
             slope = gradient[j]
             for k in range(p):
@@ -61,10 +69,12 @@ def solve_quadratic(
             falling = slope + (penalty[j] if point[j] > 0.0 else -penalty[j])
             rising = rising if point[j] < upper[j] else 0.0
             falling = falling if point[j] > lower[j] else 0.0
-            pull = rising if rising > falling else falling
-            excess[j], pulls[j] = 0.0, rising - falling
-            if not pull <= _TOLERANCE * (abs(gradient[j]) + penalty[j]) + noise * units[j]:
-                excess[j], optimal = pull / units[j], False
+            descent = rising if rising > falling else falling
+            excess[j] = 0.0
+            downhill[j] = rising - falling
+            if not descent <= _TOLERANCE * (abs(gradient[j]) + penalty[j]) + noise * units[j]:
+                excess[j] = descent / units[j]
+                optimal = False
                 worst = excess[j] if excess[j] > worst else worst
         if optimal:
             return size < np.inf
@@ -74,7 +84,7 @@ def solve_quadratic(
         for j in range(p):
             smooth = lower[j] < point[j] < upper[j] and (point[j] != 0.0 or penalty[j] == 0.0)
             if excess[j] >= 0.5 * worst or (smooth and excess[j] >= 0.0):
-                positive = point[j] > 0.0 or (point[j] == 0.0 and pulls[j] > 0.0)
+                positive = point[j] > 0.0 or (point[j] == 0.0 and downhill[j] > 0.0)
                 kinked = penalty[j] > 0.0
                 floor[j] = 0.0 if kinked and positive and lower[j] < 0.0 else lower[j]
                 ceiling[j] = 0.0 if kinked and not positive and upper[j] > 0.0 else upper[j]

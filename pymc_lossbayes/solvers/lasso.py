@@ -20,28 +20,35 @@ class LassoProblem:
     A path has a row for each λ, and holds standardised fits with the intercept first.
     """
 
-    def __init__(self, design: NDArray, target: NDArray, weights: NDArray) -> None:
+    def __init__(self, design: NDArray, response: NDArray, weights: NDArray) -> None:
         kept = np.flatnonzero(weights)
-        self._n_rows, weights = len(kept), weights[kept] / weights.sum()
-        table = np.column_stack([target[kept], design[kept]])
+        self._n_rows = len(kept)
+        weights = weights[kept] / weights.sum()
+        table = np.column_stack([response[kept], design[kept]])
         origin = table[weights.argmax()].copy()
-        table -= origin  # A constant column is now exactly zero, and so is a target of one class.
+        table -= origin  # A constant column is now exactly zero, and so is a response of one class.
         offset = weights @ table
         table -= offset
-        centres, scales = origin + offset, np.sqrt(weights @ table**2)
+        centres = origin + offset
+        scales = np.sqrt(weights @ table**2)
         scales[scales == 0] = 1.0
         table *= 1 / scales
-        self._target_mean, self._centres, self._scales = centres[0], centres[1:], scales[1:]
+        self._target_mean = centres[0]
+        self._centres = centres[1:]
+        self._scales = scales[1:]
 
         padded = _vector_zeros(table.shape[1] + 2, self._n_rows)
-        self._columns, self._target, self._weights = padded[:-2], padded[-2], padded[-1]
+        self._columns = padded[:-2]
+        self._response = padded[-2]
+        self._weights = padded[-1]
         self._columns[0] = 1.0
         self._columns[1:, : self._n_rows] = table.T[1:]
-        self._target[: self._n_rows], self._weights[: self._n_rows] = target[kept], weights
+        self._response[: self._n_rows] = response[kept]
+        self._weights[: self._n_rows] = weights
 
     def grid(self, size: int = 100) -> NDArray:
         """glmnet's default λ, which fall geometrically from the least that selects no column."""
-        residual = self._weights * (self._target - self._weights @ self._target)
+        residual = self._weights * (self._response - self._weights @ self._response)
         largest = np.abs(self._columns[1:] @ residual).max(initial=0.0)
         ratio = 1e-2 if self._n_rows < len(self._scales) else 1e-4
         # With nothing to explain, or nothing to explain it, all λ give the same fit.
@@ -60,7 +67,7 @@ class LassoProblem:
         capacity = min(p, max(2 * n, 1000))
         solved = follow_path(
             self._columns,
-            self._target,
+            self._response,
             self._weights,
             path[0] if start is None else start,
             lambdas,
@@ -113,14 +120,14 @@ class LassoFits(NamedTuple):
     strength: NDArray[np.float64]
 
 
-def lambda_grid(design: NDArray, target: NDArray, weights: NDArray) -> NDArray[np.float64]:
+def lambda_grid(design: NDArray, response: NDArray, weights: NDArray) -> NDArray[np.float64]:
     """The λ among which `cross_validated_lasso` chooses by default, under one draw's weights."""
-    return LassoProblem(design, target, weights).grid()
+    return LassoProblem(design, response, weights).grid()
 
 
 def cross_validated_lasso(
     design: ArrayLike,
-    target: ArrayLike,
+    response: ArrayLike,
     weights: ArrayLike,
     folds: ArrayLike,
     *,
@@ -136,7 +143,7 @@ def cross_validated_lasso(
     ----------
     design : array of shape (n, p) or (draws, n, p)
         Without a column for the intercept.
-    target : array of shape (n,) or (draws, n)
+    response : array of shape (n,) or (draws, n)
         Between 0 and 1.
     weights : array of shape (draws, n)
         Not negative. Zeros are allowed, and the scale does not matter.
@@ -145,16 +152,18 @@ def cross_validated_lasso(
     lambdas : array of shape (size,), optional
         Positive and decreasing. By default, each draw has the `lambda_grid` of its own weights.
     """
-    design, target, weights = regression_batch(design, target, weights)
-    if ((target < 0) | (target > 1)).any():
-        raise ValueError("target must lie between 0 and 1.")
-    (draws, n), p = weights.shape, design.shape[-1]
+    design, response, weights = regression_batch(design, response, weights)
+    if ((response < 0) | (response > 1)).any():
+        raise ValueError("response must lie between 0 and 1.")
+    (draws, n) = weights.shape
+    p = design.shape[-1]
     folds = per_draw("folds", folds, draws, (n,))
     shared_grid = None if lambdas is None else _checked_grid(lambdas)
 
-    fits, strengths = np.full((draws, 1 + p), np.nan), np.full(draws, np.nan)
+    fits = np.full((draws, 1 + p), np.nan)
+    strengths = np.full(draws, np.nan)
     for draw, weight in enumerate(weights):
-        rows, labels, fold = (array[draw % len(array)] for array in (design, target, folds))
+        rows, labels, fold = (array[draw % len(array)] for array in (design, response, folds))
         held_out = [fold == number for number in np.unique(fold[weight > 0])]
         if len(held_out) < 2:
             continue
@@ -162,23 +171,25 @@ def cross_validated_lasso(
         grid = whole.grid() if shared_grid is None else shared_grid
         best = _best_strength([_Fold(rows, labels, weight, x) for x in held_out], grid)
         if best is not None and np.isfinite(path := whole.solve(grid[[best]], _EXACT)).all():
-            fits[draw], strengths[draw] = whole.restore(path)[0], grid[best]
+            fits[draw] = whole.restore(path)[0]
+            strengths[draw] = grid[best]
     return LassoFits(fits, strengths)
 
 
 class _Fold:
     """Some rows that are held out, and the problem of the others."""
 
-    def __init__(self, design: NDArray, target: NDArray, weights: NDArray, rows: NDArray) -> None:
-        self.training = LassoProblem(design, target, weights * ~rows)
+    def __init__(self, design: NDArray, response: NDArray, weights: NDArray, rows: NDArray) -> None:
+        self.training = LassoProblem(design, response, weights * ~rows)
         self._design = self.training.standardise(design[rows])
-        self._target, self._weights = target[rows], weights[rows]
+        self._response = response[rows]
+        self._weights = weights[rows]
         self.has_outlier = np.abs(self._design).max(initial=0.0) >= _OUTLYING
 
     def errors(self, path: NDArray) -> NDArray:
         """The weighted squared error of each fit on the held-out rows."""
         probabilities = scipy.special.expit(path[:, :1] + path[:, 1:] @ self._design.T)
-        return (probabilities - self._target) ** 2 @ self._weights
+        return (probabilities - self._response) ** 2 @ self._weights
 
 
 def _best_strength(folds: list[_Fold], lambdas: NDArray) -> int | None:
@@ -198,7 +209,8 @@ def _best_strength(folds: list[_Fold], lambdas: NDArray) -> int | None:
         if not np.isfinite(errors).all():
             return None
         close = np.flatnonzero(errors <= errors.min() * (1 + margin))
-        contenders, starts = contenders[close], [path[close[0]] for path in paths]
+        contenders = contenders[close]
+        starts = [path[close[0]] for path in paths]
         if thinned:
             contenders = np.unique(np.add.outer(contenders, [-1, 0, 1]).clip(0, last))
             thinned = False

@@ -1,9 +1,9 @@
-"""The compiled part of `lasso_problem`: a proximal Newton method that follows the path.
+"""The compiled part of `lasso`: a proximal Newton method that follows the path.
 
 ``columns`` is the transposed, standardised design, with the intercept first, and the weights add
-up to one. ``pulls`` is minus the gradient of the loss. The Cholesky factor of the active columns'
-Hessian is carried from step to step and from λ to λ, and is rebuilt when its curvatures have gone
-stale. Every solution is checked against the true gradient of all columns.
+up to one. ``downhill`` is minus the gradient of the loss. The Cholesky factor of the active
+columns' Hessian is carried from step to step and from λ to λ, and is rebuilt when its curvatures
+have gone stale. Every solution is checked against the true gradient of all columns.
 """
 
 import math
@@ -27,26 +27,33 @@ def _correlate(
     # Four at a time share the loads of the vector and the overhead of a short loop.
     last = count - 1
     for k in range(0, count, 4):
-        k1, k2 = k + (k < last), k + 2 if k + 2 < last else last
+        k1 = k + (k < last)
+        k2 = k + 2 if k + 2 < last else last
         k3 = k2 + (k2 < last)
-        j0, j1, j2, j3 = chosen[k], chosen[k1], chosen[k2], chosen[k3]
+        j0 = chosen[k]
+        j1 = chosen[k1]
+        j2 = chosen[k2]
+        j3 = chosen[k3]
         first = second = third = fourth = 0.0
         for i in range(len(vector)):
             first += columns[j0, i] * vector[i]
             second += columns[j1, i] * vector[i]
             third += columns[j2, i] * vector[i]
             fourth += columns[j3, i] * vector[i]
-        product[k], product[k1], product[k2], product[k3] = first, second, third, fourth
+        product[k] = first
+        product[k1] = second
+        product[k2] = third
+        product[k3] = fourth
 
 
 @subroutine
-def _violation(pulls: NDArray, point: NDArray, strength: float) -> float:
+def _violation(downhill: NDArray, point: NDArray, strength: float) -> float:
     """The largest error in the optimality conditions."""
-    worst = abs(pulls[0])  # NaN in any row reaches the intercept, and so the result.
+    worst = abs(downhill[0])  # NaN in any row reaches the intercept, and so the result.
     for j in range(1, len(point)):
-        pull = pulls[j]
-        excess = abs(pull - math.copysign(strength, point[j]))
-        excess = excess if point[j] != 0.0 else abs(pull) - strength
+        descent = downhill[j]
+        excess = abs(descent - math.copysign(strength, point[j]))
+        excess = excess if point[j] != 0.0 else abs(descent) - strength
         worst = excess if excess > worst else worst
     return worst
 
@@ -64,7 +71,8 @@ def _line_search(
 
     ``descent`` is minus the slope of the objective. Returns the share.
     """
-    n, share = len(weights), 1.0
+    n = len(weights)
+    share = 1.0
     for _ in range(60):
         for i in range(n):
             trial[i] = predictor[i] + share * change[i]
@@ -89,7 +97,7 @@ def _line_search(
 @kernel
 def follow_path(
     columns: NDArray,
-    target: NDArray,
+    response: NDArray,
     weights: NDArray,
     start: NDArray,
     lambdas: NDArray,
@@ -106,26 +114,37 @@ def follow_path(
     filled with zeros.
     """
     p, n = columns.shape
-    predictor, mean, curvature = by_row[0], by_row[1], by_row[2]
-    change, spare = by_row[3], by_row[4]
-    point, previous, pulls, force = by_column[0], by_column[1], by_column[2], by_column[3]
-    floor, ceiling, step = by_column[4], by_column[5], by_column[6]
-    members, every, free = indices[0], indices[1], indices[2]
+    predictor = by_row[0]
+    mean = by_row[1]
+    curvature = by_row[2]
+    change = by_row[3]
+    spare = by_row[4]
+    point = by_column[0]
+    previous = by_column[1]
+    downhill = by_column[2]
+    force = by_column[3]
+    floor = by_column[4]
+    ceiling = by_column[5]
+    step = by_column[6]
+    members = indices[0]
+    every = indices[1]
+    free = indices[2]
     count = int(np.int64(0))  # A literal zero would have each subroutine compiled twice.
     for j in range(p):
-        every[j], point[j] = j, start[j]
+        every[j] = j
+        point[j] = start[j]
         for i in range(n):
             predictor[i] += start[j] * columns[j, i]
     for i in range(n):
         mean[i] = 1.0 / (1.0 + math.exp(-predictor[i]))
-        spare[i] = weights[i] * (target[i] - mean[i])
-    _correlate(columns, every, p, spare, pulls)
+        spare[i] = weights[i] * (response[i] - mean[i])
+    _correlate(columns, every, p, spare, downhill)
 
     for position in range(len(lambdas)):
         strength = lambdas[position]
         allowed = tolerance * strength + _ROUNDING
         for iteration in range(1000):
-            worst = _violation(pulls, point, strength)
+            worst = _violation(downhill, point, strength)
             if worst <= allowed:
                 break
             if not worst < np.inf:
@@ -142,19 +161,21 @@ def follow_path(
                 for i in range(n):
                     curvature[i] = spare[i]
 
-            # Admit the columns that are in use or pull hard, each to one side of zero.
+            # Admit the columns that are in use or have a steep slope, each to one side of zero.
             for j in range(p):
-                previous[j], free[j] = point[j], 0
+                previous[j] = point[j]
+                free[j] = 0
             for slot in range(count):
                 free[members[slot]] = 1
-            # None enters at the first step: most pulls that exceed the new λ will shrink with it.
+            # None enters at the first step: most slopes that exceed the new λ will shrink with
+            # it.
             margin = (0.3 if worst < 0.1 * strength else 0.7) * worst
             entry = strength + margin if iteration > 0 else np.inf
             for j in range(p):
-                if (point[j] != 0.0 or abs(pulls[j]) > entry or j == 0) and not free[j]:
+                if (point[j] != 0.0 or abs(downhill[j]) > entry or j == 0) and not free[j]:
                     if count == len(root):
                         break
-                    positive = point[j] > 0.0 or (point[j] == 0.0 and pulls[j] > 0.0)
+                    positive = point[j] > 0.0 or (point[j] == 0.0 and downhill[j] > 0.0)
                     floor[j] = 0.0 if positive and j > 0 else -np.inf
                     ceiling[j] = np.inf if positive or j == 0 else 0.0
                     members[count] = j
@@ -165,10 +186,10 @@ def follow_path(
                     count += 1
 
             # Minimise the quadratic model, and go as far towards its minimum as pays.
-            force[0] = pulls[0]
+            force[0] = downhill[0]
             for slot in range(1, count):
                 j = members[slot]
-                force[slot] = pulls[j] - (strength if ceiling[j] > 0.0 else -strength)
+                force[slot] = downhill[j] - (strength if ceiling[j] > 0.0 else -strength)
             count = descend(root, members, count, force, point, floor, ceiling, step)
             descent = 0.0
             for i in range(n):
@@ -177,7 +198,7 @@ def follow_path(
                 move = point[j] - previous[j]
                 if move != 0.0:
                     rate = 0.0 if j == 0 else strength if ceiling[j] > 0.0 else -strength
-                    descent += (pulls[j] - rate) * move
+                    descent += (downhill[j] - rate) * move
                     for i in range(n):
                         change[i] += move * columns[j, i]
             share = _line_search(weights, predictor, mean, change, descent, spare)
@@ -185,8 +206,8 @@ def follow_path(
                 for j in range(p):
                     point[j] = previous[j] + share * (point[j] - previous[j])
             for i in range(n):
-                spare[i] = weights[i] * (target[i] - mean[i])
-            _correlate(columns, every, p, spare, pulls)
+                spare[i] = weights[i] * (response[i] - mean[i])
+            _correlate(columns, every, p, spare, downhill)
         else:
             return position
         for j in range(p):

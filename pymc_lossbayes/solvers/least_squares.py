@@ -27,7 +27,8 @@ def least_squares(objective: Objective) -> Solution:
     value, gradient, hessian, magnitudes = objective.with_magnitudes(frame.start[None], orders)
     finite = np.isfinite(value) & np.isfinite(hessian).all(axis=(1, 2))
     solved = finite & curved(hessian, FLAT + CANCELLED / TOLERANCE * magnitudes)
-    hessian[~solved], gradient[~solved] = np.eye(len(frame.start)), 0.0
+    hessian[~solved] = np.eye(len(frame.start))
+    gradient[~solved] = 0.0
     step = np.linalg.solve(hessian, -gradient[..., None])
     residual = gradient + (hessian @ step)[..., 0]
     solved &= (np.sqrt(magnitudes) * np.abs(step[..., 0])).sum(axis=1) < MAX_STEP

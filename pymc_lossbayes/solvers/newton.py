@@ -65,7 +65,8 @@ def by_gradients(objective: Objective, start: NDArray, magnitudes: NDArray) -> S
     solution = Solution.unsolved(start)
     sizes = np.sqrt(np.maximum(magnitudes, FLAT))
     axes = np.eye(start.shape[1]) / sizes[:, None]
-    active, remaining = np.arange(len(start)), objective
+    active = np.arange(len(start))
+    remaining = objective
     with np.errstate(all="ignore"):
         for _ in range(15):
             z = solution.point[active]
@@ -90,9 +91,12 @@ def by_gradients(objective: Objective, start: NDArray, magnitudes: NDArray) -> S
             keep = np.flatnonzero(determined & ~done)
             if len(keep) == 0:
                 break
-            active, axes, remaining = active[keep], axes[keep], remaining.take(keep)
+            active = active[keep]
+            axes = axes[keep]
+            remaining = remaining.take(keep)
         solution.loss[:] = objective.value(solution.point)
-    frame, z = objective.frame, solution.point
+    frame = objective.frame
+    z = solution.point
     inside = ((z >= frame.lower) & (z <= frame.upper)).all(axis=1)
     solution.converged[:] &= inside & np.isfinite(solution.loss)
     return solution
@@ -125,24 +129,28 @@ def _finish_collinear(objective: Objective, solution: Solution, draws: NDArray) 
 
 
 def _iterate(objective: Objective, start: NDArray, tolerance: float, limit: int) -> Solution:
-    frame, solution = objective.frame, Solution.unsolved(start)
+    frame = objective.frame
+    solution = Solution.unsolved(start)
     solution.loss[:] = objective.value(start)
     active = np.flatnonzero(np.isfinite(solution.loss))
     objective = objective.take(active)
     for _ in range(limit):
         if len(active) == 0:
             break
-        z, value = solution.point[active], solution.loss[active]
+        z = solution.point[active]
+        value = solution.loss[active]
         gradient, hessian, magnitudes = objective.with_magnitudes(z, (GRADIENT, HESSIAN))
         finite = np.isfinite(gradient).all(axis=1) & np.isfinite(hessian).all(axis=(1, 2))
-        gradient[~finite], hessian[~finite] = 0.0, 0.0
+        gradient[~finite] = 0.0
+        hessian[~finite] = 0.0
         slope = _steepest_slope(frame, z, gradient)
         direction = _proximal_step if frame.penalty.any() else _projected_step
         step = direction(frame, z, gradient, hessian)
         length = norm((z + step).clip(frame.lower, frame.upper) - z)
         small = length <= tolerance + 1e-13 * norm(z)
         moved = _line_search(objective, z, value, gradient, step, tolerance)
-        solution.point[active], solution.loss[active] = z, value
+        solution.point[active] = z
+        solution.loss[active] = value
         solution.n_iter[active] += 1
         solution.grad_norm[active] = np.where(finite, norm(slope), np.nan)
         held = frame.held(z[small]) & (gradient[small] != 0)
@@ -150,7 +158,8 @@ def _iterate(objective: Objective, start: NDArray, tolerance: float, limit: int)
         determined = curved(_without(hessian[small], held), floor)
         solution.converged[active[small]] = finite[small] & determined
         keep = np.flatnonzero(moved & ~small)
-        active, objective = active[keep], objective.take(keep)
+        active = active[keep]
+        objective = objective.take(keep)
     return solution
 
 
@@ -193,12 +202,12 @@ def _projected_step(frame: Frame, z: NDArray, gradient: NDArray, hessian: NDArra
 def _proximal_step(frame: Frame, z: NDArray, gradient: NDArray, hessian: NDArray) -> NDArray:
     """The step to the exact minimum of the quadratic model plus the penalty."""
     box = frame.penalty, frame.lower, frame.upper
-    target, solved = minimise_l1_quadratic(_convex(hessian, -1e-10), gradient, z, *box)
+    goal, solved = minimise_l1_quadratic(_convex(hessian, -1e-10), gradient, z, *box)
     if not solved.all():
         # A flat model may have no minimum. Damping gives it one, which is still downhill.
         damped = _convex(hessian[~solved] + 1e-6 * np.eye(z.shape[1]), 1e-12)
-        target[~solved], _ = minimise_l1_quadratic(damped, gradient[~solved], z[~solved], *box)
-    return target - z
+        goal[~solved], _ = minimise_l1_quadratic(damped, gradient[~solved], z[~solved], *box)
+    return goal - z
 
 
 def _line_search(
@@ -212,7 +221,8 @@ def _line_search(
     """Move `z` and `value` along the steps, in place, and say which draws could move."""
     frame = objective.frame
     moved, stretch = np.zeros((2, len(z)), bool)
-    start, pending = z.copy(), np.flatnonzero(np.isfinite(step).all(axis=1))
+    start = z.copy()
+    pending = np.flatnonzero(np.isfinite(step).all(axis=1))
     for length in LENGTHS:
         if len(pending) == 0:
             break
@@ -221,12 +231,14 @@ def _line_search(
         promised = np.einsum("ij,ij->i", gradient[pending], trial - old)
         promised += (np.abs(trial) - np.abs(old)) @ frame.penalty
         reached = objective.take(pending).value(trial)
-        change, slack = reached - value[pending], rounding(value[pending], tolerance)
+        change = reached - value[pending]
+        slack = rounding(value[pending], tolerance)
         # Only a full step may hide in the rounding: a short one that does is no progress.
         good = np.isfinite(reached) & (
             change <= 1e-4 * promised.clip(max=0) + slack * (length == 1)
         )
-        z[pending[good]], value[pending[good]] = trial[good], reached[good]
+        z[pending[good]] = trial[good]
+        value[pending[good]] = reached[good]
         moved[pending[good]] = True
         stretch[pending[good]] = ((length == 1) & (change < 0.6 * promised - slack))[good]
         pending = pending[~good & (norm(trial - old) > tolerance / 100)]
@@ -240,5 +252,6 @@ def _line_search(
         reached = objective.take(pending).value(trial)
         good = np.isfinite(reached) & (reached < value[pending])
         pending = pending[good]
-        z[pending], value[pending] = trial[good], reached[good]
+        z[pending] = trial[good]
+        value[pending] = reached[good]
     return moved

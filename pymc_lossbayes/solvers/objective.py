@@ -6,7 +6,7 @@ Tolerances and step lengths then mean the same for every model, in any units.
 """
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol, Self
 
 import numpy as np
@@ -39,7 +39,10 @@ class Frame:
     """
 
     def __init__(self, point: NDArray, basis: NDArray, box: Box, gain: float = 1.0) -> None:
-        self.point, self.basis, self.box, self.gain = point, basis, box, gain
+        self.point = point
+        self.basis = basis
+        self.box = box
+        self.gain = gain
         units = np.where(box.pinned, np.diag(basis), 1.0)
         self.start = np.where(box.penalty > 0, (point - box.centre) / units, 0.0)
         self.origin = np.where(box.penalty > 0, box.centre, point - basis @ self.start)
@@ -85,7 +88,8 @@ class Frame:
         scale = np.sqrt(np.abs(np.diag(hessian)))
         scale = np.where(scale > 0, np.maximum(scale, scale.max() / max_stretch), 1.0)
         hessian = hessian / scale / scale[:, None]
-        pinned, free = np.flatnonzero(self.box.pinned), np.flatnonzero(~self.box.pinned)
+        pinned = np.flatnonzero(self.box.pinned)
+        free = np.flatnonzero(~self.box.pinned)
         values, vectors = np.linalg.eigh(hessian[np.ix_(free, free)])
         axes = vectors / np.sqrt(_floored(values))
         coupling = axes.T @ hessian[np.ix_(free, pinned)]
@@ -113,7 +117,9 @@ FLAT = 1e-9
 #: Curvature below this share of the terms that were summed for it may be rounding alone.
 CANCELLED = 1e-15
 
-VALUE, GRADIENT, HESSIAN = 0, 1, 2
+VALUE = 0
+GRADIENT = 1
+HESSIAN = 2
 
 
 class Solution(NamedTuple):
@@ -174,7 +180,9 @@ class Objective:
     difference = 1e-4
 
     def __init__(self, parts: Sequence[Part], size: int, frame: Frame) -> None:
-        self.parts, self.size, self.frame = parts, size, frame
+        self.parts = parts
+        self.size = size
+        self.frame = frame
         self._maps = [part.link @ frame.basis for part in parts]
 
     def take(self, draws: NDArray) -> "Objective":
@@ -182,7 +190,8 @@ class Objective:
         if self.size in (1, len(draws)):
             return self
         subset = copy.copy(self)
-        subset.parts, subset.size = [part.take(draws) for part in self.parts], len(draws)
+        subset.parts = [part.take(draws) for part in self.parts]
+        subset.size = len(draws)
         return subset
 
     def in_frame(self, frame: Frame) -> "Objective":
@@ -207,7 +216,8 @@ class Objective:
         The Hessian's rounding is in proportion to that. A design that moves with an earlier stage
         cannot be made orthonormal beforehand, so its curvature may be far smaller.
         """
-        size, p = max(self.size, len(z)), z.shape[1]
+        size = max(self.size, len(z))
+        p = z.shape[1]
         totals = {order: np.zeros((size, *[p] * order)) for order in orders}
         magnitudes = np.zeros((size, p))
         with np.errstate(all="ignore"):
@@ -268,3 +278,13 @@ def curved(hessians: NDArray, floor: float | NDArray = FLAT) -> NDArray:
 def rounding(values: NDArray, tolerance: float) -> NDArray:
     """By how much the loss may seem to rise when it does not."""
     return 1e-13 * np.abs(values) + tolerance / 10
+
+
+#: The step of central differences, in posterior sds.
+STEP = 3e-4
+
+
+def slopes(function: Callable[[NDArray], NDArray], point: NDArray, basis: NDArray) -> NDArray:
+    """The derivative of a vector along each column of a basis, one column each."""
+    ends = (function(point + STEP * np.stack([axis, -axis])) for axis in basis.T)
+    return np.stack([(high - low) / (2 * STEP) for high, low in ends], axis=1)

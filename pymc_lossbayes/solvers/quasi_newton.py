@@ -38,7 +38,7 @@ class Expansion(NamedTuple):
     inverse: NDArray
     #: (p, p, p): the third derivatives. None if the draws' own Hessians cost too much.
     cubic: NDArray | None
-    #: Whether the loss has no joints. The rate of convergence then predicts the remaining error,
+    #: Whether the loss has no kinks. The rate of convergence then predicts the remaining error,
     #: which saves the last gradient.
     analytic: bool
 
@@ -56,23 +56,30 @@ class Expansion(NamedTuple):
 
 def quasi_newton(objective: Objective, expansion: Expansion) -> Solution:
     """Minimise each draw's loss from the frame's start."""
-    frame, whole, own_hessians = objective.frame, objective, expansion.cubic is not None
+    frame = objective.frame
+    whole = objective
+    own_hessians = expansion.cubic is not None
     # Without its own Hessian, a draw may be much flatter in some direction than it seems.
     tolerance, limit = (3 * TOLERANCE, 30) if own_hessians else (TOLERANCE / 30, 200)
 
     with np.errstate(all="ignore"):
         initial, gradient, step, inverse, sound = _first_step(objective, expansion)
-        z, length = frame.start + step, norm(step)
-        solution, rate = Solution.unsolved(z), np.full(len(z), 2e-3)
-        active, history = np.arange(len(z)), deque[tuple[NDArray, ...]](maxlen=MEMORY)
+        z = frame.start + step
+        length = norm(step)
+        solution = Solution.unsolved(z)
+        rate = np.full(len(z), 2e-3)
+        active = np.arange(len(z))
+        history = deque[tuple[NDArray, ...]](maxlen=MEMORY)
         for iteration in range(2, limit):
-            previous, gradient = gradient, objective.gradient(z)
+            previous = gradient
+            gradient = objective.gradient(z)
             # The first step is too long to tell the curvature at its end better than the cubic.
             if iteration > 2 or not own_hessians:
                 _remember(history, step, gradient - previous)
             step = -_apply(history, inverse, gradient)
             z = z + step
-            last, length = length, np.maximum(norm(step), norm(gradient))
+            last = length
+            length = np.maximum(norm(step), norm(gradient))
             rate = np.maximum(rate, length / last)
             predictable = expansion.analytic and own_hessians and iteration > 2
             # A slow rate is also an erratic one.
@@ -89,8 +96,13 @@ def quasi_newton(objective: Objective, expansion: Expansion) -> Solution:
                 break
             if len(keep) < len(active):
                 objective = objective.take(keep)
-                active, z, step, sound = active[keep], z[keep], step[keep], sound[keep]
-                gradient, length, rate = gradient[keep], length[keep], rate[keep]
+                active = active[keep]
+                z = z[keep]
+                step = step[keep]
+                sound = sound[keep]
+                gradient = gradient[keep]
+                length = length[keep]
+                rate = rate[keep]
                 inverse = inverse[keep] if own_hessians else inverse
                 history = deque((tuple(item[keep] for item in pair) for pair in history), MEMORY)
 
@@ -107,7 +119,8 @@ def quasi_newton(objective: Objective, expansion: Expansion) -> Solution:
 
 def _first_step(objective: Objective, expansion: Expansion) -> tuple[NDArray, ...]:
     """The loss and gradient at the fit, the step, the inverse Hessian at its end, and if sound."""
-    start, cubic = objective.frame.start[None], expansion.cubic
+    start = objective.frame.start[None]
+    cubic = expansion.cubic
     if cubic is None:
         value, gradient = objective.evaluate(start, (VALUE, GRADIENT))
         step = -gradient @ expansion.inverse
@@ -126,7 +139,9 @@ def _first_step(objective: Objective, expansion: Expansion) -> tuple[NDArray, ..
     slope, curvature = model(refined)
     # Where the loss bends too fast for the cubic, the draw's Hessian at the fit is the safer guide.
     if (bent := ~(curved(curvature, 0.1 + noise) & (norm(refined - step) < norm(step)))).any():
-        refined[bent], slope[bent], curvature[bent] = 0.0, gradient[bent], hessian[bent]
+        refined[bent] = 0.0
+        slope[bent] = gradient[bent]
+        curvature[bent] = hessian[bent]
     sound = ~bent
     sound[bent] = curved(hessian[bent], 1e-4 + noise[bent])
     curvature[~sound] = np.eye(len(cubic))

@@ -12,10 +12,13 @@ def weighted_select(steps: NDArray, gains: NDArray, rows: NDArray, count: int, n
 
     Returns its position in ``rows``, having moved the kinks passed on the way in front of it.
     """
-    first, last = 0, count - 1
+    first = 0
+    last = count - 1
     while first < last:
         pivot = steps[rows[(first + last) // 2]]
-        left, right, gained = first, last, 0.0
+        left = first
+        right = last
+        gained = 0.0
         while True:
             while steps[rows[left]] < pivot:
                 left += 1
@@ -30,7 +33,8 @@ def weighted_select(steps: NDArray, gains: NDArray, rows: NDArray, count: int, n
         if gained >= need:
             last = right
         else:
-            first, need = right + 1, need - gained
+            first = right + 1
+            need = need - gained
     return first
 
 
@@ -38,7 +42,9 @@ def weighted_select(steps: NDArray, gains: NDArray, rows: NDArray, count: int, n
 def nearest(distances: NDArray, wanted: int, rows: NDArray) -> int:
     """List at least ``wanted`` of the nearest rows, and seldom many more. Returns how many."""
     n = len(distances)
-    radius, short, ample = 0.0, 0.0, np.inf
+    radius = 0.0
+    short = 0.0
+    ample = np.inf
     for i in range(n):
         radius += distances[i] if distances[i] < np.inf else 0.0
     radius *= 1.5 * wanted / n / n

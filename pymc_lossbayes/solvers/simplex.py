@@ -2,14 +2,14 @@
 
 The minimum lies at a vertex, where the fit passes through p rows: the basis. Every other row
 pulls on the fit with the slope of its side of the loss. The vertex is optimal when the basis
-rows can balance that pull with multipliers between their own two slopes. Otherwise a pivot
+rows can balance that gradient with multipliers between their own two slopes. Otherwise a pivot
 releases one of them, along the steepest edge, and passes as many kinks as lower the loss. This
 is the long-step dual simplex method.
 
 - Pivots see only the rows nearest the fit. All rows are checked afterwards, and the working set
   doubles until the check passes.
-- Ties are broken by a tiny fixed perturbation of the target, so that every pivot lowers the loss
-  and none can cycle. The coefficients and the certificate come from the unperturbed target; if
+- Ties are broken by a tiny fixed perturbation of the response, so that every pivot lowers the loss
+  and none can cycle. The coefficients and the certificate come from the unperturbed response; if
   the certificate fails there, the search goes on with a smaller perturbation.
 - A missing or dependent basis row is replaced by a placeholder that pins one coefficient and is
   pivoted out first. A cold start is a basis of placeholders.
@@ -46,7 +46,7 @@ class Vertex(NamedTuple):
 
 def minimise_check_loss(
     design: ArrayLike,
-    target: ArrayLike,
+    response: ArrayLike,
     above: ArrayLike,
     below: ArrayLike,
     weights: ArrayLike,
@@ -55,12 +55,12 @@ def minimise_check_loss(
 ) -> Vertex:
     """Minimise ``sum(weights * (above * max(r, 0) + below * max(-r, 0)))`` in each draw.
 
-    The residual is ``r = target - design @ coefficients``.
+    The residual is ``r = response - design @ coefficients``.
 
     Parameters
     ----------
     design : array of shape (n, p) or (draws, n, p)
-    target, above, below : arrays of shape (n,) or (draws, n)
+    response, above, below : arrays of shape (n,) or (draws, n)
         ``above + below`` must not be negative.
     weights : array of shape (draws, n)
         Not negative. Zeros are allowed.
@@ -73,8 +73,9 @@ def minimise_check_loss(
     """
     from pymc_lossbayes.solvers.simplex_kernel import PLACEHOLDER, solve_draws
 
-    design, target, weights = regression_batch(design, target, weights)
-    (draws, n), p = weights.shape, design.shape[-1]
+    design, response, weights = regression_batch(design, response, weights)
+    (draws, n) = weights.shape
+    p = design.shape[-1]
     above = per_draw("above", above, draws, (n,))
     below = per_draw("below", below, draws, (n,))
     if (above + below < 0).any():
@@ -86,10 +87,21 @@ def minimise_check_loss(
     columns, lengths, transform = _precondition(design)
     bases = np.tile(start.astype(np.int64), (draws, 1))
     solutions = np.zeros((draws, p))
-    converged, pivots = np.zeros(draws, dtype=bool), np.zeros(draws, dtype=np.int64)
+    converged = np.zeros(draws, dtype=bool)
+    pivots = np.zeros(draws, dtype=np.int64)
     jitter = np.random.default_rng(0).uniform(-1.0, 1.0, n)
     solve_draws(
-        columns, lengths, target, above, below, weights, jitter, bases, solutions, converged, pivots
+        columns,
+        lengths,
+        response,
+        above,
+        below,
+        weights,
+        jitter,
+        bases,
+        solutions,
+        converged,
+        pivots,
     )
     solutions[~converged] = np.nan
     return Vertex((transform @ solutions[:, :, None])[:, :, 0], bases, converged, pivots)

@@ -1,7 +1,7 @@
 """The compiled part of `simplex`, which describes the method.
 
-``columns`` is the transposed design, whose rows have unit length. A row pulls with ``high`` when
-its ``side`` is +1 (above the fit) and with ``low`` when it is -1; a basis row has side 0.
+``columns`` is the transposed design, whose rows have unit length. A row's multiplier is ``high``
+when its ``side`` is +1 (above the fit) and ``low`` when it is -1; a basis row has side 0.
 ``edges`` is the inverse of the basis: a move along ``edges[k]`` raises the fit by one at row
 ``basis[k]``, and keeps it at the other basis rows.
 """
@@ -17,16 +17,18 @@ from pymc_lossbayes.solvers.selection import nearest, weighted_select
 PLACEHOLDER = -1
 # A row at a smaller angle to an edge counts as parallel to it.
 _PARALLEL = 1e-10
-# The rounding allowed in a multiplier, relative to the sum of the pulls behind it.
+# The rounding allowed in a multiplier, relative to the sum of the slopes behind it.
 _SLACK = 1e-13
-_OPTIMAL, _NO_KINK, _STALE = 0, 1, 2
+_OPTIMAL = 0
+_NO_KINK = 1
+_STALE = 2
 
 
 @subroutine
-def _subtract_fit(columns: NDArray, point: NDArray, target: NDArray, residual: NDArray) -> None:
+def _subtract_fit(columns: NDArray, point: NDArray, response: NDArray, residual: NDArray) -> None:
     p, n = columns.shape
     for i in range(n):
-        residual[i] = target[i]
+        residual[i] = response[i]
     for j in range(p):
         coefficient = point[j]
         for i in range(n):
@@ -58,13 +60,17 @@ def _exchange(edges: NDArray, slot: int, rates: NDArray) -> None:
 
 @subroutine
 def _locate(
-    columns: NDArray, target: NDArray, basis: NDArray, edges: NDArray, point: NDArray
+    columns: NDArray, response: NDArray, basis: NDArray, edges: NDArray, point: NDArray
 ) -> bool:
     """Invert the basis afresh and find its vertex. Returns whether every slot holds a row."""
     p = len(basis)
-    wanted, row, rates = np.empty(p), np.empty(p), np.empty(p)
+    wanted = np.empty(p)
+    row = np.empty(p)
+    rates = np.empty(p)
     for k in range(p):
-        wanted[k], basis[k], point[k] = basis[k], PLACEHOLDER, 0.0
+        wanted[k] = basis[k]
+        basis[k] = PLACEHOLDER
+        point[k] = 0.0
         for j in range(p):
             edges[k, j] = 1.0 if j == k else 0.0
     placed = 0
@@ -75,10 +81,12 @@ def _locate(
         for j in range(p):
             row[j] = columns[j, i]
         _multiply(edges, row, rates)
-        slot, largest = -1, _PARALLEL
+        slot = -1
+        largest = _PARALLEL
         for k in range(p):
             if basis[k] == PLACEHOLDER and abs(rates[k]) > largest:
-                slot, largest = k, abs(rates[k])
+                slot = k
+                largest = abs(rates[k])
         if slot >= 0:
             _exchange(edges, slot, rates)
             basis[slot] = i
@@ -86,7 +94,7 @@ def _locate(
     for _ in range(2):  # The second pass removes the rounding of the first.
         for k in range(p):
             if basis[k] != PLACEHOLDER:
-                miss = target[basis[k]]
+                miss = response[basis[k]]
                 for j in range(p):
                     miss -= columns[j, basis[k]] * point[j]
                 for j in range(p):
@@ -103,29 +111,41 @@ def _pivot(
     high: NDArray,
     basis: NDArray,
     edges: NDArray,
-    pull: NDArray,
+    downhill: NDArray,
     mass: float,
 ) -> tuple[int, int]:
     """Pivot among the given rows. Returns why it stopped, and the number of pivots.
 
-    ``pull`` is minus the gradient of all rows outside the basis, given or not, and ``mass`` is
+    ``downhill`` is minus the gradient of all rows outside the basis, given or not, and ``mass`` is
     the sum of the sizes of its terms.
     """
     p, n = columns.shape
-    rates, row, direction = np.empty(p), np.empty(p), np.empty(p)
-    drift, steps, gains, zeros = np.empty(n), np.empty(n), np.empty(n), np.empty(n)
+    rates = np.empty(p)
+    row = np.empty(p)
+    direction = np.empty(p)
+    drift = np.empty(n)
+    steps = np.empty(n)
+    gains = np.empty(n)
+    zeros = np.empty(n)
     kinks = np.empty(n, np.int64)
     for i in range(n):
         zeros[i] = 0.0
     limit = 50 + 5 * p
     for pivots in range(limit):
-        _multiply(edges, pull, rates)
-        slot, best, descent, scale = -1, _SLACK * mass, 0.0, 0.0
+        _multiply(edges, downhill, rates)
+        slot = -1
+        best = _SLACK * mass
+        descent = 0.0
+        scale = 0.0
         for k in range(p):
             i = basis[k]
-            rising, falling, weightless = rates[k], -rates[k], True
+            rising = rates[k]
+            falling = -rates[k]
+            weightless = True
             if i != PLACEHOLDER:
-                rising, falling, weightless = rising + low[i], falling - high[i], low[i] == high[i]
+                rising = rising + low[i]
+                falling = falling - high[i]
+                weightless = low[i] == high[i]
             if rising <= 0.0 and falling <= 0.0 and not weightless:
                 continue
             length = 0.0
@@ -136,7 +156,9 @@ def _pivot(
             # A placeholder or a row with no kink must leave, even along a flat edge.
             priority = steepness + 2.0 * mass + 1.0 if weightless else steepness
             if priority > best:
-                slot, best, descent = k, priority, steepness
+                slot = k
+                best = priority
+                descent = steepness
                 scale = (1.0 if rising > falling else -1.0) / length
         if slot < 0:
             return _OPTIMAL, pivots
@@ -148,10 +170,12 @@ def _pivot(
                 direction[j] = scale * edges[slot, j]
             _subtract_fit(columns, direction, zeros, drift)
             for i in range(n):
-                approach, distance = -side[i] * drift[i], side[i] * residual[i]
+                approach = -side[i] * drift[i]
+                distance = side[i] * residual[i]
                 gain = (high[i] - low[i]) * approach if approach > _PARALLEL else 0.0
                 step = (distance if distance > 0.0 else 0.0) / approach if gain > 0.0 else 0.0
-                gains[i], steps[i] = gain, step if gain > 0.0 else np.inf
+                gains[i] = gain
+                steps[i] = step if gain > 0.0 else np.inf
                 total += gain
                 spread += gain * step
             if total > 0.0 or need > 0.0:
@@ -178,7 +202,8 @@ def _pivot(
         if count == 0:
             return _NO_KINK, pivots
         passed = weighted_select(steps, gains, kinks, count, need)
-        entering, leaving = kinks[passed], basis[slot]
+        entering = kinks[passed]
+        leaving = basis[slot]
 
         step = steps[entering]
         for i in range(n):
@@ -188,14 +213,16 @@ def _pivot(
             if i == PLACEHOLDER:
                 continue
             if position < passed:
-                change, side[i] = side[i] * (low[i] - high[i]), -side[i]
+                change = side[i] * (low[i] - high[i])
+                side[i] = -side[i]
             elif position == passed:
-                change, side[i] = -high[i] if side[i] > 0.0 else -low[i], 0.0
+                change = -high[i] if side[i] > 0.0 else -low[i]
+                side[i] = 0.0
             else:
                 change, side[i] = (low[i], -1.0) if scale > 0.0 else (high[i], 1.0)
             mass += abs(change)
             for j in range(p):
-                pull[j] += change * columns[j, i]
+                downhill[j] += change * columns[j, i]
         for j in range(p):
             row[j] = columns[j, entering]
         _multiply(edges, row, rates)
@@ -207,25 +234,32 @@ def _pivot(
 @inlined
 def _search(
     columns: NDArray,
-    target: NDArray,
+    response: NDArray,
     low: NDArray,
     high: NDArray,
     side: NDArray,
     basis: NDArray,
     edges: NDArray,
 ) -> tuple[bool, int]:
-    """Find the optimal basis and sides for a target without ties. Returns success and pivots."""
+    """Find the optimal basis and sides for a response without ties. Returns success and pivots."""
     p, n = columns.shape
-    point, pull, residual, slopes = np.empty(p), np.empty(p), np.empty(n), np.empty(n)
-    distances, rows = np.empty(n), np.empty(n, np.int64)
-    best_basis, local_basis = np.empty(p, np.int64), np.empty(p, np.int64)
+    point = np.empty(p)
+    downhill = np.empty(p)
+    residual = np.empty(n)
+    slopes = np.empty(n)
+    distances = np.empty(n)
+    rows = np.empty(n, np.int64)
+    best_basis = np.empty(p, np.int64)
+    local_basis = np.empty(p, np.int64)
     # A bootstrap draw moves the fit past about sqrt(n p) rows.
     wanted = int(3.0 * math.sqrt(n * p)) + 2 * p
-    pivots, best_loss, everything = 0, np.inf, True
+    pivots = 0
+    best_loss = np.inf
+    everything = True
     for _ in range(200):
-        if not _locate(columns, target, basis, edges, point):
+        if not _locate(columns, response, basis, edges, point):
             wanted = n
-        _subtract_fit(columns, point, target, residual)
+        _subtract_fit(columns, point, response, residual)
         noise = loss = mass = 0.0
         for j in range(p):
             noise += 1e-14 * abs(point[j])
@@ -235,7 +269,8 @@ def _search(
             distances[i] = abs(residual[i]) if high[i] > low[i] else np.inf
         for k in range(p):
             if basis[k] != PLACEHOLDER:
-                side[basis[k]], distances[basis[k]] = 0.0, np.inf
+                side[basis[k]] = 0.0
+                distances[basis[k]] = np.inf
         for i in range(n):
             upper, lower = high[i], low[i]
             slope = upper if side[i] > 0.0 else lower if side[i] < 0.0 else 0.0
@@ -245,28 +280,34 @@ def _search(
         if loss > best_loss and not everything:  # The working set was too small: go back.
             for k in range(p):
                 basis[k] = best_basis[k]
-            wanted, best_loss = 2 * wanted, np.inf
+            wanted = 2 * wanted
+            best_loss = np.inf
             continue
         best_loss = loss
-        _multiply(columns, slopes, pull)
+        _multiply(columns, slopes, downhill)
 
         everything = wanted >= n
         count = nearest(distances, wanted, rows)
         for k in range(p):
-            best_basis[k], local_basis[k] = basis[k], PLACEHOLDER
+            best_basis[k] = basis[k]
+            local_basis[k] = PLACEHOLDER
             if basis[k] != PLACEHOLDER:
-                rows[count], local_basis[k] = basis[k], count
+                rows[count] = basis[k]
+                local_basis[k] = count
                 count += 1
-        near, state = np.empty((p, count)), np.empty((4, count))
+        near = np.empty((p, count))
+        state = np.empty((4, count))
         for j in range(p):
             for position in range(count):
                 near[j, position] = columns[j, np.uint64(rows[position])]
         for position in range(count):
             i = rows[position]
-            state[0, position], state[1, position] = residual[i], side[i]
-            state[2, position], state[3, position] = low[i], high[i]
+            state[0, position] = residual[i]
+            state[1, position] = side[i]
+            state[2, position] = low[i]
+            state[3, position] = high[i]
         status, taken = _pivot(
-            near, state[0], state[1], state[2], state[3], local_basis, edges, pull, mass
+            near, state[0], state[1], state[2], state[3], local_basis, edges, downhill, mass
         )
         # A verdict counts only if it was reached on fresh numbers, before any pivot.
         if taken == 0 and (status == _OPTIMAL or everything):
@@ -297,26 +338,35 @@ def solve_draws(
 ) -> None:
     """Solve each draw, into the last four arrays. A leading axis of length one is shared."""
     _, p, n = designs.shape
-    target, low, high, side = np.empty(n), np.empty(n), np.empty(n), np.empty(n)
-    residual, edges = np.empty(n), np.empty((p, p))
+    response = np.empty(n)
+    low = np.empty(n)
+    high = np.empty(n)
+    side = np.empty(n)
+    residual = np.empty(n)
+    edges = np.empty((p, p))
     for draw in range(len(weights)):
-        columns, length = designs[draw % len(designs)], lengths[draw % len(designs)]
-        up, down = above[draw % len(above)], below[draw % len(below)]
-        observed, weight = targets[draw % len(targets)], weights[draw]
-        basis, point = bases[draw], solutions[draw]
+        columns = designs[draw % len(designs)]
+        length = lengths[draw % len(designs)]
+        up = above[draw % len(above)]
+        down = below[draw % len(below)]
+        observed = targets[draw % len(targets)]
+        weight = weights[draw]
+        basis = bases[draw]
+        point = solutions[draw]
         for i in range(n):
-            target[i] = observed[i] / length[i] if length[i] > 0.0 else 0.0
+            response[i] = observed[i] / length[i] if length[i] > 0.0 else 0.0
         for i in range(n):
-            low[i], high[i] = -down[i] * (weight[i] * length[i]), up[i] * (weight[i] * length[i])
+            low[i] = -down[i] * (weight[i] * length[i])
+            high[i] = up[i] * (weight[i] * length[i])
         for i in range(n):
             side[i] = 1.0
 
         perturbation = np.inf
         for attempt in range(20):
-            complete = _locate(columns, target, basis, edges, point)
-            _subtract_fit(columns, point, target, residual)
+            complete = _locate(columns, response, basis, edges, point)
+            _subtract_fit(columns, point, response, residual)
             if attempt > 0 and complete:
-                # The multipliers do not depend on the target. So the vertex is optimal if the
+                # The multipliers do not depend on the response. So the vertex is optimal if the
                 # true residuals lie on the sides that were found, up to their own rounding.
                 size = growth = 0.0
                 for k in range(p):
@@ -330,7 +380,7 @@ def solve_draws(
                 if wrong == 0:
                     converged[draw] = True
                     break
-            # Searching on residuals keeps a shift of the target from swamping the perturbation.
+            # Searching on residuals keeps a shift of the response from swamping the perturbation.
             typical = 0.0
             for i in range(n):
                 distance = abs(residual[i])

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pytensor.graph.basic import Apply
 
-from pymc_lossbayes.forms.affine import AffineForm
+from pymc_lossbayes.forms.form import Form
 from pymc_lossbayes.forms.summand import Summand
 from pymc_lossbayes.graph.interpreter import Interpreter
 from pymc_lossbayes.solvers.objective import GRADIENT, VALUE, Frame, Objective, rounding
@@ -44,11 +44,11 @@ class _RoundingAtRandom(Interpreter):
         return results
 
 
-def misread(summand: Summand, form: Any, points: NDArray) -> bool:
+def misread(summand: Summand, form: Form, points: NDArray) -> bool:
     """Whether a formula's entries differ from PyTensor's finite ones at some θ."""
-    if not isinstance(form, AffineForm):
+    if not form.has_designs:
         return False
-    for point, ours in zip(points, form.entries_at(points), strict=True):
+    for point, ours in zip(points, form.values(points).reshape(len(points), -1), strict=True):
         theirs = np.ravel(summand.by_pytensor(summand.inputs.at(point)))
         known = np.isfinite(theirs)
         size = np.abs(theirs[known])
@@ -106,13 +106,14 @@ def _lines(frame: Frame) -> Iterator[tuple[int, NDArray]]:
 JUMP = 0.005
 
 
-def has_kinks(objective: Objective) -> bool:
+def gradient_jumps(objective: Objective) -> bool:
     """Whether, within two posterior sds of the fit, the gradient jumps by what matters.
 
     Across a kink, the gradient changes by more than the Hessians on the way add up to.
     """
     ends = across(objective.frame, 2)
-    path, chord = np.linspace(ends[0], ends[1], 65)[1::2], (ends[1] - ends[0]) / 32
+    path = np.linspace(ends[0], ends[1], 65)[1::2]
+    chord = (ends[1] - ends[0]) / 32
     with np.errstate(all="ignore"):
         # Short differences see the curvature, and almost never a kink.
         slopes = (objective.gradient(path + 1e-4 * chord) - objective.gradient(path)) / 1e-4
@@ -146,7 +147,8 @@ def gradient_error(objective: Objective) -> float:
     A wrong slope is off by the same over a short and a longer step. Rounding, kinks and jumps are
     not, and count as 0.
     """
-    frame, lengths = objective.frame, np.array([0, 1e-3, 1e-2])
+    frame = objective.frame
+    lengths = np.array([0, 1e-3, 1e-2])
     ends = across(frame, 1)
     strides = ends - frame.start
     path = (ends[:, None] + lengths[:, None] * strides[:, None]).reshape(-1, len(frame.start))
@@ -166,3 +168,11 @@ def across(frame: Frame, reach: float) -> NDArray:
     direction = np.random.default_rng(0).standard_normal(len(frame.start)) * (frame.penalty == 0)
     direction *= reach / max(float(np.linalg.norm(direction)), 1e-300)
     return np.clip(frame.start + np.outer([-1, 1], direction), frame.lower / 2, frame.upper / 2)
+
+
+def has_typical_curvature(objective: Objective, hessian: NDArray) -> bool:
+    """Whether a Hessian at the fit is near the mean curvature within two posterior sds."""
+    axes = np.eye(len(hessian))
+    high, low = np.minimum(2, objective.frame.upper / 2), np.maximum(-2, objective.frame.lower / 2)
+    change = objective.gradient(high * axes) - objective.gradient(low * axes)
+    return not (np.diag(change) / (high - low) < np.diag(hessian) / 2).any()

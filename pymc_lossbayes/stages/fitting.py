@@ -48,8 +48,7 @@ def audited_fit(target: Target, theta: NDArray) -> tuple[Target, Path]:
         except LossJumps:
             raise
         except ValueError as failure:
-            nearby = getattr(failure, "points", None)
-            points = theta[None] if nearby is None else np.vstack([theta, nearby])
+            points = np.vstack([theta, *(failure.points if isinstance(failure, FitFailed) else ())])
             if not (_give_up_misread(target, points) or _keep_ties(target)):
                 refuse_jumps_around(target, theta)
                 raise
@@ -96,7 +95,7 @@ def _keep_ties(target: Target) -> bool:
 def fit_path(target: Target, theta: NDArray) -> Path:
     """The path for a target, set up at the first minimum that some start reaches."""
     frame = first_frame(target, theta)
-    if Simplex.applies(target, theta):
+    if target.is_piecewise_linear and Simplex.applies(target, theta):
         return Simplex(target, theta)
 
     def starts() -> Iterator[NDArray]:
@@ -122,12 +121,12 @@ def fit_path(target: Target, theta: NDArray) -> Path:
 
 def fit_path_from(target: Target, theta: NDArray, frame: Frame) -> Path:
     """The path from one start. It raises ``FitFailed`` if that reaches no isolated minimum."""
-    if linear := Alternating.linear_block(target, theta):
+    if target.has_kinks and (linear := Alternating.linear_block(target, theta)):
         return Alternating(target, linear, theta, fit_path)
     try:
         return Smooth(target, theta, frame)
     except FitFailed:
-        if target.has_joints:
+        if target.has_kinks:
             with suppress(Unsupported):
                 return Smoothing(target, theta, frame)
         raise
@@ -135,9 +134,10 @@ def fit_path_from(target: Target, theta: NDArray, frame: Frame) -> Path:
 
 def deepened(path: Path, target: Target, theta: NDArray) -> tuple[Path, bool]:
     """The path at the deepest minimum that a quick look finds, and whether that has a rival."""
-    if not (isinstance(path, Smooth | Smoothing) and may_have_other_minima(target, path.point)):
+    if path.frame is None or not may_have_other_minima(target, path.point):
         return path, False
-    frame, first = path.frame, path.point
+    frame = path.frame
+    first = path.point
     ends = descend(target, random_starts(target, theta, frame, STARTS), frame, path.widths)
     here = target.loss(first[None], target.unweighted)[0]
 

@@ -1,5 +1,6 @@
 """A stage, and the usual kind of it: a minimisation, with restarts."""
 
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import NamedTuple, Protocol
 
@@ -7,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_lossbayes.dirichlet.batch import Batch
-from pymc_lossbayes.solvers.objective import Frame, Solution
+from pymc_lossbayes.solvers.objective import GRADIENT, HESSIAN, STEP, Frame, Solution
+from pymc_lossbayes.stages.audit import has_typical_curvature
 from pymc_lossbayes.stages.fitting import audited_fit, deepened, fit_path_from
 from pymc_lossbayes.stages.paths.path import FitFailed
 from pymc_lossbayes.stages.starts import first_frame, random_starts
@@ -18,26 +20,89 @@ class StageDraws(NamedTuple):
     """The answer of a stage, or of all stages, for a batch of draws."""
 
     solution: Solution
-    #: Whether a draw's starts ended in minima of different depth.
-    disagreed: NDArray
+    #: Flags of each draw, by name. The result holds them in ``sample_stats``.
+    stats: Mapping[str, NDArray]
+
+    @classmethod
+    def joined(cls, batches: Sequence["StageDraws"]) -> "StageDraws":
+        """The answers for several batches, one after another."""
+        fields = zip(*(item.solution for item in batches), strict=True)
+        stats = {key: np.concatenate([x.stats[key] for x in batches]) for key in batches[0].stats}
+        return cls(Solution(*map(np.concatenate, fields)), stats)
+
+
+class Linearisation(NamedTuple):
+    """A stage's derivatives at the fit, by z, where θ = fit + basis · z."""
+
+    #: (size of θ, p)
+    basis: NDArray
+    #: (p, p), of the whole objective.
+    hessian: NDArray
+    #: (n_rows, p): the gradient of η ℓᵢ.
+    scores: NDArray
+    #: The gradient at z = 0, as a function of the earlier stages' coordinates in some θ.
+    gradient: Callable[[NDArray], NDArray]
+
+
+class NoHessian(ValueError):
+    """A stage has no derivatives that describe its fit."""
 
 
 class Stage(Protocol):
     """Fixes some coordinates of θ in each draw, given those of the stages before it."""
 
+    #: Its solver, as the result's attributes name it.
     name: str
+    #: What the model would have it minimise.
+    target: Target
     #: The indices of its coordinates.
     free: NDArray
     #: θ at the unweighted fit of this stage and those before it.
     point: NDArray
-    is_regular: bool
-    is_slow: bool
+    #: Whether its answer is a smooth function of the weights, as the jackknife needs.
+    is_regular: bool = False
+    #: Whether a draw takes long enough to be shared out in small chunks.
+    is_slow: bool = False
+    #: Whether its draws stay in one minimum, though another is about as deep.
+    has_rival: bool = False
 
-    def solve(self, theta: NDArray, batch: Batch, rng: np.random.Generator) -> StageDraws:
-        """The values of its coordinates in each draw."""
+    def solve(self, theta: NDArray, batch: Batch, rng: np.random.Generator | None) -> StageDraws:
+        """The values of its coordinates in each draw. Without `rng`, it makes no restarts."""
+
+    def linearise(self) -> Linearisation:
+        """Its derivatives at the fit. It raises ``NoHessian`` if it has none."""
+        raise NoHessian(
+            "The sandwich needs a Hessian, and the loss or penalty has kinks (solver "
+            f"{self.name!r}). Use sample_dp, which needs none."
+        )
 
 
-class Minimisation:
+def linearise(target: Target, point: NDArray, frame: Frame) -> Linearisation:
+    """The derivatives of a smooth target, in a frame around its minimum."""
+    if (near := np.minimum(-frame.lower, frame.upper) <= STEP).any():
+        raise NoHessian(
+            f"The minimum puts {target.parameters.describe(target.free[near])} on the boundary of "
+            "its support, where the sandwich does not hold. Use sample_dp."
+        )
+    objective = target.objective(point[None], target.unweighted, frame)
+    _, (hessian,) = objective.evaluate(frame.start[None], (GRADIENT, HESSIAN))
+    if target.has_kinks and not has_typical_curvature(objective, hessian):
+        raise NoHessian(
+            f"The sandwich needs a Hessian, and that of {target.name} rests on the few rows "
+            "nearest to the fit, as with a tiny delta in Huber's loss. Use sample_dp, which needs "
+            "none."
+        )
+
+    def gradient(theta: NDArray) -> NDArray:
+        moved = target.objective(theta, target.unweighted, frame)
+        return moved.gradient(frame.start[None]) / frame.gain
+
+    basis = np.zeros((len(point), len(target.free)))
+    basis[target.free] = frame.basis
+    return Linearisation(basis, hessian / frame.gain, target.scores(point, frame.basis), gradient)
+
+
+class Minimisation(Stage):
     """A stage that minimises its target.
 
     Parameters
@@ -49,20 +114,26 @@ class Minimisation:
     """
 
     def __init__(self, target: Target, theta: NDArray, restarts: int, *, chosen: bool) -> None:
-        self.free, self._restarts = target.free, restarts
+        self.free = target.free
+        self._restarts = restarts
         self.target, self.path = audited_fit(target, theta)
-        target, self.has_rival = self.target, False
+        target = self.target
         if not chosen:
             self.path, has_rival = deepened(self.path, target, theta)
             self.has_rival = has_rival and not restarts
         if restarts:
             self._explore(first_frame(target, theta))
-        self.name, self.point = self.path.name, self.path.point
-        self.is_regular, self.is_slow = self.path.is_regular, self.path.is_slow or restarts > 0
+        self.name = self.path.name
+        self.point = self.path.point
+        self.is_regular = self.path.is_regular
+        self.is_slow = self.path.is_slow or restarts > 0
 
-    def solve(self, theta: NDArray, batch: Batch, rng: np.random.Generator) -> StageDraws:
-        """The best minimum of each draw."""
-        best, disagreed = self.path.solve(theta, batch), np.zeros(batch.size, bool)
+    def solve(self, theta: NDArray, batch: Batch, rng: np.random.Generator | None) -> StageDraws:
+        """The best minimum of each draw, and whether its starts disagreed."""
+        best = self.path.solve(theta, batch)
+        if rng is None or not self._restarts:
+            return StageDraws(best, {})
+        disagreed = np.zeros(batch.size, bool)
         for attempt in range(self._restarts):
             # The fit's other minima are the likeliest to win under other weights.
             if attempt < min(len(self._minima), (self._restarts + 1) // 2):
@@ -76,17 +147,24 @@ class Minimisation:
             )
             best.update(wins, other.take(wins))
             disagreed |= differs
-        return StageDraws(best, disagreed)
+        return StageDraws(best, {"starts_disagree": disagreed})
+
+    def linearise(self) -> Linearisation:
+        if not self.is_regular or self.path.frame is None:
+            return Stage.linearise(self)
+        return linearise(self.target, self.point, self.path.frame)
 
     def _explore(self, frame: Frame) -> None:
         """Minimise the unweighted loss from many starts, and move the fit to the best minimum."""
-        target, point = self.target, self.path.point
+        target = self.target
+        point = self.path.point
         count = max(30, 6 * self._restarts)
         self._starts = random_starts(target, point, frame, count)[:, self.free]
         starts = np.vstack([point[self.free], self._starts])
         weights = np.broadcast_to(target.unweighted.rows, (len(starts), target.units.n_rows))
         found = self.path.solve(point[None], Batch.of_rows(weights), starts)
-        minima, current = [0], 0
+        minima = [0]
+        current = 0
         for at in np.flatnonzero(found.converged):
             if not _level(found.loss[minima], found.loss[at]).any():
                 minima.append(int(at))

@@ -5,30 +5,33 @@ from contextlib import suppress
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_lossbayes._checks import Undetermined
 from pymc_lossbayes.dirichlet.batch import Batch
-from pymc_lossbayes.elementwise.calculus import interior
-from pymc_lossbayes.elementwise.expression import Expression, Level, nodes
-from pymc_lossbayes.forms.affine import AffineForm
-from pymc_lossbayes.forms.piecewise import is_linear
 from pymc_lossbayes.graph.interpreter import Interpreter
 from pymc_lossbayes.solvers.fit import MAX_STRETCH, undetermined, unseen, whiten
 from pymc_lossbayes.solvers.newton import newton
-from pymc_lossbayes.solvers.objective import GRADIENT, HESSIAN, Box, Frame, norm
+from pymc_lossbayes.solvers.objective import GRADIENT, HESSIAN, Box, Frame, Objective, norm
 from pymc_lossbayes.stages.paths.path import Path
 from pymc_lossbayes.stages.target import Target
 
 #: The quick look takes so many Newton steps from so many starts.
-STEPS, STARTS = 4, 24
+STEPS = 4
+STARTS = 24
 #: It is quick up to so many entries and parameters.
-MAX_ENTRIES, MAX_PARAMETERS = 100_000, 30
+MAX_ENTRIES = 100_000
+MAX_PARAMETERS = 30
 #: A rival minimum lies over so many posterior sds from the fit, and is higher by less than so many
 #: sds of that difference, which is measured under so many random weights.
-RIVAL_DISTANCE, RIVAL_DEPTH, RESAMPLES = 2, 1.5, 32
+RIVAL_DISTANCE = 2
+RIVAL_DEPTH = 1.5
+RESAMPLES = 32
 
 
 def least_squares_starts(target: Target, theta: NDArray, batch: Batch, frame: Frame) -> NDArray:
     """For each draw, θ with the residuals inside the loss fitted by least squares."""
-    squares, none = target.squares(theta, batch, frame, _residuals), np.empty((0, len(theta)))
+    parts = [x for form in target.smooth_forms for x in form.squared_residuals(theta[None], batch)]
+    squares = Objective(parts, batch.size, frame)
+    none = np.empty((0, len(theta)))
     if not squares.parts:
         return none
     gradient, hessian = squares.evaluate(frame.start[None], (GRADIENT, HESSIAN))
@@ -40,23 +43,10 @@ def least_squares_starts(target: Target, theta: NDArray, batch: Batch, frame: Fr
     return target.placed(theta, np.where(inside, point, theta[target.free]))
 
 
-def _residuals(form: AffineForm) -> list[Expression]:
-    """The first part of a term that has the form of data minus a predictor."""
-    if form.n_rows is None:
-        return []
-    sums = [
-        x
-        for x in nodes([interior(form.formula)], Level.FREE)
-        if x.name == "Add" and is_linear(x, form.leaves)
-    ]
-    offsets = [x for x in sums if any(Level.NUMBER < y.level < Level.FREE for y in x.arguments)]
-    inner = {part for item in offsets for part in nodes(item.arguments, Level.FREE)}
-    return [item for item in offsets if item not in inner][:1]
-
-
 def random_starts(target: Target, theta: NDArray, frame: Frame, count: int) -> NDArray:
     """Starts of three kinds in turn: θ jittered, fits to a few rows, and draws from the prior."""
-    rng, parameters = np.random.default_rng(0), target.parameters
+    rng = np.random.default_rng(0)
+    parameters = target.parameters
     kinds = [parameters.jittered(theta, np.resize([1, 0.1, 10], count))]
     if count * target.units.n_rows <= 2**24:
         # Outliers cannot pull a fit to a few rows, unless they are among them.
@@ -72,11 +62,11 @@ def random_starts(target: Target, theta: NDArray, frame: Frame, count: int) -> N
 
 def may_have_other_minima(target: Target, point: NDArray) -> bool:
     """Whether a loss is small enough for the quick look, and not plainly convex at its fit."""
-    forms = [form for form in target.smooth_forms if isinstance(form, AffineForm)]
+    forms = target.smooth_forms
     return (
-        len(forms) == len(target.smooth_forms)
+        target.has_designs
         and len(target.free) <= MAX_PARAMETERS
-        and all(form.entries.size <= MAX_ENTRIES for form in forms)
+        and all(form.size <= MAX_ENTRIES for form in forms)
         and not all(form.curves_upward(point) for form in forms)
     )
 
@@ -91,7 +81,8 @@ def descend(target: Target, starts: NDArray, frame: Frame, widths: list[NDArray]
 
 def has_rival(target: Target, path: Path, points: NDArray) -> bool:
     """Whether some θ lead to a distant minimum that other weights would often make the deepest."""
-    frame, batch = path.frame, target.resampled(RESAMPLES)
+    frame = path.frame
+    batch = target.resampled(RESAMPLES)
     if frame is None:
         return False
     own = target.loss(path.point[None], batch)
@@ -117,34 +108,38 @@ def has_rival(target: Target, path: Path, points: NDArray) -> bool:
 
 def first_frame(target: Target, theta: NDArray) -> Frame:
     """A frame around θ in which any designs are orthonormal. It raises if they are collinear."""
-    has_designs = all(isinstance(form, AffineForm) for form in target.smooth_forms)
-    basis, collinear = (_from_designs if has_designs else _from_gradients)(target, theta)
+    basis, collinear = (_from_designs if target.has_designs else _from_gradients)(target, theta)
     if collinear.any():
-        raise ValueError(
+        raise Undetermined(
             f"The loss of {target.name} does not determine "
-            f"{target.parameters.describe(target.free[collinear])}: their columns are collinear "
+            f"{target.parameters.describe(target.free[collinear])}",
+            "Their columns are collinear "
             "or empty, as with a full set of dummies beside an intercept, a level without "
             "rows, a softmax without a reference class, or more columns than rows. Drop a "
-            "column or a level, or let the priors count with prior_weight=1."
+            "column or a level, or let the priors count with prior_weight=1.",
         )
     return Frame(theta[target.free], basis, target.box)
 
 
 def _from_designs(target: Target, theta: NDArray) -> tuple[NDArray, NDArray]:
     """Whiten the sum of the squared predictors, at θ = 0."""
-    zero, infinite = np.zeros(len(target.free)), np.full(len(target.free), np.inf)
+    zero = np.zeros(len(target.free))
+    infinite = np.full(len(target.free), np.inf)
     # A bound that is out of reach keeps its coordinate an axis. An L1 penalty holds its
     # coordinates at 0, so they need no design to be determined.
     box = Box(np.where(target.box.pinned, -1e300, -infinite), infinite, target.box.penalty, zero)
     frame = Frame(zero, np.eye(len(zero)), box)
-    squares = target.squares(theta, target.unweighted, frame, lambda form: form.moving)
+    forms = target.smooth_forms
+    parts = [x for form in forms for x in form.squared_predictors(theta[None], target.unweighted)]
+    squares = Objective(parts, 1, frame)
     frame = whiten(squares.in_frame(whiten(squares)), MAX_STRETCH)
     return frame.basis, undetermined(squares.in_frame(frame))
 
 
 def _from_gradients(target: Target, theta: NDArray) -> tuple[NDArray, NDArray]:
     """Scale the axes by θ, and compare gradients at random points under random weights."""
-    point, draws = theta[target.free], 3 * len(target.free) + 9
+    point = theta[target.free]
+    draws = 3 * len(target.free) + 9
     frame = Frame(point, np.diag(np.maximum(np.abs(point), 1) / 100), target.box)
     points = target.parameters.jittered(theta, np.resize([1e-6, 1e-2, 1], draws))
     objective = target.objective(theta[None], target.resampled(draws), frame)

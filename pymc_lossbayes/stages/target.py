@@ -1,6 +1,6 @@
 """What one stage minimises."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -8,10 +8,9 @@ from numpy.typing import NDArray
 
 from pymc_lossbayes.dirichlet import Units
 from pymc_lossbayes.dirichlet.batch import Batch
-from pymc_lossbayes.elementwise.expression import Expression, add
-from pymc_lossbayes.forms.affine import AffineForm
+from pymc_lossbayes.forms.form import Form
 from pymc_lossbayes.forms.piecewise import l1_penalty
-from pymc_lossbayes.forms.summand import Form, Summand
+from pymc_lossbayes.forms.summand import Summand
 from pymc_lossbayes.solvers.objective import VALUE, Box, Frame, Objective, Part
 
 
@@ -22,21 +21,31 @@ class Target:
     ----------
     free : ndarray
         The indices of those coordinates.
-    forms : list
-        One for each summand.
     unweighted : Batch
         The weights of the fit.
     """
 
     def __init__(self, summands: Sequence[Summand], free: NDArray, units: Units) -> None:
-        self.summands, self.free, self.units = summands, free, units
+        self.summands = summands
+        self.free = free
+        self.units = units
         self.parameters = summands[0].inputs.parameters
-        self.forms = [summand.form(free) for summand in summands]
         self.unweighted = Batch.of_rows(units.mean_weights)
-        lower, upper = self.parameters.lower[free], self.parameters.upper[free]
-        self.box = Box(lower, upper, np.zeros(len(free)), np.zeros(len(free)))
-        #: The forms that are not a part of the box's L1 penalty.
-        self.smooth_forms = [form for form in self.forms if not self._absorb(form)]
+
+    @cached_property
+    def forms(self) -> list[Form]:
+        """One for each summand."""
+        return [summand.form(self.free) for summand in self.summands]
+
+    @property
+    def box(self) -> Box:
+        """The bounds, and the priors and penalties that are sums of ``penalty · |θⱼ − centre|``."""
+        return self._split[0]
+
+    @property
+    def smooth_forms(self) -> list[Form]:
+        """The forms that are not a part of the box's L1 penalty."""
+        return self._split[1]
 
     @property
     def name(self) -> str:
@@ -44,14 +53,24 @@ class Target:
         return " and ".join(repr(item.name) for item in self.summands if item.n_rows)
 
     @property
-    def has_joints(self) -> bool:
+    def has_kinks(self) -> bool:
         """Whether it is pieced together, apart from the box's L1 penalty."""
-        return any(form.joints for form in self.smooth_forms)
+        return any(form.kinks for form in self.smooth_forms)
 
     @property
     def has_steps(self) -> bool:
         """Whether it holds something at which it may jump."""
         return any(form.has_steps for form in self.smooth_forms)
+
+    @property
+    def has_designs(self) -> bool:
+        """Whether all of it is formulas of linear predictors."""
+        return all(form.has_designs for form in self.smooth_forms)
+
+    @property
+    def is_piecewise_linear(self) -> bool:
+        """Whether all of it is linear between kinks."""
+        return all(form.is_piecewise_linear for form in self.forms)
 
     def restricted(self, free: NDArray) -> "Target":
         """The same sum as a function of fewer coordinates."""
@@ -67,10 +86,10 @@ class Target:
     def objective(
         self, theta: NDArray, batch: Batch, frame: Frame, widths: Sequence[NDArray] | None = None
     ) -> Objective:
-        """The sum for a batch of draws, with each form's joints rounded off over `widths`."""
+        """The sum for a batch of draws, with each form's kinks smoothed over `widths`."""
         parts: list[Part] = []
         for at, form in enumerate(self.smooth_forms):
-            parts += form.parts(theta, batch, widths[at] if widths and form.joints else None)
+            parts += form.parts(theta, batch, widths[at] if widths and form.kinks else None)
         return Objective(parts, max(batch.size, len(theta)), frame)
 
     def loss(self, theta: NDArray, batch: Batch, forms: Sequence[Form] | None = None) -> NDArray:
@@ -94,25 +113,24 @@ class Target:
         masses = self.units.draw_masses(np.random.default_rng(0), size)
         return Batch.of_rows(self.units.spread(masses))
 
-    def squares(
-        self,
-        theta: NDArray,
-        batch: Batch,
-        frame: Frame,
-        chosen: Callable[[AffineForm], list[Expression]],
-    ) -> Objective:
-        """Least squares of the formulas that are `chosen` from each affine form."""
-        parts: list[Part] = []
-        for form in self.smooth_forms:
-            if isinstance(form, AffineForm) and (items := chosen(form)):
-                parts += form.parts(theta[None], batch, formula=add(*(x * x for x in items)))
-        return Objective(parts, batch.size, frame)
+    def scores(self, theta: NDArray, basis: NDArray) -> NDArray:
+        """(n_rows, axes): the slope of each row's η ℓᵢ along the columns of a basis."""
+        terms = [form for form in self.forms if form.n_rows]
+        return sum(x.scale / self.units.total * x.scores(theta, basis) for x in terms)  # type: ignore[return-value]
 
-    def _absorb(self, form: Form) -> bool:
-        """Move a prior or penalty into the box, if it is a sum of ``penalty · |θⱼ − centre|``."""
-        found = l1_penalty(form, self.parameters.start[None], self.unweighted)
-        if found is None or self.box.penalty[found.columns].any():
-            return False
-        self.box.penalty[found.columns] = found.penalty
-        self.box.centre[found.columns] = found.centre
-        return True
+    @cached_property
+    def _split(self) -> tuple[Box, list[Form]]:
+        parameters = self.parameters
+        zeros = np.zeros((2, len(self.free)))
+        box = Box(parameters.lower[self.free], parameters.upper[self.free], *zeros)
+        smooth = []
+        for form in self.forms:
+            found = (
+                None if form.n_rows else l1_penalty(form, parameters.start[None], self.unweighted)
+            )
+            if found is None or box.penalty[found.columns].any():
+                smooth.append(form)
+            else:
+                box.penalty[found.columns] = found.penalty
+                box.centre[found.columns] = found.centre
+        return box, smooth

@@ -47,7 +47,8 @@ def compute_log_likelihood(idata: InferenceData, *, model: pm.Model | None = Non
         are not comparable.
     """
     model = pm.modelcontext(model)
-    terms, groups = loss_terms(model), groups_of(idata)
+    terms = loss_terms(model)
+    groups = groups_of(idata)
     if not terms:
         raise ValueError("The model has no loss term. Use pm.compute_log_likelihood.")
     inputs = {rv: rv.type() for rv in model.free_RVs}

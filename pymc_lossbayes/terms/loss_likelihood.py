@@ -143,7 +143,8 @@ def LossLikelihood(
         inner = [pt.tensor(dtype=item.dtype, shape=(None,) * item.ndim) for item in inputs]
         total = (inner[3] * inner[0].sum(axis=tuple(range(1, rows.ndim)))).sum()
         op = LossOp(inner, [-inner[2] * total], inline=True, on_unused_input="ignore")
-        op.dims, op.domain = dims, domain
+        op.dims = dims
+        op.domain = domain
         op.indexes = indexes
         return pm.Potential(name, op(*inputs))
 

@@ -93,6 +93,7 @@ def _place(
         if not np.isfinite(draws).all():
             return Failure(f"some draws of {name!r} are not finite")
         # (rank + U) / (S + 1), with ties broken at random, is exactly uniform for any S.
-        below, tied = (draws < value).sum(axis=0), (draws == value).sum(axis=0)
+        below = (draws < value).sum(axis=0)
+        tied = (draws == value).sum(axis=0)
         placement.h[name] = (below + (tied + 1) * rng.random(value.shape)) / (len(draws) + 1)
     return placement

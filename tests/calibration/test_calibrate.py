@@ -1,6 +1,7 @@
 """The public function: its result, its one pm.sample, and its errors."""
 
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pymc as pm
@@ -8,6 +9,7 @@ import pytest
 
 import pymc_lossbayes as lb
 from pymc_lossbayes._compat import inference_data
+from pymc_lossbayes.sampling.sample import draw
 
 SHORT = {"draws": 500, "tune": 300, "chains": 1, "compute_convergence_checks": False}
 
@@ -86,10 +88,10 @@ def test_a_deterministic_reads_the_chosen_eta(sampler, find_eta, regression, lin
 
 
 def test_ctrl_c_in_the_reference_stops_the_calibration(monkeypatch, find_eta, regression, line):
-    def interrupted(draws, **options):
-        return lb.sample_dp(draws // 2, **options)
+    def interrupted(fitted, reading, plan):
+        return draw(fitted, reading, replace(plan, draws=plan.draws // 2))
 
-    monkeypatch.setattr("pymc_lossbayes.calibration.calibrate.sample_dp", interrupted)
+    monkeypatch.setattr("pymc_lossbayes.calibration.calibrate.draw", interrupted)
     with pytest.raises(KeyboardInterrupt):
         find_eta(model=regression(*line(50)))
 

@@ -7,12 +7,13 @@ from scipy import stats
 
 import pymc_lossbayes as lb
 from pymc_lossbayes.calibration.gibbs import FlatGibbs
-from pymc_lossbayes.problem.problem import Problem
+from pymc_lossbayes.model.reading import Reading
+from tests.support import fitted
 
 
 def run(model, eta):
-    problem = Problem(model)
-    theta, ess = FlatGibbs(model, problem, np.random.default_rng(0)).run(eta)
+    problem = fitted(model)
+    theta, ess = FlatGibbs(Reading(model), problem, np.random.default_rng(0)).run(eta)
     assert ess >= 4096
     return problem, theta, ess
 

@@ -6,7 +6,7 @@ from scipy import integrate, optimize, special, stats
 import pymc_lossbayes as lb
 from pymc_lossbayes.calibration import sequential
 from pymc_lossbayes.calibration.methods.safe_bayes import fitted_rate
-from pymc_lossbayes.problem.problem import Problem
+from tests.support import fitted
 
 pytestmark = pytest.mark.filterwarnings("ignore:No single eta")
 any_winner = pytest.mark.filterwarnings("ignore:The (top|bottom) of safe_bayes")
@@ -76,7 +76,7 @@ def test_the_fitted_rate(regression, line):
     def rate(loss, observed=y):
         model = regression(design, observed, loss=loss)
         residuals = observed - design @ lb.find_minimum(model=model)["b"]
-        return fitted_rate(model, Problem(model), "y"), residuals
+        return fitted_rate(model, fitted(model), "y"), residuals
 
     eta, r = rate(lb.losses.squared)
     assert eta == pytest.approx(1 / (2 * np.mean(r**2)), rel=1e-6)

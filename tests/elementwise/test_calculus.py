@@ -5,8 +5,8 @@ import pymc as pm
 import pytest
 from scipy import special, stats
 
-from pymc_lossbayes.problem.problem import Problem
 from pymc_lossbayes.solvers.objective import GRADIENT, HESSIAN, VALUE, Frame
+from tests.support import fitted
 
 X = np.random.default_rng(0).uniform(-1, 1, 300)
 exp, invlogit, expit = pm.math.exp, pm.math.invlogit, special.expit
@@ -76,7 +76,7 @@ def test_value_gradient_and_hessian(kind, arguments, peer):
     y = peer(0.8 * X, 2.0).rvs(random_state=0)
     with pm.Model() as model:
         kind("y", **arguments(pm.Normal("b") * X, pm.HalfNormal("s", 2)), observed=y)
-    (stage,) = Problem(model).stages
+    (stage,) = fitted(model).stages
     assert stage.name == "newton"
 
     def loss(theta):

@@ -7,21 +7,20 @@ import pytest
 import pymc_lossbayes as lb
 from pymc_lossbayes.problem.problem import CustomStage
 from pymc_lossbayes.solvers.objective import Solution
-from pymc_lossbayes.stages.stage import StageDraws
+from pymc_lossbayes.stages.stage import Stage, StageDraws
 
 X = np.linspace(1, 2, 6000)
 
 
-class Fixed:
-    name, is_regular, is_slow = "fixed", False, False
+class Fixed(Stage):
+    name = "fixed"
 
-    def __init__(self, free, theta, batch):
-        self.free, self.point = free, theta.copy()
-        self.point[free] = X
+    def __init__(self, target, theta):
+        self.target, self.free, self.point = target, target.free, target.placed(theta, X)
 
     def solve(self, theta, batch, rng):
         solution = Solution.unsolved(theta[:, self.free])
-        return StageDraws(solution._replace(converged=~solution.converged), solution.converged)
+        return StageDraws(solution._replace(converged=~solution.converged), {})
 
 
 def test_only_the_solvers_parameters_count_towards_their_limit():

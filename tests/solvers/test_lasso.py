@@ -25,8 +25,8 @@ def spread(design, weights):
     return np.sqrt(np.average(centred**2, axis=0, weights=weights))
 
 
-def lasso_path(design, target, weights, lambdas):
-    problem = LassoProblem(design, target, weights)
+def lasso_path(design, response, weights, lambdas):
+    problem = LassoProblem(design, response, weights)
     return problem.restore(problem.solve(np.array(lambdas), 1e-9))
 
 
@@ -45,15 +45,15 @@ def predict(path, design):
 )
 def test_optimality_conditions(seed, n, p, kind, concentration, size):
     rng = np.random.default_rng(seed)
-    design, target = make_problem(rng, n, p, kind)
+    design, response = make_problem(rng, n, p, kind)
     weights = rng.dirichlet(np.full(n, concentration))
-    grid = LassoProblem(design, target, weights).grid(size)
-    path = lasso_path(design, target, weights, grid)
+    grid = LassoProblem(design, response, weights).grid(size)
+    path = lasso_path(design, response, weights, grid)
     slopes, varies = path[:, 1:], np.ptp(design, axis=0) > 0
     assert np.isfinite(path).all()
     assert not slopes[0].any()
     assert not slopes[:, ~varies].any()
-    residual = weights * (target - predict(path, design)) / grid[:, None]
+    residual = weights * (response - predict(path, design)) / grid[:, None]
     np.testing.assert_allclose(residual.sum(axis=1), 0, atol=1e-7)
     centred = (design - weights @ design)[:, varies]
     pulls, signs = residual @ centred / spread(centred, weights), np.sign(slopes[:, varies])
@@ -63,13 +63,13 @@ def test_optimality_conditions(seed, n, p, kind, concentration, size):
 @pytest.mark.parametrize(("n", "p"), [(80, 6), (30, 50)])
 def test_agrees_with_scikit_learn(n, p):
     rng = np.random.default_rng(p)
-    design, target = make_problem(rng, n, p)
+    design, response = make_problem(rng, n, p)
     weights = rng.dirichlet(np.ones(n))
     peer = LogisticRegression(
         l1_ratio=1, solver="saga", tol=1e-11, max_iter=100_000, random_state=0
     )
-    peer.fit(design / spread(design, weights), target, weights / 0.05)  # Stands for 1 / C.
-    (fit,) = lasso_path(design, target, weights, [0.05])
+    peer.fit(design / spread(design, weights), response, weights / 0.05)  # Stands for 1 / C.
+    (fit,) = lasso_path(design, response, weights, [0.05])
     expected = np.r_[peer.intercept_, peer.coef_.ravel() / spread(design, weights)]
     np.testing.assert_allclose(fit, expected, atol=1e-6)
     np.testing.assert_array_equal(fit == 0, expected == 0)
@@ -82,9 +82,9 @@ def test_agrees_with_cv_glmnet():
     expected, size = [0.37360497, 0.01140936, -1.17719946, 1.27759602, -4.73968011], 19
     i, j = np.arange(1, 61), np.arange(1, 81)
     design = np.sin(np.outer(i * i, j) + j)
-    target, weights = design[:, 0] - 2 * design[:, 1] + np.cos(7 * i * i) > 0, 1 + i % 4
-    fit = cross_validated_lasso(design, target, [weights], i % 5)
-    found = np.r_[lambda_grid(design, target, weights)[0], fit.strength, fit.coefficients[0, :3]]
+    response, weights = design[:, 0] - 2 * design[:, 1] + np.cos(7 * i * i) > 0, 1 + i % 4
+    fit = cross_validated_lasso(design, response, [weights], i % 5)
+    found = np.r_[lambda_grid(design, response, weights)[0], fit.strength, fit.coefficients[0, :3]]
     np.testing.assert_allclose(found, expected, atol=2e-6)
     assert np.count_nonzero(fit.coefficients[0, 1:]) == size
 
@@ -92,26 +92,26 @@ def test_agrees_with_cv_glmnet():
 @pytest.mark.parametrize(("n", "p"), [(50, 100), (120, 5)])
 def test_chooses_as_the_full_cross_validation_does(n, p):
     rng = np.random.default_rng(n)
-    design, target = make_problem(rng, n, p)
+    design, response = make_problem(rng, n, p)
     weights, folds = rng.exponential(size=(12, n)), rng.integers(0, 5, (12, n))
-    fits = cross_validated_lasso(design, target, weights, folds)
+    fits = cross_validated_lasso(design, response, weights, folds)
     for weight, fold, strength in zip(weights, folds, fits.strength, strict=True):
-        grid, errors = lambda_grid(design, target, weight), 0
+        grid, errors = lambda_grid(design, response, weight), 0
         for rows in fold == np.arange(5)[:, None]:
-            path = lasso_path(design[~rows], target[~rows], weight[~rows], grid)
-            errors += (predict(path, design[rows]) - target[rows]) ** 2 @ weight[rows]
+            path = lasso_path(design[~rows], response[~rows], weight[~rows], grid)
+            errors += (predict(path, design[rows]) - response[rows]) ** 2 @ weight[rows]
         assert strength == pytest.approx(grid[errors.argmin()], rel=1e-12)
 
 
 def test_units_idle_rows_and_constant_columns_change_nothing():
     rng = np.random.default_rng(0)
-    design, target = make_problem(rng, 90, 4)
+    design, response = make_problem(rng, 90, 4)
     weights, folds = rng.exponential(size=(1, 90)), np.arange(90) % 5
     weights[:, 70:] = 0
-    plain = cross_validated_lasso(design[:70], target[:70], weights[:, :70], folds[:70])
+    plain = cross_validated_lasso(design[:70], response[:70], weights[:, :70], folds[:70])
     units = np.array([1e-8, 1e8, 1, 1])
     changed = np.column_stack([design * units + [0, 0, 1e6, 0], np.where(weights[0], 0.1, 7)])
-    fit = cross_validated_lasso([changed], [target], 1e5 * weights, folds)
+    fit = cross_validated_lasso([changed], [response], 1e5 * weights, folds)
     assert plain.coefficients[:, 1:].any()
     np.testing.assert_allclose(fit.strength, plain.strength)
     np.testing.assert_allclose(fit.coefficients[:, 1:5] * units, plain.coefficients[:, 1:], 1e-6)
@@ -120,9 +120,9 @@ def test_units_idle_rows_and_constant_columns_change_nothing():
 
 def test_a_training_fold_of_one_class_is_scored_and_hopeless_draws_fail():
     design, folds = np.random.default_rng(1).normal(size=(30, 3)), np.arange(30) % 3
-    target = np.isin(np.arange(30), [0, 3])  # Both are in the first fold.
-    weights = [np.ones(30), ~target, folds == 0, np.zeros(30)]
-    fits = cross_validated_lasso(design, target, weights, folds, lambdas=[9, 8])
+    response = np.isin(np.arange(30), [0, 3])  # Both are in the first fold.
+    weights = [np.ones(30), ~response, folds == 0, np.zeros(30)]
+    fits = cross_validated_lasso(design, response, weights, folds, lambdas=[9, 8])
     assert expit(fits.coefficients[0, 0]) == pytest.approx(2 / 30)
     assert fits.strength[0] == 9
     assert np.isnan(fits.coefficients[1:]).all()
@@ -131,12 +131,12 @@ def test_a_training_fold_of_one_class_is_scored_and_hopeless_draws_fail():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"target": [0, 2]}, "between 0 and 1"),
+        ({"response": [0, 2]}, "between 0 and 1"),
         ({"lambdas": [1, 2]}, "decreasing"),
         ({"lambdas": [1, 0]}, "positive"),
     ],
 )
 def test_bad_input(change, message):
-    good = {"target": [0, 1], "weights": [[1, 1]], "folds": [0, 1]}
+    good = {"response": [0, 1], "weights": [[1, 1]], "folds": [0, 1]}
     with pytest.raises(ValueError, match=message):
         cross_validated_lasso(np.eye(2), **good | change)

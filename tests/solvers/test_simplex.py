@@ -13,12 +13,12 @@ def check_loss(residual, above, below, weights):
     return weights @ np.maximum(above * residual, -below * residual)
 
 
-def highs_loss(design, target, above, below, weights):
+def highs_loss(design, response, above, below, weights):
     """The minimum, by the dual programme."""
     bounds = np.column_stack([-weights * below, weights * above])
     tolerances = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
     zeros = np.zeros(design.shape[1])
-    return -linprog(-target, A_eq=design.T, b_eq=zeros, bounds=bounds, options=tolerances).fun
+    return -linprog(-response, A_eq=design.T, b_eq=zeros, bounds=bounds, options=tolerances).fun
 
 
 def make_problem(kind, rng, n, p, q=0.5):
@@ -26,21 +26,21 @@ def make_problem(kind, rng, n, p, q=0.5):
     design = rng.integers(0, 3, (n, p)).astype(float) if discrete else rng.normal(size=(n, p))
     design[:, 0] = 1.0
     signal = design @ rng.normal(size=p)
-    target = signal + rng.standard_t(3, n)
+    response = signal + rng.standard_t(3, n)
     if kind in ("hinge", "separable"):
-        score = target if kind == "hinge" else signal
+        score = response if kind == "hinge" else signal
         positive = (score > np.median(score)).astype(float)
         return design, 2 * positive - 1, positive, 1 - positive
     if kind == "ties":
-        target = rng.integers(0, 4, n).astype(float)
+        response = rng.integers(0, 4, n).astype(float)
     elif kind == "duplicates":
         rows = rng.integers(0, min(n // 4 + p, n), n)
-        design, target = design[rows], target[rows]
+        design, response = design[rows], response[rows]
     elif kind == "mostly zero":
-        target = np.where(rng.random(n) < 0.7, 0.0, rng.poisson(3, n))
+        response = np.where(rng.random(n) < 0.7, 0.0, rng.poisson(3, n))
     elif kind == "exact fit":
-        target = signal
-    return design, target, np.full(n, q), np.full(n, 1 - q)
+        response = signal
+    return design, response, np.full(n, q), np.full(n, 1 - q)
 
 
 def make_weights(rng, n):
@@ -49,16 +49,16 @@ def make_weights(rng, n):
     )
 
 
-def warm_fit(design, target, above, below, weights):
-    start = minimise_check_loss(design, target, above, below, np.ones((1, len(target))))
-    return minimise_check_loss(design, target, above, below, weights, basis=start.basis[0])
+def warm_fit(design, response, above, below, weights):
+    start = minimise_check_loss(design, response, above, below, np.ones((1, len(response))))
+    return minimise_check_loss(design, response, above, below, weights, basis=start.basis[0])
 
 
-def assert_optimal(coefficients, design, target, above, below, weights):
+def assert_optimal(coefficients, design, response, above, below, weights):
     for draw, weight in zip(coefficients, weights, strict=True):
-        loss = check_loss(target - design @ draw, above, below, weight)
-        expected = highs_loss(design, target, above, below, weight)
-        assert loss == pytest.approx(expected, rel=1e-9, abs=1e-13 * weight @ np.abs(target))
+        loss = check_loss(response - design @ draw, above, below, weight)
+        expected = highs_loss(design, response, above, below, weight)
+        assert loss == pytest.approx(expected, rel=1e-9, abs=1e-13 * weight @ np.abs(response))
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -84,30 +84,30 @@ def test_loss_equals_highs(kind, n, p, q):
 )
 def test_heavy_ties_at_any_scale(seed, kind, n, p, q, scale):
     rng = np.random.default_rng(seed)
-    design, target, above, below = make_problem(kind, rng, n, p, q)
+    design, response, above, below = make_problem(kind, rng, n, p, q)
     weights = make_weights(rng, n)[:3]
     assume(np.linalg.matrix_rank(design[weights[2] > 0]) == p)
-    fit = warm_fit(design, scale * target, above, below, weights)
-    assert_optimal(fit.coefficients / scale, design, target, above, below, weights)
+    fit = warm_fit(design, scale * response, above, below, weights)
+    assert_optimal(fit.coefficients / scale, design, response, above, below, weights)
 
 
 @pytest.mark.parametrize("kind", ["continuous", "ties"])
 @pytest.mark.parametrize(("scale", "shift"), [(1e-8, 0.0), (1e8, 0.0), (1.0, 1e6)])
 def test_units_of_the_target(kind, scale, shift):
     rng = np.random.default_rng(1)
-    design, target, above, below = make_problem(kind, rng, 400, 4)
+    design, response, above, below = make_problem(kind, rng, 400, 4)
     weights = make_weights(rng, 400)
-    fit = warm_fit(design, scale * target + shift, above, below, weights)
+    fit = warm_fit(design, scale * response + shift, above, below, weights)
     restored = (fit.coefficients - [shift, 0, 0, 0]) / scale
-    assert_optimal(restored, design, target, above, below, weights)
+    assert_optimal(restored, design, response, above, below, weights)
 
 
 def test_a_huge_outlier_acts_like_a_small_one():
     rng = np.random.default_rng(2)
-    design, target, above, below = make_problem("continuous", rng, 200, 3)
+    design, response, above, below = make_problem("continuous", rng, 200, 3)
     weights = rng.exponential(size=(5, 200))
     fits = [
-        warm_fit(design, np.r_[outlier, target[1:]], above, below, weights).coefficients
+        warm_fit(design, np.r_[outlier, response[1:]], above, below, weights).coefficients
         for outlier in (1e3, 1e18)
     ]
     np.testing.assert_allclose(*fits, rtol=1e-10, equal_nan=False)
@@ -116,12 +116,12 @@ def test_a_huge_outlier_acts_like_a_small_one():
 def test_year_and_its_square():
     rng = np.random.default_rng(3)
     year = rng.integers(1990, 2020, 300).astype(float)
-    target, half, weights = rng.normal(size=300), np.full(300, 0.5), make_weights(rng, 300)
+    response, half, weights = rng.normal(size=300), np.full(300, 0.5), make_weights(rng, 300)
     design = np.vander(year, 3)
-    fit = warm_fit(design, target, half, half, weights)
+    fit = warm_fit(design, response, half, half, weights)
     for draw, weight in zip(fit.coefficients, weights, strict=True):
-        expected = highs_loss(np.vander(year - 2005, 3), target, half, half, weight)
-        assert check_loss(target - design @ draw, half, half, weight) == pytest.approx(
+        expected = highs_loss(np.vander(year - 2005, 3), response, half, half, weight)
+        assert check_loss(response - design @ draw, half, half, weight) == pytest.approx(
             expected, rel=1e-9
         )
 
@@ -129,29 +129,32 @@ def test_year_and_its_square():
 def test_per_draw_arrays_and_a_singular_start():
     rng = np.random.default_rng(4)
     problems = [make_problem(kind, rng, 150, 4) for kind in KINDS]
-    design, target, above, below = map(np.array, zip(*problems, strict=True))
+    design, response, above, below = map(np.array, zip(*problems, strict=True))
     design[:, 1], design[:, 2] = design[:, 0], 0.0
-    weights = rng.exponential(size=target.shape)
-    fit = minimise_check_loss(design, target, above, below, weights, basis=np.arange(4))
-    for draw, problem in enumerate(zip(design, target, above, below, strict=True)):
+    weights = rng.exponential(size=response.shape)
+    fit = minimise_check_loss(design, response, above, below, weights, basis=np.arange(4))
+    for draw, problem in enumerate(zip(design, response, above, below, strict=True)):
         assert_optimal(fit.coefficients[[draw]], *problem, weights[[draw]])
         rows = fit.basis[draw]
         fitted = design[draw, rows] @ fit.coefficients[draw]
-        np.testing.assert_allclose(fitted, target[draw, rows], atol=1e-12)
+        np.testing.assert_allclose(fitted, response[draw, rows], atol=1e-12)
 
 
 def test_wide_design_with_penalty_rows():
     rng = np.random.default_rng(5)
-    design, target, *_ = make_problem("continuous", rng, 60, 300)
-    design, target = np.vstack([design, np.eye(300)]), np.r_[target, np.zeros(300)]
-    problem, weights = (design, target, np.ones(360), np.ones(360)), rng.exponential(size=(2, 360))
+    design, response, *_ = make_problem("continuous", rng, 60, 300)
+    design, response = np.vstack([design, np.eye(300)]), np.r_[response, np.zeros(300)]
+    problem, weights = (
+        (design, response, np.ones(360), np.ones(360)),
+        rng.exponential(size=(2, 360)),
+    )
     assert_optimal(warm_fit(*problem, weights).coefficients, *problem, weights)
 
 
 def test_square_design_interpolates():
-    design, target, above, below = make_problem("continuous", np.random.default_rng(6), 6, 6)
-    fit = warm_fit(design, target, above, below, np.ones((1, 6)))
-    np.testing.assert_allclose(fit.coefficients[0], np.linalg.solve(design, target))
+    design, response, above, below = make_problem("continuous", np.random.default_rng(6), 6, 6)
+    fit = warm_fit(design, response, above, below, np.ones((1, 6)))
+    np.testing.assert_allclose(fit.coefficients[0], np.linalg.solve(design, response))
 
 
 def test_a_draw_does_not_depend_on_its_batch():
@@ -163,20 +166,20 @@ def test_a_draw_does_not_depend_on_its_batch():
 
 def test_rank_deficient_and_unbounded_draws_fail():
     rng = np.random.default_rng(8)
-    design, target, above, below = make_problem("continuous", rng, 200, 3)
+    design, response, above, below = make_problem("continuous", rng, 200, 3)
     design[:, 2] = np.arange(200) < 5
     weights = np.array([np.ones(200), 1 - design[:, 2], np.zeros(200)])
-    fit = warm_fit(design, target, above, below, weights)
+    fit = warm_fit(design, response, above, below, weights)
     assert fit.converged.tolist() == [True, False, False]
     assert np.isnan(fit.coefficients[1:]).all()
-    assert not warm_fit(design[:, [0, 1, 1]], target, above, below, weights).converged.any()
-    assert not warm_fit(design, target, above + 1, below - 1, weights).converged.any()
+    assert not warm_fit(design[:, [0, 1, 1]], response, above, below, weights).converged.any()
+    assert not warm_fit(design, response, above + 1, below - 1, weights).converged.any()
 
 
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"target": [0.0, np.nan]}, "target holds NaN"),
+        ({"response": [0.0, np.nan]}, "response holds NaN"),
         ({"above": [1.0]}, "above must have shape"),
         ({"weights": [[1.0, -1.0]]}, "weights must not be negative"),
         ({"below": [-2.0, 1.0]}, "convex"),
@@ -184,6 +187,6 @@ def test_rank_deficient_and_unbounded_draws_fail():
     ],
 )
 def test_bad_input(change, message):
-    good = dict.fromkeys(["target", "above", "below"], np.ones(2))
+    good = dict.fromkeys(["response", "above", "below"], np.ones(2))
     with pytest.raises(ValueError, match=message):
         minimise_check_loss(**good | {"design": np.ones((2, 1)), "weights": [[1, 1]]} | change)

@@ -24,7 +24,7 @@ def coverage(setting: Setting, *, prob: float = 0.95, resamples: int = 200) -> C
     needed = int(np.ceil(1 / min(prob, 1 - prob) - 1e-9))
     resamples = count(f"For prob={prob:g}, resamples", resamples, minimum=needed)
     matched = setting.matched
-    truth = matched.coordinates(matched.at(setting.gibbs.problem.point[None]))[0]
+    truth = matched.coordinates(matched.at(setting.gibbs.fitted.point[None]))[0]
     if not np.isfinite(truth).all():
         raise ValueError(
             f"The minimum puts some of {listing(map(repr, matched.names))} on the boundary of its "
@@ -61,13 +61,16 @@ def _posteriors(setting: Setting, eta: float, resamples: int, seed: int) -> Iter
 
     The resamples are made again from the seed for each η, so that they need not all be in memory.
     """
-    gibbs, matched, problem = setting.gibbs, setting.matched, setting.gibbs.problem
-    rng, chains = np.random.default_rng(seed), max(64, 4 * len(gibbs.free))
-    entries = max(chains * walkers.KEPT * len(problem.point), problem.units.n_rows)
+    gibbs = setting.gibbs
+    matched = setting.matched
+    fitted = setting.gibbs.fitted
+    rng = np.random.default_rng(seed)
+    chains = max(64, 4 * len(gibbs.free))
+    entries = max(chains * walkers.KEPT * len(fitted.point), fitted.units.n_rows)
     block = max(1, BLOCK_ENTRIES // entries)
     for first in range(0, resamples, block):
-        weights = problem.units.resample(rng, min(block, resamples - first))
-        fits = problem.solve(Batch.of_rows(weights), rng).solution
+        weights = fitted.units.resample(rng, min(block, resamples - first))
+        fits = fitted.solve(Batch.of_rows(weights), rng).solution
         if not fits.converged.any():
             continue
         weights = weights[fits.converged]
@@ -88,7 +91,8 @@ def distance_ratios(draws: NDArray, point: NDArray, prob: float) -> NDArray:
     One half of the draws gives the shape and the other the radius, and then they swap: draws lie
     too deep inside an ellipsoid that was fitted to themselves.
     """
-    ratios, halves = [], np.split(draws, 2, axis=1)
+    ratios = []
+    halves = np.split(draws, 2, axis=1)
     for own, other in (halves, halves[::-1]):
         shape = walkers.Proposal.fitted(own, np.ones(len(draws)))
         radius = np.quantile((shape.whiten(other) ** 2).sum(axis=2), prob, axis=1, method="weibull")

@@ -12,41 +12,42 @@ from pymc_lossbayes.calibration import sequential
 from pymc_lossbayes.calibration.gibbs import MAX_ENTRIES, batched_sum, jacobians, weighted_loss
 from pymc_lossbayes.calibration.search import Choice, Setting
 from pymc_lossbayes.dirichlet import Units
-from pymc_lossbayes.forms.summand import Inputs, Summand
 from pymc_lossbayes.graph.interpreter import Interpreter, evaluate_draws
 from pymc_lossbayes.graph.rebuild import rebuild
-from pymc_lossbayes.model.parameters import Parameters, start_values
-from pymc_lossbayes.model.reading import log_density, read_terms
+from pymc_lossbayes.model.parameters import Parameters
+from pymc_lossbayes.model.reading import Reading, log_density
+from pymc_lossbayes.problem.fitted import FittedProblem
 from pymc_lossbayes.problem.problem import Problem
-from pymc_lossbayes.stages.target import Target
 from pymc_lossbayes.terms.loss_likelihood import LossTerm, loss_terms
 
-GRID, PARTICLES = 8, 1024
+GRID = 8
+PARTICLES = 1024
 #: The share of moves that may fail to mix without a warning.
 MAX_STUCK = 0.1
 
 
 def safe_bayes(setting: Setting, *, max_eta: float | None = None) -> Choice:
     """The least cumulative posterior-expected loss on the grid ``max_eta · 2⁻ᵏ``."""
-    problem, model = setting.gibbs.problem, setting.last_stage.at(1.0)
+    fitted = setting.gibbs.fitted
+    reading = Reading(setting.last_stage.at(1.0))
     name = setting.last_stage.term.name
-    _check(model, name, problem.units)
-    parameters = Parameters(
-        model, model.free_RVs, {}, {}, start_values(model, model.free_RVs, None)
-    )
-    particles = _prior_draws(parameters, setting.rng)
+    _check(reading.model, name, fitted.units)
+    problem = Problem(reading, fitted.units, compile_kwargs=fitted.problem.inputs.compile_kwargs)
+    particles = _prior_draws(problem.parameters, setting.rng)
     if max_eta is None:
-        max_eta = fitted_rate(setting.gibbs.model, problem, name)
+        max_eta = fitted_rate(setting.gibbs.reading.model, fitted, name)
     grid = number("max_eta", max_eta, positive=True) / 2.0 ** np.arange(GRID)
 
-    path, runs = _path(model, parameters, problem), []
+    row_model = _row_model(reading.model, problem)
+    runs = []
     for eta in grid:
-        runs.append(sequential.predict(path, eta, particles, setting.rng))
+        runs.append(sequential.predict(row_model, eta, particles, setting.rng))
         setting.advance(1)
     loss, error, stuck = (np.array(field) for field in zip(*runs, strict=True))
     # A vague prior alone predicts the first rows, with a huge loss that η hardly changes. Where its
     # noise exceeds 1 on the log-likelihood's scale and swamps the difference, that counts as 0.
-    excess, noise = loss - loss[0], np.hypot(error, error[0])
+    excess = loss - loss[0]
+    noise = np.hypot(error, error[0])
     excess = np.where((grid[0] * noise > 1) & (np.abs(excess) < 4 * noise), 0, excess).sum(axis=1)
 
     best = int(np.argmin(excess))
@@ -83,7 +84,8 @@ def _check(model: pm.Model, name: str, units: Units) -> None:
 
 def _prior_draws(parameters: Parameters, rng: np.random.Generator) -> NDArray:
     """Draws on the unconstrained scale. Those outside a transform's support are rejected."""
-    found, size = [], max(PARTICLES, 64 * len(parameters.start))
+    found = []
+    size = max(PARTICLES, 64 * len(parameters.start))
     for _ in range(30 * size):
         evaluate = Interpreter(rng=rng)
         for item in parameters.free:
@@ -94,8 +96,8 @@ def _prior_draws(parameters: Parameters, rng: np.random.Generator) -> NDArray:
                     "method='safe_bayes' predicts the first rows from draws of the prior, and that "
                     f"of {item.original.name!r} has none. Give it a proper prior."
                 ) from None
-        if np.isfinite(line := parameters.unconstrain(parameters.flatten(evaluate))).all():
-            found.append(line)
+        if np.isfinite(unconstrained := parameters.unconstrain(parameters.flatten(evaluate))).all():
+            found.append(unconstrained)
         if len(found) == size:
             return np.array(found)
     raise ValueError(
@@ -104,40 +106,49 @@ def _prior_draws(parameters: Parameters, rng: np.random.Generator) -> NDArray:
     )
 
 
-def _path(model: pm.Model, parameters: Parameters, problem: Problem) -> sequential.Path:
+def _row_model(model: pm.Model, problem: Problem) -> sequential.RowModel:
     """The model on the unconstrained scale, with the parameters that only its priors read."""
-    (term,), units, replacements = read_terms(model), problem.units, parameters.replacements
-    inputs = Inputs(parameters, {}, problem.inputs.compile_kwargs)
-    summand = Summand(term.name, term.loss(replacements), inputs, units.n_rows)
-    target = Target([summand], np.arange(len(parameters.start)), units)
+    units = problem.units
+    parameters = problem.parameters
+    replacements = parameters.replacements
     densities = [log_density(rv, replacements) for rv in model.free_RVs]
     prior = batched_sum([*densities, *jacobians(model, parameters, parameters.free)], parameters)
     low, high = np.isfinite(parameters.lower), np.isfinite(parameters.upper)
 
-    def log_prior(line: NDArray) -> NDArray:
+    def log_prior(unconstrained: NDArray) -> NDArray:
         # The log-Jacobian of `constrain`, up to a constant.
-        slopes = np.where(low, line, np.where(high, -line, 0.0))
-        slopes -= np.where(low & high, 2 * np.logaddexp(0, line), 0.0)
-        return prior(parameters.constrain(line)) + slopes.sum(axis=1)
+        slopes = np.where(low, unconstrained, np.where(high, -unconstrained, 0.0))
+        slopes -= np.where(low & high, 2 * np.logaddexp(0, unconstrained), 0.0)
+        return prior(parameters.constrain(unconstrained)) + slopes.sum(axis=1)
 
-    def losses(line: NDArray, rows: NDArray) -> NDArray:
-        blocks = np.array_split(line, min(len(line), 1 + len(line) * units.n_rows // MAX_ENTRIES))
+    def losses(unconstrained: NDArray, rows: NDArray) -> NDArray:
+        blocks = np.array_split(
+            unconstrained,
+            min(len(unconstrained), 1 + len(unconstrained) * units.n_rows // MAX_ENTRIES),
+        )
         with np.errstate(all="ignore"):
-            return np.concatenate([summand.rows(parameters.constrain(x))[:, rows] for x in blocks])
+            return np.concatenate(
+                [problem.losses(parameters.constrain(x))[:, rows] for x in blocks]
+            )
 
-    def total(line: NDArray, weights: NDArray) -> NDArray:
-        theta = parameters.constrain(line)
-        return weighted_loss(target, theta[None], parameters.start[None], weights[None])[0]
+    def total(unconstrained: NDArray, weights: NDArray) -> NDArray:
+        theta = parameters.constrain(unconstrained)
+        return (
+            weighted_loss(problem.likelihood, theta[None], theta[:1], weights[None])[0]
+            / units.total
+        )
 
     order = np.repeat(np.arange(units.n_rows), units.frequencies.astype(int))
-    return sequential.Path(log_prior, losses, total, order, units.n_rows)
+    return sequential.RowModel(log_prior, losses, total, order, units.n_rows)
 
 
 #: The density is integrated on a grid around this many entries, out to this many mean losses.
-ENTRIES, POINTS, TAIL = 32, 4001, 60
+ENTRIES = 32
+POINTS = 4001
+TAIL = 60
 
 
-def fitted_rate(model: pm.Model, problem: Problem, name: str) -> float:
+def fitted_rate(model: pm.Model, fitted: FittedProblem, name: str) -> float:
     """The maximum-likelihood η at the minimiser: 1/(2σ̂²) for squared loss, 1 for logistic.
 
     It solves ``E_η ℓ = mean ℓ``, for a loss that falls to 0 and grows without bound on both sides.
@@ -145,9 +156,9 @@ def fitted_rate(model: pm.Model, problem: Problem, name: str) -> float:
     term = loss_terms(model)[name]
     if term.domain in ("logistic", "poisson"):
         return 1.0
-    entries = problem.terms[name].values(problem.point[None])[0]
-    mean = float(problem.units.mean_weights @ entries.mean(axis=1))
-    found = _profile(term, problem, mean) if term.domain is None and mean > 0 else None
+    entries = fitted.problem.terms[name].given.values(fitted.point[None])[0]
+    mean = float(fitted.units.mean_weights @ entries.mean(axis=1))
+    found = _profile(term, fitted, mean) if term.domain is None and mean > 0 else None
     if found is None:
         raise ValueError(
             "method='safe_bayes' starts from the rate at which the loss is a fitted "
@@ -163,12 +174,13 @@ def fitted_rate(model: pm.Model, problem: Problem, name: str) -> float:
     return float(np.exp(scipy.optimize.brentq(gap, -6, 3))) / mean
 
 
-def _profile(term: LossTerm, problem: Problem, mean: float) -> tuple[NDArray, NDArray] | None:
+def _profile(term: LossTerm, fitted: FittedProblem, mean: float) -> tuple[NDArray, NDArray] | None:
     """Some entries' loss over its mean as the observed value runs along a grid, and its spacing."""
-    observed, holder = Interpreter()(term.observed), term.observed.type()
-    (loss,) = rebuild([term.loss], problem.parameters.replacements | {term.observed: holder})
-    givens = problem.parameters.givens(problem.point)
-    if problem.terms[term.name].shape != observed.shape:
+    observed = Interpreter()(term.observed)
+    holder = term.observed.type()
+    (loss,) = rebuild([term.loss], fitted.parameters.replacements | {term.observed: holder})
+    givens = fitted.parameters.givens(fitted.point)
+    if fitted.problem.terms[term.name].shape != observed.shape:
         return None
     picks = np.linspace(0, observed.size - 1, ENTRIES).astype(int)
 
@@ -180,7 +192,9 @@ def _profile(term: LossTerm, problem: Problem, mean: float) -> tuple[NDArray, ND
             blocks.append(losses.reshape(len(block), -1)[:, picks] / mean)
         return np.concatenate(blocks)
 
-    steps, ends, scale = 2.0 ** np.arange(-80, 80), [], 0.0
+    steps = 2.0 ** np.arange(-80, 80)
+    ends = []
+    scale = 0.0
     for sign in (-1, 1):
         losses = shifted(sign * steps)
         # Beyond the last shift at which some entry's loss is still small.
@@ -190,10 +204,10 @@ def _profile(term: LossTerm, problem: Problem, mean: float) -> tuple[NDArray, ND
         ends.append(sign * steps[small[-1] + 1])
         scale = max(scale, steps[np.argmax(np.median(losses, axis=1) > 2)])
     # Even where most of the mass is, and geometric in the tails, which a slow loss makes very long.
-    line = np.linspace(np.arcsinh(ends[0] / scale), np.arcsinh(ends[1] / scale), POINTS)
-    profile = shifted(scale * np.sinh(line))
+    unconstrained = np.linspace(np.arcsinh(ends[0] / scale), np.arcsinh(ends[1] / scale), POINTS)
+    profile = shifted(scale * np.sinh(unconstrained))
     lowest = profile.min(axis=0)
     profile = profile[:, (lowest >= 0) & (lowest < 0.5)]
     if 2 * profile.shape[1] <= ENTRIES or not np.isfinite(profile).all():
         return None
-    return profile, np.cosh(line)
+    return profile, np.cosh(unconstrained)

@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_lossbayes.calibration.search import Choice, Setting
-from pymc_lossbayes.problem.fitted import STEP, curvature, influence
+from pymc_lossbayes.solvers.objective import STEP
 
 
 class Limit(NamedTuple):
@@ -21,20 +21,22 @@ class Limit(NamedTuple):
 
 def limit(setting: Setting, method: str) -> Limit:
     """Both by the delta method. The sandwich carries the uncertainty of earlier stages."""
-    problem, matched = setting.gibbs.problem, setting.matched
-    if not all(stage.is_regular for stage in problem.stages):
+    fitted = setting.gibbs.fitted
+    matched = setting.matched
+    if not all(stage.is_regular for stage in fitted.stages):
         raise ValueError(
             f"method={method!r} needs a Hessian, and a loss of this model has kinks, as a quantile "
             "loss does. Use method='dp' or 'coverage', which need none."
         )
-    own, moves = curvature(problem, problem.stages[-1]), influence(problem)
+    own = fitted.stages[-1].linearise()
+    moves = fitted.influence
 
     def slopes(values: NDArray) -> NDArray:
         high, low = np.split(matched.coordinates(matched.at(values)), 2)
         return (high - low) / (2 * STEP)
 
     def around(axes: NDArray) -> NDArray:
-        return problem.point + STEP * np.concatenate([axes, -axes])
+        return fitted.point + STEP * np.concatenate([axes, -axes])
 
     scale = np.sqrt(setting.gibbs.natural_eta)
     axes = np.linalg.solve(np.linalg.cholesky(own.hessian), own.basis.T) / scale
@@ -47,9 +49,9 @@ def limit(setting: Setting, method: str) -> Limit:
         )
     whitener = np.linalg.inv(root)
 
-    sd = np.sqrt(np.diag(problem.units.score_covariance(moves)))
+    sd = np.sqrt(np.diag(fitted.units.score_covariance(moves)))
     standard = moves / np.where(sd > 0, sd, 1.0)
-    sandwich = problem.units.score_covariance(standard @ slopes(around(np.diag(sd))) @ whitener)
+    sandwich = fitted.units.score_covariance(standard @ slopes(around(np.diag(sd))) @ whitener)
     if not np.isfinite(sandwich).all() or np.linalg.matrix_rank(sandwich) < matched.size:
         raise ValueError(
             f"method={method!r} needs the sandwich covariance of the matched variables, and it is "

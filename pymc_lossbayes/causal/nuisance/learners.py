@@ -2,7 +2,6 @@
 
 import importlib.util
 import inspect
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, Protocol
 
@@ -20,7 +19,8 @@ from pymc_lossbayes.dirichlet.labels import encode
 from pymc_lossbayes.problem.problem import CustomStage
 from pymc_lossbayes.solvers.lasso import cross_validated_lasso
 from pymc_lossbayes.solvers.objective import Solution
-from pymc_lossbayes.stages.stage import StageDraws
+from pymc_lossbayes.stages.stage import Stage, StageDraws
+from pymc_lossbayes.stages.target import Target
 from pymc_lossbayes.terms.loss_likelihood import LossLikelihood
 
 
@@ -44,10 +44,12 @@ class Learner(Protocol):
 class Lasso:
     """The logistic lasso, at the λ that cross-validates best."""
 
-    name, n_folds = "lasso", 10
+    name = "lasso"
+    n_folds = 10
 
     def __init__(self, study: Study) -> None:
-        self._design, self._treatment = study.score_design, study.treatment
+        self._design = study.score_design
+        self._treatment = study.treatment
         self.description = f"cross-validated lasso on {len(self._design.labels)} coefficients"
 
     def fit(self, weights: NDArray, folds: NDArray, rng: np.random.Generator) -> NDArray:
@@ -68,7 +70,8 @@ class Lasso:
 class Classifier:
     """A scikit-learn classifier. A row's score comes from a fit that has not seen the row."""
 
-    name, n_folds = "classifier", 5
+    name = "classifier"
+    n_folds = 5
 
     def __init__(self, study: Study, estimator: Any) -> None:
         if importlib.util.find_spec("sklearn") is None:
@@ -76,8 +79,10 @@ class Classifier:
                 "A classifier as propensity needs scikit-learn, the package's extra [sklearn]: "
                 "pip install scikit-learn."
             )
-        self._features, self._treatment = study.score_design.matrix[:, 1:], study.treatment
-        self._estimator, self._keyword = estimator, _weight_keyword(estimator)
+        self._features = study.score_design.matrix[:, 1:]
+        self._treatment = study.treatment
+        self._estimator = estimator
+        self._keyword = _weight_keyword(estimator)
         self.description = (
             f"out-of-fold {type(estimator).__name__} on {self._features.shape[1]} columns"
         )
@@ -153,8 +158,10 @@ class LearnedScore:
     def __init__(self, study: Study, learner: Learner) -> None:
         if len(study.score_design.labels) == 1:
             raise ValueError(f"A {learner.name} needs terms on the right of the treatment formula.")
-        self.learner, self.description = learner, learner.description
-        self.treatment, n_rows = study.treatment, len(study.treatment)
+        self.learner = learner
+        self.description = learner.description
+        self.treatment = study.treatment
+        n_rows = len(study.treatment)
         clusters = study.groups.get("cluster", np.arange(n_rows))
         self._units = encode("cluster", clusters, n_rows)[0]
         self.start = self.fit(np.full(n_rows, 1 / n_rows), np.random.default_rng(0))
@@ -168,8 +175,10 @@ class LearnedScore:
 
     def fit(self, weights: NDArray, rng: np.random.Generator) -> NDArray:
         """The learner's values. Whole clusters are dealt to the folds, one arm after the other."""
-        units, sizes = self._units, np.bincount(self._units)
-        shares, idle = np.bincount(units, self.treatment) / sizes, np.bincount(units, weights) == 0
+        units = self._units
+        sizes = np.bincount(self._units)
+        shares = np.bincount(units, self.treatment) / sizes
+        idle = np.bincount(units, weights) == 0
         order = np.lexsort([rng.random(len(sizes)), shares, idle])
         return self.learner.fit(weights, (np.argsort(order) % self.learner.n_folds)[units], rng)
 
@@ -185,36 +194,33 @@ class LearnedScore:
         LossLikelihood(
             "treatment", lambda d, e: (d - e) ** 2, own, observed=self.treatment, dims="row"
         )
-        stage = CustomStage("treatment", partial(_Stage.build, self, regressors))
+        stage = CustomStage("treatment", partial(_Stage, self, regressors))
         return ScoreTerm(scores, stage, [], {}, [], dropped)
 
 
-@dataclass
-class _Stage:
+class _Stage(Stage):
     """Sets the learner's variable, ``score_dropped`` and ``score_separates``, in order of name."""
 
-    score: LearnedScore
-    regressors: tuple[NDArray, NDArray] | None
-    name: str
-    free: NDArray
-    point: NDArray
-    is_regular: bool = False
-    is_slow: bool = True
+    is_slow = True
 
-    @classmethod
-    def build(
-        cls, score: LearnedScore, regressors: Any, free: NDArray, theta: NDArray, batch: Batch
-    ) -> "_Stage":
-        stage = cls(score, regressors, score.learner.name, free, theta.copy())
-        stage.point[free] = stage._completed(score.start, batch.rows[0])
-        return stage
+    def __init__(
+        self, score: LearnedScore, regressors: Any, target: Target, theta: NDArray
+    ) -> None:
+        self.score = score
+        self.regressors = regressors
+        self.name = score.learner.name
+        self.target = target
+        self.free = target.free
+        self.point = target.placed(theta, self._completed(score.start, target.unweighted.rows[0]))
 
-    def solve(self, theta: NDArray, batch: Batch, rng: np.random.Generator) -> StageDraws:
+    def solve(self, theta: NDArray, batch: Batch, rng: np.random.Generator | None) -> StageDraws:
+        rng = rng or np.random.default_rng(0)
         # The base measure changes only the outcome, so an atom counts as its row.
         point = np.array([self._completed(self.score.fit(w, rng), w) for w in batch.folded()])
-        converged, zeros = np.isfinite(point).all(axis=1), np.zeros(batch.size)
+        converged = np.isfinite(point).all(axis=1)
+        zeros = np.zeros(batch.size)
         solution = Solution(point, converged, zeros, zeros.astype(int), zeros)
-        return StageDraws(solution, zeros.astype(bool))
+        return StageDraws(solution, {})
 
     def _completed(self, values: NDArray, weights: NDArray) -> NDArray:
         if self.regressors is None:

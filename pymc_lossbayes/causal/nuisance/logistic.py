@@ -10,7 +10,7 @@ from pymc_lossbayes import losses
 from pymc_lossbayes._checks import listing
 from pymc_lossbayes.causal.nuisance.model import ScoreTerm
 from pymc_lossbayes.causal.nuisance.splines import LogisticFit, fit_logistic, spline_design
-from pymc_lossbayes.causal.tables.designs import Design, independent, without_aliased
+from pymc_lossbayes.causal.tables.designs import Regressors, independent, without_aliased
 from pymc_lossbayes.causal.tables.study import Study
 from pymc_lossbayes.terms.loss_likelihood import LossLikelihood
 
@@ -24,7 +24,8 @@ class LogisticScore:
     """A score that the sampler's own solvers refit."""
 
     def __init__(self, study: Study) -> None:
-        self._study, self._splines = study, None
+        self._study = study
+        self._splines = None
         design = without_aliased(study.score_design, "the treatment formula").beside(study.smooth)
         self._design = design.take(independent(design.matrix)) if study.smooth.labels else design
         self.description = f"logistic on {len(self._design.labels)} coefficients"
@@ -46,7 +47,8 @@ class LogisticScore:
 
     def add_term(self, regressors: tuple[NDArray, NDArray] | None = None) -> ScoreTerm:
         """Add the term ``treatment``. What is aliased at the fit is so in all draws."""
-        model, penalties = pm.modelcontext(None), []
+        model = pm.modelcontext(None)
+        penalties = []
         model.add_coord("score_term", self._design.labels)
         logits = self._design.matrix @ pm.Flat("gamma", dims="score_term")
         if self._splines:
@@ -75,7 +77,7 @@ class LogisticScore:
         return fit
 
 
-def _refuse_separation(design: Design, study: Study) -> None:
+def _refuse_separation(design: Regressors, study: Study) -> None:
     """Look for few terms whose combination is never lower in a treated row than in another."""
     from scipy.optimize import linprog
 

@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from pymc_lossbayes.causal.tables.designs import Design
+from pymc_lossbayes.causal.tables.designs import Regressors
 
 
 class LogisticFit(NamedTuple):
@@ -28,7 +28,8 @@ def fit_logistic(design: NDArray, labels: NDArray, penalty: NDArray, start: NDAr
     def loss(at: NDArray) -> float:
         return np.logaddexp(0, (1 - 2 * labels) * (design @ at)).sum() + penalty @ at**2 / 2
 
-    point, value = start, loss(start)
+    point = start
+    value = loss(start)
     for _ in range(200):
         scores = scipy.special.expit(logits := design @ point)
         gradient = (scores - labels) @ design + penalty * point
@@ -38,7 +39,8 @@ def fit_logistic(design: NDArray, labels: NDArray, penalty: NDArray, start: NDAr
             return LogisticFit(point, value, logits, hessian, True)
         while (reached := loss(point - step)) > value * (1 + 1e-12):
             step /= 2
-        point, value = point - step, reached
+        point = point - step
+        value = reached
     return LogisticFit(point, value, design @ point, hessian, False)
 
 
@@ -47,7 +49,7 @@ KNOTS = 10
 _LOG_STRENGTHS = (-12.0, 20.0)
 
 
-def spline_design(smooth: Design, linear: NDArray, treatment: NDArray) -> Design:
+def spline_design(smooth: Regressors, linear: NDArray, treatment: NDArray) -> Regressors:
     """The curved parts of all splines, scaled so that their penalty is half the sum of squares.
 
     `linear` is an orthogonal basis of the unpenalised terms, with the splines' straight parts.
@@ -55,14 +57,15 @@ def spline_design(smooth: Design, linear: NDArray, treatment: NDArray) -> Design
     from scipy.optimize import minimize
 
     bases = [_curves(name, x) for name, x in zip(smooth.labels, smooth.matrix.T, strict=True)]
-    curves, sizes = np.hstack(bases), [basis.shape[1] for basis in bases]
+    curves = np.hstack(bases)
+    sizes = [basis.shape[1] for basis in bases]
     criterion = _Reml(np.hstack([linear, curves]), treatment, sizes)
     start = np.zeros(len(bases))
     best = minimize(criterion, start, jac=True, bounds=[_LOG_STRENGTHS] * len(bases), tol=1e-11)
     labels = [
         f"s({x})[{k}]" for x, size in zip(smooth.labels, sizes, strict=True) for k in range(size)
     ]
-    return Design(curves * np.repeat(np.exp(-best.x / 2), sizes), labels)
+    return Regressors(curves * np.repeat(np.exp(-best.x / 2), sizes), labels)
 
 
 def _curves(name: str, values: NDArray) -> NDArray:
@@ -90,17 +93,21 @@ class _Reml:
     """The negative log marginal likelihood by Laplace's method, and its gradient by log λ."""
 
     def __init__(self, design: NDArray, labels: NDArray, sizes: list[int]) -> None:
-        self._design, self._labels = design, labels
+        self._design = design
+        self._labels = labels
         self._start = np.zeros(design.shape[1])
         owner = np.repeat(np.arange(-1, len(sizes)), [design.shape[1] - sum(sizes), *sizes])
         #: (splines, columns): which columns each λ penalises.
         self._blocks = (owner == np.arange(len(sizes))[:, None]).astype(float)
 
     def __call__(self, log_strengths: NDArray) -> tuple[float, NDArray]:
-        design, penalties = self._design, np.exp(log_strengths)[:, None] * self._blocks
+        design = self._design
+        penalties = np.exp(log_strengths)[:, None] * self._blocks
         fit = fit_logistic(design, self._labels, penalties.sum(axis=0), self._start)
-        self._start, scores = fit.coefficients, scipy.special.expit(fit.logits)
-        inverse, sizes = np.linalg.inv(fit.hessian), self._blocks.sum(axis=1)
+        self._start = fit.coefficients
+        scores = scipy.special.expit(fit.logits)
+        inverse = np.linalg.inv(fit.hessian)
+        sizes = self._blocks.sum(axis=1)
         value = fit.loss + (np.linalg.slogdet(fit.hessian)[1] - sizes @ log_strengths) / 2
         # λ also moves the Hessian through the fit, by the loss's third derivative.
         moves = -design @ inverse @ (penalties * fit.coefficients).T

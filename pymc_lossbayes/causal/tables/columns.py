@@ -18,7 +18,8 @@ from pymc_lossbayes.dirichlet.labels import cleaned
 # A number as a spreadsheet or another locale writes it: "1,5", "1 234.5", "−3", "12 %", "(€4)".
 _NUMBER = re.compile(r"[-+−(<>'\s$€£¥]*[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?[-)%\s$€£¥]*")
 #: Text with more levels than this, and few rows in each, identifies rows and does not group them.
-MANY_LEVELS, FEW_ROWS = 20, 3
+MANY_LEVELS = 20
+FEW_ROWS = 3
 #: Numbers or times with more levels than this are seldom meant as categories.
 MANY_NUMBERS = 12
 
@@ -32,7 +33,8 @@ class Columns:
         self._repeated = set()
         if isinstance(data, pd.DataFrame) and (again := data.columns.duplicated()).any():
             # narwhals refuses a frame with a repeated name, even one that no formula uses.
-            self._repeated, data = set(data.columns[again]), data.loc[:, ~again]
+            self._repeated = set(data.columns[again])
+            data = data.loc[:, ~again]
         self._frame = nw.from_native(data, eager_only=True, pass_through=True)
         if not isinstance(self._frame, nw.DataFrame):
             raise TypeError(

@@ -1,4 +1,4 @@
-"""Design matrices with their labels, and the columns that others determine."""
+"""Regressors matrices with their labels, and the columns that others determine."""
 
 from typing import NamedTuple
 
@@ -9,20 +9,20 @@ from pymc_lossbayes._checks import listing
 from pymc_lossbayes._messages import warn
 
 
-class Design(NamedTuple):
+class Regressors(NamedTuple):
     """A matrix with a row for each unit, and the names of its columns."""
 
     matrix: NDArray
     labels: list[str]
 
-    def take(self, kept: NDArray) -> "Design":
+    def take(self, kept: NDArray) -> "Regressors":
         """The columns in which a mask holds."""
-        return Design(self.matrix[:, kept], [self.labels[at] for at in np.flatnonzero(kept)])
+        return Regressors(self.matrix[:, kept], [self.labels[at] for at in np.flatnonzero(kept)])
 
-    def beside(self, other: "Design") -> "Design":
+    def beside(self, other: "Regressors") -> "Regressors":
         """With the columns of another design that it does not have yet."""
         other = other.take(~np.isin(other.labels, self.labels))
-        return Design(np.hstack([self.matrix, other.matrix]), self.labels + other.labels)
+        return Regressors(np.hstack([self.matrix, other.matrix]), self.labels + other.labels)
 
 
 #: A column is aliased if those before it leave less than this share of its spread.
@@ -42,7 +42,8 @@ def unexplained(matrix: NDArray, weights: NDArray | None = None) -> NDArray:
     columns = (matrix - weights @ matrix).T * np.sqrt(weights)
     spreads = np.linalg.norm(columns, axis=1)
     floor = np.maximum(TOLERANCE * spreads, ROUNDING * np.sqrt(weights @ matrix**2))
-    shares, rank = np.zeros(len(columns)), 0
+    shares = np.zeros(len(columns))
+    rank = 0
     shares[0] = 1.0
     for at in range(1, len(columns)):
         # Gram–Schmidt, with a second pass for the digits that the first one loses.
@@ -50,7 +51,9 @@ def unexplained(matrix: NDArray, weights: NDArray | None = None) -> NDArray:
         for _ in range(2):
             rest = rest - columns[:rank] @ rest @ columns[:rank]
         if (length := np.linalg.norm(rest)) > floor[at]:
-            columns[rank], shares[at], rank = rest / length, (length / spreads[at]) ** 2, rank + 1
+            columns[rank] = rest / length
+            shares[at] = (length / spreads[at]) ** 2
+            rank = rank + 1
     return shares
 
 
@@ -64,7 +67,7 @@ def score_products(scores: NDArray, modifiers: NDArray) -> NDArray:
     return (scores[0] if np.ptp(scores) < CONSTANT else scores[:, None]) * modifiers
 
 
-def without_aliased(design: Design, where: str) -> Design:
+def without_aliased(design: Regressors, where: str) -> Regressors:
     """The design without its aliased columns, which a warning names."""
     n_rows, width = design.matrix.shape
     if width >= n_rows:

@@ -14,7 +14,7 @@ from pymc_lossbayes._checks import listing
 from pymc_lossbayes._compat import formula_variables
 from pymc_lossbayes._messages import warn
 from pymc_lossbayes.causal.tables.columns import Columns
-from pymc_lossbayes.causal.tables.designs import Design
+from pymc_lossbayes.causal.tables.designs import Regressors
 
 INTERCEPT = "Intercept"
 
@@ -52,7 +52,7 @@ class Flags(pd.Series):
         return Flags(operation(self.to_numpy(), np.asarray(other)), dtype=np.float64)
 
 
-class Terms:
+class Side:
     """A parsed formula, tied to the columns of a frame.
 
     Attributes
@@ -65,14 +65,15 @@ class Terms:
         The columns that are factors as they stand, outside any expression.
     """
 
-    def __init__(self, formula: Any, where: str, frame: Columns) -> None:
-        self._formula, self._where = formula, where
+    def __init__(self, formula: Any, where: str, table: Columns) -> None:
+        self._formula = formula
+        self._where = where
         self.columns: dict[str, str] = {}
         self.categories: set[str] = set()
         self.bare: list[str] = []
         self.factors = list(dict.fromkeys(x for term in formula for x in term.factors))
         for factor in self.factors:
-            found = {name: frame.require(name, where) for name in _names_in(factor, frame)}
+            found = {name: table.require(name, where) for name in _names_in(factor, table)}
             self.columns |= found
             if factor.eval_method.value == "lookup":
                 self.bare += found.values()
@@ -80,16 +81,16 @@ class Terms:
                 self.categories.update(found.values())
 
     @classmethod
-    def of_columns(cls, names: Sequence[Any], where: str, frame: Columns) -> "Terms":
+    def of_columns(cls, names: Sequence[Any], where: str, table: Columns) -> "Side":
         """An intercept and some columns. Their names never pass through the parser."""
         from formulaic import SimpleFormula
         from formulaic.parser.types import Factor, Term
 
-        columns = list(dict.fromkeys(frame.require(name, where) for name in names))
+        columns = list(dict.fromkeys(table.require(name, where) for name in names))
         refuse_column_named_one(columns, where)
         factors = [Factor("1", eval_method="literal")]
         factors += [Factor(name, eval_method="lookup") for name in columns]
-        return cls(SimpleFormula([Term([factor]) for factor in factors]), where, frame)
+        return cls(SimpleFormula([Term([factor]) for factor in factors]), where, table)
 
     def levels(self, values: dict[str, pd.Series]) -> dict[str, pd.Series]:
         """The columns that it takes as categories."""
@@ -98,13 +99,13 @@ class Terms:
 
     def design(
         self, values: dict[str, pd.Series], typed: dict[str, pd.Series], positions: NDArray
-    ) -> Design:
+    ) -> Regressors:
         """The matrix on some rows, whose `positions` in the frame serve the messages.
 
         `typed` has the flags and the times, for expressions that numbers and levels do not serve.
         """
         if len(self.factors) == 1:  # formulaic would take a millisecond over the intercept.
-            return Design(np.ones((len(positions), 1)), [INTERCEPT])
+            return Regressors(np.ones((len(positions), 1)), [INTERCEPT])
         data = {name: values[column] for name, column in self.columns.items()}
         try:
             design, undefined = self._compute(self._formula, data, len(positions))
@@ -125,20 +126,20 @@ class Terms:
 
     def _compute(
         self, formula: Any, data: dict[str, pd.Series], n_rows: int
-    ) -> tuple[Design, list[int]]:
+    ) -> tuple[Regressors, list[int]]:
         """The design, and the rows that it lacks because some factor is undefined in them."""
         from formulaic.errors import FormulaicError
 
         # A frame would turn flags into plain numbers.
         flags = {name: x for name, x in data.items() if isinstance(x, Flags)}
         others = {name: x for name, x in data.items() if name not in flags}
-        frame = pd.DataFrame(others, index=pd.RangeIndex(n_rows))
+        plain = pd.DataFrame(others, index=pd.RangeIndex(n_rows))
         # Told to ignore such rows, formulaic would give an undefined category the first level.
         undefined: set[int] = set()
         try:
             with np.errstate(all="ignore"):
                 found = formula.get_model_matrix(
-                    frame, context=flags, output="numpy", na_action="drop", drop_rows=undefined
+                    plain, context=flags, output="numpy", na_action="drop", drop_rows=undefined
                 )
             matrix = np.array(found, np.float64)
         except (FormulaicError, TypeError, ValueError) as error:
@@ -149,7 +150,7 @@ class Terms:
                 f"a category inside C().{hint} The cause: {error}"
             ) from error
         labels = [INTERCEPT, *map(_label, found.model_spec.column_names[1:])]
-        return Design(matrix, labels), sorted(undefined)
+        return Regressors(matrix, labels), sorted(undefined)
 
     def _find_undefined(self, data: dict[str, pd.Series], positions: NDArray) -> None:
         from formulaic import SimpleFormula
@@ -174,18 +175,18 @@ def refuse_column_named_one(names: Sequence[str], where: str) -> None:
         )
 
 
-def _names_in(factor: Any, frame: Columns) -> list[str]:
+def _names_in(factor: Any, table: Columns) -> list[str]:
     if factor.eval_method.value == "python":
-        return _names_in_code(factor.expr, frame)
+        return _names_in_code(factor.expr, table)
     return [factor.expr] if factor.eval_method.value == "lookup" else []
 
 
-def _names_in_code(code: str, frame: Columns) -> list[str]:
+def _names_in_code(code: str, table: Columns) -> list[str]:
     names = []
-    for name in formula_variables(code, lambda name: frame.find(name) is not None):
+    for name in formula_variables(code, lambda name: table.find(name) is not None):
         # formulaic takes what stands before an attribute for a name, as in (end - start).dt.days.
         is_code = name.startswith("(") and name != code and f"`{name}`" not in code
-        names += _names_in_code(name, frame) if is_code else [name]
+        names += _names_in_code(name, table) if is_code else [name]
     return names
 
 
@@ -200,7 +201,7 @@ def _label(name: str) -> str:
 Tokens = list[tuple[str, str]]
 
 
-def split_formula(text: Any, where: str, example: str, frame: Columns) -> tuple[Terms, str]:
+def split_formula(text: Any, where: str, example: str, table: Columns) -> tuple[Side, str]:
     """The left side of a formula, and the text of its right side."""
     # Text in backticks is a name, whatever it holds.
     masked = re.sub(r"`[^`]*`", lambda x: "_" * len(x[0]), text) if isinstance(text, str) else ""
@@ -210,24 +211,24 @@ def split_formula(text: Any, where: str, example: str, frame: Columns) -> tuple[
     if masked.count("~") != 1 or not all(side.strip() for side in masked.split("~")):
         raise ValueError(f"{where} must be a formula such as {example!r}; got {text!r}.")
     left, right = text[: masked.index("~")].strip(), text[masked.index("~") + 1 :]
-    if frame.find(left):
-        return Terms.of_columns([left], where, frame), right
+    if table.find(left):
+        return Side.of_columns([left], where, table), right
     # "after - before" would be read as the term "after", less a term that is not there.
     if any(kind == "operator" for kind, _ in _tokens(left, where)):
         raise ValueError(
             f"{where} has several terms on its left, {left!r}. Put a name with signs in "
             "`backticks`, and an outcome's arithmetic inside I(), as in 'I(after - before) ~ x'."
         )
-    return read_terms(left, where, frame), right
+    return read_side(left, where, table), right
 
 
-def read_terms(text: str, where: str, frame: Columns, taken: Collection[str] = ()) -> Terms:
+def read_side(text: str, where: str, table: Columns, taken: Collection[str] = ()) -> Side:
     """One side of a formula, with an intercept. A dot stands for all columns but those `taken`."""
     from formulaic import Formula, SimpleFormula
 
     tokens = _tokens(text, where)
     _warn_of_powers(tokens, where)
-    dot = _dot_columns(tokens, where, frame, taken) if ("operator", ".") in tokens else []
+    dot = _dot_columns(tokens, where, table, taken) if ("operator", ".") in tokens else []
     refuse_column_named_one([*dot, *(name for kind, name in tokens if kind == "name")], where)
     with _explaining_syntax(where):
         formula = Formula(text, _context={"__formulaic_variables_available__": dot})
@@ -235,7 +236,7 @@ def read_terms(text: str, where: str, frame: Columns, taken: Collection[str] = (
         raise ValueError(f"{where} has several parts, {text.strip()!r}. Join its terms with +.")
     if "1" not in map(str, formula):
         raise ValueError(f"{where} removes the intercept, which the method needs. Leave it in.")
-    return Terms(formula, where, frame)
+    return Side(formula, where, table)
 
 
 def _tokens(text: str, where: str) -> Tokens:
@@ -246,16 +247,16 @@ def _tokens(text: str, where: str) -> Tokens:
         return [(token.kind.value, token.token) for token in tokens]
 
 
-def _dot_columns(tokens: Tokens, where: str, frame: Columns, taken: Collection[str]) -> list[str]:
+def _dot_columns(tokens: Tokens, where: str, table: Columns, taken: Collection[str]) -> list[str]:
     """What a dot stands for, spelled as in the formula, so that ``. - x`` removes x or fails."""
-    if frame.unnamed:
+    if table.unnamed:
         raise ValueError(
             f"{where} has a dot for all other columns, but the names of some are not strings: "
-            f"{listing(map(repr, frame.unnamed))}. Pass data.rename(columns=str), or drop them."
+            f"{listing(map(repr, table.unnamed))}. Pass data.rename(columns=str), or drop them."
         )
-    respelled = [name for kind, name in tokens if kind == "name" and name not in frame.names]
-    spellings = {frame.require(name, where): name for name in respelled}
-    return [spellings.get(name, name) for name in frame.names if name not in taken]
+    respelled = [name for kind, name in tokens if kind == "name" and name not in table.names]
+    spellings = {table.require(name, where): name for name in respelled}
+    return [spellings.get(name, name) for name in table.names if name not in taken]
 
 
 def _warn_of_powers(tokens: Tokens, where: str) -> None:

@@ -10,11 +10,12 @@ from pymc_lossbayes._checks import listing, misordered, row_indexes
 from pymc_lossbayes._messages import warn
 from pymc_lossbayes.causal.tables.arms import code_arms
 from pymc_lossbayes.causal.tables.columns import Columns, as_confounder, as_numbers, as_times
-from pymc_lossbayes.causal.tables.designs import Design
-from pymc_lossbayes.causal.tables.formulas import Flags, Terms, read_terms, split_formula
+from pymc_lossbayes.causal.tables.designs import Regressors
+from pymc_lossbayes.causal.tables.formulas import Flags, Side, read_side, split_formula
 from pymc_lossbayes.dirichlet.labels import spelled_alike
 
-OUTCOME, TREATMENT = "The outcome formula", "The treatment formula"
+OUTCOME = "The outcome formula"
+TREATMENT = "The treatment formula"
 
 
 class Study(NamedTuple):
@@ -26,11 +27,11 @@ class Study(NamedTuple):
     #: 1 in the treated rows, and 0 in the others.
     treatment: NDArray
     treated_level: Any
-    outcome_design: Design
-    score_design: Design
-    modifiers: Design
+    outcome_design: Regressors
+    score_design: Regressors
+    modifiers: Regressors
     #: The columns that get splines. They have no intercept.
-    smooth: Design
+    smooth: Regressors
     #: ``cluster`` and ``strata``, where given.
     groups: dict[str, Any]
     #: Where the rows are in the frame.
@@ -54,32 +55,33 @@ def read_study(
     strata: Any = None,
 ) -> Study:
     """Read everything that an analysis needs. The arguments are those of ``ps_regression``."""
-    frame = Columns(data)
+    table = Columns(data)
     if outcome_is_column:
-        response, confounders = Terms.of_columns([outcome], "outcome", frame), "1"
+        response = Side.of_columns([outcome], "outcome", table)
+        confounders = "1"
     else:
-        response, confounders = split_formula(outcome, OUTCOME, "y ~ x1 + x2", frame)
-    arm_column, predictors = _split_treatment(treatment, frame)
+        response, confounders = split_formula(outcome, OUTCOME, "y ~ x1 + x2", table)
+    arm_column, predictors = _split_treatment(treatment, table)
     groups = {key: x for key, x in {"cluster": cluster, "strata": strata}.items() if x is not None}
     _warn_of_row_order(data, groups)
-    labels = {key: frame.require(x, key) for key, x in groups.items() if isinstance(x, str)}
+    labels = {key: table.require(x, key) for key, x in groups.items() if isinstance(x, str)}
     taken = [arm_column, *response.columns.values(), *labels.values()]
     sides = {
-        "the outcome formula": read_terms(confounders, OUTCOME, frame, taken),
-        "the treatment formula": read_terms(predictors, TREATMENT, frame, taken),
-        "modifiers": _listed_terms(modifiers, "modifiers", frame, taken),
-        "smooth": Terms.of_columns(as_list(smooth), "smooth", frame),
+        "the outcome formula": read_side(confounders, OUTCOME, table, taken),
+        "the treatment formula": read_side(predictors, TREATMENT, table, taken),
+        "modifiers": _listed_terms(modifiers, "modifiers", table, taken),
+        "smooth": Side.of_columns(as_list(smooth), "smooth", table),
     }
     _check_roles(sides, response, arm_column)
 
     covariates = list(dict.fromkeys(x for terms in sides.values() for x in terms.columns.values()))
     categories = {name for terms in sides.values() for name in terms.categories}
     values, positions = _read_rows(
-        frame, taken + covariates, {*categories, *labels.values()}, missing
+        table, taken + covariates, {*categories, *labels.values()}, missing
     )
     coded, level = code_arms(arm_column, values[arm_column], treated)
     for key, given in groups.items():
-        own = values[labels[key]] if key in labels else _labels(key, given, frame.n_rows)[positions]
+        own = values[labels[key]] if key in labels else _labels(key, given, table.n_rows)[positions]
         groups[key] = np.asarray(own)
     times = {name: x for name in values if (x := as_times(values[name])) is not None}
     typed = times | {name: Flags(x) for name, x in values.items() if Flags.suit(x)}
@@ -101,14 +103,14 @@ def read_study(
         outcome=outcomes,
         treatment_name=arm_column,
         treatment=coded,
-        treated_level=bool(level) if frame.is_boolean(arm_column) else level,
+        treated_level=bool(level) if table.is_boolean(arm_column) else level,
         outcome_design=outcome_design,
         score_design=score_design,
         modifiers=modifying,
-        smooth=Design(smoothed.matrix[:, 1:], smoothed.labels[1:]),
+        smooth=Regressors(smoothed.matrix[:, 1:], smoothed.labels[1:]),
         groups=groups,
         positions=positions,
-        n_dropped=frame.n_rows - len(positions),
+        n_dropped=table.n_rows - len(positions),
         score_levels=sides["the treatment formula"].levels(values),
     )
 
@@ -120,19 +122,20 @@ def as_list(names: Any) -> list[Any]:
     return list(names) if np.iterable(names) and not isinstance(names, str) else [names]
 
 
-def _split_treatment(formula: Any, frame: Columns) -> tuple[str, str]:
+def _split_treatment(formula: Any, table: Columns) -> tuple[str, str]:
     """The treatment's column, and the text of the formula's right side."""
-    arms, predictors = split_formula(formula, TREATMENT, "d ~ x1 + x2", frame)
+    arms, predictors = split_formula(formula, TREATMENT, "d ~ x1 + x2", table)
     if [factor.eval_method.value for factor in arms.factors] != ["literal", "lookup"]:
         raise ValueError(f"{TREATMENT} needs one column on its left, as in 'd ~ x1 + x2'.")
     (column,) = arms.columns.values()
     return column, predictors
 
 
-def _single_outcome(left: Design) -> tuple[str, NDArray]:
+def _single_outcome(left: Regressors) -> tuple[str, NDArray]:
     if len(left.labels) != 2:
         raise ValueError(f"{OUTCOME} needs one column of numbers on its left, as in 'y ~ x1 + x2'.")
-    name, values = left.labels[1], left.matrix[:, 1].copy()
+    name = left.labels[1]
+    values = left.matrix[:, 1].copy()
     if np.ptp(values) == 0:
         raise ValueError(
             f"The outcome {name!r} is {values[0]:g} in every row, so there is no effect to "
@@ -141,14 +144,14 @@ def _single_outcome(left: Design) -> tuple[str, NDArray]:
     return name, values
 
 
-def _listed_terms(given: Any, where: str, frame: Columns, taken: list[str]) -> Terms:
+def _listed_terms(given: Any, where: str, table: Columns, taken: list[str]) -> Side:
     """Columns by name, or the right side of a formula."""
-    if isinstance(given, str) and not frame.find(given):
-        return read_terms(given, where, frame, taken)
-    return Terms.of_columns(as_list(given), where, frame)
+    if isinstance(given, str) and not table.find(given):
+        return read_side(given, where, table, taken)
+    return Side.of_columns(as_list(given), where, table)
 
 
-def _check_roles(sides: dict[str, Terms], response: Terms, arm_column: str) -> None:
+def _check_roles(sides: dict[str, Side], response: Side, arm_column: str) -> None:
     outcomes = list(response.columns.values())
     if arm_column in outcomes:
         raise ValueError(f"{arm_column!r} is both the outcome and the treatment. Name two columns.")
@@ -167,14 +170,14 @@ def _check_roles(sides: dict[str, Terms], response: Terms, arm_column: str) -> N
 
 
 def _read_rows(
-    frame: Columns, names: list[str], labels: set[str], missing: str
+    table: Columns, names: list[str], labels: set[str], missing: str
 ) -> tuple[dict[str, pd.Series], NDArray]:
     """Some columns in the rows that are used, and the positions of those rows."""
     values = {
-        x: (frame.read_labels if x in labels else frame.read)(x) for x in dict.fromkeys(names)
+        x: (table.read_labels if x in labels else table.read)(x) for x in dict.fromkeys(names)
     }
     positions = _complete_rows(values, missing)
-    if len(positions) < frame.n_rows:
+    if len(positions) < table.n_rows:
         values = {name: x.iloc[positions].reset_index(drop=True) for name, x in values.items()}
     return values, positions
 
@@ -208,7 +211,7 @@ def _labels(option: str, given: Any, n_rows: int) -> NDArray:
     return labels
 
 
-def _with_numbers(terms: Terms, values: dict[str, pd.Series], where: str) -> dict[str, pd.Series]:
+def _with_numbers(terms: Side, values: dict[str, pd.Series], where: str) -> dict[str, pd.Series]:
     # Inside an expression, such as I(status == 'dead'), a column may hold anything.
     return values | {name: as_numbers(name, values[name], where) for name in terms.bare}
 

@@ -1,11 +1,12 @@
 """What every path offers."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from math import inf
 from typing import Protocol
 
 from numpy.typing import NDArray
 
+from pymc_lossbayes._checks import Undetermined
 from pymc_lossbayes.dirichlet.batch import Batch
 from pymc_lossbayes.solvers.fit import Fit, fit
 from pymc_lossbayes.solvers.objective import Frame, Solution
@@ -26,6 +27,10 @@ class Path(Protocol):
     is_slow: bool
 
     @property
+    def widths(self) -> list[NDArray] | None:
+        """Over what it smooths the kinks at first, if it does."""
+
+    @property
     def frame(self) -> Frame | None:
         """The coordinates in which it follows derivatives. An exact solver has none."""
 
@@ -36,7 +41,7 @@ class Path(Protocol):
         """
 
 
-class FitFailed(ValueError):
+class FitFailed(Undetermined):
     """The unweighted fit from one start has failed.
 
     Attributes
@@ -45,15 +50,22 @@ class FitFailed(ValueError):
         Where it stopped.
     suspects : float
         How many parameters the message names. Fewer make a better message.
-    points : ndarray or None
+    points : sequence of ndarray
         θ near where it stopped.
     """
 
     def __init__(
-        self, message: str, loss: float = inf, suspects: float = inf, points: NDArray | None = None
+        self,
+        cause: str,
+        advice: str = "",
+        loss: float = inf,
+        suspects: float = inf,
+        points: Iterable[NDArray] = (),
     ) -> None:
-        super().__init__(message)
-        self.loss, self.suspects, self.points = loss, suspects, points
+        super().__init__(cause, advice)
+        self.loss = loss
+        self.suspects = suspects
+        self.points = list(points)
 
 
 def sound_fit(
@@ -70,7 +82,8 @@ def sound_fit(
     suspects = target.free[found.suspects] if found.suspects.any() else target.free
     raise FitFailed(
         f"The loss of {target.name} has no minimum that determines "
-        f"{target.parameters.describe(suspects)}, or none was found. The usual "
+        f"{target.parameters.describe(suspects)}, or none was found",
+        "The usual "
         "causes are separated classes, parameters that enter only as a sum or a product, a "
         "hierarchical scale, and a parameter that bounds the data. Remove the cause, or let the "
         "priors count with prior_weight=1. If the start is to blame, pass initvals= or restarts=.",

@@ -1,14 +1,14 @@
 """Piecewise-linear losses of linear predictors, solved exactly, alone or beside a smooth part."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_lossbayes._checks import Undetermined
 from pymc_lossbayes.dirichlet.batch import Batch
-from pymc_lossbayes.elementwise.expression import Level, nodes
-from pymc_lossbayes.forms.affine import AffineForm
-from pymc_lossbayes.forms.piecewise import CheckRows, check_rows, is_linear, is_piecewise_linear
+from pymc_lossbayes.forms.form import CheckRows, Form
 from pymc_lossbayes.solvers.objective import Solution
 from pymc_lossbayes.solvers.simplex import minimise_check_loss
 from pymc_lossbayes.stages.paths.path import FitFailed, Path
@@ -22,29 +22,30 @@ CHUNK_ENTRIES = 2**21
 class Simplex:
     """Stacks the rows of all terms, Laplace priors and bounds into one problem."""
 
-    name, is_regular, is_slow = "simplex", False, False
-    frame = None
+    name = "simplex"
+    is_regular = False
+    is_slow = False
+    frame = widths = None
 
     @staticmethod
     def applies(target: Target, theta: NDArray) -> bool:
-        """Whether every summand is convex and piecewise linear, with one kink in each entry."""
-        if not all(map(is_piecewise_linear, target.forms)):
-            return False
+        """Whether a piecewise-linear target is convex, with one kink in each entry."""
         forms = _moving(target)
-        entries = len(target.free) * sum(form.entries.size for form in forms)
+        entries = len(target.free) * sum(form.size for form in forms)
         if entries > MAX_ENTRIES:
             raise ValueError(
                 f"The exact solver for the loss of {target.name} needs a dense design of "
                 f"{entries:,} entries ({8e-9 * entries:.1f} GB), and the limit is {MAX_ENTRIES:,}. "
                 "Use fewer rows or columns, or a smooth loss such as Huber or Expectile."
             )
-        kinked = any(form.joints for form in forms)
-        return kinked and all(check_rows(form, theta[None], target.unweighted) for form in forms)
+        kinked = any(form.kinks for form in forms)
+        return kinked and all(form.check_rows(theta[None], target.unweighted) for form in forms)
 
     def __init__(self, target: Target, theta: NDArray) -> None:
-        self.target, self._forms = target, _moving(target)
+        self.target = target
+        self._forms = _moving(target)
         self._static = [
-            check_rows(form, theta[None], target.unweighted) if form.is_static else None
+            form.check_rows(theta[None], target.unweighted) if form.is_static else None
             for form in self._forms
         ]
         (design, response, above, below), weights = self._stack(theta[None], target.unweighted)
@@ -56,11 +57,12 @@ class Simplex:
             above, below = (np.where(slope == 0, reward, slope) for slope in (above, below))
             bounded = minimise_check_loss(design, response, above, below, weights).converged[0]
         if not bounded:
-            raise ValueError(
+            raise Undetermined(
                 f"The loss of {target.name} has no minimum that determines "
-                f"{target.parameters.describe(target.free)}: the classes are separated, or the "
+                f"{target.parameters.describe(target.free)}",
+                "The classes are separated, or the "
                 "columns are collinear. Remove the cause, or let the priors count with "
-                "prior_weight=1."
+                "prior_weight=1.",
             )
         self._basis = fitted.basis[0]
         self.point = target.placed(
@@ -80,7 +82,8 @@ class Simplex:
             )
             found = minimise_check_loss(*rows, weights, basis=self._basis)
             solution.point[draws] = found.coefficients.clip(target.box.lower, target.box.upper)
-            solution.converged[draws], solution.n_iter[draws] = found.converged, found.pivots
+            solution.converged[draws] = found.converged
+            solution.n_iter[draws] = found.pivots
         solution.loss[:] = target.loss(target.placed(theta, solution.point), batch)
         solution.converged[:] &= np.isfinite(solution.loss)
         solution.grad_norm[solution.converged] = 0.0
@@ -88,22 +91,26 @@ class Simplex:
 
     @property
     def _n_rows(self) -> int:
-        return sum(form.entries.size for form in self._forms)
+        return sum(form.size for form in self._forms)
 
     def _stack(self, theta: NDArray, batch: Batch) -> tuple[CheckRows, NDArray]:
         """The rows of the data first, so that the fit's basis keeps its meaning; atoms last."""
         own: list[tuple[CheckRows, NDArray]] = []
         atoms: list[tuple[CheckRows, NDArray]] = []
         for form, static in zip(self._forms, self._static, strict=True):
-            blocks = static if static and batch.atoms.size == 0 else check_rows(form, theta, batch)
+            if static and batch.atoms.size == 0:
+                blocks: Any = [(static[0][0], batch.of_entries(form.n_rows, form.size)[0])]
+            else:
+                blocks = form.check_rows(theta, batch)
             if blocks is None:
                 raise ValueError(
                     f"The loss of {self.target.name} is not finite and convex at some base atoms, "
                     "or under some draws of an earlier stage. Keep `base` within the data's "
                     "support."
                 )
-            first, *rest = zip(blocks, form.weights(batch), strict=True)
-            own, atoms = [*own, first], [*atoms, *rest]
+            first, *rest = blocks
+            own = [*own, first]
+            atoms = [*atoms, *rest]
         pieces = [*own, *self._walls([*own, *atoms]), *atoms]
         blocks = [block for block, _ in pieces]
         fields = [
@@ -114,12 +121,13 @@ class Simplex:
         return CheckRows(*fields), _joined(weights, batch.size, 1)
 
     def _walls(self, pieces: list[tuple[CheckRows, NDArray]]) -> list[tuple[CheckRows, NDArray]]:
-        """A row for each bound, steeper outside it than all the other rows together can pull."""
-        box, identity = self.target.box, np.eye(len(self.target.free))
+        """A row for each bound, steeper outside it than all the other rows together."""
+        box = self.target.box
+        identity = np.eye(len(self.target.free))
         ends = np.concatenate([box.lower, -box.upper])
         if not (present := np.isfinite(ends)).any():
             return []
-        pull = sum(
+        steepest = sum(
             ((weights * (abs(rows.above) + abs(rows.below)))[:, None] @ abs(rows.design))[:, 0]
             for rows, weights in pieces
         )
@@ -130,11 +138,11 @@ class Simplex:
             np.ones(count),
             np.zeros(count),
         )
-        return [(rows, 2 * np.tile(pull, 2)[:, present])]
+        return [(rows, 2 * np.tile(steepest, 2)[:, present])]
 
 
-def _moving(target: Target) -> list[AffineForm]:
-    return [form for form in target.forms if isinstance(form, AffineForm) and form.moving]
+def _moving(target: Target) -> list[Form]:
+    return [form for form in target.forms if form.moves]
 
 
 def _joined(blocks: list[NDArray], size: int, ndim: int) -> NDArray:
@@ -150,33 +158,26 @@ MAX_ROUNDS = 100
 class Alternating:
     """Solves for the linear parameters exactly, then for the others, until the vertex stays."""
 
-    name, is_regular, is_slow = "simplex", False, False
-    frame = None
+    name = "simplex"
+    is_regular = False
+    is_slow = False
+    frame = widths = None
 
     @staticmethod
     def linear_block(target: Target, theta: NDArray) -> Target | None:
         """The target in the parameters under its kinks, if the exact solver applies to that."""
-        columns = [
-            form.columns(leaf)
-            for form in target.forms
-            if isinstance(form, AffineForm) and form.n_rows
-            for gap in form.joints
-            if is_linear(gap, form.leaves)
-            for leaf in nodes([gap], Level.FREE)
-            if leaf in form.leaves
-        ]
+        columns = [x for form in target.forms if form.n_rows for x in form.kinked_coordinates()]
         free = np.unique(np.concatenate([np.empty(0, int), *columns]))
-        if not 0 < len(free) < len(target.free) or not all(
-            isinstance(x, AffineForm) for x in target.forms
-        ):
+        if not 0 < len(free) < len(target.free) or not target.has_designs:
             return None
         linear = target.restricted(free)
-        return linear if Simplex.applies(linear, theta) else None
+        return linear if linear.is_piecewise_linear and Simplex.applies(linear, theta) else None
 
     def __init__(
         self, target: Target, linear: Target, theta: NDArray, fit: Callable[[Target, NDArray], Path]
     ) -> None:
-        self.target, self._linear = target, linear
+        self.target = target
+        self._linear = linear
         self._rest = target.restricted(np.setdiff1d(target.free, linear.free))
         self._exact = fit(linear, theta)
         self._smooth = fit(self._rest, self._exact.point)
@@ -184,15 +185,19 @@ class Alternating:
         solution = self.solve(self.point[None], target.unweighted)
         if not solution.converged[0]:
             names = target.parameters.describe(self._rest.free)
-            raise FitFailed(f"The fit of {names} did not converge. Fix them, or pass initvals=.")
+            raise FitFailed(f"The fit of {names} did not converge", "Fix them, or pass initvals=.")
         self.point = target.placed(theta, solution.point[0])
 
     def solve(self, theta: NDArray, batch: Batch, start: NDArray | None = None) -> Solution:
         """Minimise each draw's loss."""
-        target, linear, rest = self.target, self._linear.free, self._rest.free
+        target = self.target
+        linear = self._linear.free
+        rest = self._rest.free
         first = np.tile(self.point[target.free], (batch.size, 1)) if start is None else start
-        theta, solution = target.placed(theta, first), Solution.unsolved(first)
-        theta[:, linear], active = np.nan, np.arange(batch.size)
+        theta = target.placed(theta, first)
+        solution = Solution.unsolved(first)
+        theta[:, linear] = np.nan
+        active = np.arange(batch.size)
         for _ in range(MAX_ROUNDS):
             vertex = self._exact.solve(theta[active], batch.take(active))
             solution.n_iter[active] += vertex.n_iter
@@ -205,7 +210,8 @@ class Alternating:
                 break
             other = self._smooth.solve(theta[active], batch.take(active))
             theta[np.ix_(active, rest)] = other.point
-            solution.loss[active], solution.grad_norm[active] = other.loss, other.grad_norm
+            solution.loss[active] = other.loss
+            solution.grad_norm[active] = other.grad_norm
             if len(active := active[other.converged]) == 0:
                 break
         return solution._replace(point=theta[:, target.free])

@@ -8,12 +8,11 @@ from numpy.typing import NDArray
 from pymc_lossbayes.dirichlet.batch import Batch
 from pymc_lossbayes.elementwise.expression import Unsupported
 from pymc_lossbayes.elementwise.program import of_draws
-from pymc_lossbayes.forms.general import GeneralForm
 from pymc_lossbayes.solvers.least_squares import least_squares
 from pymc_lossbayes.solvers.newton import newton
 from pymc_lossbayes.solvers.objective import TOLERANCE, Frame, Solution
 from pymc_lossbayes.solvers.quasi_newton import Expansion, quasi_newton
-from pymc_lossbayes.stages.audit import has_kinks, refuse_jumps_near
+from pymc_lossbayes.stages.audit import gradient_jumps, refuse_jumps_near
 from pymc_lossbayes.stages.paths.path import FitFailed, sound_fit
 from pymc_lossbayes.stages.paths.smoothing import SHARES, follow, typical_widths
 from pymc_lossbayes.stages.target import Target
@@ -25,41 +24,44 @@ MAX_NARROW = 64
 class Smooth:
     """Tries the fastest method that applies, and leaves the draws that it misses to Newton's."""
 
-    #: Its joints are not rounded off.
+    #: Its kinks are not smoothed.
     widths = None
 
     def __init__(self, target: Target, theta: NDArray, frame: Frame) -> None:
-        self.target, forms = target, target.smooth_forms
+        self.target = target
+        forms = target.smooth_forms
         self.frame = frame = sound_fit(target, theta, frame).frame
         self.point = target.placed(theta, frame.point)
         objective = target.objective(self.point[None], target.unweighted, frame)
-        jointed = target.has_joints
-        general = any(isinstance(form, GeneralForm) for form in forms)
+        kinked = target.has_kinks
+        general = not target.has_designs
         if general or target.has_steps:
             refuse_jumps_near(target, self.point, frame)
-        if jointed and has_kinks(objective):
-            raise FitFailed(f"The loss of {target.name} has kinks near its minimum.")
+        if kinked and gradient_jumps(objective):
+            raise FitFailed(f"The loss of {target.name} has kinks near its minimum")
 
-        lasso, narrow = bool(frame.penalty.any()), len(target.free) <= MAX_NARROW
+        lasso = bool(frame.penalty.any())
+        narrow = len(target.free) <= MAX_NARROW
         self._expansion = None
+        self._is_quadratic = narrow and not lasso and all(form.is_quadratic for form in forms)
         if lasso or general:
             self.name = "general" if general else "proximal_newton"
         else:
-            quadratic = narrow and all(form.is_quadratic for form in forms)
-            self.name = "least_squares" if quadratic else "newton"
-        if not (lasso or self.name == "least_squares" or frame.held(frame.start).any()):
+            self.name = "least_squares" if self._is_quadratic else "newton"
+        if not (lasso or self._is_quadratic or frame.held(frame.start).any()):
             own_hessians = narrow and all(form.is_narrow for form in forms)
             self._expansion = Expansion.of(
-                objective, own_hessians=own_hessians, analytic=not jointed
+                objective, own_hessians=own_hessians, analytic=not kinked
             )
-        self.is_regular, self.is_slow = not lasso, lasso or general
+        self.is_regular = not lasso
+        self.is_slow = lasso or general
 
     def solve(self, theta: NDArray, batch: Batch, start: NDArray | None = None) -> Solution:
         """Minimise each draw's loss."""
         frame = self.frame
         objective = self.target.objective(theta, batch, frame)
         first = frame.starts(start, batch.size)
-        if self.name == "least_squares":
+        if self._is_quadratic:
             solution = least_squares(objective)
             doubtful = ~solution.converged
         elif start is None and self._expansion is not None:
@@ -71,14 +73,15 @@ class Smooth:
                 # So can columns that an earlier stage moves.
                 doubtful |= not all(form.is_static for form in self.target.forms)
         else:
-            solution, doubtful = Solution.unsolved(first), np.ones(batch.size, bool)
+            solution = Solution.unsolved(first)
+            doubtful = np.ones(batch.size, bool)
         if doubtful.any():
             draws = np.flatnonzero(doubtful)
             first = np.where(solution.converged[:, None], solution.point, first)[draws]
             solution.update(draws, newton(objective.take(draws), first))
         loss = solution.loss / frame.gain + self.target.constant
         solution = solution._replace(point=frame.parameters(solution.point), loss=loss)
-        if self.target.has_joints:
+        if self.target.has_kinks:
             with suppress(Unsupported):
                 self._settle_on_kinks(theta, batch, solution)
         return solution

@@ -19,9 +19,9 @@ SHARES = 0.1 ** np.arange(9)
 
 
 def typical_widths(target: Target, theta: NDArray) -> list[NDArray]:
-    """For each form and joint, a third of the mean distance to it at θ."""
+    """For each form and kink, a third of the mean distance to it at θ."""
     return [
-        np.array([0.3 * np.abs(gap).mean() or 1.0 for gap in form.gaps(theta)])
+        np.array([0.3 * np.abs(distance).mean() or 1.0 for distance in form.distances(theta)])
         for form in target.smooth_forms
     ]
 
@@ -36,7 +36,8 @@ def follow(
     shares: NDArray = SHARES,
 ) -> Solution:
     """Minimise each draw's loss from `z`. The solution is in the model's own coordinates."""
-    solution, resolution = Solution.unsolved(z), frame.resolution()
+    solution = Solution.unsolved(z)
+    resolution = frame.resolution()
     determined, settled = np.zeros((2, batch.size), bool)
     for level, share in enumerate(shares[100 * resolution <= shares]):
         objective = target.objective(theta, batch, frame, [share * x for x in widths])
@@ -50,13 +51,14 @@ def follow(
         solution.update(taken, found.take(taken))
         settled[taken] = success[taken]
         if level == 0:
-            # Rounded this widely, the loss curves along every parameter that it determines.
-            determined, previous = found.converged, solution.point
+            # Smoothed this widely, the loss curves along every parameter that it determines.
+            determined = found.converged
+            previous = solution.point
         # Near the end, the minimum moves in proportion to the width.
         z = (solution.point + 0.1 * (solution.point - previous)).clip(frame.lower, frame.upper)
     point = frame.parameters(solution.point)
     loss = target.loss(target.placed(theta, point), batch)
-    # A loss that jumps is no limit of its rounded versions.
+    # A loss that jumps is no limit of its smoothed versions.
     continuous = np.abs((loss - target.constant) * frame.gain - solution.loss) < 0.1
     return solution._replace(point=point, loss=loss, converged=determined & settled & continuous)
 
@@ -64,7 +66,9 @@ def follow(
 class Smoothing:
     """Follows each draw's minimum with Newton's method while the widths shrink."""
 
-    name, is_regular, is_slow = "smoothing", False, True
+    name = "smoothing"
+    is_regular = False
+    is_slow = True
 
     def __init__(self, target: Target, theta: NDArray, frame: Frame) -> None:
         self.target = target
@@ -79,8 +83,8 @@ class Smoothing:
         if not solution.converged[0]:
             raise FitFailed(
                 f"The loss of {target.name} has kinks, and the fit of "
-                f"{target.parameters.describe(target.free)} did not converge. Pass initvals= or "
-                "restarts=, or use a smooth loss such as Huber.",
+                f"{target.parameters.describe(target.free)} did not converge",
+                "Pass initvals= or restarts=, or use a smooth loss such as Huber.",
                 solution.loss[0],
             )
         self.point = target.placed(theta, solution.point[0])
@@ -92,14 +96,16 @@ class Smoothing:
         return follow(self.target, theta, batch, self.frame, self.widths, first)
 
     def _check_not_flat(self, least: float) -> None:
-        """Rounding gives a minimum even to a loss that is level for a posterior sd to each side."""
-        target, axes = self.target, self.frame.basis.T
+        """Smoothing gives a minimum even to a loss that is level for a posterior sd each way."""
+        target = self.target
+        axes = self.frame.basis.T
         steps = target.placed(self.point, self.point[target.free] + np.vstack([axes, -axes]))
         flat = (target.loss(steps, target.unweighted) == least).reshape(2, -1).all(axis=0)
         if flat.any():
             names = target.parameters.describe(target.free[axes[flat].any(axis=0)])
             raise FitFailed(
                 f"The loss of {target.name} is flat around its minimum, and does not determine "
-                f"{names}. Narrow its flat part, or let the priors count with prior_weight=1.",
+                f"{names}",
+                "Narrow its flat part, or let the priors count with prior_weight=1.",
                 least,
             )
