@@ -5,7 +5,7 @@ VENV := .venv-$(shell $(PYTHON) -c 'import sys; print(*sys.version_info[:2], sep
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python
 
-.PHONY: demo test test-extras lint docs bench package
+.PHONY: demo test test-extras lint docs bench coverage package
 
 demo: $(VENV)/.package
 	$(BIN)/python examples/engel.py --output build
@@ -29,6 +29,9 @@ docs: $(VENV)/.group-docs
 
 bench: $(VENV)/.group-bench
 	$(BIN)/python -m benchmarks $(ONLY)
+
+coverage: $(VENV)/.group-bench
+	$(BIN)/python -m benchmarks.coverage $(ONLY)
 
 # Installs each of wheel, sdist and git URL into a clean environment, and runs the README there.
 SOURCES ?= wheel sdist git

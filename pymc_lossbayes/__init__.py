@@ -1,6 +1,7 @@
 """Loss-based Bayesian inference for PyMC."""
 
 from pymc_lossbayes import causal, datasets, losses
+from pymc_lossbayes._messages import CoverageWarning
 from pymc_lossbayes.calibration import Calibration, calibrate_eta
 from pymc_lossbayes.plots import plot_calibration, plot_posteriors, plot_validity
 from pymc_lossbayes.robust.adjust import adjust_posterior
@@ -14,6 +15,7 @@ from pymc_lossbayes.validity import ValidityReport, check_validity
 
 __all__ = [
     "Calibration",
+    "CoverageWarning",
     "Expectation",
     "LossLikelihood",
     "TruncatedDP",

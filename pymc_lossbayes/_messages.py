@@ -20,14 +20,30 @@ from rich.progress import (
 log = logging.getLogger("pymc.lossbayes")
 
 
-def warn(message: str) -> None:
+class CoverageWarning(UserWarning):
+    """A reason to think that the intervals are too narrow. Its message names the cure.
+
+    Examples
+    --------
+    >>> import warnings, pymc_lossbayes as lb
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", lb.CoverageWarning)  # Stop at any such doubt.
+    """
+
+
+def warn_of_coverage(message: str) -> None:
+    """Give a `CoverageWarning` at the user's own call."""
+    warn(message, CoverageWarning)
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the user's own call, however deep in the package the cause was found."""
     frame = inspect.currentframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").startswith("pymc_lossbayes."):
         frame = frame.f_back
         level = level + 1
-    warnings.warn(message, UserWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 @contextmanager

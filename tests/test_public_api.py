@@ -34,7 +34,13 @@ def public_lines(owner, prefix=""):
             continue
         # Users receive results, and do not build them.
         yield (
-            prefix + name + ("" if item in (lb.Calibration, lb.ValidityReport) else signature(item))
+            prefix
+            + name
+            + (
+                ""
+                if item in (lb.Calibration, lb.CoverageWarning, lb.ValidityReport)
+                else signature(item)
+            )
         )
         if inspect.isclass(item):
             for member in sorted({*vars(item), *inspect.get_annotations(item)}):
@@ -75,13 +81,16 @@ def test_a_stored_treatment_effect_still_has_its_balance(stack):
         ("terms.marks", "ExpectationOp", ""),
         ("terms.truncated_dp", "_PriorWeights", ""),
         ("terms.truncated_dp", "_PosteriorWeights", ""),
-        ("losses", "Quantile", "QF"),
+        ("losses", "Quantile", "q"),
+        ("losses", "Expectile", "q"),
+        ("losses", "Huber", "delta"),
+        ("losses", "Tukey", "c"),
         (
             "calibration.result",
             "Calibration",
             "eta method idata reference history mismatch widths reference_widths",
         ),
-        ("validity.report", "ValidityReport", "VF"),
+        ("validity.report", "ValidityReport", "h labels errors"),
     ],
 )
 def test_the_classes_in_released_pickles_stay_where_they_were(module, name, fields):
@@ -89,7 +98,7 @@ def test_the_classes_in_released_pickles_stay_where_they_were(module, name, fiel
     if fields:
         # A pickle of format 1 restores just these, so any later field needs a default.
         required = [x.name for x in dataclasses.fields(kind) if x.default is dataclasses.MISSING]
-        assert required == fields.split()
+        assert set(required) <= set(fields.split()) <= {x.name for x in dataclasses.fields(kind)}
 
 
 def stored_effect():

@@ -78,7 +78,9 @@ def adjust_posterior(
 
     transformed = _unconstrained_draws(inner, values, moving, "idata")
     goal = _unconstrained_draws(inner, theirs, moving, "reference")
-    mapped = _map(as_matrix(transformed), as_matrix(goal))
+    own = as_matrix(transformed)
+    mean = own.mean(axis=0)
+    mapped = mean + covariance.mapped(own - mean, covariance.covariance_root(as_matrix(goal)))
     ends = np.cumsum([item[0].size for item in transformed.values()])[:-1]
     for name, columns in zip(moving, np.split(mapped, ends, axis=1), strict=True):
         transformed[name] = columns.reshape(transformed[name].shape)
@@ -144,15 +146,6 @@ def _unconstrained_draws(
             "of the other variables, so the covariance is singular. Use more distinct draws."
         )
     return transformed
-
-
-def _map(own: NDArray, goal: NDArray) -> NDArray:
-    """With Σ̂ = RᵀR, the root of VΣ̂⁻¹ is the symmetric root of V in the coordinates θR⁻¹."""
-    mean = own.mean(axis=0)
-    root = covariance.covariance_root(own)
-    whitener = np.linalg.inv(root)
-    _, factors, axes = np.linalg.svd(covariance.covariance_root(goal) @ whitener)
-    return mean + (own - mean) @ whitener @ (axes.T * factors @ axes) @ root
 
 
 def _data_as_sampled(model: pm.Model, groups: Mapping[str, xr.Dataset]) -> dict[Variable, NDArray]:

@@ -59,3 +59,44 @@ def log_variance(root: NDArray, draws: float) -> float:
     freedom = draws - 1 - np.arange(len(root))
     bias = scipy.special.digamma(freedom / 2) - np.log((draws - 1) / 2)
     return float(np.mean(2 * np.log(np.abs(np.diag(root))) - bias))
+
+
+def root_of(covariance: NDArray) -> NDArray:
+    """R with RᵀR = covariance, which may be in very unequal units. Negative directions get 0."""
+    sd = np.sqrt(np.abs(np.diag(covariance)))
+    scale = np.where(sd > 0, sd, 1.0)
+    values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
+    return (sd[:, None] * vectors * np.sqrt(values.clip(min=0))).T
+
+
+def mapped(deviations: NDArray, goal: NDArray, *, floor: float = 0.0) -> NDArray:
+    """Deviations (draws, p), mapped linearly from their own covariance to ``goalᵀ goal``.
+
+    The map is the symmetric root of the goal in coordinates that whiten the draws, so it depends on
+    neither the units nor the order of the columns. No direction is scaled by less than `floor`, and
+    one in which the draws do not vary stays so.
+    """
+    sd = deviations.std(axis=0, ddof=1)
+    scale = np.where(sd > 0, sd, np.inf)
+    _, lengths, directions = np.linalg.svd(covariance_root(deviations / scale), full_matrices=False)
+    kept = lengths > 1e-11 * lengths[0]
+    whitener = directions[kept].T / lengths[kept] / scale[:, None]
+    whitened = goal @ whitener
+    values, axes = np.linalg.eigh(whitened.T @ whitened)
+    stretch = axes * np.sqrt(values.clip(min=floor**2)) @ axes.T
+    return deviations @ (whitener @ stretch @ (lengths[kept, None] * directions[kept] * sd))
+
+
+def t_tails(freedom: NDArray, draws: int, rng: np.random.Generator) -> NDArray:
+    """(draws, p): the factors √(K/χ²_K), with one uniform variate for all the columns of a draw."""
+    levels = (rng.permutation(draws) + rng.uniform(1e-9, 1, draws))[:, None] / draws
+    # Their logarithm is smooth in 1/√K, and a χ² quantile takes a microsecond.
+    roots = 1 / np.sqrt(np.minimum(freedom, 1e8))
+    grid = np.unique(roots)
+    if len(grid) > 4:
+        grid = np.linspace(grid[0], grid[-1], 4 + int(12 * np.ptp(grid)))
+    halves = grid**-2 / 2
+    logs = -np.log(scipy.special.gammaincinv(halves, levels) / halves) / 2
+    if len(grid) == 1:
+        return np.exp(logs).repeat(len(roots), axis=1)
+    return np.exp(logs @ scipy.interpolate.CubicSpline(grid, np.eye(len(grid)))(roots).T)

@@ -12,6 +12,7 @@ from pymc_lossbayes.model.reading import Reading
 from pymc_lossbayes.model.rows import Rows, plain_units
 from pymc_lossbayes.problem.fitted import FittedProblem
 from pymc_lossbayes.problem.problem import Problem
+from pymc_lossbayes.robust.covariance import root_of
 from pymc_lossbayes.sampling.result import Outputs
 from pymc_lossbayes.solvers.objective import STEP
 
@@ -115,9 +116,9 @@ def sandwich_cov(
     fitted = FittedProblem(problem, restarts)
     free = [rv.name for rv in reading.model.free_RVs]
     outputs = Outputs(fitted, reading, free if var_names is None else var_names)
-    # The delta method, by differences along the columns of a root of the covariance of θ.
-    root = _root(problem.units.score_covariance(fitted.influence))
-    values = outputs.posterior(fitted.point + STEP * np.stack([root.T, -root.T]))
+    # The delta method, by differences along the rows of a root of the covariance of θ.
+    root = root_of(problem.units.score_covariance(fitted.influence))
+    values = outputs.posterior(fitted.point + STEP * np.stack([root, -root]))
     slopes = []
     labels = []
     for name, value in values.items():
@@ -125,11 +126,3 @@ def sandwich_cov(
         labels += entry_labels(str(name), [value[dim].values for dim in value.dims[2:]])
     jacobian = np.concatenate(slopes, axis=1)
     return pd.DataFrame(jacobian.T @ jacobian, index=labels, columns=labels)
-
-
-def _root(covariance: NDArray) -> NDArray:
-    """L with L Lᵀ = covariance, which may be singular or in very unequal units."""
-    sd = np.sqrt(np.diag(covariance))
-    scale = np.where(sd > 0, sd, 1.0)
-    values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
-    return sd[:, None] * vectors * np.sqrt(values.clip(min=0))

@@ -1,0 +1,109 @@
+"""Cells, their replicates on disk, and their rows in the table."""
+
+import json
+import re
+import warnings
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import pymc_lossbayes as lb
+
+
+class Interval(NamedTuple):
+    """One quantity in one replicate. `peer` is the width of another method's interval."""
+
+    low: float
+    high: float
+    mean: float
+    truth: float
+    peer: float = np.nan
+
+    @classmethod
+    def of(cls, draws: Any, truth: float, peer: float = np.nan) -> "Interval":
+        """The central 95% interval of some draws."""
+        low, high = np.quantile(draws, [0.025, 0.975])
+        return cls(float(low), float(high), float(np.mean(draws)), float(truth), float(peer))
+
+
+class Cell(NamedTuple):
+    """A design. `run` takes the number of a replicate, which is its seed."""
+
+    name: str
+    run: Callable[[int], Mapping[str, Interval]]
+    replicates: int = 1000
+
+
+class Summary(NamedTuple):
+    """One quantity of a cell. A refusal counts as a miss."""
+
+    cell: str
+    quantity: str
+    replicates: int
+    covered: float
+    refused: int
+    warned: float
+    bias: float
+    width: float
+
+    @property
+    def error(self) -> float:
+        """The Monte Carlo error of the coverage, if that is 95%."""
+        return (0.95 * 0.05 / self.replicates) ** 0.5
+
+    def __str__(self) -> str:
+        width = "" if np.isnan(self.width) else f"{self.width:.2f}"
+        return (
+            f"| {self.cell} | {self.quantity} | {self.replicates:,} "
+            f"| {100 * self.covered:.1f} ± {100 * self.error:.1f} | {self.refused} "
+            f"| {self.warned:.0%} | {self.bias:.2g} | {width} |"
+        )
+
+
+HEADER = (
+    "| design | quantity | replicates | covered, % | refused | warned | bias | width / peer's |\n"
+    + "| --- " * 8
+    + "|"
+)
+
+
+def complete(cell: Cell, folder: Path, limit: int | None) -> list[Summary]:
+    """Run the replicates that are not on disk yet, up to a limit, and sum up all that are."""
+    path = folder / (re.sub(r"\W+", "-", cell.name) + ".jsonl")
+    # A run that was cut off may have left half a line.
+    lines = path.read_text("utf-8").split("\n")[:-1] if path.exists() else []
+    path.write_text("".join(f"{line}\n" for line in lines), "utf-8")
+    with path.open("a", buffering=1, encoding="utf-8") as file:
+        for seed in range(len(lines), cell.replicates if limit is None else limit):
+            lines.append(json.dumps(_replicate(cell, seed)))
+            print(lines[-1], file=file)
+    records = [json.loads(line) for line in lines]
+    quantities = dict.fromkeys(key for item in records for key in item["intervals"])
+    return [_summary(cell.name, quantity, records) for quantity in quantities]
+
+
+def _replicate(cell: Cell, seed: int) -> dict[str, Any]:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            record: dict[str, Any] = {"intervals": dict(cell.run(seed))}
+        except ValueError as error:
+            record = {"intervals": {}, "refusal": str(error)}
+    return record | {"warned": any(x.category is lb.CoverageWarning for x in caught)}
+
+
+def _summary(name: str, quantity: str, records: list[dict[str, Any]]) -> Summary:
+    found = [x["intervals"][quantity] for x in records if quantity in x["intervals"]]
+    low, high, mean, truth, peer = np.array(found).T
+    return Summary(
+        name,
+        quantity,
+        replicates=len(records),
+        covered=((low <= truth) & (truth <= high)).sum() / len(records),
+        refused=len(records) - len(found),
+        warned=float(np.mean([x["warned"] for x in records])),
+        bias=float(np.mean(mean - truth)),
+        width=float(np.median((high - low) / peer)),
+    )
