@@ -71,12 +71,6 @@ class Coefficients:
         return cls(designs, variables)
 
     @property
-    def is_bounded(self) -> bool:
-        """Whether the support of some prior is not the whole line."""
-        transforms = pm.modelcontext(None).rvs_to_transforms
-        return any(transforms[variable] is not None for _, variable in self._variables)
-
-    @property
     def layout(self) -> NDArray:
         """If each coefficient is a parameter, which one each is, in the order of their names."""
         ordered = sorted(self._variables, key=lambda item: str(item[1].name))

@@ -20,8 +20,7 @@ from pymc_lossbayes.causal.coefficients import (
     read_priors,
     without_prior,
 )
-from pymc_lossbayes.causal.nuisance.logistic import LogisticScore
-from pymc_lossbayes.causal.nuisance.model import Score
+from pymc_lossbayes.causal.nuisance.model import Nuisance
 from pymc_lossbayes.causal.outcome import OutcomeModel
 from pymc_lossbayes.causal.tables.study import Study
 from pymc_lossbayes.causal.two_stage import sample_two_stages
@@ -34,7 +33,7 @@ REFERENCE_OPTIONS = ["correction", "executor"]
 
 def sample_gibbs(
     study: Study,
-    score: Score,
+    score: Nuisance,
     model: OutcomeModel,
     options: Mapping[str, Any],
     *,
@@ -67,7 +66,7 @@ def sample_gibbs(
     return groups | {"posterior": groups["posterior"][shown].assign_attrs(attrs)}
 
 
-def _reference(study: Study, score: Score, model: OutcomeModel, options: dict[str, Any]) -> Any:
+def _reference(study: Study, score: Nuisance, model: OutcomeModel, options: dict[str, Any]) -> Any:
     """The two-stage draws of the effect.
 
     They count the refitted score and the spread of the modifiers, which the Gibbs posterior holds
@@ -77,7 +76,7 @@ def _reference(study: Study, score: Score, model: OutcomeModel, options: dict[st
     # Beside an executor, cores are for the chains alone.
     passed += ["cores"] if options.get("executor") is None else []
     # A learner's draws are dear, so there are only as many as the user asks for.
-    passed += [] if isinstance(score, LogisticScore) else ["draws", "chains"]
+    passed += ["draws", "chains"] if score.is_adaptive else []
     own = {key: value for key, value in options.items() if key in passed}
     return inference_data(sample_two_stages(study, score, model, own | {"var_names": ["ate"]}))
 

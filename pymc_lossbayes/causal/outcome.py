@@ -36,12 +36,12 @@ class OutcomeModel:
 
     def __init__(self, study: Study, scores: NDArray) -> None:
         self._study = study
-        confounders = without_aliased(study.outcome_design, "the outcome formula")
-        modifiers = without_aliased(study.modifiers, "modifiers")
+        confounders = without_aliased(study.outcome_design, "the outcome formula", study.weights)
+        modifiers = without_aliased(study.modifiers, "modifiers", study.weights)
         self.products = _times("score", modifiers)
         effects = _times(study.treatment_name, modifiers)
         both = np.hstack([confounders.matrix, score_products(scores, modifiers.matrix)])
-        usable = independent(both)[len(confounders.labels) :]
+        usable = independent(both, study.weights)[len(confounders.labels) :]
         self.designs = {"beta": confounders, "phi": self.products.take(usable), "psi": effects}
         factors = np.stack([np.ones_like(scores), scores, study.treatment])[:, :, None]
         self.matrix = np.hstack(
@@ -91,7 +91,7 @@ class OutcomeModel:
                 f"The outcome's model has {width:,} coefficients for {n_rows:,} rows, with the "
                 "treatment and the score. Use fewer confounders or modifiers."
             )
-        kept = independent(self.matrix)[-len(effects.labels) :]
+        kept = independent(self.matrix, self._study.weights)[-len(effects.labels) :]
         if not kept[0]:
             raise ValueError(
                 f"There is no overlap: the confounders determine {self._study.treatment_name!r}. "

@@ -1,35 +1,57 @@
-"""The outcome's stage where the score is nearly constant, as in a randomised trial.
+"""The outcome's stage where the score may be nearly constant, as in a trial or under the lasso.
 
 Such a score is all but linear in its terms. If they are confounders too, some draws' columns are
 collinear to a dozen digits or more, though the effect is well determined. So each draw regresses on
 the part of the score that the confounders leave, and drops the score if that part is only rounding.
 """
 
+from collections.abc import Mapping
+
 import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from pymc_lossbayes.causal.outcome import OutcomeModel
+from pymc_lossbayes.causal.nuisance.model import Nuisance
+from pymc_lossbayes.causal.tables.designs import Regressors, score_products, unexplained
 from pymc_lossbayes.causal.tables.study import Study
 from pymc_lossbayes.dirichlet.batch import Batch
 from pymc_lossbayes.solvers.design import Design
 from pymc_lossbayes.solvers.newton import MAX_CANCELLATION
 from pymc_lossbayes.solvers.objective import Solution, curved, norm
-from pymc_lossbayes.stages.stage import Linearisation, Stage, StageDraws, linearise
+from pymc_lossbayes.stages.stage import Linearisation, Minimisation, Stage, StageDraws, linearise
 from pymc_lossbayes.stages.starts import first_frame
 from pymc_lossbayes.stages.target import Target
 
 #: The most entries of the score's products to hold at once.
 MAX_ENTRIES = 2**17
+#: A score separates the arms if, with the confounders, it leaves less than this share of the
+#: treatment's variance. Noise in the outcome then moves the effect over ten times as far.
+SEPARATING = 0.01
+
+
+def outcome_stage(
+    study: Study,
+    score: Nuisance,
+    designs: Mapping[str, Regressors],
+    layout: NDArray,
+    target: Target,
+    theta: NDArray,
+) -> Stage:
+    """A `WeakScoreStage`, unless a prior's support, such as a simplex, bends the coordinates."""
+    if any(item.natural is not item.variable for item in target.parameters.free):
+        return Minimisation(target, theta, 0, chosen=True)
+    return WeakScoreStage(study, score, designs, layout, target, theta)
 
 
 class WeakScoreStage(Stage):
     """Sets β, φ and ψ by least squares. The φ of a dropped product is exactly 0.
 
+    Its statistics are ``score_dropped`` and, for an adaptive score, ``score_separates``.
+
     Parameters
     ----------
-    score_design
-        What the parameters of the score multiply, in the order of their names.
+    designs
+        What β, φ and ψ multiply.
     layout
         The place among β, φ and ψ of each of the stage's coordinates.
     """
@@ -40,8 +62,8 @@ class WeakScoreStage(Stage):
     def __init__(
         self,
         study: Study,
-        model: OutcomeModel,
-        score_design: NDArray,
+        score: Nuisance,
+        designs: Mapping[str, Regressors],
         layout: NDArray,
         target: Target,
         theta: NDArray,
@@ -50,35 +72,51 @@ class WeakScoreStage(Stage):
         self.free = free = target.free
         self._layout = layout
         self._outcome = study.outcome
-        self._score_design = score_design
-        self._score_places = np.setdiff1d(np.arange(len(free) + score_design.shape[1]), free)
-        confounders, products, effects = (design.matrix for design in model.designs.values())
+        self._treatment = study.treatment
+        self._score = score
+        parameters = target.parameters
+        self._score_places = np.setdiff1d(parameters.coordinates(parameters.free), free)
+        confounders, products, effects = (design.matrix for design in designs.values())
+        self._confounders = confounders
+        self._effects = study.treatment[:, None] * effects
         self._modifiers = products.T.copy()
         self._n_confounders = confounders.shape[1]
-        basis, root = np.linalg.qr(np.hstack([confounders, study.treatment[:, None] * effects]))
+        basis, root = np.linalg.qr(np.hstack([confounders, self._effects]))
         self._fixed = Design(basis.T.copy())
         self._inverse_root = scipy.linalg.solve_triangular(root, np.eye(len(root)))
         self._without_score = self._outcome @ basis
         self._fitted = basis @ self._without_score
         self.point = theta.copy()
-        self.point[free] = self._solve(theta[None], target.unweighted).point[0]
+        self.point[free] = self._solve(theta[None], target.unweighted).solution.point[0]
 
     def solve(self, theta: NDArray, batch: Batch, rng: np.random.Generator | None) -> StageDraws:
         """The coefficients of each draw."""
-        solution = Solution.unsolved(theta[:, self.free])
         size = max(8, MAX_ENTRIES // self._modifiers.size)
-        for draws in np.split(np.arange(batch.size), range(size, batch.size, size)):
-            solution.update(draws, self._solve(theta[draws], batch.take(draws)))
-        return StageDraws(solution, {})
+        tiles = [slice(first, first + size) for first in range(0, batch.size, size)]
+        return StageDraws.joined([self._solve(theta[draws], batch.take(draws)) for draws in tiles])
 
     def linearise(self) -> Linearisation:
         frame = first_frame(self.target, self.point)
-        return linearise(self.target, self.point, frame)
+        found = linearise(self.target, self.point, frame)
 
-    def _solve(self, theta: NDArray, batch: Batch) -> Solution:
-        scores = scipy.special.expit(theta[:, self._score_places] @ self._score_design.T)
-        columns, mixtures, shifts, dropped = self._orthonormal_products(scores)
+        # With a huge φ the gradient itself is far from linear in the score's coefficients, even
+        # over a step of the differences. The minimum is not, so the gradient follows from that.
+        def gradient(theta: NDArray) -> NDArray:
+            weights = np.repeat(self.target.unweighted.rows, len(theta), axis=0)
+            moved = self._solve(theta, Batch.of_rows(weights)).solution.point
+            return -frame.coordinates(moved) @ found.hessian
+
+        return found._replace(gradient=gradient)
+
+    def _solve(self, theta: NDArray, batch: Batch) -> StageDraws:
+        scores = self._score.predict(theta[:, self._score_places])
         weights, weighted, squares = self._moments(batch)
+        aliased = np.zeros((batch.size, len(self._modifiers)), bool)
+        stats = {}
+        if self._score.is_adaptive:
+            aliased, stats["score_separates"] = self._judge(scores, weights)
+        columns, mixtures, shifts, dropped = self._orthonormal_products(scores, aliased)
+        stats["score_dropped"] = dropped.any(axis=1)
         fixed = self._fixed.matrix
         width = self._fixed.width
         everything = slice(None)
@@ -102,9 +140,43 @@ class WeakScoreStage(Stage):
         loss = squares - (right * found).sum(axis=(1, 2))
         # In posterior sds, as the other solvers give it.
         slope = norm((gram @ found - right)[..., 0]) / np.sqrt(squares / len(scores[0]) + 1e-300)
-        return Solution(point, solved, loss, np.ones(batch.size, int), slope)
+        box = self.target.box
+        for at in np.flatnonzero(solved & ((point < box.lower) | (point > box.upper)).any(axis=1)):
+            point[at], rise = self._within_bounds(point[at], scores[at], weights[at], dropped[at])
+            loss[at] += rise
+        return StageDraws(Solution(point, solved, loss, np.ones(batch.size, int), slope), stats)
 
-    def _orthonormal_products(self, scores: NDArray) -> tuple[NDArray, ...]:
+    def _judge(self, scores: NDArray, weights: NDArray) -> tuple[NDArray, NDArray]:
+        """Which products are aliased in each draw, and whether its score separates the arms.
+
+        A learner's score is exact only to its solver's tolerance, and not to rounding.
+        """
+        shares = []
+        for own, weight in zip(scores, weights / len(self._outcome), strict=True):
+            products = score_products(own, self._modifiers.T)
+            matrix = np.column_stack([self._confounders, products, self._treatment])
+            shares.append(unexplained(matrix, weight)[self._n_confounders :])
+        return np.array(shares)[:, :-1] == 0, np.array(shares)[:, -1] < SEPARATING
+
+    def _within_bounds(
+        self, point: NDArray, scores: NDArray, weights: NDArray, dropped: NDArray
+    ) -> tuple[NDArray, float]:
+        """One draw's minimum within the priors' supports, and how much higher its loss is."""
+        from scipy.optimize import lsq_linear
+
+        products = scores[:, None] * self._modifiers.T * ~dropped
+        design = np.hstack([self._confounders, products, self._effects])[:, self._layout]
+        design *= np.sqrt(weights)[:, None]
+        lengths = norm(design.T)
+        used = lengths > 0
+        box = self.target.box
+        bounds = (box.lower[used] * lengths[used], box.upper[used] * lengths[used])
+        found = lsq_linear(design[:, used] / lengths[used], design @ point, bounds, "bvls")
+        bounded = np.zeros(len(point))
+        bounded[used] = found.x / lengths[used]
+        return bounded.clip(box.lower, box.upper), 2 * found.cost
+
+    def _orthonormal_products(self, scores: NDArray, aliased: NDArray) -> tuple[NDArray, ...]:
         """Gram–Schmidt on the score's products, after the confounders.
 
         Returns
@@ -121,7 +193,7 @@ class WeakScoreStage(Stage):
         flat -= shifts @ basis
         shifts = shifts.reshape(size, width, -1)
         mixtures = np.tile(np.eye(width), (size, 1, 1))
-        dropped = np.zeros((size, width), bool)
+        dropped = aliased.copy()
         for at in range(width):
             # A second pass recovers the digits that the first one loses.
             for _ in range(2 if at else 0):
@@ -130,7 +202,7 @@ class WeakScoreStage(Stage):
                     item[:, at] -= (overlaps @ item[:, :at])[:, 0]
             left = norm(columns[:, at])
             summed = (np.abs(mixtures[:, at]) * lengths).sum(axis=1)
-            dropped[:, at] = left * MAX_CANCELLATION <= summed
+            dropped[:, at] |= left * MAX_CANCELLATION <= summed
             for item in (columns, mixtures, shifts):
                 item[:, at] /= np.where(dropped[:, at], np.inf, left)[:, None]
         return columns, mixtures, shifts, dropped

@@ -112,7 +112,7 @@ def ps_regression(
     )
     score = fit_score(study, propensity)
     model = OutcomeModel(study, score.fitted)
-    warn_of_overlap(score)
+    warn_of_overlap(study, score.fitted)
     models = f"score: {score.description}; outcome: {model.description}"
     attrs = {"account": results.announce(study, "Propensity-score regression", models)}
     if method == "dp":

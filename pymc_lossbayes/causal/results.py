@@ -80,7 +80,7 @@ def draw(var_names: list[str], options: Mapping[str, Any], **own: Any) -> dict[s
     return groups_of(sample_dp(**{**options, **own, "var_names": var_names}))
 
 
-def shown(options: Mapping[str, Any], others: list[str]) -> list[str]:
+def shown(options: Mapping[str, Any], others: Collection[str]) -> list[str]:
     """The variables that the user asks for, or else the effects and some others."""
     chosen = options.get("var_names")
     return [*EFFECTS, *others] if chosen is None else as_list(chosen)

@@ -4,11 +4,8 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 import xarray as xr
-from pytensor.tensor import TensorVariable
 
 from pymc_lossbayes._checks import listing
 from pymc_lossbayes._messages import log, warn
@@ -20,10 +17,9 @@ from pymc_lossbayes.causal.coefficients import (
     read_priors,
     without_prior,
 )
-from pymc_lossbayes.causal.nuisance.learners import SEPARATING
-from pymc_lossbayes.causal.nuisance.model import Score
+from pymc_lossbayes.causal.nuisance.model import Nuisance
 from pymc_lossbayes.causal.outcome import OutcomeModel
-from pymc_lossbayes.causal.outcome_stage import WeakScoreStage
+from pymc_lossbayes.causal.outcome_stage import SEPARATING, outcome_stage
 from pymc_lossbayes.causal.tables.designs import Regressors
 from pymc_lossbayes.causal.tables.study import Study
 from pymc_lossbayes.problem.problem import CustomStage
@@ -31,7 +27,7 @@ from pymc_lossbayes.problem.problem import CustomStage
 
 def sample_two_stages(
     study: Study,
-    score: Score,
+    score: Nuisance,
     model: OutcomeModel,
     options: Mapping[str, Any],
     *,
@@ -40,25 +36,15 @@ def sample_two_stages(
 ) -> dict[str, xr.Dataset]:
     """The groups of the result."""
     with results.new_model(study):
-        term = score.add_term((model.designs["beta"].matrix, model.products.matrix))
-        designs = model.designs if term.dropped is None else model.designs | {"phi": model.products}
+        term = score.add_term()
+        # What is aliased at an adaptive score's fit need not be so in its draws.
+        designs = model.designs | ({"phi": model.products} if score.is_adaptive else {})
         coefficients = _coefficients(designs, priors, options.get("base_at"))
-        slope = coefficients.times("phi")
-        penalties = term.penalties
-        flags = []
-        if term.dropped is not None:
-            slope, penalty = _switched(coefficients, term.dropped)
-            penalties = [*penalties, penalty.name]
-            flags = ["score_dropped", "score_separates"]
-        model.add_term(coefficients, term.scores * slope, None)
+        model.add_term(coefficients, term.means[0] * coefficients.times("phi"), None)
         stage: str | CustomStage = "outcome"
-        if term.weak_design is not None and designs["phi"].labels and not coefficients.is_bounded:
-            build = partial(WeakScoreStage, study, model, term.weak_design, coefficients.layout)
+        if score.is_weak and designs["phi"].labels:
+            build = partial(outcome_stage, study, score, designs, coefficients.layout)
             stage = CustomStage("outcome", build)
-            # The jackknife moves every coefficient, and so leaves no 0 to count.
-            if not options.get("correction"):
-                held = pt.eq(coefficients.vectors["phi"], 0)
-                flags = [pm.Deterministic("score_dropped", pt.cast(held, "float64")).name]
 
         base = None
         attrs = {}
@@ -69,18 +55,20 @@ def sample_two_stages(
             base = {"outcome": pm.Normal.dist(mean, attrs["sigma"])}
         shown = results.shown(options, [*coefficients.vectors, *term.reported])
         groups = results.draw(
-            shown + flags,
+            shown,
             options,
             base=base,
-            stages=[term.stage, stage],
-            penalties=penalties,
+            stages=[*term.stages, stage],
+            penalties=term.penalties,
             initvals=term.initvals,
             **study.groups,
         )
-    groups["posterior"] = groups["posterior"].assign_attrs(attrs)
-    if "score_dropped" in flags:
-        groups = _report_dropped(groups)
-    return _report_separation(groups) if "score_separates" in flags else groups
+    stats = groups["sample_stats"]
+    if "score_dropped" in stats:
+        attrs["score_dropped"] = _count_dropped(stats["score_dropped"] & stats["converged"])
+    if "score_separates" in stats:
+        _warn_of_separation(stats["score_separates"] & stats["converged"])
+    return groups | {"posterior": groups["posterior"].assign_attrs(attrs)}
 
 
 def _coefficients(
@@ -97,21 +85,7 @@ def _coefficients(
     return Coefficients.plain(designs, given)
 
 
-def _switched(coefficients: Coefficients, dropped: TensorVariable) -> tuple[Any, TensorVariable]:
-    """Mφ without its aliased products, and a penalty that holds their coefficients at 0."""
-    phi = coefficients.vectors["phi"]
-    columns = coefficients.designs["phi"].matrix
-    slope = sum((1 - dropped[at]) * (column * phi[at]) for at, column in enumerate(columns.T))
-    sizes = np.square(columns).sum(axis=0)
-    return slope, pm.Potential("held_at_zero", -(dropped * sizes * phi**2).sum())
-
-
-def _report_dropped(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
-    """Count the draws without the score, and move their flag to the statistics."""
-    posterior = groups["posterior"]
-    stats = groups["sample_stats"]
-    products = posterior["score_dropped"].dims[-1:]
-    dropped = (posterior["score_dropped"] == 1).any(products) & stats["converged"]
+def _count_dropped(dropped: xr.DataArray) -> int:
     if count := int(dropped.sum()):
         log.info(
             "In %s of %s draws the score was constant or aliased, and was dropped from the "
@@ -119,17 +93,10 @@ def _report_dropped(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
             f"{count:,}",
             f"{dropped.size:,}",
         )
-    return groups | {
-        "posterior": posterior.drop_dims(products).assign_attrs(score_dropped=count),
-        "sample_stats": stats.assign(score_dropped=dropped),
-    }
+    return count
 
 
-def _report_separation(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
-    """Count the draws whose score separates the arms, and move their flag to the statistics."""
-    posterior = groups["posterior"]
-    stats = groups["sample_stats"]
-    separates = (posterior["score_separates"] == 1) & stats["converged"]
+def _warn_of_separation(separates: xr.DataArray) -> None:
     if separates.any():
         warn(
             f"Poor overlap in {int(separates.sum()):,} of {separates.size:,} draws: the score and "
@@ -138,7 +105,3 @@ def _report_separation(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
             "sample_stats['score_separates'] marks them: report the median and quantiles. Or give "
             "the score fewer terms."
         )
-    return groups | {
-        "posterior": posterior.drop_vars("score_separates"),
-        "sample_stats": stats.assign(score_separates=separates),
-    }

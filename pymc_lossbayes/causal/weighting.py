@@ -1,19 +1,16 @@
 """Effects by inverse probability weighting."""
 
 from collections.abc import Sequence
-from numbers import Real
 from typing import Any
 
-import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
 from pymc_lossbayes._compat import InferenceData
 from pymc_lossbayes.causal import results
-from pymc_lossbayes.causal.nuisance.model import ScoreTerm
-from pymc_lossbayes.causal.nuisance.propensity import fit_score, warn_of_overlap
+from pymc_lossbayes.causal.nuisance.model import Fixed
+from pymc_lossbayes.causal.nuisance.propensity import check_weights, fit_score, read_clip
 from pymc_lossbayes.causal.tables.study import Study, read_study
 from pymc_lossbayes.terms.loss_likelihood import LossLikelihood
 
@@ -64,7 +61,7 @@ def ipw(
     results.check_options("ipw", options, results.DP_OPTIONS)
     if plug_in not in (True, False):
         raise ValueError(f"plug_in must be True or False; got {plug_in!r}.")
-    bounds = _bounds(clip)
+    bounds = read_clip(clip)
     study = read_study(
         data,
         outcome,
@@ -77,24 +74,23 @@ def ipw(
         strata=strata,
     )
     score = fit_score(study, propensity)
-    fitted = score.fitted
-    attrs = dict[str, Any](method="ipw", plug_in=int(plug_in))
-    models = f"score: {score.description}, fitted {'once' if plug_in else 'in every draw'}"
-    if bounds:
-        fitted = fitted.clip(*bounds)
-        attrs |= {"clip": np.array(bounds), "clipped": int((fitted != score.fitted).sum())}
-        models += f"; {attrs['clipped']:,} scores clipped to [{bounds[0]:g}, {bounds[1]:g}]"
-    _refuse_infinite_weights(study.treatment, fitted)
-    warn_of_overlap(score, "" if bounds else " clip= bounds the weights, at the cost of some bias.")
+    if plug_in:
+        score = Fixed(score.description, score.fitted, [score.fitted])
+    clipping, attrs = check_weights(study, score.fitted, bounds)
+    models = (
+        f"score: {score.description}, fitted {'once' if plug_in else 'in every draw'}{clipping}"
+    )
+    attrs |= {"method": "ipw", "plug_in": int(plug_in)}
     attrs["account"] = results.announce(study, "Inverse probability weighting", models)
 
     with results.new_model(study):
-        term = ScoreTerm(pt.constant(fitted), None, [], {}, []) if plug_in else score.add_term()
-        _add_outcome(study, pt.clip(term.scores, *bounds) if bounds else term.scores)
+        term = score.add_term()
+        (scores,) = term.means
+        _add_outcome(study, pt.clip(scores, *bounds) if bounds else scores)
         groups = results.draw(
             results.shown(options, term.reported),
             options,
-            stages=None if plug_in else [term.stage, "outcome"],
+            stages=None if plug_in else [*term.stages, "outcome"],
             penalties=term.penalties,
             initvals=term.initvals,
             **study.groups,
@@ -116,25 +112,3 @@ def _add_outcome(study: Study, scores: TensorVariable) -> None:
 
     LossLikelihood("outcome", loss, observed=study.outcome, dims="row")
     pm.Deterministic("percent_change", 100 * ate / untreated)
-
-
-def _bounds(clip: Any) -> tuple[float, float] | None:
-    if clip is None:
-        return None
-    pair = (clip, 1 - float(clip)) if isinstance(clip, Real) else tuple(np.ravel(clip))
-    is_pair = len(pair) == 2 and all(isinstance(x, Real) for x in pair)
-    if not (is_pair and 0 < pair[0] < pair[1] < 1):
-        raise ValueError(
-            "clip must be a number between 0 and 0.5, or bounds such as (0.01, 0.99); "
-            f"got {clip!r}."
-        )
-    return float(pair[0]), float(pair[1])
-
-
-def _refuse_infinite_weights(treatment: NDArray, scores: NDArray) -> None:
-    if impossible := (scores == 1 - treatment).sum():
-        raise ValueError(
-            f"There is no overlap in {impossible:,} of {len(scores):,} rows: the score gives their "
-            "own arm a probability of 0, so their weights are infinite. Pass clip=, or use a "
-            "smoother model of the score."
-        )

@@ -5,9 +5,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import cloudpickle
 import numpy as np
+import pymc as pm
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
+from scipy.optimize import nnls
 from scipy.special import expit
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.dummy import DummyClassifier
@@ -70,6 +72,26 @@ def test_a_constant_lasso_score_is_dropped_and_counted(regress, data, modifiers)
         design = np.column_stack([data.d.to_numpy()[:, None] * m, products, m[:, 0], data.x3])
         expected = sm.WLS(data.y.to_numpy(), design, weights).fit().params[: m.shape[1]]
         assert_allclose(psi[at], expected, atol=1e-6)
+
+
+def test_a_priors_support_bounds_the_coefficients_beside_a_lasso(regress, data):
+    data = data.assign(y=data.y - data.y.mean() - 0.2)
+    priors = dict.fromkeys(["beta", "phi", "psi"], pm.HalfNormal.dist())
+    options = {"alpha": 2, "base_at": "prior", "priors": priors, "save_weights": True}
+    names = ["beta", "phi", "psi", "gamma"]
+    idata = regress(data, "y ~ x3", "d ~ x1 + x4", propensity="lasso", var_names=names, **options)
+    dropped = idata.sample_stats["score_dropped"].to_numpy()[0]
+    assert 0 < dropped.sum() < 8
+    for at in range(8):
+        beta, phi, psi, gamma = (idata.posterior[name].to_numpy()[0, at] for name in names)
+        saved = {name: x.to_numpy()[0, at] for name, x in idata.dp_draws.data_vars.items()}
+        rows = data.iloc[np.r_[np.arange(200), saved["atom_rows"]]]
+        scores = expit(gamma[0] + rows[["x1", "x4"]] @ gamma[1:]) * (not dropped[at])
+        design = np.column_stack([np.ones(len(rows)), rows.x3, scores, rows.d])
+        root = np.sqrt(np.r_[saved["weights"], saved["atom_weights"]])
+        expected = nnls(root[:, None] * design, root * np.r_[data.y, saved["atoms_outcome"]])[0]
+        assert expected[0] == 0
+        assert_allclose(np.r_[beta, phi, psi], expected, atol=1e-8)
 
 
 @pytest.mark.filterwarnings("ignore:Poor overlap")

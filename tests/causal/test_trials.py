@@ -4,9 +4,12 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import pymc_lossbayes as lb
+from pymc_lossbayes.causal.outcome_stage import WeakScoreStage
+from pymc_lossbayes.problem.fitted import FittedProblem
 
 QUIET = {"chains": 1, "cores": 1, "random_seed": 1, "progressbar": False, "save_weights": True}
 
@@ -129,3 +132,32 @@ def test_base_atoms_with_a_prior_on_one_coefficient():
     for ate, (gamma, weights, extra, rows, y) in zip(draws(idata, "ate"), saved, strict=True):
         both = frame.iloc[np.r_[np.arange(200), rows]].assign(y=np.r_[frame.y, y])
         assert ate == pytest.approx(exact_effect(both, gamma, np.r_[weights, extra]), abs=1e-5)
+
+
+@pytest.mark.parametrize(("seed", "n", "k"), [(0, 200, 1), (3, 200, 1), (4, 50, 8)])
+def test_the_stages_linearisation_gives_each_rows_influence(seed, n, k, monkeypatch):
+    """Under seed 0, phi is near a million."""
+    problems = []
+    monkeypatch.setattr(FittedProblem, "solve", recording(FittedProblem.solve, problems))
+    frame = trial(seed, n, k)
+    terms = " + ".join(frame.filter(like="x"))
+    lb.causal.ps_regression(frame, f"y ~ {terms}", f"d ~ {terms}", draws=1, **QUIET)
+    (fitted,) = problems
+    assert isinstance(fitted.stages[-1], WeakScoreStage)
+    influence = fitted.influence[:, fitted.parameters.labels().index("psi[d]")]
+
+    def effect(weights):
+        design = sm.add_constant(frame.filter(like="x"))
+        score = sm.GLM(frame.d, design, sm.families.Binomial(), var_weights=weights).fit(tol=1e-14)
+        return exact_effect(frame, score.params.to_numpy(), weights)
+
+    slopes = [(effect(1 + step) - effect(1 - step)) / 0.02 for step in 0.01 * np.eye(n)[:4]]
+    assert_allclose(influence[:4], slopes, atol=0.01 * influence.std())
+
+
+def recording(method, owners):
+    def call(owner, *arguments):
+        owners.append(owner)
+        return method(owner, *arguments)
+
+    return call

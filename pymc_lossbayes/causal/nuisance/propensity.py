@@ -1,36 +1,56 @@
 """Choose the model of the score, fit it, and check the overlap."""
 
+from collections.abc import Callable
+from numbers import Real
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from pymc_lossbayes._messages import warn
-from pymc_lossbayes.causal.nuisance.learners import Classifier, Lasso, LearnedScore
-from pymc_lossbayes.causal.nuisance.logistic import LogisticScore
-from pymc_lossbayes.causal.nuisance.model import Score
+from pymc_lossbayes.causal.nuisance.estimators import is_estimator
+from pymc_lossbayes.causal.nuisance.families import BINOMIAL
+from pymc_lossbayes.causal.nuisance.glm import Glm
+from pymc_lossbayes.causal.nuisance.learners import Classifier, Lasso, Learned
+from pymc_lossbayes.causal.nuisance.model import Nuisance, Response
+from pymc_lossbayes.causal.tables.designs import effective_size, independent, without_aliased
 from pymc_lossbayes.causal.tables.study import Study
 
 #: A score is extreme within this distance of 0 or 1.
 EXTREME = 0.01
 
 
-def fit_score(study: Study, propensity: Any) -> Score:
-    """The unweighted fit of the model that ``propensity`` names."""
+def fit_score(
+    study: Study, propensity: Any, cross_fit: Callable[[Response, Any], Nuisance] | None = None
+) -> Nuisance:
+    """The model that ``propensity`` names. Without `cross_fit`, each draw refits a classifier."""
     name = propensity if isinstance(propensity, str) else None
-    is_classifier = all(hasattr(propensity, x) for x in ("fit", "predict_proba", "get_params"))
-    if name not in ("logistic", "lasso") and (not is_classifier or isinstance(propensity, type)):
+    if name not in ("logistic", "lasso") and not is_estimator(propensity, "predict_proba"):
         raise ValueError(
             "propensity must be 'logistic', 'lasso', or a scikit-learn classifier with "
             f"predict_proba, such as RandomForestClassifier(); got {propensity!r}."
         )
+    design = study.score_design
+    response = Response(
+        "treatment", study.treatment_name, study.treatment, BINOMIAL, design, study.weights
+    )
     if name == "logistic":
-        return LogisticScore(study)
+        design = without_aliased(design, "the treatment formula", study.weights)
+        if study.smooth.labels:
+            design = design.beside(study.smooth)
+            design = design.take(independent(design.matrix, study.weights))
+        return Glm(study, response._replace(design=design), smooth=study.smooth)
     if study.smooth.labels:
         raise ValueError(
             "smooth combines only with propensity='logistic'. For another model, write "
             "bs(x, df=5) in the treatment formula."
         )
     if name == "lasso":
-        return LearnedScore(study, Lasso(study))
-    score = LearnedScore(study, Classifier(study, propensity))
+        return Learned(study, Lasso(response))
+    if cross_fit:
+        score = cross_fit(response, propensity)
+    else:
+        score = Learned(study, Classifier(response, propensity))
     if score.fitted[study.treatment == 0].max() < score.fitted[study.treatment == 1].min():
         raise ValueError(
             f"There is no overlap: the classifier separates the arms of {study.treatment_name!r} "
@@ -40,12 +60,70 @@ def fit_score(study: Study, propensity: Any) -> Score:
     return score
 
 
-def warn_of_overlap(score: Score, cure: str = "") -> None:
+def warn_of_overlap(
+    study: Study, scores: NDArray, bounds: tuple[float, float] | None = None, cure: str = ""
+) -> None:
     """Count the scores at or near 0 and 1, if there are any."""
-    low, high = (score.fitted < EXTREME).sum(), (score.fitted > 1 - EXTREME).sum()
-    if low or high:
-        warn(
-            f"Poor overlap: of {len(score.fitted):,} propensity scores, {low:,} are below "
-            f"{EXTREME} and {high:,} above {1 - EXTREME}. Such rows have hardly any match in the "
-            f"other arm. See lb.causal.plot_overlap.{cure}"
+    counted = study.weights > 0
+    scores = scores[counted]
+    low = (scores < EXTREME).sum()
+    high = (scores > 1 - EXTREME).sum()
+    if not (low or high):
+        return
+    treated = study.treatment[counted] == 1
+    clipped = scores.clip(*bounds or (0, 1))
+    # A score of 0 for a row's own arm leaves that row alone in it.
+    weights = study.weights[counted] / np.where(treated, clipped, 1 - clipped).clip(min=1e-100)
+    first, second = (
+        f"{effective_size(weights[x]):,.0f} of {x.sum():,}" for x in (treated, ~treated)
+    )
+    warn(
+        f"Poor overlap: of {len(scores):,} propensity scores, {low:,} are below {EXTREME} and "
+        f"{high:,} above {1 - EXTREME}. Such rows have hardly any match in the other arm. After "
+        f"weighting, the effective sample sizes are {first} treated rows and {second} untreated. "
+        f"See lb.causal.plot_overlap.{cure}"
+    )
+
+
+def read_clip(clip: Any) -> tuple[float, float] | None:
+    """The bounds that the option ``clip`` puts on the scores."""
+    if clip is None:
+        return None
+    pair = (clip, 1 - float(clip)) if isinstance(clip, Real) else tuple(np.ravel(clip))
+    is_pair = len(pair) == 2 and all(isinstance(x, Real) for x in pair)
+    if not (is_pair and 0 < pair[0] < pair[1] < 1):
+        raise ValueError(
+            "clip must be a number between 0 and 0.5, or bounds such as (0.01, 0.99); "
+            f"got {clip!r}."
+        )
+    return float(pair[0]), float(pair[1])
+
+
+def check_weights(
+    study: Study, scores: NDArray, bounds: tuple[float, float] | None
+) -> tuple[str, dict[str, Any]]:
+    """Refuse infinite weights, and warn of large ones.
+
+    Returns
+    -------
+    account, attrs
+        What the log and the result say of the clipping.
+    """
+    if not bounds:
+        refuse_infinite_weights(study, scores)
+        warn_of_overlap(study, scores, cure=" clip= bounds the weights, at the cost of some bias.")
+        return "", {}
+    warn_of_overlap(study, scores, bounds)
+    clipped = int((scores.clip(*bounds) != scores).sum())
+    account = f"; {clipped:,} scores clipped to [{bounds[0]:g}, {bounds[1]:g}]"
+    return account, {"clip": np.array(bounds), "clipped": clipped}
+
+
+def refuse_infinite_weights(study: Study, scores: NDArray) -> None:
+    """Refuse scores that rule out a row's own arm. They may have a column for each split."""
+    if impossible := np.atleast_2d(1 - study.treatment == scores.T).any(axis=0).sum():
+        raise ValueError(
+            f"There is no overlap in {impossible:,} of {len(scores):,} rows: the score gives their "
+            "own arm a probability of 0, so their weights are infinite. Pass clip=, or use a "
+            "smoother model of the score."
         )

@@ -1,55 +1,18 @@
 """Penalised cubic splines for the score, with their smoothness chosen by REML."""
 
-from typing import NamedTuple
-
 import numpy as np
-import scipy
 from numpy.typing import NDArray
 
+from pymc_lossbayes.causal.nuisance.fit import fit_glm
+from pymc_lossbayes.causal.nuisance.model import Response
 from pymc_lossbayes.causal.tables.designs import Regressors
-
-
-class LogisticFit(NamedTuple):
-    """A minimum of the logistic loss plus a ridge."""
-
-    coefficients: NDArray
-    loss: float
-    logits: NDArray
-    hessian: NDArray
-    converged: bool
-
-
-def fit_logistic(design: NDArray, labels: NDArray, penalty: NDArray, start: NDArray) -> LogisticFit:
-    """Newton's method, with ``penalty · coefficients² / 2`` added to the summed loss.
-
-    The unpenalised columns should be orthogonal. Under separation, some logits end beyond ±30.
-    """
-
-    def loss(at: NDArray) -> float:
-        return np.logaddexp(0, (1 - 2 * labels) * (design @ at)).sum() + penalty @ at**2 / 2
-
-    point = start
-    value = loss(start)
-    for _ in range(200):
-        scores = scipy.special.expit(logits := design @ point)
-        gradient = (scores - labels) @ design + penalty * point
-        hessian = design.T * (scores * (1 - scores)) @ design + np.diag(penalty)
-        step = np.linalg.lstsq(hessian, gradient, rcond=1e-15)[0]
-        if step @ gradient < 1e-16:
-            return LogisticFit(point, value, logits, hessian, True)
-        while (reached := loss(point - step)) > value * (1 + 1e-12):
-            step /= 2
-        point = point - step
-        value = reached
-    return LogisticFit(point, value, design @ point, hessian, False)
-
 
 KNOTS = 10
 #: The range of log λ, for bases whose columns have a mean square of 1 in all.
 _LOG_STRENGTHS = (-12.0, 20.0)
 
 
-def spline_design(smooth: Regressors, linear: NDArray, treatment: NDArray) -> Regressors:
+def spline_design(smooth: Regressors, linear: NDArray, response: Response) -> Regressors:
     """The curved parts of all splines, scaled so that their penalty is half the sum of squares.
 
     `linear` is an orthogonal basis of the unpenalised terms, with the splines' straight parts.
@@ -59,7 +22,7 @@ def spline_design(smooth: Regressors, linear: NDArray, treatment: NDArray) -> Re
     bases = [_curves(name, x) for name, x in zip(smooth.labels, smooth.matrix.T, strict=True)]
     curves = np.hstack(bases)
     sizes = [basis.shape[1] for basis in bases]
-    criterion = _Reml(np.hstack([linear, curves]), treatment, sizes)
+    criterion = _Reml(np.hstack([linear, curves]), response, sizes)
     start = np.zeros(len(bases))
     best = minimize(criterion, start, jac=True, bounds=[_LOG_STRENGTHS] * len(bases), tol=1e-11)
     labels = [
@@ -90,11 +53,11 @@ def _curves(name: str, values: NDArray) -> NDArray:
 
 
 class _Reml:
-    """The negative log marginal likelihood by Laplace's method, and its gradient by log λ."""
+    """A logistic model's negative log marginal likelihood by Laplace, and its slope by log λ."""
 
-    def __init__(self, design: NDArray, labels: NDArray, sizes: list[int]) -> None:
+    def __init__(self, design: NDArray, response: Response, sizes: list[int]) -> None:
         self._design = design
-        self._labels = labels
+        self._response = response
         self._start = np.zeros(design.shape[1])
         owner = np.repeat(np.arange(-1, len(sizes)), [design.shape[1] - sum(sizes), *sizes])
         #: (splines, columns): which columns each λ penalises.
@@ -103,14 +66,15 @@ class _Reml:
     def __call__(self, log_strengths: NDArray) -> tuple[float, NDArray]:
         design = self._design
         penalties = np.exp(log_strengths)[:, None] * self._blocks
-        fit = fit_logistic(design, self._labels, penalties.sum(axis=0), self._start)
+        fit = fit_glm(self._response, design, penalties.sum(axis=0), self._start)
         self._start = fit.coefficients
-        scores = scipy.special.expit(fit.logits)
+        scores = fit.means
         inverse = np.linalg.inv(fit.hessian)
         sizes = self._blocks.sum(axis=1)
         value = fit.loss + (np.linalg.slogdet(fit.hessian)[1] - sizes @ log_strengths) / 2
         # λ also moves the Hessian through the fit, by the loss's third derivative.
         moves = -design @ inverse @ (penalties * fit.coefficients).T
-        skew = scores * (1 - scores) * (1 - 2 * scores) * (design @ inverse * design).sum(axis=1)
+        third = self._response.weights * scores * (1 - scores) * (1 - 2 * scores)
+        skew = third * (design @ inverse * design).sum(axis=1)
         direct = penalties @ (fit.coefficients**2 + np.diag(inverse)) - sizes
         return value, (direct + skew @ moves) / 2

@@ -1,4 +1,4 @@
-"""Regressors matrices with their labels, and the columns that others determine."""
+"""Design matrices with their labels, and the columns that others determine."""
 
 from typing import NamedTuple
 
@@ -33,12 +33,11 @@ ROUNDING = 1e-13
 CONSTANT = 1e-7
 
 
-def unexplained(matrix: NDArray, weights: NDArray | None = None) -> NDArray:
+def unexplained(matrix: NDArray, weights: NDArray) -> NDArray:
     """The share of each column's variance that those before it leave, which is 0 if it is aliased.
 
-    The first column must be the intercept, and gets 1.
+    The first column must be the intercept, and gets 1. The weights must sum to 1.
     """
-    weights = np.full(len(matrix), 1 / len(matrix)) if weights is None else weights
     columns = (matrix - weights @ matrix).T * np.sqrt(weights)
     spreads = np.linalg.norm(columns, axis=1)
     floor = np.maximum(TOLERANCE * spreads, ROUNDING * np.sqrt(weights @ matrix**2))
@@ -57,9 +56,14 @@ def unexplained(matrix: NDArray, weights: NDArray | None = None) -> NDArray:
     return shares
 
 
-def independent(matrix: NDArray) -> NDArray:
+def independent(matrix: NDArray, weights: NDArray) -> NDArray:
     """Which columns are no combination of those before them. The first must be the intercept."""
-    return unexplained(matrix) > 0
+    return unexplained(matrix, weights / weights.sum()) > 0
+
+
+def effective_size(weights: NDArray) -> float:
+    """Kish's effective sample size."""
+    return float(weights.sum() ** 2 / (weights**2).sum())
 
 
 def score_products(scores: NDArray, modifiers: NDArray) -> NDArray:
@@ -67,7 +71,7 @@ def score_products(scores: NDArray, modifiers: NDArray) -> NDArray:
     return (scores[0] if np.ptp(scores) < CONSTANT else scores[:, None]) * modifiers
 
 
-def without_aliased(design: Regressors, where: str) -> Regressors:
+def without_aliased(design: Regressors, where: str, weights: NDArray) -> Regressors:
     """The design without its aliased columns, which a warning names."""
     n_rows, width = design.matrix.shape
     if width >= n_rows:
@@ -75,7 +79,7 @@ def without_aliased(design: Regressors, where: str) -> Regressors:
             f"{where} has {width:,} coefficients for {n_rows:,} rows. Use fewer terms, or leave "
             "the confounders to the score with propensity='lasso'."
         )
-    if not (kept := independent(design.matrix)).all():
+    if not (kept := independent(design.matrix, weights)).all():
         warn(
             f"Dropped {listing(map(repr, design.take(~kept).labels))} from {where}, as aliased: "
             "constant, or a combination of the terms before. The fit is the same without."

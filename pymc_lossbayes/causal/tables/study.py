@@ -32,6 +32,8 @@ class Study(NamedTuple):
     modifiers: Regressors
     #: The columns that get splines. They have no intercept.
     smooth: Regressors
+    #: The sampling weights, at a mean of 1.
+    weights: NDArray
     #: ``cluster`` and ``strata``, where given.
     groups: dict[str, Any]
     #: Where the rows are in the frame.
@@ -108,6 +110,7 @@ def read_study(
         score_design=score_design,
         modifiers=modifying,
         smooth=Regressors(smoothed.matrix[:, 1:], smoothed.labels[1:]),
+        weights=np.ones(len(positions)),
         groups=groups,
         positions=positions,
         n_dropped=table.n_rows - len(positions),

@@ -1,0 +1,118 @@
+"""scikit-learn's estimators, fitted to a response out of fold."""
+
+import importlib.util
+import inspect
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_lossbayes.causal.nuisance.folds import held_out
+from pymc_lossbayes.causal.nuisance.model import Response
+
+#: The option that takes the estimator of each response.
+OPTIONS = {"treatment": "propensity", "outcome": "regressor"}
+
+
+def is_estimator(given: Any, method: str) -> bool:
+    """Whether an object is an estimator, and not its class, with some method of prediction."""
+    has_methods = all(hasattr(given, name) for name in ("fit", method, "get_params"))
+    return has_methods and not isinstance(given, type)
+
+
+class Estimator:
+    """A user's estimator. A row's prediction comes from a fit that has not seen the row.
+
+    Parameters
+    ----------
+    weighted
+        Why it must take weights, if it must.
+    """
+
+    def __init__(self, response: Response, estimator: Any, *, weighted: str | None) -> None:
+        option = OPTIONS[response.role]
+        kind = type(estimator).__name__
+        if importlib.util.find_spec("sklearn") is None:
+            raise ImportError(
+                f"A {kind} as {option} needs scikit-learn, the package's extra [sklearn]: "
+                "pip install scikit-learn."
+            )
+        if len(response.design.labels) == 1:
+            raise ValueError(f"A {kind} needs terms on the right of the {response.role} formula.")
+        self.response = response
+        self._features = response.design.matrix[:, 1:]
+        self._estimator = estimator
+        self._is_classifier = hasattr(estimator, "predict_proba")
+        if frozen := _frozen(estimator):
+            raise TypeError(
+                f"{option} is refitted for each fold, but a {frozen} keeps its fit. "
+                "Pass the estimator that it wraps."
+            )
+        reason = f"{option} is {weighted}"
+        self._keyword = _weight_keyword(estimator, reason) if weighted else None
+        self.description = f"out-of-fold {kind} on {self._features.shape[1]} columns"
+
+    def fit(self, weights: NDArray, folds: NDArray, rng: np.random.Generator) -> NDArray:
+        """The mean of every row, from the rows that have weight. NaN if a fold leaves too few."""
+        from sklearn.base import clone
+
+        response = self.response
+        # A count is learned as a rate.
+        exposure = np.broadcast_to(np.exp(response.offset), len(weights))
+        targets = response.values.astype(int) if self._is_classifier else response.values / exposure
+        means = np.full(len(weights), np.nan)
+        unseeded = [
+            key
+            for key, value in self._estimator.get_params().items()
+            if key.split("__")[-1] == "random_state" and value is None
+        ]
+        for others, own in held_out(folds):
+            train = others & (weights > 0)
+            levels = np.unique(targets[train])
+            # An arm may lack events, but a score needs both arms.
+            if len(levels) == 1 and response.role == "outcome":
+                means[own] = levels[0]
+                continue
+            if len(levels) < 2:
+                break
+            seeds = {key: int(rng.integers(2**31)) for key in unseeded}
+            estimator = clone(self._estimator).set_params(**seeds)
+            # Weights of mean 1 leave the estimator's regularisation as the user set it.
+            given = {self._keyword: weights[train] / weights[train].mean()} if self._keyword else {}
+            estimator.fit(self._features[train], targets[train], **given)
+            if self._is_classifier:
+                means[own] = estimator.predict_proba(self._features[own])[:, 1]
+            else:
+                means[own] = np.ravel(estimator.predict(self._features[own]))
+        return means * exposure
+
+
+def _frozen(estimator: Any) -> str | None:
+    """The class of an estimator that ignores ``fit``, alone or at the end of a pipeline."""
+    from sklearn.base import clone
+
+    if clone(estimator) is estimator:
+        return type(estimator).__name__
+    return _frozen(estimator.steps[-1][1]) if hasattr(estimator, "steps") else None
+
+
+def _weight_keyword(estimator: Any, reason: str) -> str:
+    """The argument of ``fit`` that takes the weights. A pipeline hands them to its last step."""
+    from sklearn.utils.validation import has_fit_parameter
+
+    if hasattr(estimator, "steps"):
+        name, last = estimator.steps[-1]
+        return f"{name}__{_weight_keyword(last, reason)}"
+    if has_fit_parameter(estimator, "sample_weight"):
+        return "sample_weight"
+    # Searches and ensembles hand their keywords on.
+    if inspect.getfullargspec(inspect.unwrap(estimator.fit)).varkw:
+        if hasattr(estimator, "estimator"):
+            return _weight_keyword(estimator.estimator, reason)
+        members = [x for _, x in getattr(estimator, "estimators", []) if x != "drop"]
+        if {_weight_keyword(x, reason) for x in members} == {"sample_weight"}:
+            return "sample_weight"
+    raise TypeError(
+        f"{reason}, but {type(estimator).__name__}.fit takes no sample_weight. Choose an estimator "
+        "that does."
+    )

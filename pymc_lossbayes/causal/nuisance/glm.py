@@ -1,0 +1,101 @@
+"""Generalised linear models, with or without splines, which the sampler's own solvers refit."""
+
+import numpy as np
+import pymc as pm
+from numpy.typing import NDArray
+
+from pymc_lossbayes._checks import listing
+from pymc_lossbayes.causal.nuisance.fit import GlmFit, fit_glm
+from pymc_lossbayes.causal.nuisance.model import Nuisance, Refit, Response
+from pymc_lossbayes.causal.nuisance.separation import refuse_separation
+from pymc_lossbayes.causal.nuisance.splines import spline_design
+from pymc_lossbayes.causal.tables.designs import Regressors
+from pymc_lossbayes.causal.tables.study import Study
+from pymc_lossbayes.terms.loss_likelihood import LossLikelihood
+
+#: A mean this near to an end of its range may be on its way there.
+SUSPECT = np.exp(-20)
+#: Below this likelihood-ratio statistic, a constant mean is within the draws' reach: about 6 sds.
+WEAK = 40
+#: The variable and the dimension of each response's coefficients.
+NAMES = {"treatment": ("gamma", "score_term"), "outcome": ("beta", "outcome_term")}
+
+
+class Glm(Nuisance):
+    """A response's regression on a design without aliased columns.
+
+    Parameters
+    ----------
+    smooth
+        Columns that also get a penalised curve. The design holds their straight parts.
+    cases
+        The designs at which it predicts, if not its own.
+    """
+
+    def __init__(
+        self,
+        study: Study,
+        response: Response,
+        *,
+        smooth: Regressors | None = None,
+        cases: list[NDArray] | None = None,
+    ) -> None:
+        self._response = response
+        self._matrix = response.design.matrix
+        self._cases = cases or [self._matrix]
+        self._splines = None
+        name = NAMES[response.role][0]
+        self.description = f"{response.family.name} on {len(response.design.labels)} coefficients"
+        basis, root = np.linalg.qr(self._matrix)
+        basis, root = basis * np.sqrt(len(basis)), root / np.sqrt(len(basis))
+        fit = self._fit(study, basis, np.zeros(len(root)))
+        self._start = {}
+        if smooth is not None and smooth.labels:
+            self._splines = spline_design(smooth, basis, response)
+            self._matrix = np.hstack([self._matrix, self._splines.matrix])
+            penalty = np.repeat([0.0, 1.0], [len(root), len(self._splines.labels)])
+            fit = self._fit(study, np.hstack([basis, self._splines.matrix]), penalty)
+            self._start["spline"] = fit.coefficients[len(root) :]
+            self.description += f" and splines of {listing(smooth.labels)}"
+        self._start[name] = np.linalg.solve(root, fit.coefficients[: len(root)])
+        self.fitted = fit.means
+        constant = fit_glm(response, basis[:, :1], np.zeros(1), np.zeros(1))
+        # Unequal weights spread the draws as fewer rows would.
+        self.is_weak = 2 * (constant.loss - fit.loss) < WEAK * np.mean(response.weights**2)
+
+    def add_term(self) -> Refit:
+        """Add the response's term. What is aliased at the fit is so in all draws."""
+        model = pm.modelcontext(None)
+        response = self._response
+        name, dim = NAMES[response.role]
+        model.add_coord(dim, response.design.labels)
+        coefficients = pm.Flat(name, dims=dim)
+        shared = [response.offset] if np.any(response.offset) else []
+        penalties = []
+        if self._splines:
+            model.add_coord("spline_term", self._splines.labels)
+            spline = pm.Flat("spline", dims="spline_term")
+            shared.append(self._splines.matrix @ spline)
+            penalties.append(pm.Potential("roughness", -0.5 * (spline**2).sum()).name)
+        own, *cases = (
+            sum(shared, x @ coefficients) for x in (response.design.matrix, *self._cases)
+        )
+        family = response.family
+        LossLikelihood(response.role, family.loss, own, observed=response.values, dims="row")
+        means = [family.inverse_link(x) for x in cases]
+        return Refit(means, [response.role], penalties, self._start, [name])
+
+    def predict(self, values: NDArray) -> NDArray:
+        return self._response.family.mean(values @ self._matrix.T + self._response.offset)
+
+    def _fit(self, study: Study, design: NDArray, penalty: NDArray) -> GlmFit:
+        response = self._response
+        fit = fit_glm(response, design, penalty, np.zeros(len(penalty)))
+        if not fit.converged or response.family.variance(fit.means).min() < SUSPECT:
+            refuse_separation(response, study)
+        if not fit.converged:
+            raise ValueError(
+                f"The model of {response.name!r} did not converge: its terms all but separate its "
+                "values. Use fewer, or keep the rows in which the arms overlap."
+            )
+        return fit
