@@ -7,7 +7,7 @@ from scipy import optimize, sparse
 
 import pymc_lossbayes as lb
 from pymc_lossbayes.model.reading import Reading
-from pymc_lossbayes.model.rows import plain_units
+from pymc_lossbayes.model.rows import Rows
 from pymc_lossbayes.problem.fitted import FittedProblem
 from pymc_lossbayes.problem.problem import Problem
 
@@ -119,4 +119,4 @@ def highs(design, target, above, below, bounds=None):
 
 def fitted(model):
     reading = Reading(model)
-    return FittedProblem(Problem(reading, plain_units(reading)))
+    return FittedProblem(Problem(reading, Rows().units(reading)))

@@ -21,6 +21,8 @@ class Batch(NamedTuple):
     atom_rows: NDArray
     #: For each replaced input, (draws, n_atoms, ...): its values.
     atom_values: Mapping[Any, NDArray]
+    #: (draws, size of θ): r, where each draw's objective gains the term −rᵀθ.
+    tilt: NDArray | None = None
 
     @classmethod
     def of_rows(cls, weights: NDArray) -> "Batch":
@@ -36,7 +38,14 @@ class Batch(NamedTuple):
     def take(self, draws: NDArray | slice) -> "Batch":
         """Some of the draws."""
         values = {key: value[draws] for key, value in self.atom_values.items()}
-        return Batch(self.rows[draws], self.atoms[draws], self.atom_rows[draws], values)
+        tilt = None if self.tilt is None else self.tilt[draws]
+        return Batch(self.rows[draws], self.atoms[draws], self.atom_rows[draws], values, tilt)
+
+    def within(self, span: slice) -> "Batch":
+        """The distributions of one sample, given that a row is from it."""
+        if span == slice(None):
+            return self
+        return Batch.of_rows(self.rows[:, span] / self.rows[:, span].sum(axis=1, keepdims=True))
 
     def of_entries(self, n_rows: int | None, size: int) -> list[NDArray]:
         """The weight of each of a summand's entries: on the rows, then on any atoms.

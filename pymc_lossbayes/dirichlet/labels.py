@@ -2,6 +2,7 @@
 
 import unicodedata
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,39 @@ def encode(name: str, labels: Any, n_rows: int) -> tuple[np.ndarray, list[Any]]:
         )
     _warn_of_spellings(name, spellings)
     return codes, levels.tolist()
+
+
+def rank_times(time: Any, n_rows: int) -> np.ndarray:
+    """The rank of each row's time: a number, a date, a period, or the text of one."""
+    codes, levels = encode("time", time, n_rows)
+    dtype = getattr(time, "dtype", None)
+    if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered:
+        keys: Any = pd.Series(time).cat.codes.groupby(codes).first().to_numpy()
+    elif any(isinstance(level, str | bytes) for level in levels):
+        keys = _parsed_times(levels)
+    else:
+        keys = np.fromiter(levels, object)
+    try:
+        return np.unique(keys, return_inverse=True)[1][codes]
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"`time` holds values that have no order, among {listing(map(repr, levels), 4)}. Give "
+            "it one type: numbers, dates or periods."
+        ) from None
+
+
+def _parsed_times(levels: list[Any]) -> np.ndarray:
+    """Only text that reads in one way. In alphabetical order, "10" would come before "9"."""
+    with suppress(ValueError, TypeError):
+        if np.isfinite(numbers := np.array(levels, float)).all():
+            return numbers
+    with suppress(ValueError, TypeError):
+        if not (dates := pd.to_datetime(levels, format="ISO8601", utc=True)).hasnans:
+            return dates.tz_localize(None).to_numpy()
+    raise ValueError(
+        f"`time` holds text such as {listing(map(repr, levels), 3)}, whose order is unclear. "
+        "Convert it first, with pandas.to_datetime(..., format=...) or to an ordered Categorical."
+    )
 
 
 def cleaned(value: Any) -> Any:

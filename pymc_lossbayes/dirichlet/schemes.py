@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -54,7 +55,8 @@ class Scheme(ABC):
     max_truncation = 20_000_000
 
     def __init__(self, units: Units, alpha: float, truncation: int | None) -> None:
-        self.units = units
+        self._weighted = units
+        self.units = replace(units, sampling_weights=None)
         self.alpha = alpha
         self.concentration = alpha + units.total
         self._length = self._default_truncation() if truncation is None else truncation
@@ -78,7 +80,12 @@ class Scheme(ABC):
         rows, atoms = self._draw(rng, size)
         if self.alpha > 0 and atoms.shape[1] == 0:
             atoms = np.zeros((size, 1))  # Spares callers the case of a base measure with no atoms.
-        return Batch(rows, atoms, self.units.pick_rows(rng, atoms.shape), {})
+        if self._weighted.sampling_weights is not None:
+            rows *= self._weighted.sampling_weights
+            total = rows.sum(axis=1, keepdims=True) + atoms.sum(axis=1, keepdims=True)
+            rows /= total
+            atoms /= total
+        return Batch(rows, atoms, self._weighted.pick_rows(rng, atoms.shape), {})
 
     @abstractmethod
     def _default_truncation(self) -> int:
@@ -124,9 +131,9 @@ class Exact(Scheme):
         return 1 + breaks_needed(self.alpha, min(LEFTOVER * self.concentration / self.alpha, 0.01))
 
     def _draw(self, rng: np.random.Generator, size: int) -> tuple[np.ndarray, np.ndarray]:
-        rows = self.units.draw_masses(rng, size)
         if self.alpha == 0:
-            return self.units.spread(rows), np.empty((size, 0))
+            return self.units.draw(rng, size), np.empty((size, 0))
+        rows = self.units.draw_masses(rng, size)
         base = rng.standard_gamma(self.alpha, (size, 1))
         scale = 1 / (rows.sum(axis=1, keepdims=True) + base)
         atoms = break_sticks(rng, self.alpha, (size, self._length))
@@ -260,7 +267,7 @@ class PolyaUrn(Scheme):
         """How many of each draw's ``balls`` repeat each row: Dirichlet-multinomial counts."""
         units = self.units
         if not units.each_once:
-            return rng.multinomial(balls, units.spread(units.draw_masses(rng, len(balls))))
+            return rng.multinomial(balls, units.draw(rng, len(balls)))
         # All splits are then equally likely: put n − 1 bars among the balls, which is faster.
         places = balls + units.n_rows - 1
         bars = np.empty((len(balls), units.n_rows - 1), dtype=np.int64)
@@ -326,7 +333,8 @@ def make_scheme(name: str, units: Units, *, alpha: float, truncation: int | None
 
 
 def _check_combination(name: str, units: Units, alpha: float, truncation: int | None) -> None:
-    for option, codes in {"cluster": units.cluster, "strata": units.strata}.items():
+    labels = {"time" if units.n_blocks else "cluster": units.cluster, "strata": units.strata}
+    for option, codes in labels.items():
         if codes is not None and alpha > 0:
             raise ValueError(
                 f"`{option}` does not combine with `alpha` > 0: an atom from the base measure has "

@@ -1,31 +1,56 @@
-"""The independent units of the data: rows or clusters, their counts, and their strata."""
+"""How the rows were sampled. A unit is what gets a weight of its own: a row, a cluster or a block.
 
-from dataclasses import dataclass
+This one object draws weights, sums scores, leaves units out, and resamples.
+"""
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy
 
-from pymc_lossbayes._checks import rows_where
-from pymc_lossbayes.dirichlet.labels import encode
+from pymc_lossbayes._checks import finite_array, rows_where
+from pymc_lossbayes.dirichlet.labels import encode, rank_times
+
+#: The fewest blocks into which time is cut.
+MIN_BLOCKS = 6
 
 
 @dataclass(frozen=True, eq=False)
 class Units:
     """What gets a random weight of its own: a cluster if there are clusters, else a row.
 
+    All arrays have one entry for each row, and codes count from 0.
+
     Attributes
     ----------
-    frequencies : ndarray of shape (n_rows,)
+    frequencies : ndarray
         How many times each row was observed.
-    cluster, strata : ndarray of shape (n_rows,), or None
-        Each row's code, from 0.
+    cluster, strata : ndarray or None
+        Codes.
+    sampling_weights : ndarray or None
+        They multiply every weight, and have a mean of 1.
+    crossed : tuple of ndarray
+        The codes of further clusters, which cross the first.
+    time : ndarray or None
+        The rank of each row's time, until `in_blocks` makes clusters of it.
+    n_blocks : int
+        How many those are.
+    samples : dict of slice
+        If terms have rows of their own, they lie end to end, and these are each term's.
     """
 
     frequencies: np.ndarray
-    cluster: np.ndarray | None
-    strata: np.ndarray | None
+    cluster: np.ndarray | None = None
+    strata: np.ndarray | None = None
+    sampling_weights: np.ndarray | None = None
+    crossed: tuple[np.ndarray, ...] = ()
+    time: np.ndarray | None = None
+    n_blocks: int = 0
+    samples: Mapping[str, slice] = field(default_factory=dict)
 
     @property
     def n_rows(self) -> int:
@@ -39,8 +64,28 @@ class Units:
 
     @cached_property
     def mean_weights(self) -> np.ndarray:
-        """The weights of the unweighted fit, f/Σf."""
-        return self.frequencies / self.total
+        """The weights of the unweighted fit: f/Σf, times any sampling weights."""
+        return self.frequencies * self.row_scale / self.total
+
+    @property
+    def row_scale(self) -> Any:
+        """The sampling weights, or 1."""
+        return 1.0 if self.sampling_weights is None else self.sampling_weights
+
+    @property
+    def needs_mapping(self) -> bool:
+        """Whether the draws' own spread is wrong however many rows there are, until corrected."""
+        return bool(self.crossed or self.n_blocks or self.time is not None)
+
+    @cached_property
+    def n_strata(self) -> int:
+        """The number of strata that hold any unit."""
+        return int(np.count_nonzero(self.stratum_sizes))
+
+    @cached_property
+    def steps(self) -> np.ndarray:
+        """How much of each unit is left out at a time: one observation, or all that it has."""
+        return np.minimum(self.counts, 1)
 
     @cached_property
     def counts(self) -> np.ndarray:
@@ -66,6 +111,49 @@ class Units:
     def stratum_sizes(self) -> np.ndarray:
         """The number of units in each stratum, with a row counted as often as it was observed."""
         return np.bincount(self.unit_strata, self.counts)
+
+    def factors(self) -> list[tuple[int, "Units"]]:
+        """One-way units, whose variances add up with these signs to that of crossed clusters.
+
+        Each single factor comes before the intersections.
+        """
+        if self.cluster is None or not self.crossed:
+            return [(1, self)]
+        found = []
+        every = (self.cluster, *self.crossed)
+        for size in range(1, len(every) + 1):
+            for chosen in itertools.combinations(every, size):
+                cells = np.ravel_multi_index(chosen, [codes.max() + 1 for codes in chosen])
+                codes = np.unique(cells, return_inverse=True)[1]
+                found.append((-((-1) ** size), replace(self, cluster=codes, crossed=())))
+        return found
+
+    def in_blocks(self, scores: np.ndarray) -> "Units":
+        """With time cut into clusters, which are the longer the more the rows' scores persist."""
+        if self.time is None:
+            return self
+        by_time = replace(self, cluster=self.time).unit_scores(scores)
+        n_times = len(by_time)
+        rho = _persistence(by_time)
+        wanted = min(n_times * (1 - rho) / (5 * (1 + rho)), 0.4 * n_times ** (2 / 3))
+        n_blocks = min(max(int(wanted), MIN_BLOCKS), n_times)
+        blocks = self.time * n_blocks // n_times
+        cluster, *crossed = (x for x in (self.cluster, *self.crossed, blocks) if x is not None)
+        return replace(self, cluster=cluster, crossed=tuple(crossed), time=None, n_blocks=n_blocks)
+
+    def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
+        """The rows' weights in draws of the Bayesian bootstrap. Crossed clusters' multiply."""
+        weights = self.spread(self.draw_masses(rng, size))
+        for codes in self.crossed:
+            weights *= rng.standard_exponential((size, codes.max() + 1)).take(codes, axis=1)
+            weights /= weights.sum(axis=1, keepdims=True)
+        return weights
+
+    def without(self, chosen: np.ndarray, kept: np.ndarray) -> np.ndarray:
+        """The rows' weights with each chosen unit left out in turn, but for a kept share."""
+        masses = np.tile(self.counts, (len(chosen), 1))
+        masses[np.arange(len(chosen)), chosen] -= self.steps[chosen] * (1 - kept)
+        return self.spread(masses)
 
     def draw_masses(self, rng: np.random.Generator, size: int) -> np.ndarray:
         """Gamma variables, one for each unit: a Dirichlet draw before it is normalised."""
@@ -104,7 +192,13 @@ class Units:
             total = self.counts[members].sum()
             drawn = max(1, round(total) - (self.strata is not None))
             masses[:, members] = rng.multinomial(drawn, self.counts[members] / total, size)
-        return self.spread(masses)
+        weights = self.spread(masses)
+        for codes in self.crossed:
+            levels = codes.max() + 1
+            # A trace of each level keeps a resample from losing all of its rows.
+            weights *= rng.multinomial(levels, np.full(levels, 1 / levels), size)[:, codes] + 1e-12
+            weights /= weights.sum(axis=1, keepdims=True)
+        return weights
 
     def spread(self, masses: np.ndarray) -> np.ndarray:
         """Turn masses (draw, unit), which it may overwrite, into row weights that sum to 1."""
@@ -115,54 +209,120 @@ class Units:
         if self.cluster is not None:
             masses = masses.take(self.cluster, axis=1)
             masses *= self.frequencies
+        if self.sampling_weights is not None:
+            masses *= self.sampling_weights
         masses *= 1 / masses.sum(axis=1, keepdims=True)
         return masses
 
     def pick_rows(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
-        """Random rows, in proportion to their frequencies."""
-        if self.each_once or 0 in shape:
+        """Random rows, in proportion to their mean weights."""
+        if (self.each_once and self.sampling_weights is None) or 0 in shape:
             return rng.integers(self.n_rows, size=shape)
         return rng.choice(self.n_rows, size=shape, p=self.mean_weights)
 
-    def score_covariance(self, scores: np.ndarray) -> np.ndarray:
-        """The meat of the HC0 sandwich: the covariance of Σ fᵢ sᵢ.
+    def unit_scores(self, scores: np.ndarray) -> np.ndarray:
+        """(units, p): the score of each cluster, or of one observation of each row.
 
         Parameters
         ----------
         scores : ndarray of shape (n_rows, p)
-            The gradient of each row's loss, without its frequency weight. The scores are centred,
-            as the draws' weights have a fixed sum. With strata, the units' scores are centred in
-            each, and a stratum of m units gets the factor m/(m − 1).
+            The gradient of each row's loss, without any weight. The scores are centred, as the
+            draws' weights have a fixed sum. With strata, the units' scores are centred in each.
         """
-        frequencies = self.frequencies[:, None]
-        scores = np.where(frequencies > 0, scores, 0.0)
+        scores = np.where(self.mean_weights[:, None] > 0, scores, 0.0)
         scores -= self.mean_weights @ scores
+        scores *= np.reshape(self.row_scale, (-1, 1))
         if self.cluster is not None:
-            scores = _summing_matrix(self.cluster) @ (frequencies * scores)
-        counts = self.counts[:, None]
+            scores = _summing_matrix(self.cluster) @ (self.frequencies[:, None] * scores)
         if self.strata is not None:
-            m = self.stratum_sizes[self.unit_strata, None]
-            scores -= (self._sum_strata @ (counts * scores))[self.unit_strata] / np.maximum(m, 1)
-            counts = counts * m / np.where(m > 1, m - 1, 1)
-        return scores.T @ (counts * scores)
+            totals = self._sum_strata @ (self.counts[:, None] * scores)
+            scores -= (totals / np.maximum(self.stratum_sizes, 1)[:, None])[self.unit_strata]
+        return scores
+
+    @cached_property
+    def gains(self) -> np.ndarray:
+        """For each unit m/(m − 1), where m is the size of its stratum."""
+        m = self.stratum_sizes[self.unit_strata]
+        return m / np.where(m > 1, m - 1, 1)
+
+    def score_covariance(self, scores: np.ndarray) -> np.ndarray:
+        """The meat of the sandwich, from the scores that `unit_scores` takes.
+
+        It is HC0 for rows and clusters. Strata, blocks and crossed clusters get m/(m − 1).
+        """
+        total = np.zeros((scores.shape[1],) * 2)
+        is_plain = self.strata is None and not self.needs_mapping
+        for sign, units in self.in_blocks(scores).factors():
+            own = units.unit_scores(scores)
+            total += sign * own.T * (units.counts * (1 if is_plain else units.gains)) @ own
+        return total
 
     @cached_property
     def _sum_strata(self) -> "scipy.sparse.csr_array":
         return _summing_matrix(self.unit_strata)
 
 
+def _persistence(scores: np.ndarray) -> float:
+    """The largest lag-1 autocorrelation of a mix of columns, and at least 0."""
+    lengths = np.linalg.norm(scores, axis=0)
+    if not lengths.any():
+        return 1.0
+    axes, sizes, _ = np.linalg.svd(scores[:, lengths > 0] / lengths[lengths > 0], False)
+    # Among many columns some mix persists by chance, so only the leading ones are searched.
+    axes = axes[:, sizes > 1e-8 * sizes[0]][:, : max(1, len(scores) // 10)]
+    lagged = axes[1:].T @ axes[:-1]
+    return max(0.0, np.linalg.eigvalsh(lagged + lagged.T)[-1] / 2)
+
+
+def is_crossed(cluster: Any) -> bool:
+    """Whether `cluster` is a tuple of several sets of labels, and not one of labels."""
+    return isinstance(cluster, tuple) and len(cluster) > 0 and all(map(np.ndim, cluster))
+
+
 def make_units(
-    n_rows: int, *, frequencies: Any = None, cluster: Any = None, strata: Any = None
+    n_rows: int,
+    *,
+    frequencies: Any = None,
+    cluster: Any = None,
+    strata: Any = None,
+    time: Any = None,
+    sampling_weights: Any = None,
+    samples: Mapping[str, slice] | None = None,
 ) -> Units:
-    """Check frequency weights and labels, one of each for every row, and bundle them."""
+    """Check weights and labels, one of each for every row, and bundle them."""
     frequencies = _checked_frequencies(frequencies, n_rows)
-    cluster_codes, clusters = (None, []) if cluster is None else encode("cluster", cluster, n_rows)
+    given = [] if cluster is None else list(cluster) if is_crossed(cluster) else [cluster]
+    if len(given) > 2:
+        raise ValueError(
+            f"`cluster` crosses {len(given)} sets of labels, and the limit is two. Of nested "
+            "clusters, pass only the outermost."
+        )
+    if strata is not None and (time is not None or len(given) > 1):
+        raise ValueError(
+            f"`strata` does not combine with {'crossed clusters' if time is None else '`time`'}, "
+            "whose units lie in no single stratum. Leave out `strata`, which only narrows."
+        )
+    encoded = [encode("cluster", labels, n_rows) for labels in given]
+    cluster_codes, clusters = encoded[0] if encoded else (None, [])
     strata_codes, levels = (None, []) if strata is None else encode("strata", strata, n_rows)
-    units = Units(frequencies, cluster_codes, strata_codes)
-    if cluster_codes is not None and units.counts.sum() < 2:
+    units = Units(
+        frequencies,
+        cluster_codes,
+        strata_codes,
+        None if sampling_weights is None else _relative(sampling_weights, frequencies),
+        tuple(codes for codes, _ in encoded[1:]),
+        None if time is None else rank_times(time, n_rows),
+        samples=samples or {},
+    )
+    present = units.mean_weights > 0
+    if any(np.ptp(codes[present]) == 0 for codes, _ in encoded):
         raise ValueError(
             "`cluster` puts all observations in a single cluster, which leaves no variation to "
             "measure. It needs two clusters at the least, and dozens for reliable intervals."
+        )
+    if units.time is not None and np.ptp(units.time[present]) == 0:
+        raise ValueError(
+            "`time` is the same in all rows, which leaves no variation to measure. Leave it out."
         )
     if strata_codes is None:
         return units
@@ -205,6 +365,24 @@ def _checked_frequencies(frequencies: Any, n_rows: int) -> np.ndarray:
             "frequency weights: scale them so that they sum to the sample size."
         )
     return values
+
+
+def _relative(sampling_weights: Any, frequencies: np.ndarray) -> np.ndarray:
+    """Sampling weights at a mean of 1."""
+    values = finite_array("`sampling_weights`", sampling_weights)
+    if values.shape != frequencies.shape:
+        raise ValueError(
+            f"`sampling_weights` needs one value for each of the {len(frequencies)} rows, got "
+            f"shape {values.shape}."
+        )
+    if (values < 0).any():
+        raise ValueError(
+            f"`sampling_weights` is negative in {rows_where(values < 0)}. If that is a code for a "
+            "missing weight, drop those rows."
+        )
+    if not frequencies @ values > 0:
+        raise ValueError("`sampling_weights` is 0 in all rows. Give some rows a weight above 0.")
+    return values * (frequencies.sum() / (frequencies @ values))
 
 
 def _summing_matrix(codes: np.ndarray) -> "scipy.sparse.csr_array":

@@ -89,6 +89,7 @@ class AffineForm(Form):
             for key, item in terms.items()
         }
         self.moves = bool(self.moving)
+        self.n_roots = self.size // (n_rows or 1) * len(self.moving)
         self.is_static = len(self.leaves) == len(self._predictors)
         curvatures = self.second_derivatives
         self.is_quadratic = not self.kinks and all(x.level < Level.FREE for x in curvatures)
@@ -162,6 +163,16 @@ class AffineForm(Form):
         for slope, moves in zip(slopes, self._moves(basis), strict=True):
             total += slope * moves
         return total.reshape(len(total), self.n_rows or 1, -1).sum(axis=2).T
+
+    def curvature_roots(self, theta: NDArray, basis: NDArray, widths: NDArray | None) -> NDArray:
+        (part,) = self.parts(theta[None], self._plain, widths)
+        formulas = [derivative(derivative(interior(part.formula), x), x) for x in self.moving]
+        bends = part.at(formulas, part.predictors(theta[None, self.free]))
+        moves = dict(zip(self.leaves, self._moves(basis), strict=True))
+        roots = np.empty((self.size, len(self.moving), basis.shape[1]))
+        for at, (leaf, bend) in enumerate(zip(self.moving, bends, strict=True)):
+            roots[:, at] = (np.sqrt(np.fmax(bend, 0)) * moves[leaf]).T
+        return roots.reshape(self.n_rows or 1, self.n_roots, basis.shape[1])
 
     def squared_predictors(self, theta: NDArray, batch: Batch) -> list[AffinePart]:
         return self._squares(self.moving, theta, batch)

@@ -33,6 +33,8 @@ class Form(Protocol):
     scale: float
     #: The number of its entries.
     size: int
+    #: The number of roots of a row's curvature.
+    n_roots: int
     #: One item for each place at which it changes from one piece to another.
     kinks: Sized
     #: Whether it holds something at which it may jump.
@@ -67,6 +69,12 @@ class Form(Protocol):
         """(rows, axes): the slope of each row's entries, without the scale, at one θ.
 
         The axes are the columns of `basis`, (free, axes), and are about a posterior sd long.
+        """
+
+    def curvature_roots(self, theta: NDArray, basis: NDArray, widths: NDArray | None) -> NDArray:
+        """(rows, n_roots, axes): F, where FᵀF is about each row's Hessian, without the scale.
+
+        It is never negative, and may leave out what couples two predictors.
         """
 
     def squared_predictors(self, theta: NDArray, batch: Batch) -> Sequence[Part]:

@@ -20,11 +20,15 @@ from pymc_lossbayes.solvers.objective import slopes
 if TYPE_CHECKING:
     from pymc_lossbayes.forms.summand import Summand
 
+#: A row's curvature is probed along at most so many axes, by steps of so many posterior sds.
+PROBES, NUDGE = 6, 0.01
+
 
 class GeneralForm(Form):
     """A summand as PyTensor's own graph. Nothing is compiled before a solver needs it."""
 
     kinks: dict[Variable, Variable]
+    n_roots = 3
 
     def __init__(self, summand: "Summand", free: NDArray) -> None:
         self._summand = summand
@@ -81,6 +85,24 @@ class GeneralForm(Form):
         axes = np.zeros((len(theta), basis.shape[1]))
         axes[self.free] = basis
         return slopes(lambda points: self.values(points).sum(axis=2), theta, axes)
+
+    def curvature_roots(self, theta: NDArray, basis: NDArray, widths: NDArray | None) -> NDArray:
+        """From each row's Hessian H times a few random axes, which span H's range and tell H²."""
+        if widths is not None:
+            tensor = smoothed(self.tensor, self.kinks, pt.constant(widths))
+            form = GeneralForm(replace(self._summand, tensor=tensor), self.free)
+            return form.curvature_roots(theta, basis, None)
+        width = basis.shape[1]
+        probes = np.linalg.qr(np.random.default_rng(0).standard_normal((width, min(width, PROBES))))
+        steps = np.zeros((min(width, PROBES), len(theta)))
+        steps[:, self.free] = NUDGE * (basis @ probes[0]).T
+        here = self.scores(theta, basis)
+        products = np.stack([self.scores(theta + step, basis) - here for step in steps], axis=1)
+        products = np.nan_to_num(products, posinf=0, neginf=0) * np.sqrt(width / len(steps)) / NUDGE
+        _, sizes, axes = np.linalg.svd(products, full_matrices=False)
+        # Smaller ones are the error of the differences.
+        sizes = np.where(sizes > NUDGE * sizes[:, :1], sizes, 0.0)
+        return (np.sqrt(sizes)[..., None] * axes)[:, : self.n_roots]
 
     def refuse_missing_gradient(self) -> None:
         """Raise an error that names an operation without a gradient, if there is one."""

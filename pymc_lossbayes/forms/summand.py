@@ -31,8 +31,9 @@ def _affine(summand: "Summand", free: NDArray, *, ties: bool = False) -> Form:
     except NotFinite as error:
         raise ValueError(
             f"The loss of {summand.name!r} is not finite in "
-            f"{rows_where(error.args[0].reshape(summand.n_rows or 1, -1))}, where a covariate is "
-            "missing, NaN or infinite. Drop those rows from every input, or fill them in."
+            f"{rows_where(error.args[0].reshape(summand.n_rows or 1, -1)[summand.span])}, where a "
+            "covariate is missing, NaN or infinite. Drop those rows from every input, or fill "
+            "them in."
         ) from None
 
 
@@ -55,6 +56,8 @@ class Summand:
     #: None for a prior or a penalty.
     n_rows: int | None
     scale: float = 1.0
+    #: Its own among the rows of all samples. A term is 0 in the others, and a mean lacks them.
+    span: slice = field(default_factory=lambda: slice(None))
     #: The forms that have not been found wrong for it.
     _forms: list[Callable[["Summand", NDArray], Form]] = field(default_factory=lambda: list(FORMS))
 

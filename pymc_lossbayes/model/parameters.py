@@ -82,7 +82,7 @@ class Parameters:
             self._forward[item] = (
                 item if bounds[item] else transform.forward(item, *item.owner.inputs)
             )
-            inputs[item] = natural = self._forward[item].type(item.name)
+            inputs[item] = natural = self._forward[item].type(_name(model, item))
             if not bounds[item]:
                 natural = transform.backward(
                     natural, *rebuild(item.owner.inputs, self.replacements)
@@ -110,6 +110,7 @@ class Parameters:
             item.original: _axis_labels(model, item, item.shape == np.shape(start[item.original]))
             for item in self.free
         }
+        self._axes |= {x.original: axis_labels(model, x.variable.name, x.shape) for x in self.means}
 
     def flatten(self, evaluate: Interpreter) -> NDArray:
         """θ at the values that an interpreter gives the model's own variables."""
@@ -128,11 +129,11 @@ class Parameters:
         return np.array(sorted(itertools.chain(*spans)), dtype=int)
 
     def labels(self) -> list[str]:
-        """A name for each coordinate of the free variables, as ArviZ writes them."""
+        """A name for each coordinate, as ArviZ writes them."""
         return [
             label
-            for item in self.free
-            for label in entry_labels(item.original.name, self._axes[item.original])
+            for item in (*self.free, *self.means)
+            for label in entry_labels(item.variable.name, self._axes[item.original])
         ]
 
     def describe(self, coordinates: NDArray) -> str:
@@ -194,6 +195,13 @@ def axis_labels(model: pm.Model, name: str, shape: tuple[int, ...]) -> list[Sequ
         labels if labels is not None and len(labels) == length else range(length)
         for labels, length in zip(coords, shape, strict=True)
     ]
+
+
+def _name(model: pm.Model, variable: Variable) -> str:
+    """A free variable's name, or that of the first Deterministic that holds an Expectation."""
+    if variable in model.free_RVs:
+        return variable.name
+    return next(x.name for x in model.deterministics if sources_of(x, [variable]))
 
 
 def _axis_labels(model: pm.Model, item: Parameter, same_shape: bool) -> list[Sequence[Any]]:

@@ -1,6 +1,6 @@
 """Find in a model its terms, its other Potentials and its free variables."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -24,6 +24,8 @@ from pymc_lossbayes.terms.loss_likelihood import loss_terms
 from pymc_lossbayes.terms.marks import ExpectationOp
 from pymc_lossbayes.terms.truncated_dp import _PriorWeights
 
+_OF_TRIALS = (pm.Binomial, pm.BetaBinomial, pm.Multinomial, pm.DirichletMultinomial)
+
 
 class Term(NamedTuple):
     """A loss term or an observed variable."""
@@ -38,6 +40,8 @@ class Term(NamedTuple):
     frequencies: NDArray | None = None
     #: Whether each observed value has a loss of its own, and not only each row.
     is_density: bool = False
+    #: Whether each row counts the outcomes of many trials.
+    has_trials: bool = False
     #: Raises if the values of base atoms lie outside the loss's domain.
     check_atoms: Callable[..., None] | None = None
 
@@ -172,7 +176,14 @@ def _read_terms(model: pm.Model) -> list[Term]:
                 "be one independent observation."
             )
         terms.append(
-            Term(rv.name, partial(_negative_log_density, rv), observed, values, is_density=True)
+            Term(
+                rv.name,
+                partial(_negative_log_density, rv),
+                observed,
+                values,
+                is_density=True,
+                has_trials=isinstance(rv.owner.op, _OF_TRIALS),
+            )
         )
     if not terms:
         potentials = f" The Potential {listing(repr(x.name) for x in model.potentials)} is neither."
@@ -180,26 +191,7 @@ def _read_terms(model: pm.Model) -> list[Term]:
             "The model has nothing to minimise: it needs an lb.LossLikelihood or an observed "
             f"variable.{potentials if model.potentials else ''}"
         )
-    if len({len(term.values) for term in terms}) > 1:
-        counts = listing(f"{term.name!r} has {len(term.values)}" for term in terms)
-        raise ValueError(
-            f"All terms must share their rows, since they share the weights, but {counts}."
-        )
     return sorted(terms, key=lambda term: term.name)
-
-
-def shared_frequencies(terms: Sequence[Term]) -> NDArray | None:
-    """The frequency weights, which all terms must share."""
-    first = next((term for term in terms if term.frequencies is not None), None)
-    if first is None or first.frequencies is None:
-        return None
-    for term in terms:
-        if term.frequencies is None or not np.array_equal(term.frequencies, first.frequencies):
-            raise ValueError(
-                f"{first.name!r} and {term.name!r} have different frequency weights, but they "
-                "share their rows. Make each an lb.LossLikelihood with the same weights=."
-            )
-    return first.frequencies
 
 
 def read_penalties(model: pm.Model, penalties: Any) -> list[Variable]:

@@ -1,20 +1,22 @@
 """How the rows were sampled, from the user's options to the units of a model."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.type import TensorType
 
-from pymc_lossbayes._checks import listing, misordered, row_indexes
+from pymc_lossbayes._checks import listing, misordered, names, row_indexes
 from pymc_lossbayes._messages import warn
 from pymc_lossbayes.dirichlet import Units, make_units
+from pymc_lossbayes.dirichlet.units import is_crossed
 from pymc_lossbayes.graph.interpreter import Interpreter
-from pymc_lossbayes.model.reading import Reading, shared_frequencies
+from pymc_lossbayes.model.reading import Reading, Term
 from pymc_lossbayes.terms.loss_likelihood import LossTerm, loss_terms, warn_of_row_order
 
 #: Whole weights are doubted from this median on, if the data have more different gaps than this.
@@ -27,28 +29,120 @@ class Rows(NamedTuple):
 
     cluster: Any = None
     strata: Any = None
+    time: Any = None
+    sampling_weights: Any = None
+    paired: bool | None = None
 
-    def units(self, reading: Reading) -> Units:
+    def units(self, reading: Reading, *, for_intervals: bool = True) -> Units:
         """The units of a model's rows. The name of a column stands for its values."""
-        given = {name: _labels(reading.bambi, name, x) for name, x in self._asdict().items()}
-        indexes = row_indexes(self._asdict())
-        if reading.bambi is None:
-            warn_of_row_order(reading.model, indexes)
-        elif indexes:
-            rows = {"the model's data": reading.bambi.data.index[_kept_rows(reading.bambi)]}
-            for message in misordered(rows, indexes):
-                warn(message)
+        samples = _samples(reading.terms, self.paired)
+        sizes = [len(terms[0].values) for terms in samples]
+        ends = np.cumsum(sizes).tolist()
+        spans = {
+            term.name: slice(end - size, end)
+            for terms, size, end in zip(samples, sizes, ends, strict=True)
+            for term in terms
+        }
+        options = {name: x for name, x in self._asdict().items() if name != "paired"}
+        _warn_of_order(reading, options)
+        given = {name: _values(reading, samples, name, x) for name, x in options.items()}
+        frequencies = np.concatenate([_shared_frequencies(terms) for terms in samples])
         # A cluster counts once whatever its rows weigh, which is how a survey's weights work.
-        if self.cluster is None and reading.bambi is None:
+        if for_intervals and self.cluster is None and self.sampling_weights is None:
             for term in loss_terms(reading.model).values():
                 _warn_of_survey_weights(term)
-        return plain_units(reading, **given)
+        units = make_units(
+            ends[-1], frequencies=frequencies, samples=spans if len(samples) > 1 else {}, **given
+        )
+        if empty := [name for name, span in spans.items() if not units.mean_weights[span].any()]:
+            raise ValueError(f"No row of {listing(map(repr, empty))} has a weight above 0.")
+        return units
 
 
-def plain_units(reading: Reading, **labels: Any) -> Units:
-    """The units of a model's rows, with no word on what they do to an interval."""
-    terms = reading.terms
-    return make_units(len(terms[0].values), frequencies=shared_frequencies(terms), **labels)
+def _samples(terms: Sequence[Term], paired: bool | None) -> list[list[Term]]:
+    """The terms that share their rows."""
+    if paired not in (None, True, False):
+        raise ValueError(f"paired must be None, True or False; got {paired!r}.")
+    samples: dict[Any, list[Term]] = {}
+    for term in terms:
+        samples.setdefault(len(term.values) if paired in (None, True) else term.name, []).append(
+            term
+        )
+    if paired and len(samples) > 1:
+        counts = listing(f"{term.name!r} has {len(term.values)}" for term in terms)
+        raise ValueError(
+            f"With paired=True all terms must share their rows, but {counts}. If they are separate "
+            "samples, leave it out."
+        )
+    return list(samples.values())
+
+
+def _shared_frequencies(terms: Sequence[Term]) -> NDArray:
+    """The frequency weights, which all terms of a sample must share."""
+    first = next((term for term in terms if term.frequencies is not None), None)
+    if first is None or first.frequencies is None:
+        return np.ones(len(terms[0].values))
+    for term in terms:
+        if term.frequencies is None or not np.array_equal(term.frequencies, first.frequencies):
+            raise ValueError(
+                f"{first.name!r} and {term.name!r} have different frequency weights, but they "
+                "share their rows. Make each an lb.LossLikelihood with the same weights=, or pass "
+                "paired=False if they are separate samples."
+            )
+    return first.frequencies
+
+
+def _warn_of_order(reading: Reading, options: dict[str, Any]) -> None:
+    if is_crossed(options["cluster"]):
+        options = options | {f"cluster[{at}]": x for at, x in enumerate(options["cluster"])}
+    indexes = row_indexes(options)
+    if reading.bambi is None:
+        warn_of_row_order(reading.model, indexes)
+    elif indexes:
+        rows = {"the model's data": reading.bambi.data.index[_kept_rows(reading.bambi)]}
+        for message in misordered(rows, indexes):
+            warn(message)
+
+
+def _values(reading: Reading, samples: list[list[Term]], option: str, given: Any) -> Any:
+    """One value for each row of all samples, or for crossed clusters a tuple of such."""
+    if given is None:
+        return None
+    if option == "cluster" and isinstance(given, tuple) and 0 < len(given) <= 2:
+        # In a PyMC model of two rows, two strings are their labels.
+        has_names = reading.bambi is not None or len(samples[0][0].values) != len(given)
+        if all(np.ndim(x) or isinstance(x, Mapping | str if has_names else Mapping) for x in given):
+            return tuple(_values(reading, samples, option, x) for x in given)
+    if isinstance(given, Mapping):
+        names(option, list(given), [term.name for term in reading.terms], "term")
+        blocks = [_of_sample(terms, option, given) for terms in samples]
+        return blocks[0] if len(blocks) == 1 else pd.concat(blocks, ignore_index=True)
+    if len(samples) > 1:
+        example = ", ".join(f"{terms[0].name!r}: ..." for terms in samples)
+        raise ValueError(
+            f"The terms have rows of their own, so {option} must be a dict by term, as in "
+            f"{option}={{{example}}}."
+        )
+    return _column(reading.bambi, option, given)
+
+
+def _of_sample(terms: list[Term], option: str, given: Mapping[str, Any]) -> pd.Series:
+    """A sample's entry in a dict by term. A single value holds for all of its rows."""
+    entries = [given[term.name] for term in terms if term.name in given]
+    sample = listing(repr(term.name) for term in terms)
+    if len(entries) != 1:
+        raise ValueError(
+            f"{option} needs one entry for each sample, and has {len(entries)} for the rows of "
+            f"{sample}."
+        )
+    (entry,) = entries
+    n_rows = len(terms[0].values)
+    if np.shape(entry) not in ((), (n_rows,)):
+        raise ValueError(
+            f"{option} needs one value for each of the {n_rows} rows of {sample}, or one for all; "
+            f"got shape {np.shape(entry)}."
+        )
+    return pd.Series(entry if np.ndim(entry) else [entry] * n_rows)
 
 
 def _warn_of_survey_weights(term: LossTerm) -> None:
@@ -67,8 +161,8 @@ def _warn_of_survey_weights(term: LossTerm) -> None:
     warn(
         f"weights of {term.name!r} look like survey weights: {sign}. They are read as counts, so "
         f"the intervals are those of n = {weights.sum():,.0f}, from {n_rows:,} rows. "
-        f"For survey weights, also pass cluster=np.arange({n_rows}), or the survey's own "
-        "clusters. Or multiply the loss by them in place of weights=."
+        "For survey weights, leave out weights=, and pass them as sampling_weights= when you "
+        "sample."
     )
 
 
@@ -88,14 +182,13 @@ def _is_measured(column: NDArray) -> bool:
     return len(np.unique(gaps.round(9))) > max(len(column) / 4, MANY_GAPS)
 
 
-def _labels(model: Any, option: str, given: Any) -> Any:
-    if given is None:
-        return None
+def _column(model: Any, option: str, given: Any) -> Any:
+    """The values that an option gives or names, in the rows of a Bambi model if there is one."""
     if model is None:
         if isinstance(given, str):
             raise ValueError(
                 f"{option}={given!r} names a column, but a PyMC model has no data frame. Pass one "
-                f"label for each row, as in {option}=data[{given!r}]."
+                f"value for each row, as in {option}=data[{given!r}]."
             )
         return given
     kept = _kept_rows(model)

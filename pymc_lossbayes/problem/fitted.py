@@ -1,6 +1,7 @@
 """A problem at its unweighted fit: it solves batches, and tells how each row moves the fit."""
 
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,8 +14,20 @@ from pymc_lossbayes.model.parameters import check_count
 from pymc_lossbayes.problem.problem import Problem
 from pymc_lossbayes.solvers.objective import Solution, slopes
 from pymc_lossbayes.stages.audit import misread
-from pymc_lossbayes.stages.stage import Minimisation, Stage, StageDraws
+from pymc_lossbayes.stages.stage import Leverage, Minimisation, Stage, StageDraws
 from pymc_lossbayes.stages.target import Target
+
+#: The most numbers that describe the rows' curvature, where a result depends on them.
+MAX_ENTRIES = 6e7
+
+
+class Influence(NamedTuple):
+    """Moves of θ, one in each row."""
+
+    #: For each further time that a row is counted.
+    rows: NDArray
+    #: For each independent part of the tilt of sampled priors.
+    priors: NDArray
 
 
 class FittedProblem:
@@ -23,6 +36,8 @@ class FittedProblem:
     Attributes
     ----------
     problem : Problem
+    units : Units
+        The problem's, with time cut into blocks.
     stages : list of Stage
     point : ndarray
         θ at the unweighted fit.
@@ -52,6 +67,11 @@ class FittedProblem:
         self.point = problem.with_means(point[None].copy(), self._unweighted)[0]
         for summand in (*problem.terms.values(), *problem.means):
             refuse_coupled_inputs(summand, self.point)
+        if self.units.time is not None:
+            scores = [x.scores for x in self.leverages(MAX_ENTRIES) if x]
+            self.units = self.units.in_blocks(np.hstack([*scores, self.mean_scores()]))
+        #: (k, size of θ): F, where the tilt of a draw has the covariance FᵀF.
+        self.tilt_root = self._tilt_root() if problem.sample_priors else None
 
     def _fit(self, target: Target, theta: NDArray) -> Stage:
         if build := self.problem.custom_stages.get(target.summands[0].name):
@@ -66,7 +86,10 @@ class FittedProblem:
         stats: dict[str, NDArray] = {}
         for stage in self.stages:
             # A draw that an earlier stage has failed may hold NaN, which no solver is given.
-            answer = stage.solve(np.where(np.isfinite(theta), theta, self.point), batch, rng)
+            finite = np.where(np.isfinite(theta), theta, self.point)
+            own = np.isin(np.arange(len(self.point)), stage.free)
+            tilted = batch if batch.tilt is None else batch._replace(tilt=batch.tilt * own)
+            answer = stage.solve(finite, tilted, rng)
             theta[:, stage.free] = answer.solution.point
             solutions.append(answer.solution)
             stats |= {name: flags | stats.get(name, False) for name, flags in answer.stats.items()}
@@ -77,28 +100,86 @@ class FittedProblem:
         totals = np.sum(loss, axis=0), np.sum(n_iter, axis=0), np.linalg.norm(grad_norm, axis=0)
         return StageDraws(Solution(self.problem.with_means(theta, batch), solved, *totals), stats)
 
+    def tilted(self, batch: Batch, rng: np.random.Generator) -> Batch:
+        """A batch with a draw of the priors' slope for each of its draws, if priors are sampled."""
+        if self.tilt_root is None:
+            return batch
+        normal = rng.standard_normal((batch.size, len(self.tilt_root)))
+        return batch._replace(tilt=normal @ self.tilt_root)
+
+    def leverages(self, max_entries: float) -> list[Leverage | None]:
+        """That of each stage."""
+        return [stage.leverage(max_entries) for stage in self.stages]
+
+    def mean_scores(self) -> NDArray:
+        """(n_rows, entries of the Expectations): how a row moves them, at fixed parameters."""
+        blocks = [np.empty((self.units.n_rows, 0))]
+        for slot, mean in zip(self.parameters.means, self.problem.means, strict=True):
+            values = mean.given.values(self.point[None])[0] - self.point[slot.span]
+            blocks.append(np.zeros((self.units.n_rows, values.shape[1])))
+            size = self.units.total * self.units.mean_weights[mean.span].sum()
+            blocks[-1][mean.span] = values / size
+        return np.hstack(blocks)
+
+    def means_at(self, theta: NDArray) -> NDArray:
+        """The Expectations under the data's own weights, at each θ whose own slots are stale."""
+        first = self.parameters.free[-1].span.stop
+        return self.problem.with_means(theta.copy(), self._unweighted)[:, first:]
+
     @cached_property
-    def influence(self) -> NDArray:
-        """(n_rows, size of θ): how far θ moves for each further time that a row is counted."""
+    def influence(self) -> Influence:
+        """How θ moves, to first order. It raises ``NoHessian`` if some stage has no derivatives."""
         point = self.point
+        n_rows = self.units.n_rows
+        tilts = np.empty((0, len(point))) if self.tilt_root is None else self.tilt_root
         # In the coordinates of `basis`, which gains the columns of each stage in turn.
         basis = np.empty((len(point), 0))
-        moves = np.empty((self.units.n_rows, 0))
+        moves = np.empty((n_rows + len(tilts), 0))
         for own in (stage.linearise() for stage in self.stages):
-            scores = own.scores
+            scores = np.vstack([own.scores, -tilts @ own.basis])
             if basis.size:
-                scores = scores + moves @ slopes(own.gradient, point, basis).T
+                scores += moves @ slopes(own.gradient, point, basis).T
             moves = np.hstack([moves, -np.linalg.solve(own.hessian, scores.T).T])
             basis = np.hstack([basis, own.basis])
+        if self.problem.means:
+            first = self.parameters.free[-1].span.stop
+            basis[first:] = slopes(self.means_at, point, basis)
+            moves = moves @ basis.T
+            moves[:n_rows, first:] += self._through_means()
+        else:
+            moves = moves @ basis.T
+        return Influence(moves[:n_rows], moves[n_rows:])
+
+    def _through_means(self) -> NDArray:
+        """`mean_scores`, with what each Expectation passes on to those that read it."""
+        first = self.parameters.free[-1].span.stop
+        moves = self.mean_scores()
         for slot, mean in zip(self.parameters.means, self.problem.means, strict=True):
-            direct = mean.given.values(point[None])[0] / self.units.total
-            at = partial(mean.given.mean, batch=self._unweighted)
-            total = direct + moves @ slopes(at, point, basis).T
-            sd = np.sqrt(np.diag(self.units.score_covariance(total)))
-            sd = np.where(sd > 0, sd, 1.0)
-            moves = np.hstack([moves, total / sd])
-            basis = np.hstack([basis, np.eye(len(point))[:, slot.span] * sd])
-        return moves @ basis.T
+            earlier = slot.span.start - first
+            if earlier and any(x.span.start >= first for x in mean.reads):
+                sd = np.linalg.norm(moves[:, :earlier], axis=0)
+                sd = np.where(sd > 0, sd, 1.0)
+                axes = np.eye(len(self.point))[:, first : slot.span.start] * sd
+                at = partial(mean.given.mean, batch=self._unweighted.within(mean.span))
+                passed = moves[:, :earlier] / sd @ slopes(at, self.point, axes).T
+                moves[:, earlier : slot.span.stop - first] += passed
+        return moves
+
+    def _tilt_root(self) -> NDArray:
+        blocks = []
+        for stage in self.stages:
+            target = stage.target
+            for summand, form in zip(target.summands, target.forms, strict=True):
+                if form.kinks and not form.n_rows:
+                    raise ValueError(
+                        f"sample_priors=True draws from each prior's curvature, and that of "
+                        f"{summand.name!r} has a kink, as a Laplace prior does. For the lasso, "
+                        "pass prior_weight=1 in its place. For Bayes' rule, use pm.sample."
+                    )
+            basis = stage.axes()
+            blocks.append(np.zeros((len(basis), len(self.point))))
+            blocks[-1][:, stage.free] = target.prior_root(self.point, basis) @ np.linalg.inv(basis)
+        return np.vstack(blocks)
 
     def _check_atoms(self, batch: Batch) -> None:
         for name, summand in self.problem.terms.items():

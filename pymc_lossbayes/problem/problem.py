@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import pymc as pm
 from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
@@ -74,6 +73,7 @@ class Problem:
         *,
         stages: Any = None,
         prior_weight: float = 0.0,
+        sample_priors: bool = False,
         penalties: Any = (),
         base: Any = None,
         dp_name: str | None = None,
@@ -83,7 +83,11 @@ class Problem:
         model = reading.model
         terms = reading.terms
         self.units = units
-        self.prior_weight = number("prior_weight", prior_weight)
+        if sample_priors not in (True, False):
+            raise ValueError(f"sample_priors must be True or False; got {sample_priors!r}.")
+        self.sample_priors = bool(sample_priors)
+        self.prior_weight = number("prior_weight", prior_weight) or float(sample_priors)
+        self.has_trials = any(term.has_trials for term in terms)
         self.has_chosen_start = bool(initvals)
         variables, self.excluded = read_variables(model, dp_name)
         potentials = read_penalties(model, penalties)
@@ -93,6 +97,11 @@ class Problem:
         entries = stages if isinstance(stages, list) else []
         self.custom_stages = {x.name: x.build for x in entries if isinstance(x, CustomStage)}
 
+        if base is not None and units.samples:
+            raise ValueError(
+                "base and alpha do not combine with terms that have rows of their own: an atom "
+                "from the base measure belongs to no sample. Leave them out."
+            )
         replaced = [] if base is None else read_base(model, terms, base)
         data = {item.holder: item.variable for item in replaced}
         data |= {rv: rebuild([model.rvs_to_values[rv]], data)[0] for rv in model.observed_RVs}
@@ -106,8 +115,8 @@ class Problem:
 
         build = Builder(self.inputs, units, self.excluded)
         self.terms = {term.name: build.term(term) for term in terms}
-        self.means = [build.mean(model, slot, means[slot.original]) for slot in parameters.means]
-        counted = parameters.free if prior_weight else []
+        self.means = [build.mean(slot, means[slot.original]) for slot in parameters.means]
+        counted = parameters.free if self.prior_weight else []
         self.priors = {x.variable: build.prior(x, self.prior_weight) for x in counted}
         self.penalties = [x for potential in potentials for x in build.penalty(potential)]
         self.hierarchy_advice = hierarchy_advice(
@@ -141,7 +150,7 @@ class Problem:
     def with_means(self, theta: NDArray, batch: Batch) -> NDArray:
         """Fill in the Expectations of each θ, in place."""
         for slot, mean in zip(self.parameters.means, self.means, strict=True):
-            theta[:, slot.span] = mean.given.mean(theta, batch)
+            theta[:, slot.span] = mean.given.mean(theta, batch.within(mean.span))
         return theta
 
 
@@ -156,7 +165,8 @@ class Builder:
 
     def term(self, term: Term) -> Summand:
         """The loss of a term."""
-        n_rows = self.units.n_rows
+        n_rows = len(term.values)
+        span = self.units.samples.get(term.name, slice(None))
         tensor = term.loss(self.parameters.replacements)
         summand = Summand(term.name, tensor, self.inputs, n_rows, term.eta * self.units.total)
         self._checked(summand)
@@ -179,21 +189,33 @@ class Builder:
                 f"{term.values.shape}. It needs one value per row: look for a column of shape (n, "
                 "1) beside a vector."
             )
-        refuse_coupled_predictors(summand, self.units.cluster)
-        return self._without_absent_rows(summand)
+        clusters = self.units.cluster
+        refuse_coupled_predictors(summand, None if clusters is None else clusters[span])
+        return self._among_all_rows(self._without_absent_rows(summand, span), span)
 
-    def mean(self, model: pm.Model, slot: Parameter, per_row: Variable) -> Summand:
+    def mean(self, slot: Parameter, per_row: Variable) -> Summand:
         """The per-row quantity of an Expectation."""
-        name = next(x.name for x in model.deterministics if sources_of(x, [slot.original]))
+        name = slot.variable.name
         (tensor,) = rebuild([per_row], self.parameters.replacements)
         summand = _refuse_random(Summand(name, tensor, self.inputs, self.units.n_rows))
-        if (rows := summand.shape[0]) != self.units.n_rows:
+        rows = summand.shape[0]
+        samples = self.units.samples.values() or [slice(None)]
+        spans = {x.indices(self.units.n_rows): x for x in samples}
+        sizes = [stop - start for start, stop, _ in spans]
+        if rows not in sizes:
             raise ValueError(
                 f"The Expectation {name!r} has {rows} rows, but the terms have "
-                f"{self.units.n_rows}, and it takes their weights. For a mean over other rows, "
+                f"{listing(sizes)}, and it takes their weights. For a mean over other rows, "
                 "use pm.Deterministic."
             )
-        return self._without_absent_rows(summand)
+        if sizes.count(rows) > 1:
+            raise ValueError(
+                f"The Expectation {name!r} has {rows} rows, as several samples have under "
+                "paired=False, so its weights are unclear. Write it as the minimiser of a squared "
+                "loss, added to the term of its sample."
+            )
+        span = list(spans.values())[sizes.index(rows)]
+        return self._without_absent_rows(replace(summand, n_rows=rows, span=span), span)
 
     def prior(self, item: Parameter, weight: float) -> Summand:
         """The negative log-density of a parameter."""
@@ -206,9 +228,19 @@ class Builder:
         tensors = summands_of(total, [item.variable for item in self.parameters.free])
         return [self._checked(Summand(potential.name, -x, self.inputs, None)) for x in tensors]
 
-    def _without_absent_rows(self, summand: Summand) -> Summand:
-        """Put another row in the place of those of frequency 0, whose loss need not be finite."""
-        present = self.units.frequencies > 0
+    def _among_all_rows(self, summand: Summand, span: slice) -> Summand:
+        """A term of one sample, as one that is 0 in the rows of the others."""
+        if not self.units.samples:
+            return summand
+        rows, inside = np.zeros(self.units.n_rows, int), np.zeros(self.units.n_rows)
+        rows[span] = np.arange(span.stop - span.start)
+        inside[span] = 1
+        tensor = summand.tensor[rows] * inside.reshape(-1, *[1] * (summand.tensor.ndim - 1))
+        return replace(summand, tensor=tensor, n_rows=len(rows), span=span)
+
+    def _without_absent_rows(self, summand: Summand, span: slice) -> Summand:
+        """Put another row in the place of those without weight, whose loss need not be finite."""
+        present = self.units.mean_weights[span] > 0
         # A base atom must find its own row in its place.
         if present.all() or self.inputs.data:
             return summand
@@ -289,6 +321,7 @@ def assign(
         raise Undetermined(
             f"No loss depends on {absent}, so nothing determines it",
             "Remove it from the model. "
-            "If it is a parameter of a prior, it counts only with prior_weight above 0.",
+            "If it is a parameter of a prior, it counts only with sample_priors=True or a "
+            "prior_weight above 0.",
         )
     return plan

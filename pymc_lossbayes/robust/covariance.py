@@ -87,6 +87,21 @@ def mapped(deviations: NDArray, goal: NDArray, *, floor: float = 0.0) -> NDArray
     return deviations @ (whitener @ stretch @ (lengths[kept, None] * directions[kept] * sd))
 
 
+def moved_least(deviations: NDArray, goal: NDArray) -> NDArray:
+    """As `mapped`, but by the map that moves the standardised draws least.
+
+    Where draws hardly vary in some directions, those hold only rounding or curvature, with heavy
+    tails. This map keeps them out of the columns, at the price of depending on the coordinates.
+    """
+    sd = deviations.std(axis=0, ddof=1)
+    scale = np.where(sd > 0, sd, np.inf)
+    _, lengths, directions = np.linalg.svd(covariance_root(deviations / scale), full_matrices=False)
+    lengths, directions = (x[lengths > 1e-11 * lengths[0]] for x in (lengths, directions))
+    goal = np.linalg.qr(goal / scale, mode="r")
+    left, _, right = np.linalg.svd(lengths[:, None] * directions @ goal.T, full_matrices=False)
+    return deviations / scale @ (directions.T / lengths) @ (left @ right @ goal * sd)
+
+
 def t_tails(freedom: NDArray, draws: int, rng: np.random.Generator) -> NDArray:
     """(draws, p): the factors √(K/χ²_K), with one uniform variate for all the columns of a draw."""
     levels = (rng.permutation(draws) + rng.uniform(1e-9, 1, draws))[:, None] / draws

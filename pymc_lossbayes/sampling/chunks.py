@@ -75,7 +75,7 @@ class Job:
             batch = batch._replace(
                 atom_values=base.draw(rng, batch.atom_rows, self.base_parameters)
             )
-        draws = self.fitted.solve(batch, rng)
+        draws = self.fitted.solve(self.fitted.tilted(batch, rng), rng)
         if not self.save_weights:
             return Chunk(draws)
         values = (

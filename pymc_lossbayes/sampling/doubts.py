@@ -4,8 +4,8 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pymc_lossbayes._checks import listing
 from pymc_lossbayes._messages import log, warn
 from pymc_lossbayes.problem.fitted import FittedProblem
 from pymc_lossbayes.solvers.objective import Solution
@@ -13,21 +13,34 @@ from pymc_lossbayes.stages.stage import StageDraws
 
 #: The share of draws whose starts may disagree without a warning.
 MAX_DISAGREEMENT = 0.1
-#: From this many draws on, it is no accident if they are all the same.
-ENOUGH_DRAWS = 50
 
 
-def announce(settings: Mapping[str, Any], total: int) -> None:
-    """Log what is about to be solved, and what the priors do."""
-    weight = settings["prior_weight"]
+def announce(fitted: FittedProblem, settings: Mapping[str, Any], total: int) -> None:
+    """Log what is about to be solved, what the priors do, and how the rows are read."""
+    problem = fitted.problem
+    units = fitted.units
+    notes = ["At prior_weight=0, priors give only shape, support and start."]
+    if problem.prior_weight:
+        spread = ", in the spread too" if problem.sample_priors else ""
+        notes = [f"Priors count with prior_weight={problem.prior_weight:g}{spread}."]
+    if units.samples:
+        samples: dict[tuple[int, int], list[str]] = {}
+        for name, span in units.samples.items():
+            samples.setdefault((span.start, span.stop), []).append(repr(name))
+        sizes = (
+            f"{' with '.join(x)} ({stop - start:,} rows)" for (start, stop), x in samples.items()
+        )
+        notes.append(f"The terms are separate samples: {listing(sizes)}.")
+    elif len(problem.terms) > 1:
+        notes.append("The terms are paired row by row.")
+    if units.n_blocks:
+        notes.append(f"Time is cut into {units.n_blocks} blocks.")
     log.info(
         "Solving %s Dirichlet-process draws at alpha=%g (solver: %s). %s",
         f"{total:,}",
         settings["alpha"],
         settings["solver"],
-        f"Priors count with prior_weight={weight:g}."
-        if weight
-        else "At prior_weight=0, priors give only shape, support and start.",
+        " ".join(notes),
     )
 
 
@@ -49,8 +62,6 @@ def _doubts(fitted: FittedProblem, draws: StageDraws, total: int) -> Iterator[st
     failed = int((~solution.converged).sum())
     if size < total:
         yield f"Interrupted after {size:,} of {total:,} draws. The result holds those."
-    if fitted.problem.hierarchy_advice:
-        yield fitted.problem.hierarchy_advice
     if failed:
         yield (
             f"{failed:,} of {size:,} draws did not converge, and their values are not minimisers. "
@@ -67,13 +78,6 @@ def _doubts(fitted: FittedProblem, draws: StageDraws, total: int) -> Iterator[st
             f"In {disagreed.mean():.0%} of the draws the starts disagree: they reach minima of "
             "different depth. Each draw keeps its best, but a deeper one may have been missed. See "
             "whether more restarts change the result."
-        )
-    if size - failed >= ENOUGH_DRAWS and len(still := _unmoved(fitted, solution)):
-        yield (
-            f"All draws of {fitted.parameters.describe(still)} are the same, so there is no "
-            "interval. The weights cannot move a parameter that a single row or cluster decides, "
-            "as with a level of one row or an effect for each cluster, nor one that fits "
-            "perfectly."
         )
 
 
@@ -92,15 +96,6 @@ def _causes(fitted: FittedProblem, solution: Solution) -> str:
             running = f"In them, {fitted.parameters.describe(free[far])} runs off. "
     return (
         f"{running}Under some weights the loss has no minimum, or rows without weight leave a "
-        "parameter undetermined. Bound the parameter, simplify the model, or pass prior_weight=1."
+        "parameter undetermined. Bound the parameter, simplify the model, or pass "
+        "sample_priors=True."
     )
-
-
-def _unmoved(fitted: FittedProblem, solution: Solution) -> NDArray:
-    """The coordinates of smooth stages that differ only by rounding, away from any bound."""
-    smooth = [stage.free for stage in fitted.stages if stage.is_regular]
-    free = np.concatenate([np.empty(0, int), *smooth])
-    points = solution.point[solution.converged][:, free]
-    parameters = fitted.parameters
-    inside = (points[0] > parameters.lower[free]) & (points[0] < parameters.upper[free])
-    return free[inside & (np.ptp(points, axis=0) <= 1e-11 * np.abs(points[0]))]

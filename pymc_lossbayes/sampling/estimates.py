@@ -9,10 +9,11 @@ from numpy.typing import NDArray
 
 from pymc_lossbayes.model.parameters import entry_labels
 from pymc_lossbayes.model.reading import Reading
-from pymc_lossbayes.model.rows import Rows, plain_units
+from pymc_lossbayes.model.rows import Rows
 from pymc_lossbayes.problem.fitted import FittedProblem
 from pymc_lossbayes.problem.problem import Problem
 from pymc_lossbayes.robust.covariance import root_of
+from pymc_lossbayes.sampling.coverage import MAX_ENTRIES, Information
 from pymc_lossbayes.sampling.result import Outputs
 from pymc_lossbayes.solvers.objective import STEP
 
@@ -21,7 +22,10 @@ def find_minimum(
     *,
     stages: Sequence[Any] | None = None,
     prior_weight: float = 0.0,
+    sample_priors: bool = False,
     penalties: Sequence[str] = (),
+    sampling_weights: Any = None,
+    paired: bool | None = None,
     restarts: int = 0,
     initvals: Mapping[Any, Any] | None = None,
     var_names: Sequence[str] | None = None,
@@ -55,9 +59,9 @@ def find_minimum(
     reading = Reading(model)
     problem = Problem(
         reading,
-        plain_units(reading),
+        Rows(sampling_weights=sampling_weights, paired=paired).units(reading, for_intervals=False),
         stages=stages,
-        prior_weight=prior_weight,
+        prior_weight=prior_weight or float(bool(sample_priors)),
         penalties=penalties,
         initvals=initvals,
         compile_kwargs=compile_kwargs,
@@ -73,9 +77,13 @@ def sandwich_cov(
     *,
     stages: Sequence[Any] | None = None,
     prior_weight: float = 0.0,
+    sample_priors: bool = False,
     penalties: Sequence[str] = (),
     cluster: Any = None,
     strata: Any = None,
+    time: Any = None,
+    sampling_weights: Any = None,
+    paired: bool | None = None,
     restarts: int = 0,
     initvals: Mapping[Any, Any] | None = None,
     var_names: Sequence[str] | None = None,
@@ -86,7 +94,8 @@ def sandwich_cov(
 
     It is the limit of the covariance of :func:`sample_dp`'s draws, and takes the same options.
     With `stages`, the estimating equations are stacked, so a later stage carries the uncertainty
-    of the earlier ones.
+    of the earlier ones. Strata, blocks of time and crossed clusters get the factor G/(G − 1).
+    Crossed clusters give V₁ + V₂ − V₁₂, with any negative direction raised to 0.
 
     Parameters
     ----------
@@ -106,9 +115,10 @@ def sandwich_cov(
     reading = Reading(model)
     problem = Problem(
         reading,
-        Rows(cluster, strata).units(reading),
+        Rows(cluster, strata, time, sampling_weights, paired).units(reading),
         stages=stages,
         prior_weight=prior_weight,
+        sample_priors=sample_priors,
         penalties=penalties,
         initvals=initvals,
         compile_kwargs=compile_kwargs,
@@ -117,7 +127,11 @@ def sandwich_cov(
     free = [rv.name for rv in reading.model.free_RVs]
     outputs = Outputs(fitted, reading, free if var_names is None else var_names)
     # The delta method, by differences along the rows of a root of the covariance of θ.
-    root = root_of(problem.units.score_covariance(fitted.influence))
+    rows, priors = fitted.influence
+    covariance = fitted.units.score_covariance(rows) + priors.T @ priors
+    root = root_of(covariance)
+    cure = "Use lb.sample_dp with correction='t'."
+    Information(fitted, MAX_ENTRIES).warn(outputs.sources(), None, None, cure)
     values = outputs.posterior(fitted.point + STEP * np.stack([root, -root]))
     slopes = []
     labels = []

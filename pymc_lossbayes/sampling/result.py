@@ -17,6 +17,7 @@ from pymc_lossbayes._compat import InferenceData, inference_data, report_as_bamb
 from pymc_lossbayes._labelled import SAMPLE_DIMS, dataset
 from pymc_lossbayes.graph.interpreter import Interpreter, evaluate_draws
 from pymc_lossbayes.graph.rebuild import rebuild, sources_of
+from pymc_lossbayes.model.parameters import Parameter
 from pymc_lossbayes.model.reading import Reading
 from pymc_lossbayes.problem.fitted import FittedProblem
 from pymc_lossbayes.sampling.chunks import Chunk, Job
@@ -64,6 +65,25 @@ class Outputs:
         """How many numbers each variable has in one draw."""
         evaluate = self.problem.inputs.at(self._point)
         return {name: np.size(evaluate(graph)) for name, graph in self.graphs.items()}
+
+    def sources(self, chosen: Sequence[str] | None = None) -> list[Parameter]:
+        """The parameters and Expectations behind some of its variables, by default the reported."""
+        parameters = self.problem.parameters
+        items = [*parameters.free, *parameters.means]
+        graphs = [self.graphs[x] for x in chosen or self._chosen or self.graphs if x in self.graphs]
+        found = {x for graph in graphs for x in sources_of(graph, [y.variable for y in items])}
+        return [item for item in items if item.variable in found]
+
+    def degrees_of_freedom(self, degrees: NDArray) -> xr.Dataset:
+        """Those of θ, by variable. Entries that a transform mixes all get the least."""
+        evaluate = self.problem.inputs.at(self._point)
+        arrays = {}
+        for item in self.sources():
+            own = item.of(degrees)
+            is_mixed = item.natural is not item.variable
+            shape = np.shape(evaluate(item.natural))
+            arrays[item.variable.name] = np.full(shape, own.min()) if is_mixed else own.copy()
+        return dataset(arrays, self.model)
 
     def posterior(self, theta: NDArray, rng: np.random.Generator | None = None) -> xr.Dataset:
         """The variables at θ of shape (chains, draws, size)."""
@@ -124,6 +144,7 @@ def assemble(
     chunks: Sequence[Chunk],
     chains: int,
     settings: Mapping[str, Any],
+    degrees: NDArray | None,
     rng: np.random.Generator,
 ) -> InferenceData:
     """The result. Draws that do not fill the last round of the chains are left out."""
@@ -141,6 +162,8 @@ def assemble(
         "sample_stats": _plain(stats, {}),
         **_data_groups(model),
     }
+    if degrees is not None:
+        groups["degrees_of_freedom"] = outputs.degrees_of_freedom(degrees)
     if chunks[0].weights is not None:
         saved, dims = _saved(chunks)
         groups["dp_draws"] = _plain({key: by_chain(x) for key, x in saved.items()}, dims)

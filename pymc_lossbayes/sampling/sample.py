@@ -1,9 +1,9 @@
 """The Dirichlet-process posterior of a minimiser."""
 
-import time
 from collections.abc import Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field, replace
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,13 @@ import numpy as np
 from pymc_lossbayes._checks import RandomSeed, count, number, seed_sequence
 from pymc_lossbayes._compat import InferenceData
 from pymc_lossbayes._messages import progress
-from pymc_lossbayes._parallel import check_workers, run_tasks
+from pymc_lossbayes._parallel import check_workers, run_tasks, single_threaded
 from pymc_lossbayes.dirichlet import make_scheme
 from pymc_lossbayes.model.reading import Reading
 from pymc_lossbayes.model.rows import Rows
-from pymc_lossbayes.problem.fitted import FittedProblem
+from pymc_lossbayes.problem.fitted import MAX_ENTRIES, FittedProblem
 from pymc_lossbayes.problem.problem import Problem
-from pymc_lossbayes.sampling import corrections
+from pymc_lossbayes.sampling import corrections, coverage
 from pymc_lossbayes.sampling.chunks import Chunk, Job
 from pymc_lossbayes.sampling.doubts import announce, warn_of_doubts
 from pymc_lossbayes.sampling.result import Outputs, assemble, check_size
@@ -42,7 +42,9 @@ class Plan:
     random_seed: RandomSeed = None
     var_names: Sequence[str] | None = None
     progressbar: bool = True
-    began: float = field(default_factory=time.perf_counter)
+    #: The reported variables whose coverage earns warnings. By default, all.
+    watched: Sequence[str] | None = None
+    began: float = field(default_factory=perf_counter)
 
     @property
     def total(self) -> int:
@@ -66,16 +68,19 @@ class Plan:
             raise ValueError(
                 "base_at='prior' needs a base measure. Pass alpha and base, or leave it out."
             )
-        if self.correction not in (None, "jackknife"):
-            raise ValueError(f"correction must be None or 'jackknife'; got {self.correction!r}.")
+        if self.correction not in (None, "jackknife", "t"):
+            raise ValueError(
+                f"correction must be None, 't' or 'jackknife'; got {self.correction!r}."
+            )
         if self.correction and self.alpha > 0:
             raise ValueError(
-                "correction='jackknife' does not combine with alpha above 0: rescaling to the "
-                "data's own variance would cancel the base measure. Leave one of them out."
+                f"correction={self.correction!r} does not combine with alpha above 0: rescaling to "
+                "the data's own variance would cancel the base measure. Leave one of them out."
             )
         if self.correction and self.total < corrections.MIN_DRAWS:
             raise ValueError(
-                f"correction='jackknife' needs at least {corrections.MIN_DRAWS} draws in all."
+                f"correction={self.correction!r} needs at least {corrections.MIN_DRAWS} draws in "
+                "all."
             )
 
 
@@ -91,9 +96,13 @@ def sample_dp(
     truncation: int | None = None,
     stages: Sequence[Any] | None = None,
     prior_weight: float = 0.0,
+    sample_priors: bool = False,
     penalties: Sequence[str] = (),
     cluster: Any = None,
     strata: Any = None,
+    time: Any = None,
+    sampling_weights: Any = None,
+    paired: bool | None = None,
     correction: str | None = None,
     restarts: int = 0,
     save_weights: bool = False,
@@ -137,13 +146,26 @@ def sample_dp(
         under the same weights.
     prior_weight : float
         At 0, priors give only shape, support and start. At 1 they count as in Bayes' rule.
+    sample_priors : bool
+        Let the priors and penalties count in the spread too. `prior_weight` is then 1, unless it
+        is set above 0.
     penalties : sequence of str
         The Potentials that are penalties. Any other Potential is refused.
     cluster, strata : array-like or str, optional
         One label for each row or, for a Bambi model, the name of a column of its data. A cluster's
-        rows share one weight, and a stratum keeps its mass.
-    correction : {"jackknife"}, optional
-        Rescale each parameter's draws to the jackknife's variance, for small samples.
+        rows share one weight, and a stratum keeps its mass. A tuple of two, such as
+        ``(firm, year)``, gives crossed clusters.
+    time : array-like or str, optional
+        A number, date or period for each row. Rows that are near in time may be dependent. With
+        `cluster`, the data are a panel.
+    sampling_weights : array-like or str, optional
+        Survey or inverse-probability weights, on any scale. They multiply each draw's weights.
+    paired : bool, optional
+        Whether the terms share their rows. By default, those with equally many do. For separate
+        samples, each of the four options above is a dict by term.
+    correction : {"t", "jackknife"}, optional
+        For few rows or clusters, or high leverage. "t" maps the draws to the jackknife's covariance
+        and gives them t tails; `time` and crossed clusters imply it. "jackknife" only rescales.
     restarts : int
         Extra starts in each draw, for losses that are not convex.
     save_weights : bool
@@ -167,13 +189,25 @@ def sample_dp(
     -------
     InferenceData
         With ``posterior``, ``sample_stats`` (``converged``, ``loss``, ``n_iter``, ``grad_norm``),
-        ``observed_data`` and ``constant_data``. The attribute ``solver`` names the path taken.
-        After Ctrl-C it holds the draws that were finished.
+        ``degrees_of_freedom``, ``observed_data`` and ``constant_data``. The attribute ``solver``
+        names the path taken. After Ctrl-C it holds the draws that were finished.
 
     Raises
     ------
     ValueError
         If the unweighted fit fails, or the loss does not determine some parameter.
+
+    Warns
+    -----
+    CoverageWarning
+        For each reason to think that the intervals are too narrow.
+
+    References
+    ----------
+    Rubin (1981), "The Bayesian bootstrap". Newton and Raftery (1994), "Approximate Bayesian
+    inference with the weighted likelihood bootstrap". Luo, Stephens, Graham and McCoy,
+    "Non-parametric Bayesian inference via loss functions under model misspecification",
+    arXiv:2103.04086. Hansen, "Jackknife standard errors for clustered regression".
 
     Examples
     --------
@@ -206,9 +240,10 @@ def sample_dp(
     plan.check(base)
     problem = Problem(
         reading,
-        Rows(cluster, strata).units(reading),
+        Rows(cluster, strata, time, sampling_weights, paired).units(reading),
         stages=stages,
         prior_weight=prior_weight,
+        sample_priors=sample_priors,
         penalties=penalties,
         base=base,
         dp_name=None if dp is None else dp.name,
@@ -222,26 +257,44 @@ def draw(fitted: FittedProblem, reading: Reading, plan: Plan) -> InferenceData:
     """The draws of a fitted problem, as a result."""
     weight_seed, correction_seed, output_seed = seed_sequence(plan.random_seed).spawn(3)
     problem = fitted.problem
-    scheme = make_scheme(plan.scheme, problem.units, alpha=plan.alpha, truncation=plan.truncation)
+    scheme = make_scheme(plan.scheme, fitted.units, alpha=plan.alpha, truncation=plan.truncation)
+    if fitted.units.needs_mapping and plan.correction is None:
+        plan = replace(plan, correction="t")
+        plan.check()
     at_fit = problem.natural(fitted.point) if problem.base and plan.base_at == "fit" else None
     job = Job(fitted, scheme, at_fit, plan.save_weights)
     outputs = Outputs(fitted, reading, plan.var_names)
     check_size(job, outputs, plan.total)
     settings = _settings(job, plan)
-    announce(settings, plan.total)
+    announce(fitted, settings, plan.total)
 
-    if plan.correction:
-        sd = corrections.jackknife_sd(
-            fitted, correction_seed, cores=plan.cores, executor=plan.executor
-        )
+    rng = np.random.default_rng(correction_seed)
+    workers = {"cores": plan.cores, "executor": plan.executor}
+    with single_threaded():
+        limit = MAX_ENTRIES if plan.correction == "t" else coverage.MAX_ENTRIES
+        information = coverage.Information(fitted, limit)
+    degrees = information.freedom.degrees
+    correction = None
+    if plan.correction == "jackknife":
+        correction = corrections.jackknife(fitted, rng, workers)
+    elif plan.correction == "t":
+        correction = corrections.t_correction(fitted, information, rng, workers)
+        settings["one_step_fits"] = correction.one_step
+        degrees = correction.degrees  # type: ignore[assignment]
     chunks = _run(job, plan, weight_seed)
     found = StageDraws.joined([chunk.draws for chunk in chunks])
     warn_of_doubts(fitted, found, plan.total)
-    if plan.correction:
-        found.solution.point[:] = corrections.rescale(fitted, found.solution, sd)
-    settings["sampling_time"] = time.perf_counter() - plan.began
+    cure = f"Pass correction='t'{', without alpha and base' if plan.alpha else ''}."
+    information.warn(outputs.sources(plan.watched), found.solution, plan.correction, cure)
+    if correction:
+        correction.apply(fitted, found.solution, rng)
+
+    settings["sampling_time"] = perf_counter() - plan.began
     chains = min(plan.chains, len(found.solution.point))
-    return assemble(outputs, found, chunks, chains, settings, np.random.default_rng(output_seed))
+    is_known = plan.correction == "t" or any(information.leverages)
+    reported = np.where(information.freedom.decided, 0.0, degrees) if is_known else None
+    rng = np.random.default_rng(output_seed)
+    return assemble(outputs, found, chunks, chains, settings, reported, rng)
 
 
 def _settings(job: Job, plan: Plan) -> dict[str, Any]:
@@ -259,6 +312,11 @@ def _settings(job: Job, plan: Plan) -> dict[str, Any]:
         "penalties": ", ".join(problem.penalty_names),
         "clustered": int(problem.units.cluster is not None),
         "stratified": int(problem.units.strata is not None),
+        "crossed": int(bool(job.fitted.units.crossed)),
+        "time_blocks": job.fitted.units.n_blocks,
+        "sampling_weighted": int(problem.units.sampling_weights is not None),
+        "paired": int(not problem.units.samples),
+        "sample_priors": int(problem.sample_priors),
         "correction": plan.correction or "none",
         "restarts": job.fitted.restarts,
     }

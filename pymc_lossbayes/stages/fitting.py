@@ -154,7 +154,7 @@ def deepened(path: Path, target: Target, theta: NDArray) -> tuple[Path, bool]:
 
 def _not_finite(target: Target, theta: NDArray) -> str:
     for summand in target.summands:
-        if not (finite := np.isfinite(summand.rows(theta[None])[0])).all():
+        if not (finite := np.isfinite(summand.rows(theta[None])[0, summand.span])).all():
             if summand.n_rows is None:
                 return (
                     f"The prior or penalty {summand.name!r} is not finite at any start that was "

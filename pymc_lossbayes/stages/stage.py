@@ -44,6 +44,19 @@ class Linearisation(NamedTuple):
     gradient: Callable[[NDArray], NDArray]
 
 
+class Leverage(NamedTuple):
+    """A stage's curvature by row, in coordinates z in which its sum with the priors' is 1."""
+
+    #: (size of θ, p): θ = fit + basis · z. Its rows are the directions of the parameters.
+    basis: NDArray
+    #: (n_rows, k, p): F, where FᵀF is the curvature of one observation.
+    roots: NDArray
+    #: (k, p): the same for the priors and penalties.
+    prior: NDArray
+    #: (n_rows, p): the gradient of η ℓᵢ.
+    scores: NDArray
+
+
 class NoHessian(ValueError):
     """A stage has no derivatives that describe its fit."""
 
@@ -75,6 +88,42 @@ class Stage(Protocol):
             "The sandwich needs a Hessian, and the loss or penalty has kinks (solver "
             f"{self.name!r}). Use sample_dp, which needs none."
         )
+
+    def axes(self) -> NDArray:
+        """(free, free): columns along which the loss curves about equally, a posterior sd long."""
+        return first_frame(self.target, self.point).basis
+
+    def leverage(self, max_entries: float) -> Leverage | None:
+        """How its curvature is shared among the rows, if it knows, and that takes no more room."""
+        target = self.target
+        point = self.point
+        terms = [form for form in target.forms if form.n_rows]
+        entries = target.units.n_rows * len(self.free) * sum(form.n_roots for form in terms)
+        if entries * max(1, len(self.free) / 100) > max_entries or target.box.penalty.any():
+            return None
+        basis = self.axes()
+        blocks = []
+        for form in terms:
+            widths = None
+            if form.kinks and not self.is_regular:
+                # Smoothed this widely, kinks have about the curvature of the expected loss.
+                widths = np.array([1.5 * np.abs(x).mean() or 1.0 for x in form.distances(point)])
+            roots = form.curvature_roots(point, basis, widths)
+            blocks.append(roots * np.sqrt(form.scale / target.units.total))
+        roots = np.concatenate(blocks, axis=1)
+        prior = target.prior_root(point, basis)
+        flat = roots.reshape(-1, len(basis))
+        weights = (target.units.total * target.units.mean_weights).repeat(roots.shape[1])
+        gram = flat.T * weights @ flat + prior.T @ prior
+        if not (np.isfinite(gram).all() and np.diag(gram).any()):
+            return None
+        sizes = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), np.diag(gram).max()))
+        values, vectors = np.linalg.eigh(gram / sizes / sizes[:, None])
+        whitener = vectors / np.sqrt(values.clip(min=1e-12)) / sizes[:, None]
+        whole = np.zeros((len(point), len(basis)))
+        whole[target.free] = basis @ whitener
+        roots = (flat @ whitener).reshape(roots.shape)
+        return Leverage(whole, roots, prior @ whitener, target.scores(point, basis) @ whitener)
 
 
 def linearise(target: Target, point: NDArray, frame: Frame) -> Linearisation:
@@ -153,6 +202,9 @@ class Minimisation(Stage):
         if not self.is_regular or self.path.frame is None:
             return Stage.linearise(self)
         return linearise(self.target, self.point, self.path.frame)
+
+    def axes(self) -> NDArray:
+        return Stage.axes(self) if self.path.frame is None else self.path.frame.basis
 
     def _explore(self, frame: Frame) -> None:
         """Minimise the unweighted loss from many starts, and move the fit to the best minimum."""

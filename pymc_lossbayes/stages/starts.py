@@ -116,7 +116,7 @@ def first_frame(target: Target, theta: NDArray) -> Frame:
             "Their columns are collinear "
             "or empty, as with a full set of dummies beside an intercept, a level without "
             "rows, a softmax without a reference class, or more columns than rows. Drop a "
-            "column or a level, or let the priors count with prior_weight=1.",
+            "column or a level, or let the priors count with sample_priors=True.",
         )
     return Frame(theta[target.free], basis, target.box)
 

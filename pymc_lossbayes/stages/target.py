@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +12,32 @@ from pymc_lossbayes.dirichlet.batch import Batch
 from pymc_lossbayes.forms.form import Form
 from pymc_lossbayes.forms.piecewise import l1_penalty
 from pymc_lossbayes.forms.summand import Summand
-from pymc_lossbayes.solvers.objective import VALUE, Box, Frame, Objective, Part
+from pymc_lossbayes.solvers.objective import GRADIENT, HESSIAN, VALUE, Box, Frame, Objective, Part
+
+
+class Tilt(NamedTuple):
+    """The part −rᵀθ of an objective, with an r for each draw."""
+
+    slopes: NDArray
+    #: What the coordinates that are not free add.
+    offsets: NDArray
+    link: NDArray
+    has_hessian: bool = True
+
+    @classmethod
+    def of(cls, tilt: NDArray, theta: NDArray, free: NDArray) -> "Tilt":
+        """The part as a function of some coordinates."""
+        offsets = -np.delete(tilt * theta, free, axis=1).sum(axis=1)
+        return cls(-tilt[:, free], offsets, np.eye(len(free)))
+
+    def take(self, draws: NDArray) -> "Tilt":
+        """The part for some of the draws."""
+        return self._replace(slopes=self.slopes[draws], offsets=self.offsets[draws])
+
+    def evaluate(self, theta: NDArray, orders: tuple[int, ...]) -> list[NDArray]:
+        """The value, gradient or Hessian, as `orders` asks."""
+        value = self.offsets + (self.slopes * theta).sum(axis=1)
+        return [(value, self.slopes, 0 * self.link[None])[order] for order in orders]
 
 
 class Target:
@@ -90,6 +116,8 @@ class Target:
         parts: list[Part] = []
         for at, form in enumerate(self.smooth_forms):
             parts += form.parts(theta, batch, widths[at] if widths and form.kinks else None)
+        if batch.tilt is not None:
+            parts.append(Tilt.of(batch.tilt, theta, self.free))
         return Objective(parts, max(batch.size, len(theta)), frame)
 
     def loss(self, theta: NDArray, batch: Batch, forms: Sequence[Form] | None = None) -> NDArray:
@@ -99,7 +127,7 @@ class Target:
             for form in self.forms if forms is None else forms:
                 for part in form.parts(theta, batch):
                     total += part.evaluate(theta[:, self.free], (VALUE,))[0]
-        return total
+        return total if batch.tilt is None else total - (batch.tilt * theta).sum(axis=1)
 
     @cached_property
     def constant(self) -> float:
@@ -110,8 +138,27 @@ class Target:
 
     def resampled(self, size: int = 6) -> Batch:
         """Random weight vectors, the same on every call."""
-        masses = self.units.draw_masses(np.random.default_rng(0), size)
-        return Batch.of_rows(self.units.spread(masses))
+        return Batch.of_rows(self.units.draw(np.random.default_rng(0), size))
+
+    def hessian(self, forms: Sequence[Form], theta: NDArray, basis: NDArray) -> NDArray:
+        """The Hessian of some of its forms, along axes that are about a posterior sd long."""
+        parts = [part for form in forms for part in form.parts(theta[None], self.unweighted)]
+        infinite = np.full(len(basis), np.inf)
+        frame = Frame(theta[self.free], basis, Box(-infinite, infinite, *np.zeros((2, len(basis)))))
+        return Objective(parts, 1, frame).evaluate(frame.start[None], (GRADIENT, HESSIAN))[1][0]
+
+    @property
+    def priors(self) -> list[Form]:
+        """Its priors and penalties, but for the box's."""
+        return [form for form in self.smooth_forms if not form.n_rows]
+
+    def prior_root(self, theta: NDArray, basis: NDArray) -> NDArray:
+        """F, where FᵀF is the positive part of the priors' Hessian along some axes."""
+        if not self.priors:
+            return np.empty((0, basis.shape[1]))
+        hessian = np.nan_to_num(self.hessian(self.priors, theta, basis), posinf=0.0, neginf=0.0)
+        values, vectors = np.linalg.eigh(hessian)
+        return (vectors * np.sqrt(values.clip(min=0))).T
 
     def scores(self, theta: NDArray, basis: NDArray) -> NDArray:
         """(n_rows, axes): the slope of each row's η ℓᵢ along the columns of a basis."""

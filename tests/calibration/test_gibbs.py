@@ -50,7 +50,7 @@ def test_a_simplex_is_flat_on_itself_and_not_on_its_transform():
         labels = np.eye(3).repeat(counts, axis=0)
         lb.LossLikelihood("y", lambda y, p: -y * pm.math.log(p), p, observed=labels)
     problem, theta, _ = run(model, 0.5)
-    shares = np.array([problem.natural(point)[p] for point in theta[::16]])
+    shares = np.array([problem.problem.natural(point)[p] for point in theta[::16]])
     exact = stats.dirichlet(1 + counts / 2)
     np.testing.assert_allclose(shares.mean(axis=0), exact.mean(), atol=4 * 0.17 / 32)
     np.testing.assert_allclose(shares.var(axis=0), exact.var(), rtol=4 * np.sqrt(2 / 1024))

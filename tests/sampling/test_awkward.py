@@ -114,7 +114,7 @@ def test_dummies_beside_an_intercept_are_named(loss, through):
             pm.Normal("a") + pm.Normal("b") * X + pm.Normal("u", dims="level")[np.arange(120) % 2]
         )
         lb.LossLikelihood("y", loss, through(score) if through else score, observed=LABELS)
-    with pytest.raises(ValueError, match=r"determines? 'a', 'u\[low\]', 'u\[high\]'[:,]"):
+    with pytest.raises(ValueError, match=r"determines? 'a', 'u\[low\]', 'u\[high\]'[.,]"):
         sample(model, **UNCOMPILED)
     assert sample(model, prior_weight=1, **UNCOMPILED).sample_stats["converged"].all()
 
@@ -148,7 +148,7 @@ def test_parameters_that_the_loss_cannot_tell_apart_or_never_sees():
         pm.HalfNormal("sigma")
     with pytest.raises(ValueError, match="No loss depends on 'sigma'"):
         sample(model)
-    with pytest.raises(ValueError, match=r"does not determine 'b\[1\]':"):
+    with pytest.raises(ValueError, match=r"does not determine 'b\[1\]'\."):
         sample(regression(lb.losses.squared, DESIGN * [1, 0, 1], Y))
 
 

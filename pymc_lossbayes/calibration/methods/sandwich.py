@@ -29,7 +29,7 @@ def limit(setting: Setting, method: str) -> Limit:
             "loss does. Use method='dp' or 'coverage', which need none."
         )
     own = fitted.stages[-1].linearise()
-    moves = fitted.influence
+    moves = fitted.influence.rows
 
     def slopes(values: NDArray) -> NDArray:
         high, low = np.split(matched.coordinates(matched.at(values)), 2)

@@ -137,3 +137,6 @@ class _Stage(Stage):
         converged = np.isfinite(point).all(axis=1)
         zeros = np.zeros(batch.size)
         return StageDraws(Solution(point, converged, zeros, zeros.astype(int), zeros), {})
+
+    def leverage(self, max_entries: float) -> None:
+        return None

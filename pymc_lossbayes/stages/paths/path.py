@@ -86,7 +86,8 @@ def sound_fit(
         "The usual "
         "causes are separated classes, parameters that enter only as a sum or a product, a "
         "hierarchical scale, and a parameter that bounds the data. Remove the cause, or let the "
-        "priors count with prior_weight=1. If the start is to blame, pass initvals= or restarts=.",
+        "priors count with sample_priors=True. If the start is to blame, pass initvals= or "
+        "restarts=.",
         found.loss,
         len(suspects),
         target.placed(theta, found.frame.parameters(across(found.frame, 1))),

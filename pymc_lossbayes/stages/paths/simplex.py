@@ -62,7 +62,7 @@ class Simplex:
                 f"{target.parameters.describe(target.free)}",
                 "The classes are separated, or the "
                 "columns are collinear. Remove the cause, or let the priors count with "
-                "prior_weight=1.",
+                "sample_priors=True.",
             )
         self._basis = fitted.basis[0]
         self.point = target.placed(

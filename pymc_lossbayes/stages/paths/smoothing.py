@@ -106,6 +106,6 @@ class Smoothing:
             raise FitFailed(
                 f"The loss of {target.name} is flat around its minimum, and does not determine "
                 f"{names}",
-                "Narrow its flat part, or let the priors count with prior_weight=1.",
+                "Narrow its flat part, or let the priors count with sample_priors=True.",
                 least,
             )

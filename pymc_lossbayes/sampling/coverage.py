@@ -1,0 +1,307 @@
+"""How well the intervals of a fit can cover, and a warning for each cause to think they do not."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+from numpy.typing import NDArray
+
+from pymc_lossbayes._checks import listing
+from pymc_lossbayes._messages import warn_of_coverage
+from pymc_lossbayes.dirichlet import Units
+from pymc_lossbayes.dirichlet.batch import Batch
+from pymc_lossbayes.dirichlet.shares import WHOLE, Freedom, Shares
+from pymc_lossbayes.model.parameters import Parameter
+from pymc_lossbayes.problem.fitted import FittedProblem
+from pymc_lossbayes.solvers.objective import Solution, slopes
+from pymc_lossbayes.stages.stage import Leverage, Stage
+
+#: Without the t correction, the rows' curvature is looked at if it takes no more numbers.
+MAX_ENTRIES = 1e7
+#: The coverage of 95% intervals, and the share of a fixed prior, that earn a warning.
+MIN_COVERAGE, MAX_PRIOR = 0.9, 0.2
+#: Scores earn one from this lag-1 autocorrelation on, if that is so many of its own errors.
+MAX_AUTOCORRELATION, ERRORS = 0.25, 3.5
+#: From this many draws on, it is no accident if they are all the same. At most so many are read.
+ENOUGH_DRAWS, READ_DRAWS = 50, 400
+
+
+class Factor(NamedTuple):
+    """One way of clustering, with the shares of each stage, and what they say of each θⱼ."""
+
+    sign: int
+    units: Units
+    shares: list[Shares | None]
+    freedom: Freedom
+
+
+class Information:
+    """Where the information on each coordinate of θ comes from.
+
+    Attributes
+    ----------
+    leverages : list
+        Each stage's, or None where it is unknown. The units then count as equal.
+    factors, single_factors : list of Factor
+        With and without the intersections of crossed clusters.
+    freedom : Freedom
+        The worst among the single factors.
+    prior_share : ndarray
+        How much of each coordinate's precision the priors and penalties supply.
+    """
+
+    def __init__(self, fitted: FittedProblem, max_entries: float) -> None:
+        self.fitted = fitted
+        self.leverages = fitted.leverages(max_entries)
+        self._means = np.arange(fitted.parameters.free[-1].span.stop, len(fitted.point))
+        self._mean_scores = fitted.mean_scores()
+        self._directions = list(map(self._directions_of, fitted.stages, self.leverages))
+        self.factors = [self._factor(*item) for item in fitted.units.factors()]
+        self.single_factors = self.factors[: 1 + len(fitted.units.crossed)]
+        degrees, jackknife, plain, decided = np.swapaxes(
+            [x.freedom for x in self.single_factors], 0, 1
+        )
+        self.freedom = Freedom(degrees.min(0), jackknife.min(0), plain.min(0), decided.any(0))
+        self.prior_share = np.zeros(len(fitted.point))
+        for stage, leverage in self._known():
+            own = leverage.basis[stage.free]
+            share = ((own @ leverage.prior.T) ** 2).sum(axis=1) / (own**2).sum(axis=1)
+            self.prior_share[stage.free] = share
+
+    def warn(
+        self,
+        watched: Sequence[Parameter],
+        solution: Solution | None,
+        correction: str | None,
+        cure: str,
+    ) -> None:
+        """Give one warning for each cause that concerns some variables.
+
+        `solution` holds the uncorrected draws, and `cure` is that for few degrees of freedom.
+        """
+        mask = np.zeros(len(self.fitted.point), bool)
+        mask[self.fitted.parameters.coordinates(watched)] = True
+        # The cures of the other causes would not mend a hierarchy.
+        advice = self.fitted.problem.hierarchy_advice
+        for message in [advice] if advice else self._doubts(mask, solution, correction, cure):
+            warn_of_coverage(message)
+
+    def _doubts(
+        self, watched: NDArray, solution: Solution | None, correction: str | None, cure: str
+    ) -> Iterator[str]:
+        describe = self.fitted.parameters.describe
+        decided = watched & self.freedom.decided
+        still = watched & ~decided & (solution is not None and self._unmoved(solution))
+        if decided.any() or still.any():
+            yield self._of_no_interval(np.flatnonzero(decided), np.flatnonzero(still))
+        watched = watched & ~decided & ~still
+        if correction != "t" and (message := self._of_few_degrees(watched, bool(correction))):
+            yield f"{message} {cure}{self._of_trials()}"
+        separated = np.flatnonzero(watched & self._separated())
+        strong = watched & (self.prior_share >= MAX_PRIOR) & (not self.fitted.problem.sample_priors)
+        strong[separated] = False
+        parts = []
+        if strong.any():
+            parts.append(
+                f"A fixed prior or penalty supplies up to {self.prior_share[strong].max():.0%} of "
+                f"the precision of {describe(np.flatnonzero(strong))}. It is the same in every "
+                "draw, so the intervals lack its part of the spread. Pass sample_priors=True."
+            )
+        if len(separated):
+            parts.append(
+                f"The classes are separated along {describe(separated)}, where only the prior "
+                "keeps the fit finite. No weights show how far out those may lie, so their "
+                "intervals are too narrow, also under sample_priors=True. Use pm.sample for them."
+            )
+        if parts:
+            yield " ".join(parts)
+        if message := self._of_autocorrelation(watched):
+            yield message
+
+    def _known(self) -> list[tuple[Stage, Leverage]]:
+        return [(x, y) for x, y in zip(self.fitted.stages, self.leverages, strict=True) if y]
+
+    def _directions_of(self, stage: Stage, leverage: Leverage | None) -> NDArray:
+        """The direction of each of a stage's coordinates, and then of each Expectation."""
+        if leverage is None:
+            return np.empty((0, 0))
+        own = leverage.basis[stage.free]
+        if not len(self._means):
+            return own
+        # In these axes a unit is about a posterior sd.
+        unit = self._noise(leverage) or 1.0
+        means = slopes(self.fitted.means_at, self.fitted.point, unit * leverage.basis) / unit
+        return np.vstack([own, np.nan_to_num(means, posinf=0.0, neginf=0.0)])
+
+    def _noise(self, leverage: Leverage) -> float:
+        """The typical sd of the summed scores."""
+        units = self.fitted.units
+        return float(np.sqrt(units.total * (units.mean_weights @ leverage.scores**2).mean()))
+
+    def _factor(self, sign: int, units: Units) -> Factor:
+        freedom = Freedom.of_equal_units(units, len(self.fitted.point))
+        equal = freedom.plain[0]
+        every = [x and Shares(x.roots, units) for x in self.leverages]
+        # An Expectation's variance has a part from its own rows, and one from each stage.
+        parts = [self._of_means(units)] if len(self._means) else []
+        for at, stage in enumerate(self.fitted.stages):
+            if not ((leverage := self.leverages[at]) and (shares := every[at])):
+                continue
+            own = shares.freedom(self._directions[at])
+            size = len(stage.free)
+            if (shares.largest > WHOLE).any():
+                # Also a coefficient whose column lies within one unit, however little it varies.
+                columns = np.linalg.inv(leverage.basis[stage.free]).T
+                own.decided[:size] |= shares.owned(columns) > 0.999
+            if not stage.is_regular and units.cluster is None:
+                # A row's leverage does not narrow the draws of a loss with kinks.
+                own.plain[:] = equal
+            for field, values in zip(freedom, own, strict=True):
+                field[stage.free] = values[:size]
+            variance = (self._directions[at][size:] ** 2).sum(axis=1) * self._noise(leverage) ** 2
+            parts.append((variance, Freedom(*(values[size:] for values in own))))
+        if len(self._means):
+            weights = np.array([variance for variance, _ in parts]) + 1e-300
+            weights /= weights.sum(axis=0)
+            degrees, jackknife, plain, decided = np.swapaxes([x for _, x in parts], 0, 1)
+            freedom.degrees[self._means] = 1 / (weights / degrees).sum(axis=0)
+            freedom.jackknife[self._means] = (weights * jackknife).sum(axis=0)
+            freedom.plain[self._means] = (weights * plain).sum(axis=0)
+            freedom.decided[self._means] = (weights * decided).sum(axis=0) > 0.5
+        return Factor(sign, units, every, freedom)
+
+    def _of_means(self, units: Units) -> tuple[NDArray, Freedom]:
+        """The Expectations at fixed parameters. A unit weighs by its rows' squared deviations."""
+        rows = (self._mean_scores * np.reshape(units.row_scale, (-1, 1))) ** 2
+        variance = units.frequencies @ rows
+        rows /= np.where(variance > 0, variance, 1.0)
+        fourth = units.frequencies @ rows**2
+        pooled = fourth
+        if units.cluster is not None:
+            sums = np.array([np.bincount(units.cluster, units.frequencies * x) for x in rows.T])
+            pooled = (sums**2).sum(axis=1)
+        freedom = Freedom.of_equal_units(units, len(variance))
+        # A normal deviation's fourth power is on average three times its squared variance.
+        count = 1 / np.maximum(pooled - 2 * fourth / 3, np.maximum(pooled / 3, 1e-12))
+        freedom.degrees[:] = (count - 1).clip(1, freedom.degrees)
+        return variance, freedom
+
+    def _unmoved(self, solution: Solution) -> NDArray:
+        """The parameters whose intervals have no width but the solver's error."""
+        points = solution.point[solution.converged][:READ_DRAWS]
+        if len(points) < ENOUGH_DRAWS:
+            return np.zeros(points.shape[1], bool)
+        error = 1e-11 * np.abs(self.fitted.point)
+        for _, leverage in self._known():
+            error += 1e-5 * self._noise(leverage) * np.linalg.norm(leverage.basis, axis=1)
+        error[self._means] = -1
+        low, high = np.quantile(points, [0.025, 0.975], axis=0)
+        return high - low <= error
+
+    def _of_no_interval(self, decided: NDArray, still: NDArray) -> str:
+        describe = self.fitted.parameters.describe
+        parts = []
+        if len(decided):
+            unit = "row" if self.fitted.units.cluster is None else "cluster"
+            parts.append(
+                f"A single {unit} decides {describe(decided)}, as with a level of one row, one "
+                "treated cluster or an effect for each cluster. No method gives those an interval: "
+                "their draws lack that unit's noise. Leave them out of var_names, or pool such "
+                f"levels.{self._of_trials()}"
+            )
+        if len(still):
+            parts.append(
+                f"All draws of {describe(still)} are the same, or all but a few, so there is no "
+                "interval. The weights do not move a perfect fit, nor one that ties in the data, a "
+                "bound or a lasso hold. For a quantile of counts, add uniform noise to them."
+            )
+        return " ".join(parts)
+
+    def predicted_coverage(self, *, jackknife: bool) -> NDArray:
+        """Of each coordinate's 95% interval, plain or with the jackknife's variance."""
+        freedom = self.freedom
+        share = self.prior_share * self.fitted.problem.sample_priors
+        count = self.fitted.units.counts.sum()
+        ratio = freedom.jackknife * (count - 1) / count if jackknife else freedom.plain
+        degrees = freedom.degrees / np.maximum(1 - share, 1e-3) ** 2
+        return 2 * scipy.special.stdtr(degrees, 1.96 * np.sqrt(share + (1 - share) * ratio)) - 1
+
+    def _of_few_degrees(self, watched: NDArray, jackknife: bool) -> str | None:
+        coverage = self.predicted_coverage(jackknife=jackknife)
+        if not len(low := np.flatnonzero(watched & (coverage < MIN_COVERAGE))):
+            return None
+        low = low[np.argsort(coverage[low], kind="stable")]
+        units = self.fitted.units
+        kind = "rows" if units.cluster is None else "clusters"
+        return (
+            f"The 95% intervals of {self.fitted.parameters.describe(low)} are too narrow: expect "
+            f"the first to cover about {coverage[low[0]]:.0%}. Of the {units.counts.sum():,.0f} "
+            f"{kind}, too few carry the information, or the columns are too many for them: it has "
+            f"{self.freedom.degrees[low[0]]:.1f} degrees of freedom."
+        )
+
+    def _of_trials(self) -> str:
+        if not self.fitted.problem.has_trials or self.fitted.units.cluster is not None:
+            return ""
+        return (
+            " A binomial row counts once, however many trials it has. If the trials are "
+            "independent, give each a row of its own, or each outcome a row with its count as "
+            "weights= of lb.LossLikelihood."
+        )
+
+    def _separated(self) -> NDArray:
+        """Where the data's curvature vanishes as they are let outweigh the priors."""
+        found = np.zeros(len(self.fitted.point), bool)
+        point = self.fitted.point
+        for stage, leverage in self._known():
+            target = stage.target
+            terms = [form for form in target.forms if form.n_rows]
+            # Under separation the prior's share is about 1/(1 + the logit).
+            is_held = self.prior_share[stage.free].max() > 0.01
+            if not (is_held and stage.is_regular) or all(form.is_quadratic for form in terms):
+                continue
+            heavy = Batch.of_rows(1e4 * target.unweighted.rows)
+            far = target.placed(point, stage.solve(point[None], heavy, None).solution.point[0])
+            basis = leverage.basis[stage.free]
+            before, after = (target.hessian(terms, theta, basis) for theta in (point, far))
+            if not np.isfinite([before, after]).all():
+                continue
+            values, axes = np.linalg.eigh(before)
+            axes = axes[:, values > 1e-6] / np.sqrt(values[values > 1e-6])
+            values, vectors = np.linalg.eigh(axes.T @ after @ axes)
+            flat = np.linalg.qr(axes @ vectors[:, np.abs(values) < 0.02])[0]
+            found[stage.free] = ((basis @ flat) ** 2).sum(axis=1) > 0.3 * (basis**2).sum(axis=1)
+        return found
+
+    def _of_autocorrelation(self, watched: NDArray) -> str | None:
+        units = self.fitted.units
+        if units.cluster is not None or not units.each_once:
+            return None
+        rho = np.zeros(len(watched))
+        for (stage, leverage), chosen in ((x, watched[x[0].free]) for x in self._known()):
+            scores = units.unit_scores(leverage.scores @ leverage.basis[stage.free[chosen]].T)
+            # Samples lie end to end, and their mean scores may differ.
+            for span in units.samples.values():
+                scores[span] -= scores[span].mean(axis=0)
+            products = scores[1:] * scores[:-1]
+            total = products.sum(axis=0)
+            is_clear = total > ERRORS * np.linalg.norm(products, axis=0)
+            rho[stage.free[chosen]] = is_clear * total / ((scores**2).sum(axis=0) + 1e-300)
+        if not len(high := np.flatnonzero(rho > MAX_AUTOCORRELATION)):
+            return None
+        worst = rho.max()
+        coverage = 2 * scipy.special.ndtr(1.96 * np.sqrt((1 - worst) / (1 + worst))) - 1
+        terms = self.fitted.problem.terms
+        pairing = (
+            f" The terms {listing(map(repr, terms))} are paired row by row: if they are separate "
+            "samples, pass paired=False."
+            if len(terms) > 1 and not units.samples and len(self.fitted.stages) == 1
+            else ""
+        )
+        return (
+            f"The scores of {self.fitted.parameters.describe(high)} are autocorrelated in row "
+            f"order, by up to {worst:.2f}. If neighbouring rows are dependent, 95% intervals cover "
+            f"about {coverage:.0%}: pass time= for a series, or cluster= for groups. Rows that are "
+            f"merely sorted do this too, and then no harm is done: shuffle them.{pairing}"
+        )
