@@ -1,5 +1,8 @@
 """What the tests of the sampler share."""
 
+import itertools
+from types import SimpleNamespace
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -120,3 +123,21 @@ def highs(design, target, above, below, bounds=None):
 def fitted(model):
     reading = Reading(model)
     return FittedProblem(Problem(reading, Rows().units(reading)))
+
+
+def all_pairs(factors, refusal, leave_out=lambda case: False):
+    """Cases that hold every two settings, in a case that works wherever there is one."""
+    rng = np.random.default_rng(0)
+    pool = [{key: x[rng.integers(len(x))] for key, x in factors.items()} for _ in range(3000)]
+    pool = [(SimpleNamespace(**x), set(itertools.combinations(x.items(), 2))) for x in pool]
+    pool = [item for item in pool if not leave_out(item[0])]
+    working, seen = [item for item in pool if not refusal(item[0])], set()
+    refused_once = [item for item in pool if refusal(item[0]).count("|") < 2]
+    for candidates in (working, refused_once):
+        while (best := max(candidates, key=lambda item: len(item[1] - seen)))[1] - seen:
+            seen |= best[1]
+            yield best[0]
+
+
+def label(case):
+    return "-".join(key if value is True else value for key, value in vars(case).items() if value)

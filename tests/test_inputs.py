@@ -113,16 +113,13 @@ def test_a_missing_label_that_became_text():
 @pytest.mark.parametrize("weights", [FRAME.w, FRAME.w.round(), FRAME.w / FRAME.w.mean()])
 def test_survey_weights_and_both_cures(weights):
     model = location(weights=weights)
-    with pytest.warns(UserWarning, match=r"'y' look like survey weights.*cluster=np.arange\(200\)"):
+    with pytest.warns(UserWarning, match=r"'y' look like survey weights.*sampling_weights="):
         lb.sample_dp(5, model=model, **QUIET)
     residuals = FRAME.y - np.average(FRAME.y, weights=weights)
     design_sd = np.linalg.norm(weights * residuals) / weights.sum()
     idata = lb.sample_dp(4000, model=model, cluster=np.arange(200), **QUIET)
     assert idata.posterior["m"].std() == pytest.approx(design_sd, rel=0.04)
-    with pm.Model() as model:
-        m = pm.Flat("m")
-        lb.LossLikelihood("y", lambda y, w: w * (y - m) ** 2, weights, observed=FRAME.y)
-    assert sd(model) == pytest.approx(design_sd)
+    assert sd(location(), sampling_weights=weights) == pytest.approx(design_sd)
 
 
 def test_the_counts_of_a_histogram_are_not_doubted():

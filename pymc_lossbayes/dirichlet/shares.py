@@ -104,8 +104,7 @@ class Shares:
         kept = omega * (1 - 2 * self._values) + np.einsum("ij,ij->i", roots @ noise, roots)
         kept = np.where(self._is_whole, 0.0, kept.clip(min=0))
         along = roots @ directions.T
-        # A cluster's own weight moves the fit by less than its score says, as it adds curvature.
-        plain = (repeats * kept / (1 + self._values)) @ along**2
+        plain = (repeats * kept * self._damping(self._values)) @ along**2
         along /= np.where(self._is_whole, np.inf, 1 - self._values)[:, None]
         outer = self._by_unit(along**2 * omega[:, None])
         diagonal = self._by_unit(along**2 * kept[:, None])
@@ -132,6 +131,17 @@ class Shares:
         result.degrees[seen] = degrees.clip(1, result.degrees[seen])
         result.plain[seen] = plain
         return result
+
+    def observed_ratio(self, directions: NDArray, scores: NDArray) -> NDArray:
+        """The plain draws' variance over the jackknife's, from the units' own scores."""
+        plain = (self._units.counts * self._damping(self.largest)) @ (scores @ directions.T) ** 2
+        jackknife = self._units.counts @ (self.inflated(scores) @ directions.T) ** 2
+        return (plain + 1e-300) / (jackknife + 1e-300)
+
+    def _damping(self, share: NDArray) -> NDArray:
+        """A unit's weight moves the fit by less than its score says, as it adds curvature too."""
+        # Fitted to simulations: among rows, the weights of the others make up for some of it.
+        return 1 / (1 + share * ((1 - share) ** 2 if self._units.cluster is None else 1))
 
     def _traces(self, along: NDArray, outer: NDArray, noise: NDArray) -> tuple[float, float]:
         """tr(B) and tr(B²), where B = diag(outer) − Q Tᵀ − T Qᵀ."""

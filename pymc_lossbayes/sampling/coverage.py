@@ -11,7 +11,7 @@ from pymc_lossbayes._checks import listing
 from pymc_lossbayes._messages import warn_of_coverage
 from pymc_lossbayes.dirichlet import Units
 from pymc_lossbayes.dirichlet.batch import Batch
-from pymc_lossbayes.dirichlet.shares import WHOLE, Freedom, Shares
+from pymc_lossbayes.dirichlet.shares import FEW_DEGREES, WHOLE, Freedom, Shares
 from pymc_lossbayes.model.parameters import Parameter
 from pymc_lossbayes.problem.fitted import FittedProblem
 from pymc_lossbayes.solvers.objective import Solution, slopes
@@ -223,9 +223,23 @@ class Information:
         freedom = self.freedom
         share = self.prior_share * self.fitted.problem.sample_priors
         count = self.fitted.units.counts.sum()
-        ratio = freedom.jackknife * (count - 1) / count if jackknife else freedom.plain
+        ratio = freedom.jackknife * (count - 1) / count if jackknife else self._plain_ratio()
         degrees = freedom.degrees / np.maximum(1 - share, 1e-3) ** 2
         return 2 * scipy.special.stdtr(degrees, 1.96 * np.sqrt(share + (1 - share) * ratio)) - 1
+
+    def _plain_ratio(self) -> NDArray:
+        """The plain variance over the true one: as under even noise, or less if the data say so."""
+        ratio = self.freedom.plain.copy()
+        factor = self.factors[0]
+        for stage, leverage, shares in zip(
+            self.fitted.stages, self.leverages, factor.shares, strict=True
+        ):
+            few = stage.free[factor.freedom.degrees[stage.free] < FEW_DEGREES / 2]
+            if leverage and shares and stage.is_regular and len(few):
+                scores = factor.units.unit_scores(leverage.scores)
+                observed = shares.observed_ratio(leverage.basis[few], scores)
+                ratio[few] = np.minimum(ratio[few], observed * factor.freedom.jackknife[few])
+        return ratio
 
     def _of_few_degrees(self, watched: NDArray, jackknife: bool) -> str | None:
         coverage = self.predicted_coverage(jackknife=jackknife)

@@ -234,6 +234,6 @@ def test_a_draw_without_a_level_is_marked_and_counted(loss):
         idata = sample(model, 200, scheme="polya_urn", truncation=300)
     empty = saved(idata) @ level == 0
     np.testing.assert_array_equal(idata.sample_stats["converged"][0], ~empty)
-    assert [str(item.message).split(",")[0] for item in caught[1:]] == [
-        f"{empty.sum()} of 200 draws did not converge"
-    ]
+    assert [
+        str(item.message).split(",")[0] for item in caught[1:] if item.category is UserWarning
+    ] == [f"{empty.sum()} of 200 draws did not converge"]

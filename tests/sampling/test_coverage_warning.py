@@ -41,10 +41,14 @@ def test_few_rows_or_clusters_with_the_coverage_to_expect(size, width, cluster):
     rng = np.random.default_rng(0)
     weights = rng.exponential(size=(400, size))[:, slice(None) if cluster is None else cluster]
     weighted = design.T * weights[:, None]
-    draws = np.linalg.solve(weighted @ design, weighted)[:, worst] @ rng.normal(size=(size, 2000))
-    low, high = np.quantile(draws, [0.025, 0.975], axis=0)
-    # Four Monte Carlo errors, and two points for the approximation.
-    assert expected == pytest.approx(100 * np.mean(low * high < 0), abs=6)
+    operator = np.linalg.solve(weighted @ design, weighted)[:, worst]
+
+    def coverage(sd):
+        low, high = np.quantile(operator * sd @ rng.normal(size=(size, 2000)), [0.025, 0.975], 0)
+        return 100 * np.mean(low * high < 0)
+
+    # Between even noise and noise that grows with a row's say, within four Monte Carlo errors.
+    assert coverage(np.abs(operator.mean(axis=0))) - 4 < expected < coverage(1) + 4
 
 
 def test_the_sandwich_warns_too():
@@ -151,3 +155,11 @@ def test_right_models_on_200_rows_get_none():
         return model
 
     assert sum(bool(said(build(seed), 50)) for seed in range(60)) <= 1
+
+
+def test_noise_that_grows_where_the_leverage_is_lowers_the_expected_coverage():
+    engel = lb.datasets.engel()
+    design = np.column_stack([np.ones(len(engel)), engel.income])
+    (message,) = said(regression(LINE, design, engel.foodexp))
+    # The plain sd is 0.045, and the jackknife's is 0.0633 with 9.36 degrees of freedom.
+    assert int(re.search(r"about (\d+)%", message)[1]) == pytest.approx(80, abs=4)

@@ -11,7 +11,18 @@ import pytest
 from scipy import optimize, special
 
 import pymc_lossbayes as lb
-from tests.support import UNCOMPILED, data, highs, opaque, sample, saved, values, with_atoms
+from tests.support import (
+    UNCOMPILED,
+    all_pairs,
+    data,
+    highs,
+    label,
+    opaque,
+    sample,
+    saved,
+    values,
+    with_atoms,
+)
 
 ROWS = 48
 DESIGN, OUTCOMES = data(ROWS, 2, seed=3)
@@ -78,23 +89,9 @@ def refusal(case):
     return "|".join(words for words, applies in rules.items() if applies)
 
 
-def all_pairs():
-    """Cases that hold every two settings, in a case that works wherever there is one."""
-    rng = np.random.default_rng(0)
-    pool = [{key: x[rng.integers(len(x))] for key, x in FACTORS.items()} for _ in range(3000)]
-    # Uncompiled, the dozens of starts of restarts take seconds where they must round off kinks.
-    pool = [x for x in pool if not (x["loss"] in KINKED and x["general"] and x["restarts"])]
-    pool = [(SimpleNamespace(**x), set(itertools.combinations(x.items(), 2))) for x in pool]
-    working, seen = [item for item in pool if not refusal(item[0])], set()
-    refused_once = [item for item in pool if refusal(item[0]).count("|") < 2]
-    for candidates in (working, refused_once):
-        while (best := max(candidates, key=lambda item: len(item[1] - seen)))[1] - seen:
-            seen |= best[1]
-            yield best[0]
-
-
-def label(case):
-    return "-".join(key if value is True else value for key, value in vars(case).items() if value)
+def is_slow(case):
+    """Uncompiled, the dozens of starts of restarts take seconds where they must round off kinks."""
+    return case.loss in KINKED and case.general and case.restarts
 
 
 def build(case):
@@ -187,7 +184,11 @@ def full_cross():
 
 
 def pytest_generate_tests(metafunc):
-    cases = full_cross() if metafunc.config.getoption("--full-cross") else all_pairs()
+    cases = (
+        full_cross()
+        if metafunc.config.getoption("--full-cross")
+        else all_pairs(FACTORS, refusal, is_slow)
+    )
     metafunc.parametrize("case", list(cases), ids=label)
 
 

@@ -31,7 +31,13 @@ def test_the_default_result_and_its_summary(model, caplog, capsys):
         idata = lb.sample_dp(random_seed=0)
     assert "priors give only shape, support and start" in caplog.text
     assert "4000/4000" in capsys.readouterr().err
-    assert set(groups_of(idata)) == {"posterior", "sample_stats", "observed_data", "constant_data"}
+    assert set(groups_of(idata)) == {
+        "posterior",
+        "sample_stats",
+        "degrees_of_freedom",
+        "observed_data",
+        "constant_data",
+    }
     assert dict(idata.posterior.sizes) == {"chain": 4, "draw": 1000, "term": 3, "row": 50}
     assert set(idata.sample_stats.data_vars) == {"converged", "loss", "n_iter", "grad_norm"}
     assert idata.attrs["solver"] == idata.posterior.attrs["solver"] == "newton"

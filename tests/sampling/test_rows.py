@@ -194,7 +194,7 @@ class TestSamplingWeights:
         assert_same_draws(values(ours, "x"), values(theirs, "x"))
 
     def test_bambi_takes_the_names_of_columns(self, panel):
-        table, model = panel
+        table, _ = panel
         found = lb.sandwich_cov(model=bmb.Model("y ~ x", table), cluster=("firm", "year"))
         assert found.loc["x", "x"] == pytest.approx(0.053553**2, rel=1e-4)
 

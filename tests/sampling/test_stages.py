@@ -160,14 +160,8 @@ def test_bad_stages(stages, message):
         sample(two_stages(), stages=stages)
 
 
-def test_terms_must_share_their_rows_and_frequencies():
-    for observed, weights, message in (
-        (Y[:9], None, "'y' has 150, 'other' has 9"),
-        (Y, TREATED + 1, "different frequency weights"),
-    ):
-        with regression(lb.losses.squared, DESIGN, Y) as model:
-            lb.LossLikelihood(
-                "other", lb.losses.squared, model["b"][0], observed=observed, weights=weights
-            )
-        with pytest.raises(ValueError, match=message):
-            sample(model)
+def test_terms_that_share_their_rows_must_share_their_frequencies():
+    with regression(lb.losses.squared, DESIGN, Y) as model:
+        lb.LossLikelihood("z", lb.losses.squared, model["b"][0], observed=Y, weights=TREATED + 1)
+    with pytest.raises(ValueError, match="different frequency weights"):
+        sample(model)

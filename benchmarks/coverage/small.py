@@ -1,0 +1,83 @@
+"""Few rows, high leverage, few clusters, and strong priors."""
+
+from functools import partial
+
+import numpy as np
+import pymc as pm
+from scipy import special
+
+import pymc_lossbayes as lb
+from benchmarks.coverage.designs import Data, cell, last_draws
+from benchmarks.coverage.study import Cell, Interval
+
+
+def uneven_noise(n: int, p: int, rng: np.random.Generator) -> Data:
+    """Normal columns, and a noise sd of 0.5 + |x| in the last."""
+    x = rng.normal(size=(n, p - 1))
+    return Data(x, x.sum(axis=1) + (0.5 + np.abs(x[:, -1])) * rng.normal(size=n), 1)
+
+
+def skewed(rng: np.random.Generator) -> Data:
+    """Four lognormal columns, and a noise sd of 1 plus the sum of the last three."""
+    x = rng.lognormal(size=(40, 4))
+    return Data(x, x.sum(axis=1) + (1 + x[:, 1:].sum(axis=1)) * rng.normal(size=40), 1)
+
+
+def clustered(count: int, treated: int, noise: float, rng: np.random.Generator) -> Data:
+    """Lognormal sizes, random intercepts and slopes, and `noise` times the noise if treated."""
+    cluster = np.repeat(np.arange(count), np.ceil(rng.lognormal(2.5, 1, count)).astype(int))
+    x = rng.normal(size=len(cluster))
+    intercepts, slopes = rng.normal(0, 0.5, (2, count))[:, cluster]
+    arm = cluster < treated
+    error = (intercepts + slopes * x + rng.normal(size=len(x))) * np.where(arm, noise, 1)
+    return Data(np.column_stack([x, arm]), x + arm + error, 1, {"cluster": cluster})
+
+
+def labels(rng: np.random.Generator) -> Data:
+    """A right logistic model."""
+    x = rng.normal(size=(80, 3))
+    return Data(x, rng.random(80) < special.expit(x @ [-0.5, 0.5, 0.7]), 0.7)
+
+
+def counts(rng: np.random.Generator) -> Data:
+    """Negative binomial counts, of which the Poisson loss has the mean right."""
+    x = rng.normal(size=(40, 2))
+    return Data(x, rng.poisson(np.exp(1 + x @ [0.3, 0.5]) * rng.gamma(3, 1 / 3, 40)), 0.5)
+
+
+def clustered_counts(rng: np.random.Generator) -> Data:
+    """Each cluster's rate has a gamma factor with a mean of 1."""
+    cluster = np.repeat(np.arange(12), rng.integers(5, 30, 12))
+    x = np.column_stack([rng.normal(size=len(cluster)), cluster < 6])
+    rate = np.exp(1 + x @ [0.3, 0.5]) * rng.gamma(8, 1 / 8, 12)[cluster]
+    return Data(x, rng.poisson(rate), 0.5, {"cluster": cluster})
+
+
+def strong_prior(seed: int) -> dict[str, Interval]:
+    """The truth comes from a prior that has as much precision as the 200 rows."""
+    rng = np.random.default_rng(seed)
+    design = rng.normal(size=(200, 3))
+    truth = rng.normal(0, 200**-0.5, 3)
+    with pm.Model() as model:
+        mean = design @ pm.Normal("b", 0, 200**-0.5, shape=3)
+        pm.Normal("y", mean, 1, observed=rng.normal(design @ truth))
+    return {
+        "plain": Interval.of(last_draws(model, seed, prior_weight=1), truth[-1]),
+        "sample_priors": Interval.of(last_draws(model, seed, sample_priors=True), truth[-1]),
+    }
+
+
+CELLS = [
+    cell("n = 20, p = 3, uneven noise", partial(uneven_noise, 20, 3)),
+    cell("n = 40, lognormal columns", skewed),
+    cell("n = 50, p = 15, uneven noise", partial(uneven_noise, 50, 15)),
+    cell("6 clusters, 3 treated", partial(clustered, 6, 3, 1)),
+    cell("10 clusters, 5 treated", partial(clustered, 10, 5, 1)),
+    cell("20 clusters, 3 treated and noisier", partial(clustered, 20, 3, 2)),
+    cell("logistic, n = 80, p = 4", labels, lb.losses.logistic),
+    cell("Poisson, over-dispersed, n = 40", counts, lb.losses.poisson),
+    cell("Poisson, 12 clusters, 6 treated", clustered_counts, lb.losses.poisson),
+    cell("median, n = 50, uneven noise", partial(uneven_noise, 50, 3), lb.losses.absolute),
+    cell("median, 10 clusters, 5 treated", partial(clustered, 10, 5, 1), lb.losses.absolute),
+    Cell("a prior as strong as the data", strong_prior),
+]
