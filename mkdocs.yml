@@ -4,6 +4,10 @@ validation:
   omitted_files: warn
   anchors: warn
   unrecognized_links: warn
+hooks: [tools/hooks.py]
+markdown_extensions:
+  - pymdownx.arithmatex:
+      generic: true
 plugins:
   - search
   - mkdocstrings:

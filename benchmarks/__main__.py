@@ -10,7 +10,7 @@ from importlib.metadata import version
 from threadpoolctl import threadpool_info
 
 # Workers are forked in the first group, which must be before JAX has started its threads.
-GROUPS = ("latency", "smooth", "schemes", "hard", "large", "calibration", "causal")
+GROUPS = ("latency", "smooth", "schemes", "hard", "corrections", "large", "calibration", "causal")
 
 
 def main() -> None:

@@ -7,6 +7,7 @@ import sys
 import time
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
+from typing import Any
 
 import pymc_lossbayes as lb
 from benchmarks.harness import Row, duration, regression, regression_data, sample, within
@@ -34,18 +35,18 @@ def rows() -> Iterator[Row]:
     )
 
 
-def in_new_process(n: int, p: int, draws: int) -> tuple[float, float]:
+def in_new_process(n: int, p: int, draws: int, **options: Any) -> tuple[float, float]:
     """The CPU seconds of ``sample_dp``, and the whole process's peak resident memory in GB."""
     # Forked from a small server: a child of this process would inherit its peak.
     with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
-        return pool.submit(_measure, n, p, draws).result()
+        return pool.submit(_measure, n, p, draws, options).result()
 
 
-def _measure(n: int, p: int, draws: int) -> tuple[float, float]:
+def _measure(n: int, p: int, draws: int, options: dict[str, Any]) -> tuple[float, float]:
     logging.getLogger("pymc").setLevel(logging.ERROR)
     design, _, labels = regression_data(n, p)
     model = regression(lb.losses.logistic, design, labels)
     start = time.process_time()
-    sample(model, draws)
+    sample(model, draws, **options)
     seconds, usage = time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF)
     return seconds, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9

@@ -67,7 +67,27 @@ def strong_prior(seed: int) -> dict[str, Interval]:
     }
 
 
+def right_model(seed: int) -> dict[str, Interval]:
+    """In turn a normal, logistic, Poisson and median regression on 200 rows, and 2 to 6 columns."""
+    rng = np.random.default_rng(seed)
+    design = np.column_stack([np.ones(200), rng.normal(size=(200, 1 + seed % 5))])
+    truth = design.sum(axis=1) * 0.3
+    with pm.Model() as model:
+        score = design @ pm.Flat("b", shape=design.shape[1])
+        match seed % 4:
+            case 0:
+                pm.Normal("y", score, pm.HalfFlat("sigma"), observed=rng.normal(truth))
+            case 1:
+                pm.Bernoulli("y", logit_p=score, observed=rng.logistic(truth) > 0)
+            case 2:
+                pm.Poisson("y", pm.math.exp(score), observed=rng.poisson(np.exp(truth)))
+            case _:
+                lb.LossLikelihood("y", lb.losses.absolute, score, observed=rng.normal(truth))
+    return {"plain": Interval.of(last_draws(model, seed), 0.3)}
+
+
 CELLS = [
+    Cell("right models, n = 200", right_model),
     cell("n = 20, p = 3, uneven noise", partial(uneven_noise, 20, 3)),
     cell("n = 40, lognormal columns", skewed),
     cell("n = 50, p = 15, uneven noise", partial(uneven_noise, 50, 15)),
