@@ -5,6 +5,7 @@ from pymc_lossbayes._messages import CoverageWarning
 from pymc_lossbayes.calibration import Calibration, calibrate_eta
 from pymc_lossbayes.plots import plot_calibration, plot_posteriors, plot_validity
 from pymc_lossbayes.robust.adjust import adjust_posterior
+from pymc_lossbayes.robust.robustify import robustify
 from pymc_lossbayes.sampling.estimates import find_minimum, sandwich_cov
 from pymc_lossbayes.sampling.sample import sample_dp
 from pymc_lossbayes.terms.expectation import Expectation
@@ -31,6 +32,7 @@ __all__ = [
     "plot_calibration",
     "plot_posteriors",
     "plot_validity",
+    "robustify",
     "sample_dp",
     "sandwich_cov",
     "set_eta",

@@ -23,6 +23,7 @@ from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.op import HasInnerGraph, Op
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
+from pytensor.scalar.basic import Second
 from pytensor.scan.op import Scan
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.type import RandomType
@@ -110,6 +111,9 @@ class Interpreter:
         if isinstance(op, OpFromGraph):
             inner = Interpreter(dict(zip(op.inner_inputs, inputs, strict=True)), self.rng)
             return [inner(output) for output in op.inner_outputs]
+        if comes_from(node.outputs[0], Second):
+            # Gradients broadcast by it, and PyTensor would run it entry by entry.
+            return [np.broadcast_arrays(*inputs)[1].astype(node.outputs[0].dtype)]
         if isinstance(op, Elemwise) and (function := function_of(op.scalar_op)):
             dtype = node.outputs[0].dtype
             if dtype.startswith("float"):

@@ -67,7 +67,11 @@ class Reading:
     @cached_property
     def terms(self) -> list[Term]:
         """Its terms, checked, in the order of their names."""
-        return _read_terms(self.model)
+        return _read_terms(self.model, self.special_terms())
+
+    def special_terms(self) -> dict[Variable, Term]:
+        """The terms of those observed variables that are read in another way."""
+        return {}
 
 
 def pymc_model(model: Any) -> pm.Model:
@@ -129,9 +133,9 @@ def _negative_log_density(rv: Variable, replacements: Mapping[Variable, Variable
     return -log_density(rv, replacements)
 
 
-def _read_terms(model: pm.Model) -> list[Term]:
+def _read_terms(model: pm.Model, special: Mapping[Variable, Term]) -> list[Term]:
     evaluate = Interpreter()
-    terms = []
+    terms = list(special.values())
     for item in [*model.basic_RVs, *model.potentials]:
         if not isinstance(item.type, TensorType):
             raise ValueError(
@@ -153,13 +157,13 @@ def _read_terms(model: pm.Model) -> list[Term]:
                 check_atoms=term.check_atoms,
             )
         )
-    for rv in model.observed_RVs:
+    for rv in (rv for rv in model.observed_RVs if rv not in special):
         observed = model.rvs_to_values[rv]
         name = rv.name.removesuffix("_observed")
         if f"{name}_unobserved" in model.named_vars:
             raise ValueError(
                 f"observed of {name!r} has missing values, which PyMC would impute. A loss cannot: "
-                "drop those rows from every input, or fill them in."
+                "drop those rows from every input, or keep them and use lb.robustify(pm.sample())."
             )
         if uses_minibatch([rv, observed]):
             raise ValueError(
@@ -169,11 +173,18 @@ def _read_terms(model: pm.Model) -> list[Term]:
         given = finite_array(f"observed of {rv.name!r}", evaluate(_before_cast(observed)))
         if values.dtype.kind != "f":
             _warn_of_truncation(rv.name, given)
+        if isinstance(rv.owner.op, pm.AR.rv_type) and values.ndim == 1:
+            raise ValueError(
+                f"observed of {rv.name!r} has no rows: it is one series. Use "
+                "lb.robustify(pm.sample()), which takes the steps of an AR as its rows."
+            )
         # After pm.observe, it may be a function of a distribution, which has no ndim_supp.
         if values.ndim <= getattr(rv.owner.op, "ndim_supp", 0) or values.size == 0:
             raise ValueError(
                 f"observed of {rv.name!r} has no rows: its shape is {values.shape}. Each row must "
-                "be one independent observation."
+                "be one independent observation, and a joint density, such as that of a marginal "
+                "GP, has no separate rows. Make what they share a free variable, as pm.gp.HSGP "
+                "does, or give each row its density given the earlier ones."
             )
         terms.append(
             Term(
@@ -222,7 +233,8 @@ def read_variables(model: pm.Model, dp_name: str | None) -> tuple[list[Variable]
     if discrete := [rv.name for rv in variables if not rv.dtype.startswith("float")]:
         raise ValueError(
             f"The free variable {listing(map(repr, discrete))} is discrete, and the solvers need "
-            "continuous ones. Sum it out, with pm.Mixture or pymc_extras.marginalize."
+            "continuous ones. Sum it out, with pm.Mixture or pymc_extras.marginalize, or keep it "
+            "and use lb.robustify(pm.sample())."
         )
     return variables, own
 

@@ -18,7 +18,7 @@ from pymc_lossbayes.forms.summand import Summand
 from pymc_lossbayes.graph.interpreter import is_random
 from pymc_lossbayes.graph.rebuild import rebuild, sources_of, summands_of
 from pymc_lossbayes.model.base import BaseMeasure, read_base
-from pymc_lossbayes.model.hierarchy import hierarchy_advice
+from pymc_lossbayes.model.hierarchy import Hierarchy
 from pymc_lossbayes.model.parameters import (
     Inputs,
     Parameter,
@@ -119,12 +119,19 @@ class Problem:
         counted = parameters.free if self.prior_weight else []
         self.priors = {x.variable: build.prior(x, self.prior_weight) for x in counted}
         self.penalties = [x for potential in potentials for x in build.penalty(potential)]
-        self.hierarchy_advice = hierarchy_advice(
-            parameters, [x.tensor for x in self.terms.values()]
-        )
+        hierarchy = Hierarchy(model, start)
+        self.hierarchy_advice = hierarchy.advice(priors_count=bool(self.priors))
+        is_unpenalised = not self.priors and not self.penalties
+        #: The scales that nothing determines, which is known before anything is compiled.
+        self._redundant = sorted(rv.name for rv in hierarchy.redundant if is_unpenalised)
 
     def targets(self) -> list[Target]:
         """What each stage minimises. It raises if some parameter belongs to none."""
+        if self._redundant:
+            raise Undetermined(
+                f"The loss does not determine {listing(map(repr, self._redundant))}, since the "
+                "offsets that it scales make up for any change"
+            )
         groups = [[self.terms[name] for name in group] for group in self._groups]
         return [
             Target(summands, self.parameters.coordinates(own), self.units)

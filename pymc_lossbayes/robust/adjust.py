@@ -1,16 +1,14 @@
 """Map a posterior to the whole covariance of a reference."""
 
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
-from numpy.typing import NDArray
-from pytensor.graph.basic import Variable
 
 from pymc_lossbayes._checks import failed_draws, listing
-from pymc_lossbayes._compat import InferenceData, groups_of, inference_data, is_bambi
+from pymc_lossbayes._compat import InferenceData, inference_data, is_bambi
 from pymc_lossbayes._labelled import SAMPLE_DIMS
 from pymc_lossbayes._messages import warn
 from pymc_lossbayes.model.reading import pymc_model
@@ -26,12 +24,9 @@ from pymc_lossbayes.robust.draws import (
     posterior_of,
     stacked,
     unconstrained,
-    unconstraining,
     with_parents,
 )
-
-#: The groups that still hold after the draws have moved.
-KEPT_GROUPS = ("sample_stats", "observed_data", "constant_data", "prior", "prior_predictive")
+from pymc_lossbayes.robust.sampled import data_as_sampled, derived_graphs, kept_groups, with_draws
 
 
 def adjust_posterior(
@@ -85,9 +80,9 @@ def adjust_posterior(
     for name, columns in zip(moving, np.split(mapped, ends, axis=1), strict=True):
         transformed[name] = columns.reshape(transformed[name].shape)
     values |= constrained(inner, transformed, values)
-    kept = {key: x.copy(deep=True) for key, x in groups_of(idata).items() if key in KEPT_GROUPS}
-    values |= evaluate(inner, derived, values, _data_as_sampled(inner, kept))
-    return inference_data({"posterior": _with_draws(posterior, values), **kept}, idata.attrs)
+    kept = kept_groups(idata)
+    values |= evaluate(inner, derived, values, data_as_sampled(inner, kept))
+    return inference_data({"posterior": with_draws(posterior, values), **kept}, idata.attrs)
 
 
 def _roles(model: pm.Model, posterior: xr.Dataset, *, bambi: bool) -> tuple[list[str], dict]:
@@ -96,7 +91,7 @@ def _roles(model: pm.Model, posterior: xr.Dataset, *, bambi: bool) -> tuple[list
     if discrete := [rv.name for rv in model.free_RVs if not rv.dtype.startswith("float")]:
         raise ValueError(
             f"The free variable {listing(map(repr, discrete))} is discrete, and a linear map would "
-            "take it off its support. Sum it out, for example with pm.Mixture."
+            "take it off its support. Use lb.robustify(idata), which leaves its draws as they are."
         )
     if bambi:
         # Bambi reports a linear map of its free variables, and the adjustment commutes with that.
@@ -109,20 +104,7 @@ def _roles(model: pm.Model, posterior: xr.Dataset, *, bambi: bool) -> tuple[list
         complete = all(rv.name in present for rv in model.free_RVs)
         derived = {x.name: x for x in model.deterministics if complete and x.name in present}
         return [name for name in present if name not in derived], derived
-    free = [rv.name for rv in model.free_RVs]
-    graphs = {model.rvs_to_values[model[x]].name: unconstraining(model, x) for x in free}
-    graphs |= {item.name: item for item in model.deterministics}
-    if missing := [name for name in free if name not in present]:
-        raise ValueError(
-            f"idata has no draws of the free variable {listing(map(repr, missing))}. Pass the "
-            "model that it came from, and sample without var_names."
-        )
-    if unknown := [name for name in present if name not in free and name not in graphs]:
-        raise ValueError(
-            f"idata holds {listing(map(repr, unknown))}, which the model does not, so it cannot be "
-            "computed again. Drop it first, or pass the model that idata came from."
-        )
-    return free, {name: graphs[name] for name in present if name not in free}
+    return [rv.name for rv in model.free_RVs], derived_graphs(model, posterior)
 
 
 def _unconstrained_draws(
@@ -148,32 +130,10 @@ def _unconstrained_draws(
     return transformed
 
 
-def _data_as_sampled(model: pm.Model, groups: Mapping[str, xr.Dataset]) -> dict[Variable, NDArray]:
-    """The values that a result records of the model's Data. They, and η, may have changed since."""
-    names = {item: item.name for item in model.data_vars}
-    names |= {x: rv.name for rv in model.observed_RVs if (x := model.rvs_to_values[rv]) in names}
-    recorded = {**groups.get("observed_data", {}), **groups.get("constant_data", {})}
-    # ArviZ 0.23 may store a scalar as a vector.
-    return {
-        item: np.asarray(recorded[name], item.dtype).reshape(recorded[name].shape[: item.ndim])
-        for item, name in names.items()
-        if name in recorded
-    }
-
-
-def _with_draws(posterior: xr.Dataset, values: Draws) -> xr.Dataset:
-    """A copy of a posterior that holds other draws."""
-    for name, item in values.items():
-        if item.shape[1:] != (shape := posterior[name].shape[2:]):
-            raise ValueError(
-                f"{name!r} has shape {shape} in idata, but {item.shape[1:]} in the model. Give the "
-                "model the data that idata came from, or drop that variable first."
-            )
-    arrays = {name: item.reshape(posterior[name].shape).copy() for name, item in values.items()}
-    return posterior.copy(deep=True, data={name: arrays[str(name)] for name in posterior})
-
-
-_CURE = "Make the reference by lb.sample_dp on the same model."
+_CURE = (
+    "Make the reference by lb.sample_dp on the same model. If that refuses the model, "
+    "lb.robustify(idata, narrow=True) needs no reference."
+)
 
 
 def read_reference(

@@ -1,5 +1,7 @@
 """The covariance of some draws, and whether they have one."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import scipy
 from numpy.typing import NDArray
@@ -18,10 +20,18 @@ def check_draws(draws: Draws, size: int, source: str) -> None:
         raise ValueError(
             f"{source} has NaN or infinite draws of {listing(map(repr, broken))}. Leave them out."
         )
-    found = len(next(iter(draws.values())))
+    check_count(len(next(iter(draws.values()))), size, source)
+
+
+class TooFewDraws(ValueError):
+    """There are too few draws for a covariance."""
+
+
+def check_count(found: int, size: int, source: str = "idata") -> None:
+    """Refuse too few draws for a covariance of `size` quantities."""
     needed = DRAWS_EACH * size + DRAWS_MORE
     if found < needed:
-        raise ValueError(
+        raise TooFewDraws(
             f"{source} has {found} draws, too few for a covariance of size {size}. It needs at "
             f"least {needed}, and a thousand or more are better."
         )
@@ -100,6 +110,16 @@ def moved_least(deviations: NDArray, goal: NDArray) -> NDArray:
     goal = np.linalg.qr(goal / scale, mode="r")
     left, _, right = np.linalg.svd(lengths[:, None] * directions @ goal.T, full_matrices=False)
     return deviations / scale @ (directions.T / lengths) @ (left @ right @ goal * sd)
+
+
+def crossed(signs: Sequence[int], parts: Sequence[NDArray]) -> NDArray:
+    """V₁ + V₂ − V₁₂ on whitened axes, raised to no less than V₁ or V₂. One part stays as it is."""
+    total = np.tensordot(signs, parts, axes=1)
+    # Of the 2ᵏ − 1 parts, the first k are single factors.
+    for part in parts[: len(parts).bit_length()]:
+        values, vectors = np.linalg.eigh(total - part)
+        total = part + vectors * values.clip(min=0) @ vectors.T
+    return total
 
 
 def t_tails(freedom: NDArray, draws: int, rng: np.random.Generator) -> NDArray:

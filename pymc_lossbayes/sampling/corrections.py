@@ -16,7 +16,7 @@ from pymc_lossbayes.dirichlet.batch import Batch
 from pymc_lossbayes.dirichlet.jackknife import MIN_COUNT
 from pymc_lossbayes.dirichlet.shares import WHOLE
 from pymc_lossbayes.problem.fitted import FittedProblem
-from pymc_lossbayes.robust.covariance import covariance_root, moved_least, root_of, t_tails
+from pymc_lossbayes.robust.covariance import covariance_root, crossed, moved_least, root_of, t_tails
 from pymc_lossbayes.sampling.chunks import chunk_size
 from pymc_lossbayes.sampling.coverage import Factor, Information
 from pymc_lossbayes.solvers.objective import Solution
@@ -209,11 +209,7 @@ def _combined(roots: list[NDArray], information: Information) -> tuple[NDArray, 
     _, lengths, axes = np.linalg.svd(stacked, full_matrices=False)
     lengths, axes = (x[lengths > 1e-11 * lengths[0]] for x in (lengths, axes))
     whitened = [root / sd @ (axes.T / lengths) for root in roots]
-    parts = [root.T @ root for root in whitened]
-    total = np.tensordot(signs, parts, axes=1)
-    for part in parts[:singles]:
-        values, vectors = np.linalg.eigh(total - part)
-        total = part + vectors * values.clip(min=0) @ vectors.T
+    total = crossed(list(signs), [root.T @ root for root in whitened])
     # In any one direction, the floor of the whole matrix is higher than it need be.
     variance = np.maximum(signs @ variances, variances[:singles].max(axis=0))
     return root_of(total) @ (lengths[:, None] * axes * sd), variance

@@ -53,7 +53,7 @@ def compute_log_likelihood(idata: InferenceData, *, model: pm.Model | None = Non
         raise ValueError("The model has no loss term. Use pm.compute_log_likelihood.")
     inputs = {rv: rv.type() for rv in model.free_RVs}
     given = inputs | {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
-    recorded = _recorded_etas(list(terms), groups.get("constant_data", xr.Dataset()))
+    recorded = recorded_etas(list(terms), groups.get("constant_data", xr.Dataset()))
     pointwise = [
         -(x.weights * x.loss.sum(axis=tuple(range(1, x.loss.ndim))) * recorded.get(name, x.eta))
         for name, x in terms.items()
@@ -97,9 +97,9 @@ def compute_log_likelihood(idata: InferenceData, *, model: pm.Model | None = Non
     return idata
 
 
-def _recorded_etas(terms: list[str], constants: xr.Dataset) -> dict[str, np.float64]:
+def recorded_etas(terms: list[str], constants: xr.Dataset) -> dict[str, float]:
     """The η at which a result was sampled, for each term of which it has a record."""
-    etas = {}
+    etas: dict[str, float] = {}
     for name in terms:
         if f"{name}_eta" not in constants:
             continue

@@ -39,8 +39,8 @@ def random_effects(centred):
     ],
     ids=["centred", "offsets", "bambi"],
 )
-def test_a_hierarchical_model_is_sent_to_clusters(build):
-    advice = "hierarchical, through '(tau|1.Subject_sigma)'.*cluster="
+def test_a_hierarchical_model_is_sent_to_robustify(build):
+    advice = "hierarchical, through '(tau|1.Subject_sigma)'.*lb.robustify"
     with pytest.raises(ValueError, match=advice) as refusal:
         sample(build())
     assert "prior_weight" not in str(refusal.value)

@@ -1,0 +1,141 @@
+"""The units' log-likelihood, in coordinates in which the predictors are linear."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+
+import numpy as np
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pytensor.graph.basic import Variable
+
+from pymc_lossbayes._checks import rows_where
+from pymc_lossbayes._compat import transform_of
+from pymc_lossbayes.graph.interpreter import evaluate_draws
+from pymc_lossbayes.graph.kinks import NO_GRADIENT
+from pymc_lossbayes.graph.rebuild import rebuild, sources_of
+from pymc_lossbayes.model.reading import log_density
+from pymc_lossbayes.robust.groups import Grouping
+from pymc_lossbayes.robust.posterior import Points, Posterior
+
+#: The step of a central difference, in posterior sds. The average over the posterior smooths over
+#: a whole sd anyway, and a step this long sees kinks and jumps too.
+STEP = 0.25
+
+
+class Likelihood:
+    """Each row's log-likelihood, with its share of the prior of its unit's own effects.
+
+    By Fisher's identity, the posterior mean of a unit's slope is then the score of the likelihood
+    with those effects integrated out. Other effects that are not centred are inputs themselves:
+    the data determine τz, and z and log τ only lie on a curved ridge around it.
+
+    Parameters
+    ----------
+    own
+        The effects that belong to units.
+    only
+        The name of a single term.
+
+    Attributes
+    ----------
+    shared : list
+        The continuous inputs that it reads and that belong to no unit: θ.
+    moving : list
+        Those, and the inputs of the units that may move along with them.
+    """
+
+    def __init__(
+        self,
+        posterior: Posterior,
+        own: Mapping[Variable, Grouping],
+        only: str | None = None,
+    ) -> None:
+        self.posterior = posterior
+        #: How much each row counts in the posterior.
+        self.weights = posterior.units.mean_weights * posterior.units.total
+        self.latent = latent = [*own, *posterior.imputed]
+        self.effects = {
+            item: item.type.clone(dtype="float64")()
+            for item, scaling in posterior.hierarchy.effects.items()
+            if scaling.offsets.isdisjoint(latent)
+        }
+        # Fisher's identity needs no Jacobian for a latent value that is held on its own scale.
+        self._held = {rv: rv.type() for rv in latent if transform_of(posterior.model, rv)}
+        replacements = posterior.replacements | self._held | self.effects
+        self.rows = posterior.log_likelihood(replacements, only)
+        for rv, grouping in own.items():
+            self.rows += grouping.spread(log_density(rv, replacements), self.weights)
+        continuous = {x: rv for rv, x in posterior.inputs.items() if rv not in posterior.discrete}
+        candidates = [*continuous, *self.effects.values()]
+        read = sources_of(self.rows, candidates)
+        self.moving = [item for item in candidates if item in read]
+        self.shared = [item for item in self.moving if continuous.get(item) not in latent]
+
+    def at(self, draws: NDArray | slice) -> Points:
+        """All inputs at some draws."""
+        posterior = self.posterior
+        points = {key: x[draws] for key, x in posterior.points.items()}
+        points |= {key: posterior.natural[rv][draws] for rv, key in self._held.items()}
+        effects = posterior.effects_at(draws, list(self.effects))
+        return points | dict(zip(self.effects.values(), effects, strict=True))
+
+    def slopes(self, points: Points, directions: Points) -> tuple[NDArray, NDArray]:
+        """(draws, rows): the slope along each draw's direction, and the mean of the two ends."""
+        high, low = (
+            self.values(points | {x: points[x] + step * directions[x] for x in self.moving})
+            for step in (STEP, -STEP)
+        )
+        return (high - low) / (2 * STEP), (high + low) / 2
+
+    def curvatures(self, points: Points, ends: NDArray) -> NDArray:
+        """(draws, rows): how each row bends down. Its posterior mean is the row's leverage."""
+        return 2 * (self.values(points) - ends) / STEP**2
+
+    def values(self, points: Points) -> NDArray:
+        """(draws, rows)"""
+        (values,) = evaluate_draws([self.rows], points)
+        if not (present := self.weights > 0).all():
+            values = np.where(present, values, 0)
+        if not np.isfinite(values).all():
+            raise ValueError(
+                "The log-likelihood is not finite at or near some draws, in "
+                f"{rows_where(~np.isfinite(values).T)}. A parameter that bounds the data, or that "
+                "a check holds in a range, has no score there. Give its prior that range, or use "
+                "the draws as they are."
+            )
+        return values
+
+    def gradients(self, draws: NDArray, loadings: Points) -> NDArray | None:
+        """(draws, axes): the slopes of the sum along some axes, or None if there are none."""
+        total = (self.rows * self.weights).sum()
+        return self._gradients(total, self.moving, draws, loadings)
+
+    def prior_gradients(self, draws: NDArray, loadings: Points) -> NDArray | None:
+        """The same for the rest of the posterior: the other priors, Jacobians and Potentials."""
+        posterior = self.posterior
+        replacements = posterior.replacements
+        variables = [rv for rv in posterior.inputs if rv not in self.latent]
+        parts = rebuild(posterior.penalties, replacements)
+        for rv in variables:
+            parts.append(log_density(rv, replacements))
+            if mapping := transform_of(posterior.model, rv):
+                parents = rebuild(rv.owner.inputs, replacements)
+                parts.append(mapping.log_jac_det(posterior.inputs[rv], *parents))
+        inputs = [posterior.inputs[rv] for rv in variables if rv not in posterior.discrete]
+        return self._gradients(pt.add(0.0, *map(pt.sum, parts)), inputs, draws, loadings)
+
+    def _gradients(
+        self, total: Variable, inputs: list[Variable], draws: NDArray, loadings: Points
+    ) -> NDArray | None:
+        with suppress(*NO_GRADIENT):
+            graphs = pt.grad(total, inputs, disconnected_inputs="ignore")
+            axes = [loadings[x].reshape(len(loadings[x]), -1).T for x in inputs]
+            blocks = []
+            for chunk in self.posterior.chunks(len(draws)):
+                values = evaluate_draws(graphs, self.at(draws[chunk]))
+                with np.errstate(invalid="ignore"):
+                    parts = [x.reshape(len(x), -1) @ y for x, y in zip(values, axes, strict=True)]
+                    blocks.append(np.sum(parts, axis=0))
+            if np.isfinite(found := np.concatenate(blocks)).all():
+                return found
+        return None

@@ -1,0 +1,154 @@
+"""A model with draws of its posterior, and its log-density row by row."""
+
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+
+import numpy as np
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pytensor.graph.basic import Variable
+
+from pymc_lossbayes._checks import listing
+from pymc_lossbayes._compat import transform_of
+from pymc_lossbayes.dirichlet import Units
+from pymc_lossbayes.graph.interpreter import Interpreter, evaluate_draws
+from pymc_lossbayes.graph.rebuild import rebuild
+from pymc_lossbayes.model.hierarchy import Hierarchy
+from pymc_lossbayes.model.latent import SampledReading
+from pymc_lossbayes.robust.draws import Draws, check_angles, on_boundary, unconstrained
+from pymc_lossbayes.terms.loss_likelihood import loss_terms
+
+#: The most entries of an array of draws × rows.
+MAX_ENTRIES = 2**20
+
+#: Arrays with the draws along their first axis, by the input of a graph.
+Points = dict[Variable, NDArray]
+
+
+class Posterior:
+    """Draws of all free variables of a model.
+
+    Parameters
+    ----------
+    units
+        As the user gave them.
+    etas
+        The η at which some terms were sampled, where it is not the model's own.
+
+    Attributes
+    ----------
+    natural : dict
+        The draws, by the model's variable.
+    inputs : dict
+        What stands for each variable in our graphs, on the unconstrained scale.
+    points : dict
+        The draws, by those inputs.
+    replacements : dict
+        Turns a graph of the model into one of those inputs.
+    """
+
+    def __init__(
+        self, reading: SampledReading, units: Units, values: Draws, etas: Mapping[str, float]
+    ) -> None:
+        self.model = model = reading.model
+        self.terms = reading.terms
+        self.etas = {term.name: etas.get(term.name, term.eta) for term in self.terms}
+        self.units = units
+        self.n_rows = units.n_rows
+        self.imputed = list(reading.imputed.values())
+        self.discrete = [rv for rv in model.free_RVs if not rv.dtype.startswith("float")]
+        self.penalties = [x for x in model.potentials if x.name not in loss_terms(model)]
+        self.observed = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+        self.natural = {rv: _checked(rv, values[rv.name]) for rv in model.free_RVs}
+        self.size = len(values[model.free_RVs[0].name])
+        first = {rv: x[0] for rv, x in self.natural.items()}
+        self.hierarchy = Hierarchy(model, first)
+        self._check_rows(first)
+
+        values = {rv.name: x for rv, x in self.natural.items()}
+        transformed = unconstrained(model, values, list(values))
+        if boundary := on_boundary(model, transformed):
+            raise ValueError(
+                f"In idata, {boundary}, so there is no covariance on the unconstrained scale. "
+                "Choose a prior that keeps it further inside."
+            )
+        check_angles(model, transformed, "idata")
+        self.inputs: dict[Variable, Variable] = {}
+        self.replacements = dict(self.observed)
+        for rv in model.free_RVs:
+            shape = transformed[rv.name].shape[1:]
+            self.inputs[rv] = item = _input(transformed[rv.name].dtype, shape, rv)
+            if mapping := transform_of(model, rv):
+                item = mapping.backward(item, *rebuild(rv.owner.inputs, self.replacements))
+            self.replacements[rv] = item
+        self.points = {item: transformed[rv.name] for rv, item in self.inputs.items()}
+
+    def log_likelihood(
+        self, replacements: Mapping[Variable, Variable], only: str | None = None
+    ) -> Variable:
+        """Each row's −η ℓᵢ, summed over all terms or `only` one, without its weights."""
+        parts = []
+        for term in (x for x in self.terms if only in (None, x.name)):
+            loss = term.loss(replacements)
+            loss = loss.sum(axis=tuple(range(1, loss.ndim))) if loss.ndim > 1 else loss
+            if span := self.units.samples.get(term.name):
+                loss = pt.concatenate(
+                    [np.zeros(span.start), loss, np.zeros(self.n_rows - span.stop)]
+                )
+            parts.append(loss * np.float64(-self.etas[term.name]))
+        return pt.add(*parts) if len(parts) > 1 else parts[0]
+
+    def chunks(self, size: int, width: int | None = None) -> Iterator[slice]:
+        """Slices of the draws, for which arrays of a width, by default the rows, stay small."""
+        step = max(1, MAX_ENTRIES // (width or self.n_rows))
+        return (slice(first, first + step) for first in range(0, size, step))
+
+    def effects_at(self, draws: NDArray | slice, chosen: list[Variable]) -> list[NDArray]:
+        """Some of the effects that are not centred, at some draws."""
+        graphs = [self._effects[item] for item in chosen]
+        points = {key: x[draws] for key, x in self.points.items()}
+        return evaluate_draws(graphs, points) if graphs else []
+
+    @cached_property
+    def _effects(self) -> dict[Variable, Variable]:
+        effects = list(self.hierarchy.effects)
+        return dict(zip(effects, rebuild(effects, self.replacements), strict=True))
+
+    def _check_rows(self, point: Mapping[Variable, NDArray]) -> None:
+        inputs = {rv: rv.type() for rv in point}
+        evaluate = Interpreter({inputs[rv]: x for rv, x in point.items()})
+        for term in self.terms:
+            try:
+                shape = np.shape(evaluate(term.loss(inputs | self.observed)))
+            except (ValueError, IndexError, AssertionError) as error:
+                raise ValueError(
+                    f"{term.name!r} cannot be computed at the draws in idata. Pass the model that "
+                    f"they came from. The cause: {error}"
+                ) from error
+            axes = max(1, len(shape)) if term.is_density else 1
+            if shape[:axes] != term.values.shape[:axes]:
+                raise ValueError(
+                    f"{term.name!r} has no separate rows: its log-density has shape {shape}, and "
+                    f"observed has shape {term.values.shape}. Keep what the rows share as a free "
+                    "variable, and look for a column of shape (n, 1) beside a vector."
+                )
+
+
+def _input(dtype: np.dtype, shape: tuple[int, ...], like: Variable) -> Variable:
+    same = shape and len(shape) == like.ndim
+    static = [1 if same and like.type.shape[k] == 1 == n else None for k, n in enumerate(shape)]
+    return pt.tensor(dtype=str(dtype), shape=tuple(static))
+
+
+def _checked(rv: Variable, values: NDArray) -> NDArray:
+    """Draws in double precision, or as the integers that they are."""
+    static = rv.type.shape
+    shape = values.shape[1:]
+    if len(shape) != rv.ndim or any(a not in (None, b) for a, b in zip(static, shape, strict=True)):
+        raise ValueError(
+            f"{rv.name!r} has shape {shape} in idata, but ({listing(static)}) in the model. Pass "
+            "the model that idata came from."
+        )
+    if not np.isfinite(values).all():
+        raise ValueError(f"idata has NaN or infinite draws of {rv.name!r}. Leave them out.")
+    return np.asarray(values, float if rv.dtype.startswith("float") else rv.dtype)

@@ -1,0 +1,132 @@
+"""Robust intervals for a posterior that needs its priors."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_lossbayes._checks import RandomSeed, seed_sequence
+from pymc_lossbayes._compat import InferenceData, inference_data
+from pymc_lossbayes._messages import log, progress
+from pymc_lossbayes.model.latent import SampledReading
+from pymc_lossbayes.model.rows import Rows
+from pymc_lossbayes.robust import doubts, sampled
+from pymc_lossbayes.robust.draws import evaluate, posterior_of, stacked
+from pymc_lossbayes.robust.posterior import Posterior
+from pymc_lossbayes.robust.weighting import Weighting
+from pymc_lossbayes.terms.log_likelihood import recorded_etas
+
+
+def robustify(
+    idata: InferenceData,
+    *,
+    cluster: Any = None,
+    strata: Any = None,
+    time: Any = None,
+    narrow: bool = False,
+    random_seed: RandomSeed = None,
+    progressbar: bool = True,
+    model: Any = None,
+) -> InferenceData:
+    """Widen a posterior so that its intervals cover when the model is wrong.
+
+    Giving a unit (a row, a cluster or a block of time) more weight moves the posterior mean by
+    ``Σ s`` to first order, where Σ is the posterior covariance and s the unit's mean score. The
+    draws are mapped linearly, on the unconstrained scale, to the covariance ::
+
+        Σ (Σ_units s sᵀ) Σ  +  the prior's share of Σ
+
+    That is Σ if the model is right, and the sandwich if the data dominate. Random effects that
+    belong to one unit are integrated out of its score. No MCMC is run.
+
+    Parameters
+    ----------
+    idata : InferenceData
+        From ``pm.sample``, nutpie, Bambi's ``fit`` or :func:`calibrate_eta`, with all the free
+        variables. A loss term counts at the η that it records.
+    cluster, strata, time : array-like or str, optional
+        As in :func:`sample_dp`. Without `cluster`, random effects that follow one grouping of at
+        least 10 groups make those the clusters; of nested groupings, the outermost of that size.
+        Clusters give the draws t tails.
+    narrow : bool
+        Also narrow the posterior in the directions in which it is too wide.
+    random_seed : int or Generator, optional
+        For the t tails.
+    progressbar : bool
+    model : pymc.Model or bambi.Model, optional
+
+    Returns
+    -------
+    InferenceData
+        A copy, with the Deterministics computed again. Discrete variables keep their draws. Groups
+        that were computed from the old draws, such as ``log_likelihood``, are left out, and
+        ``sample_stats`` describes the old draws. The attribute ``robust_to`` names the units.
+
+    Raises
+    ------
+    ValueError
+        If there are too few draws, or the likelihood has no separate rows.
+
+    Warns
+    -----
+    CoverageWarning
+        If the chains have mixed too poorly, or there are too few units.
+
+    References
+    ----------
+    Giordano and Broderick, "The Bayesian infinitesimal jackknife for variance".
+
+    Examples
+    --------
+    The noise has an sd of 3, and the model says 1.
+
+    >>> import numpy as np, pymc as pm, pymc_lossbayes as lb
+    >>> y = np.tile([-3.0, 3.0], 50)
+    >>> with pm.Model():
+    ...     term = pm.Normal("y", pm.Normal("mean", 0, 10), 1, observed=y)
+    ...     idata = pm.sample(chains=2, cores=1, random_seed=0, progressbar=False)
+    ...     robust = lb.robustify(idata, progressbar=False)
+    >>> [round(float(x.posterior["mean"].std()), 1) for x in (idata, robust)]
+    [0.1, 0.3]
+    """
+    reading = SampledReading(model)
+    rng = np.random.default_rng(seed_sequence(random_seed))
+    rows = Rows(cluster, strata, time)
+    with progress("Robustifying", None, enabled=bool(progressbar)):
+        return robust_result(reading, idata, rows, rng, narrow=bool(narrow))
+
+
+def robust_result(
+    reading: SampledReading,
+    idata: InferenceData,
+    rows: Rows,
+    rng: np.random.Generator,
+    *,
+    narrow: bool,
+) -> InferenceData:
+    """`robustify`, once its options are read."""
+    model = reading.model
+    reported = posterior_of(idata, "idata")
+    doubts.refuse_other_draws(reported)
+    groups = sampled.kept_groups(idata)
+    own = sampled.as_sampled(reading, reported)
+    derived = sampled.derived_graphs(model, own)
+    sampled.check_data(reading, groups)
+    before = stacked(own, [rv.name for rv in model.free_RVs])
+    posterior = Posterior(reading, rows.units(reading), before, _etas(reading, groups))
+    weighting = Weighting(posterior, narrow=narrow)
+    doubts.warn_of_doubts(weighting, own.sizes["chain"])
+
+    values = weighting.robust_draws(rng)
+    values |= evaluate(model, derived, values, sampled.data_as_sampled(model, groups))
+    values = {name: x.astype(own[name].dtype, copy=False) for name, x in values.items()}
+    robust = sampled.as_reported(reading, sampled.with_draws(own, values), reported)
+    log.info("The units are %s. %s", weighting.label, doubts.growth(reported, robust))
+    robust = robust.assign_attrs(robust_to=weighting.label)
+    return inference_data({"posterior": robust, **groups}, idata.attrs)
+
+
+def _etas(reading: SampledReading, groups: Mapping[str, xr.Dataset]) -> dict[str, float]:
+    constants = groups.get("constant_data", xr.Dataset())
+    return recorded_etas([term.name for term in reading.terms], constants)

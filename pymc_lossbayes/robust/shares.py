@@ -1,0 +1,206 @@
+"""What the units' scores and the prior each add to the covariance, on whitened axes."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_lossbayes.dirichlet import Units
+from pymc_lossbayes.robust import covariance
+from pymc_lossbayes.robust.likelihood import Likelihood
+from pymc_lossbayes.robust.posterior import Points
+
+#: Scores are averages over this many draws at the least, or so many for each axis.
+MIN_DRAWS = 400
+DRAWS_EACH = 20
+#: Small data get more draws, up to this many entries of draws × rows.
+CHEAP_ENTRIES = 2**20
+#: A row that decides a parameter alone has a leverage of 1, and a score of 0.
+MAX_LEVERAGE = 0.95
+
+
+class Axes(NamedTuple):
+    """Uncorrelated combinations of θ, each with a posterior variance of 1."""
+
+    #: (draws, axes)
+    draws: NDArray
+    #: For each continuous input, (axes, ...): its regression on them.
+    loadings: Points
+
+
+class Shares(NamedTuple):
+    """Matrices on whitened axes. If the model is right, `meat` is `data`."""
+
+    #: The covariance of the sum of the units' scores.
+    meat: NDArray
+    #: The two parts of the posterior's precision, which sum to about 1.
+    data: NDArray
+    prior: NDArray
+    #: The part of the scores' mean square that is Monte Carlo error. It is not in `meat`.
+    noise: float
+    #: The units, with times cut into blocks.
+    units: Units
+    #: Whether some row decides a parameter alone.
+    has_lone_row: bool
+
+    @property
+    def robust(self) -> NDArray:
+        """The robust covariance."""
+        # The draws' covariance is in each matrix twice. The precision cancels its noise.
+        whitener = _apply(self.data + self.prior, lambda x: x.clip(min=0.25) ** -0.5)
+        return whitener @ (_apply(self.meat, _positive) + self.prior) @ whitener
+
+
+def find_axes(likelihood: Likelihood) -> Axes:
+    """Whiten θ, given the discrete variables that all units share."""
+    posterior = likelihood.posterior
+    sizes = {}
+    for item, key in likelihood.effects.items():
+        offsets = posterior.hierarchy.effects[item].offsets
+        sizes[key] = sum(posterior.points[posterior.inputs[rv]][0].size for rv in offsets)
+    first = likelihood.at(slice(1))
+    sizes = {x: min(first[x].size, sizes.get(x, first[x].size)) for x in likelihood.shared}
+    held = [posterior.natural[rv] for rv in posterior.discrete if rv not in likelihood.latent]
+    covariance.check_count(posterior.size, sum(sizes.values()) + sum(x[0].size for x in held))
+    # Effects that were spread over the rows span no more than their offsets do.
+    rng = np.random.default_rng(0)
+    mixes = {x: rng.normal(size=(first[x].size, n)) for x, n in sizes.items() if first[x].size > n}
+
+    blocks = []
+    chunks = list(posterior.chunks(posterior.size))
+    for points in map(likelihood.at, chunks):
+        flat = {x: _flat(points[x]) for x in sizes}
+        columns = [flat[x] @ mixes[x] if x in mixes else flat[x] for x in sizes]
+        blocks.append(np.hstack([np.empty((len(points[next(iter(points))]), 0)), *columns]))
+    given = _orthonormal(np.hstack([np.empty((posterior.size, 0)), *map(_flat, held)]))
+    draws = _orthonormal(np.concatenate(blocks), given) * np.sqrt(posterior.size)
+    if not draws.shape[1]:
+        raise ValueError(
+            "No continuous parameter that the rows share varies in idata, so there is nothing to "
+            "widen. Use the draws as they are."
+        )
+
+    continuous = [key for key, x in first.items() if x.dtype.kind == "f"]
+    loadings = {x: np.zeros((draws.shape[1], *first[x].shape[1:])) for x in continuous}
+    for chunk in chunks:
+        points = likelihood.at(chunk)
+        for key, total in loadings.items():
+            total += np.tensordot(draws[chunk].T, points[key] - first[key], 1) / posterior.size
+    return Axes(draws, loadings)
+
+
+def find_shares(likelihood: Likelihood, axes: Axes, units: Units, *, narrow: bool) -> Shares:
+    """Average the scores and the curvature over draws that are spread evenly through the chains."""
+    posterior = likelihood.posterior
+    total, size = axes.draws.shape
+    wanted = max(MIN_DRAWS, DRAWS_EACH * size, CHEAP_ENTRIES // posterior.n_rows)
+    draws = np.linspace(0, total - 1, min(total, wanted) // 2 * 2).astype(int)
+
+    halves, leverages = _scores(likelihood, axes, draws, of_rows=units.cluster is None)
+    mean = (halves[0] + halves[1]) / 2
+    error = (halves[0] - halves[1]) / 2
+    scale = (1 - leverages.clip(0, MAX_LEVERAGE))[:, None] ** -0.5
+    units = units.in_blocks(mean)
+    squares, noises = (_score_covariances(units, x * scale) for x in (mean, error))
+    signs = [sign for sign, _ in units.factors()]
+    meat = covariance.crossed(signs, list(squares - noises))
+
+    data, prior = _precisions(likelihood, axes, draws, narrow=narrow)
+    has_lone_row = bool(leverages.max() > MAX_LEVERAGE - 0.1)
+    return Shares(meat, data, prior, np.trace(noises[0]) / size, units, has_lone_row)
+
+
+def _scores(
+    likelihood: Likelihood, axes: Axes, draws: NDArray, *, of_rows: bool
+) -> tuple[NDArray, NDArray]:
+    """The rows' mean scores (2, rows, axes) in each half of the draws, and their leverages.
+
+    Each draw gives the slopes along one direction. The directions of a half are orthogonal, so
+    their average is exact for a score that does not vary. The units' effects move along by their
+    regression, which changes no mean and takes most of their noise away.
+    """
+    posterior = likelihood.posterior
+    size = axes.draws.shape[1]
+    half = len(draws) // 2
+    mixed = np.random.default_rng(0).normal(size=(half, size))
+    design = np.linalg.qr(mixed)[0] * np.sqrt(half)
+    scores = np.zeros((2, posterior.n_rows, size))
+    leverages = np.zeros(posterior.n_rows)
+    for total, own in zip(scores, np.split(draws, 2), strict=True):
+        for chunk in posterior.chunks(half):
+            points = likelihood.at(own[chunk])
+            steps = {x: np.tensordot(design[chunk], axes.loadings[x], 1) for x in likelihood.moving}
+            slopes, ends = likelihood.slopes(points, steps)
+            total += slopes.T @ design[chunk] / half
+            if of_rows:
+                leverages += likelihood.curvatures(points, ends).sum(axis=0) / len(draws)
+    return scores, leverages
+
+
+def _score_covariances(units: Units, scores: NDArray) -> NDArray:
+    """That of each way of clustering, with its G/(G − 1)."""
+    found = []
+    for _, factor in units.factors():
+        own = factor.unit_scores(scores)
+        found.append(own.T * (factor.counts * factor.gains) @ own)
+    return np.array(found)
+
+
+def _precisions(
+    likelihood: Likelihood, axes: Axes, draws: NDArray, *, narrow: bool
+) -> tuple[NDArray, NDArray]:
+    """The parts of the posterior's precision that come from the data and from the prior."""
+    identity = np.eye(axes.draws.shape[1])
+    data = _precision(axes.draws[draws], likelihood.gradients(draws, axes.loadings))
+    # 1 − data is the prior's share in any coordinates, but too noisy to be all that is left.
+    is_plain = likelihood.posterior.hierarchy.members <= {*likelihood.latent}
+    if data is None or (narrow and is_plain):
+        prior = _precision(axes.draws[draws], likelihood.prior_gradients(draws, axes.loadings))
+        if prior is not None:
+            prior = _apply(prior, lambda x: x.clip(0, 1))
+            return identity - prior if data is None else data, prior
+    if data is None:
+        raise ValueError(
+            "Neither the likelihood nor the prior has a gradient, and one is needed to tell their "
+            "shares of the spread apart. Write the priors in PyTensor's own functions."
+        )
+    return data, _apply(identity - data, _positive)
+
+
+def _precision(draws: NDArray, gradients: NDArray | None) -> NDArray | None:
+    """−Cov(θ, gradient), as the symmetric least-squares fit: exact where the gradient is linear."""
+    if gradients is None:
+        return None
+    centred = draws - draws.mean(axis=0)
+    variances, vectors = np.linalg.eigh(centred.T @ centred / len(draws))
+    # An axis that a few extreme draws make up may hardly vary in these.
+    variances = variances.clip(min=0.1)
+    cross = -(centred @ vectors).T @ (gradients @ vectors) / len(draws)
+    return vectors @ ((cross + cross.T) / (variances + variances[:, None])) @ vectors.T
+
+
+def _flat(values: NDArray) -> NDArray:
+    return values.reshape(len(values), -1)
+
+
+def _orthonormal(matrix: NDArray, given: NDArray | None = None) -> NDArray:
+    """A basis of the centred columns, less their regression on a `given` basis."""
+    matrix = matrix[:, covariance.varies(matrix)]
+    centred = matrix - matrix.mean(axis=0)
+    centred /= np.abs(centred).max(axis=0)
+    centred /= np.linalg.norm(centred, axis=0)
+    if given is not None:
+        centred -= given @ (given.T @ centred)
+    basis, lengths, _ = np.linalg.svd(centred, full_matrices=False)
+    return basis[:, lengths > 1e-7]
+
+
+def _positive(values: NDArray) -> NDArray:
+    return values.clip(min=0)
+
+
+def _apply(matrix: NDArray, function: Callable[[NDArray], NDArray]) -> NDArray:
+    """A function of a symmetric matrix, by its eigenvalues."""
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * function(values) @ vectors.T
