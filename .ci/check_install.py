@@ -17,7 +17,8 @@ ROOT = Path(__file__).resolve().parents[1]
 UV = [sys.executable, "-m", "uv", "--quiet"]
 
 AFTER_THE_EXAMPLE = """
-import importlib.util, sys
+import importlib.metadata, importlib.util, sys
+assert lb.__version__ == importlib.metadata.version("pymc-lossbayes")
 assert lb.__file__.startswith(sys.prefix), lb.__file__
 assert importlib.resources.files(lb).joinpath("py.typed").is_file()
 assert not any(map(importlib.util.find_spec, ["distributed", "sklearn"])), "an extra came along"

@@ -19,6 +19,12 @@ def engel() -> pd.DataFrame:
     -------
     DataFrame
         The columns ``income`` and ``foodexp``, in Belgian francs a year.
+
+    Examples
+    --------
+    >>> import pymc_lossbayes as lb
+    >>> lb.datasets.engel().shape
+    (235, 2)
     """
     with files(__name__).joinpath("engel.csv").open(encoding="utf-8") as file:
         return pd.read_csv(file)

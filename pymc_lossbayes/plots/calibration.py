@@ -33,6 +33,16 @@ def plot_calibration(
     -------
     ndarray of Axes
         One for each element.
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_lossbayes as lb
+    >>> food = lb.datasets.engel()["foodexp"]
+    >>> with pm.Model():
+    ...     term = lb.LossLikelihood("y", lb.losses.absolute, pm.Flat("median"), observed=food)
+    ...     fit = lb.calibrate_eta(draws=0, random_seed=0, progressbar=False)
+    >>> [axes.get_title() for axes in lb.plot_calibration(fit)]
+    ['median']
     """
     if not hasattr(calibration, "widths"):
         raise TypeError(
@@ -70,3 +80,15 @@ def _draw(panel: Any, widths: pd.Series, reference: float, eta: float, method: s
     panel.axhline(reference, color="C1", linestyle="--", label="reference")
     panel.axvline(eta, color="0.2", linestyle=":", label=f"η = {eta:.3g} ({method})")
     panel.set_xlim(*span)
+    for axis in (panel.xaxis, panel.yaxis):
+        _plain_ticks(axis)
+
+
+def _plain_ticks(axis: Any) -> None:
+    """Label a log axis with 0.5, 1 and 2, in place of powers of ten."""
+    from matplotlib import ticker
+
+    low, high = axis.get_view_interval()
+    axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high / low < 300 else (1,)))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(ticker.NullFormatter())

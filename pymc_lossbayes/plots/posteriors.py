@@ -26,7 +26,7 @@ def plot_posteriors(
     posteriors : dict
         InferenceData, or dicts of draws, by the name to show. The legend gives each sd, and its
         ratio to the first in the panel. Draws that did not converge are left out, and counted
-        there and in a warning.
+        there and in a warning. The axis leaves out extreme draws, which still count in the sd.
     var_names : str or list of str, optional
         Variables (``"b"``), elements (``"b[0]"``) or exclusions (``"~b"``). The default is all
         that the results share.
@@ -39,6 +39,14 @@ def plot_posteriors(
     -------
     ndarray of Axes
         One for each element.
+
+    Examples
+    --------
+    >>> import numpy as np, pymc_lossbayes as lb
+    >>> draws = np.random.default_rng(0).normal(size=1000)
+    >>> (axes,) = lb.plot_posteriors({"ordinary": {"b": draws}, "robust": {"b": 2 * draws}})
+    >>> axes.get_legend().get_texts()[1].get_text()
+    'robust: sd 1.95 (2.00×)'
     """
     if not isinstance(posteriors, dict) or not posteriors:
         raise TypeError('`posteriors` must be a dict of results by name, such as {"DP": idata}.')
@@ -119,11 +127,16 @@ def _overlay(
 
 def _curve(panel: Any, draws: np.ndarray, color: str, label: str) -> Any:
     # A few far draws would squeeze the rest into a spike.
-    low, high = np.quantile(draws, [0.001, 0.999], method="nearest")
+    least, low, high, most = np.quantile(draws, [0.001, 0.025, 0.975, 0.999], method="nearest")
+    margin = (high - low) / 2
+    low, high = max(least, low - margin), min(most, high + margin)
+    inside = draws[(low <= draws) & (draws <= high)]
+    if np.abs(draws - np.clip(draws, low, high)).max() > 4 * margin:
+        label += f", with {len(draws) - len(inside):,} draws off the axis"
     if low == high:
         return panel.axvline(low, color=color, label=label)
     grid = np.linspace(low, high, 200)
-    density = _density(draws[(low <= draws) & (draws <= high)], grid)
+    density = _density(inside, grid) * len(inside) / len(draws)
     panel.fill_between(grid, density, color=color, alpha=0.15, linewidth=0)
     return panel.plot(grid, density, color=color, label=label)[0]
 

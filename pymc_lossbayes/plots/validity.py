@@ -42,6 +42,22 @@ def plot_validity(
     -------
     ndarray of Axes
         A row for each element: the density, then the ECDF difference.
+
+    References
+    ----------
+    Säilynoja, Bürkner and Vehtari (2022), "Graphical test for discrete uniformity and its
+    applications in goodness-of-fit evaluation and multiple sample comparison".
+
+    Examples
+    --------
+    >>> import pymc_lossbayes as lb
+    >>> report = lb.check_validity(
+    ...     lambda rng: (rng.normal(), {"mean": 0}),
+    ...     lambda y, rng: {"mean": rng.normal(y, 1, 99)},
+    ...     replicates=200, random_seed=0, progressbar=False,
+    ... )
+    >>> lb.plot_validity(report).shape
+    (1, 2)
     """
     if not isinstance(report, ValidityReport):
         raise TypeError(f"`report` must come from check_validity, not be {type(report).__name__}.")

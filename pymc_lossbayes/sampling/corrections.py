@@ -74,8 +74,14 @@ class Correction(NamedTuple):
         deviations = _unconstrained(fitted, solution.point[solution.converged]) - centre
         if self.root is not None and deviations.any():
             deviations = moved_least(deviations, self.root)
+            # The draws repeat the fit's own bias, which would then count twice.
+            deviations -= np.median(deviations, axis=0)
         if self.sd is not None:
             spread = deviations.std(axis=0, ddof=1)
+            if self.root is not None:
+                # A few far draws, as under a weak instrument, must not shrink all the others.
+                low, high = np.quantile(deviations, [0.025, 0.975], axis=0, method="weibull")
+                spread = np.where(high > low, np.minimum(spread, (high - low) / 3.6), spread)
             deviations *= np.divide(self.sd, spread, out=np.ones_like(spread), where=spread > 0)
         if self.degrees is not None:
             deviations *= t_tails(self.degrees, len(deviations), rng)

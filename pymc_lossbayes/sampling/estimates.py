@@ -47,6 +47,10 @@ def find_minimum(
     ValueError
         If the fit fails, or the loss does not determine some parameter.
 
+    References
+    ----------
+    Stefanski and Boos (2002), "The calculus of M-estimation".
+
     Examples
     --------
     >>> import pymc as pm, pymc_lossbayes as lb
@@ -111,6 +115,22 @@ def sandwich_cov(
     ------
     ValueError
         If the loss has kinks, or the minimum lies on a boundary. `sample_dp` handles both.
+
+    References
+    ----------
+    Huber (1967), "The behavior of maximum likelihood estimates under nonstandard conditions".
+    Liang and Zeger (1986), "Longitudinal data analysis using generalized linear models". Cameron,
+    Gelbach and Miller (2011), "Robust inference with multiway clustering".
+
+    Examples
+    --------
+    >>> import numpy as np, pymc as pm, pymc_lossbayes as lb
+    >>> y = np.random.default_rng(0).normal(size=100)
+    >>> with pm.Model():
+    ...     term = lb.LossLikelihood("y", lb.losses.squared, pm.Flat("mean"), observed=y)
+    ...     covariance = lb.sandwich_cov()
+    >>> bool(np.isclose(covariance.loc["mean", "mean"], y.var() / 100))
+    True
     """
     reading = Reading(model)
     problem = Problem(

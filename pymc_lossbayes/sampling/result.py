@@ -2,8 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
-from functools import cache
-from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
 import numpy as np
@@ -15,6 +13,7 @@ from pymc.backends.arviz import find_constants, find_observations
 from pymc_lossbayes._checks import listing, names
 from pymc_lossbayes._compat import InferenceData, inference_data, report_as_bambi
 from pymc_lossbayes._labelled import SAMPLE_DIMS, dataset
+from pymc_lossbayes._version import __version__
 from pymc_lossbayes.graph.interpreter import Interpreter, evaluate_draws
 from pymc_lossbayes.graph.rebuild import rebuild, sources_of
 from pymc_lossbayes.model.parameters import Parameter
@@ -170,19 +169,11 @@ def assemble(
     origin = {
         "created_at": datetime.now(UTC).isoformat(),
         "inference_library": "pymc_lossbayes",
-        "inference_library_version": _version(),
+        "inference_library_version": __version__,
     }
     for name, group in groups.items():
         group.attrs |= origin | (dict(settings) if name in ("posterior", "sample_stats") else {})
     return inference_data(groups, origin | dict(settings))
-
-
-@cache
-def _version() -> str:
-    try:
-        return version("pymc-lossbayes")
-    except PackageNotFoundError:  # Run from a source tree.
-        return "unknown"
 
 
 def _plain(arrays: Mapping[str, NDArray], dims: Mapping[str, Sequence[str]]) -> xr.Dataset:

@@ -59,6 +59,23 @@ def check_validity(
     ------
     RuntimeError
         If every replicate fails. If only some do, they are counted in the report and in a warning.
+
+    References
+    ----------
+    Monahan and Boos (1992), "Proper likelihoods for Bayesian analysis". With the truth drawn from
+    the prior, this is simulation-based calibration: Talts, Betancourt, Simpson, Vehtari and Gelman
+    (2018), "Validating Bayesian inference algorithms with simulation-based calibration".
+
+    Examples
+    --------
+    >>> import pymc_lossbayes as lb
+    >>> def simulate(rng):
+    ...     return rng.normal(size=25), {"mean": 0}
+    >>> def too_sure(y, rng):
+    ...     return {"mean": rng.normal(y.mean(), 0.1, size=99)}
+    >>> report = lb.check_validity(simulate, too_sure, random_seed=0, progressbar=False)
+    >>> report.summary().loc["mean", "verdict"]
+    'too narrow'
     """
     for name, function in (("simulate", simulate), ("infer", infer)):
         if not callable(function):

@@ -41,3 +41,13 @@ def test_labels_are_not_parsed_and_may_repeat_and_no_run_need_have_settled():
 def test_another_object_is_refused():
     with pytest.raises(TypeError, match="must come from calibrate_eta"):
         plot_calibration(0.3)
+
+
+@pytest.mark.parametrize("name", ["a", "b"])
+def test_tick_labels_are_plain_numbers(name):
+    [ax] = plot_calibration(calibration(WIDTHS, eta=4), var_names=name)
+    ax.figure.canvas.draw()
+    for axis in (ax.xaxis, ax.yaxis):
+        assert not any(label.get_text() for label in axis.get_minorticklabels())
+        shown = [float(label.get_text()) for label in axis.get_majorticklabels()]
+        np.testing.assert_allclose(shown, axis.get_majorticklocs())

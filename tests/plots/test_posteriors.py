@@ -77,3 +77,12 @@ def test_names_and_labels_are_shown_as_typed_and_may_repeat():
 def test_bad_input_is_explained(posteriors, error, message):
     with pytest.raises(error, match=message):
         plot_posteriors(posteriors)
+
+
+@pytest.mark.parametrize("far", [1, 20, 80])
+def test_a_few_extreme_draws_do_not_squash_the_curve(far):
+    [ax] = plot_posteriors({"DP": {"b": np.r_[NORMAL, np.geomspace(1e3, 1e6, far)]}})
+    assert np.ptp(ax.get_xlim()) < 10
+    x, density = ax.lines[0].get_data()
+    np.testing.assert_allclose(density, stats.norm.pdf(x), atol=0.02)
+    assert "draws off the axis" in legend(ax)[0]

@@ -220,3 +220,15 @@ def test_degrees_of_freedom_keep_their_dims_and_are_stored(tmp_path):
 def test_the_coverage_studys_peer_is_club_sandwichs():
     design, y, states = fatalities()
     assert cr2(np.roll(design, -2, axis=1), y, states) == pytest.approx((0.303, 8.31), rel=2e-3)
+
+
+def test_draws_centre_on_the_fit_and_a_few_far_ones_do_not_shrink_the_rest():
+    rng = np.random.default_rng(3)
+    x, y = rng.normal(size=(2, 400)) + np.array([[0.17], [1]])
+    with pm.Model() as model:
+        first = pm.Flat("first")
+        lb.LossLikelihood("x", LINE, first, observed=x - x.mean() + 0.14)
+        lb.LossLikelihood("y", LINE, pm.Flat("ratio") * first, observed=y)
+    draws = values(corrected(model, stages=["x", "y"]), "ratio")
+    assert np.median(draws) == pytest.approx(y.mean() / 0.14, rel=1e-3)
+    assert half_width(draws) > 1.75 * y.mean() / 0.14**2 * stats.sem(x)
