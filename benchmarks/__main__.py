@@ -10,7 +10,17 @@ from importlib.metadata import version
 from threadpoolctl import threadpool_info
 
 # Workers are forked in the first group, which must be before JAX has started its threads.
-GROUPS = ("latency", "smooth", "schemes", "hard", "corrections", "large", "calibration", "causal")
+GROUPS = (
+    "latency",
+    "smooth",
+    "schemes",
+    "hard",
+    "corrections",
+    "large",
+    "designs",
+    "calibration",
+    "causal",
+)
 
 
 def main() -> None:

@@ -4,7 +4,6 @@ import logging
 import multiprocessing
 import resource
 import sys
-import time
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
@@ -15,8 +14,8 @@ from benchmarks.harness import Row, duration, regression, regression_data, sampl
 
 def rows() -> Iterator[Row]:
     """The rows of this group."""
-    small, _ = in_new_process(20_000, 10, 4000)
-    large, peak = in_new_process(200_000, 10, 4000)
+    small, _ = in_new_process(logistic, 20_000, 10, 4000)
+    large, peak = in_new_process(logistic, 200_000, 10, 4000)
     yield within("logistic, 4,000 draws, n = 200,000 against 20,000", large, small, 12)
     yield Row(
         "logistic, n = 200,000, 4,000 draws",
@@ -25,7 +24,7 @@ def rows() -> Iterator[Row]:
         "1 GB",
         peak < 1,
     )
-    huge, peak = in_new_process(1_000_000, 20, 200)
+    huge, peak = in_new_process(logistic, 1_000_000, 20, 200)
     yield Row(
         "logistic, n = 1,000,000, p = 20, 200 draws",
         duration(huge),
@@ -35,18 +34,22 @@ def rows() -> Iterator[Row]:
     )
 
 
-def in_new_process(n: int, p: int, draws: int, **options: Any) -> tuple[float, float]:
-    """The CPU seconds of ``sample_dp``, and the whole process's peak resident memory in GB."""
-    # Forked from a small server: a child of this process would inherit its peak.
-    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
-        return pool.submit(_measure, n, p, draws, options).result()
-
-
-def _measure(n: int, p: int, draws: int, options: dict[str, Any]) -> tuple[float, float]:
-    logging.getLogger("pymc").setLevel(logging.ERROR)
+def logistic(n: int, p: int, draws: int) -> float:
+    """The CPU seconds of ``sample_dp``."""
     design, _, labels = regression_data(n, p)
     model = regression(lb.losses.logistic, design, labels)
-    start = time.process_time()
-    sample(model, draws, **options)
-    seconds, usage = time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF)
+    return timer(lambda: sample(model, draws))()
+
+
+def in_new_process(job: Callable[..., float], *arguments: Any) -> tuple[float, float]:
+    """The seconds that a job gives, and the whole process's peak resident memory in GB."""
+    # Forked from a small server: a child of this process would inherit its peak.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
+        return pool.submit(_measure, job, *arguments).result()
+
+
+def _measure(job: Callable[..., float], *arguments: Any) -> tuple[float, float]:
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    seconds = job(*arguments)
+    usage = resource.getrusage(resource.RUSAGE_SELF)
     return seconds, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9

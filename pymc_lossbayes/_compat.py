@@ -105,17 +105,25 @@ def is_bambi(model: Any) -> bool:
     return any(kind.__module__.startswith("bambi.") for kind in type(model).__mro__)
 
 
-def report_as_bambi(bambi_model: Any, posterior: xr.Dataset) -> xr.Dataset:
-    """Draws as Bambi's ``fit`` reports them: above all, with the intercept of uncentred data."""
+def centred_intercepts(bambi_model: Any) -> dict[str, Any]:
+    """Bambi's predictors whose intercept is that of centred columns, by the intercept's name."""
     model = bambi_model.backend.model
     # Bambi 0.17 has only the second name.
     predictors = getattr(bambi_model, "conditional_parameters", None)
-    for predictor in (predictors or bambi_model.distributional_components).values():
-        if not (predictor.intercept_term and bambi_model.center_predictors):
-            continue
-        name = _bambi_name(predictor.intercept_term)
-        # Bambi's development version has the uncentred intercept as a Deterministic already.
-        if model[name] in model.free_RVs:
+    named = {
+        _bambi_name(predictor.intercept_term): predictor
+        for predictor in (predictors or bambi_model.distributional_components).values()
+        if predictor.intercept_term and bambi_model.center_predictors
+    }
+    # Bambi's development version has the uncentred intercept as a Deterministic already.
+    return {name: predictor for name, predictor in named.items() if model[name] in model.free_RVs}
+
+
+def report_as_bambi(bambi_model: Any, posterior: xr.Dataset) -> xr.Dataset:
+    """Draws as Bambi's ``fit`` reports them: above all, with the intercept of uncentred data."""
+    model = bambi_model.backend.model
+    for name, predictor in centred_intercepts(bambi_model).items():
+        if name in posterior:
             shift = sum(_at_mean(term, posterior) for term in predictor.common_terms.values())
             posterior = posterior.assign({name: posterior[name] - shift})
     offsets = [name for name in posterior.data_vars if str(name).endswith("_offset")]

@@ -17,6 +17,7 @@ from pymc_lossbayes.calibration.methods import make_method
 from pymc_lossbayes.calibration.mismatch import mismatch
 from pymc_lossbayes.calibration.result import Calibration
 from pymc_lossbayes.calibration.search import Setting, Spread
+from pymc_lossbayes.model.parameters import check_count
 from pymc_lossbayes.model.reading import Reading
 from pymc_lossbayes.model.rows import Rows
 from pymc_lossbayes.problem.fitted import FittedProblem
@@ -116,6 +117,7 @@ def calibrate_eta(
     flat = Reading(models.without_priors(model, term, penalties))
     start = models.initvals_of(flat.model, model, initvals)
     problem = Problem(flat, units, stages=stages, initvals=start, compile_kwargs=compile_kwargs)
+    check_count(len(problem.parameters.start))
     gibbs = FlatGibbs(flat, FittedProblem(problem, restarts), rng)
     matched = Matched(gibbs, match)
     if reference is None:

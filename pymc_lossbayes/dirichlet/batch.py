@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_lossbayes.dirichlet.units import Units
+
 
 class Batch(NamedTuple):
     """Weights on the rows and on base atoms, which in each draw sum to 1.
@@ -23,12 +25,28 @@ class Batch(NamedTuple):
     atom_values: Mapping[Any, NDArray]
     #: (draws, size of θ): r, where each draw's objective gains the term −rᵀθ.
     tilt: NDArray | None = None
+    #: (draws, clusters), if whole clusters are weighted: each one's factor on its rows' mean
+    #: weights. `rows` may then have no columns, for a stage that does not read them.
+    masses: NDArray | None = None
 
     @classmethod
     def of_rows(cls, weights: NDArray) -> "Batch":
         """A batch without atoms, from one vector of weights or several."""
         weights = np.atleast_2d(weights)
         return cls(weights, weights[:, :0], np.empty((len(weights), 0), int), {})
+
+    @classmethod
+    def of_masses(cls, masses: NDArray) -> "Batch":
+        """A batch of the clusters' masses alone."""
+        return cls.of_rows(masses[:, :0])._replace(masses=masses)
+
+    def with_rows(self, units: Units) -> "Batch":
+        """The same batch, with its rows' weights if it lacks them."""
+        if self.masses is None or self.rows.size:
+            return self
+        rows = self.masses.take(units.cluster, axis=1)  # type: ignore[arg-type]
+        rows *= units.mean_weights
+        return self._replace(rows=rows)
 
     @property
     def size(self) -> int:
@@ -39,7 +57,15 @@ class Batch(NamedTuple):
         """Some of the draws."""
         values = {key: value[draws] for key, value in self.atom_values.items()}
         tilt = None if self.tilt is None else self.tilt[draws]
-        return Batch(self.rows[draws], self.atoms[draws], self.atom_rows[draws], values, tilt)
+        masses = None if self.masses is None else self.masses[draws]
+        return Batch(
+            self.rows[draws], self.atoms[draws], self.atom_rows[draws], values, tilt, masses
+        )
+
+    def pieces(self, size: int) -> Iterator["Batch"]:
+        """Its draws in turn, so many at a time, and at least one."""
+        size = max(size, 1)
+        return (self.take(slice(first, first + size)) for first in range(0, self.size, size))
 
     def within(self, span: slice) -> "Batch":
         """The distributions of one sample, given that a row is from it."""

@@ -58,6 +58,9 @@ class Shares:
     ----------
     roots : ndarray of shape (n_rows, k, p)
         The curvature of one observation of each row is ``rootsᵀ roots``, before its weight.
+    room : ndarray, optional
+        For each unit, the share of its score's variance that eliminated effects leave. Without the
+        unit they are fitted again, so its A_g is larger by that factor.
 
     Attributes
     ----------
@@ -65,11 +68,11 @@ class Shares:
         Each unit's largest eigenvalue.
     """
 
-    def __init__(self, roots: NDArray, units: Units) -> None:
+    def __init__(self, roots: NDArray, units: Units, room: NDArray | None = None) -> None:
         self._units = units
-        weights = units.row_scale * (units.steps if units.cluster is None else units.frequencies)
-        roots = roots * np.sqrt(weights)[:, None, None]
+        self._room = np.ones(len(units.counts)) if room is None else room
         codes = np.arange(units.n_rows) if units.cluster is None else units.cluster
+        roots = roots * np.sqrt(units.root_weights / self._room[codes])[:, None, None]
         self._roots, self._owners = _orthogonal_roots(roots, codes)
         self._firsts = np.flatnonzero(np.diff(self._owners, prepend=-1))
         self._values = np.einsum("ij,ij->i", self._roots, self._roots)
@@ -86,7 +89,7 @@ class Shares:
         """(1 − A_g)⁺ times each unit's own row of `moves`."""
         along = np.einsum("ij,ij->i", self._roots, moves[self._owners])
         along /= np.where(self._is_whole, -1, 1 - self._values)
-        return moves + self._by_unit(along[:, None] * self._roots)
+        return (moves + self._by_unit(along[:, None] * self._roots)) / self._room[:, None]
 
     def owned(self, directions: NDArray) -> NDArray:
         """How much of each direction lies where a single unit has all of the curvature."""
@@ -98,13 +101,14 @@ class Shares:
         roots = self._roots
         omega = self._omega[self._owners]
         repeats = self._repeats[self._owners]
-        noise = roots.T * (omega * repeats) @ roots
+        room = self._room[self._owners]
+        noise = roots.T * (omega * repeats * room) @ roots
         variance = np.einsum("ij,ij->i", directions @ noise, directions)
         # The share of its noise that a root's residual keeps: 1 − λ, if C is the identity.
         kept = omega * (1 - 2 * self._values) + np.einsum("ij,ij->i", roots @ noise, roots)
         kept = np.where(self._is_whole, 0.0, kept.clip(min=0))
         along = roots @ directions.T
-        plain = (repeats * kept * self._damping(self._values)) @ along**2
+        plain = (repeats * room**2 * kept * damping(self._values, self._units)) @ along**2
         along /= np.where(self._is_whole, np.inf, 1 - self._values)[:, None]
         outer = self._by_unit(along**2 * omega[:, None])
         diagonal = self._by_unit(along**2 * kept[:, None])
@@ -134,14 +138,11 @@ class Shares:
 
     def observed_ratio(self, directions: NDArray, scores: NDArray) -> NDArray:
         """The plain draws' variance over the jackknife's, from the units' own scores."""
-        plain = (self._units.counts * self._damping(self.largest)) @ (scores @ directions.T) ** 2
+        plain = (self._units.counts * damping(self.largest, self._units)) @ (
+            scores @ directions.T
+        ) ** 2
         jackknife = self._units.counts @ (self.inflated(scores) @ directions.T) ** 2
         return (plain + 1e-300) / (jackknife + 1e-300)
-
-    def _damping(self, share: NDArray) -> NDArray:
-        """A unit's weight moves the fit by less than its score says, as it adds curvature too."""
-        # Fitted to simulations: among rows, the weights of the others make up for some of it.
-        return 1 / (1 + share * ((1 - share) ** 2 if self._units.cluster is None else 1))
 
     def _traces(self, along: NDArray, outer: NDArray, noise: NDArray) -> tuple[float, float]:
         """tr(B) and tr(B²), where B = diag(outer) − Q Tᵀ − T Qᵀ."""
@@ -159,6 +160,12 @@ class Shares:
 
     def _by_unit(self, values: NDArray) -> NDArray:
         return values if len(values) == len(self._firsts) else np.add.reduceat(values, self._firsts)
+
+
+def damping(share: NDArray, units: Units) -> NDArray:
+    """A unit's weight moves the fit by less than its score says, as it adds curvature too."""
+    # Fitted to simulations: among rows, the weights of the others make up for some of it.
+    return 1 / (1 + share * ((1 - share) ** 2 if units.cluster is None else 1))
 
 
 def _orthogonal_roots(roots: NDArray, codes: NDArray) -> tuple[NDArray, NDArray]:

@@ -94,6 +94,22 @@ class Units:
             return self.frequencies
         return (np.bincount(self.cluster, self.frequencies) > 0).astype(float)
 
+    @property
+    def is_one_way(self) -> bool:
+        """Whether a draw gives each row its mean weight times the mass of its one cluster."""
+        return self.cluster is not None and not self.crossed and self.time is None
+
+    @property
+    def root_weights(self) -> np.ndarray:
+        """The weight of each row in one step of its unit."""
+        return self.row_scale * (self.steps if self.cluster is None else self.frequencies)
+
+    @cached_property
+    def cluster_weights(self) -> np.ndarray:
+        """The sum of the mean weights in each cluster."""
+        assert self.cluster is not None
+        return np.bincount(self.cluster, self.mean_weights)
+
     @cached_property
     def each_once(self) -> bool:
         """Whether every unit was observed exactly once."""
@@ -202,16 +218,26 @@ class Units:
 
     def spread(self, masses: np.ndarray) -> np.ndarray:
         """Turn masses (draw, unit), which it may overwrite, into row weights that sum to 1."""
-        if self.strata is not None:
-            drawn = (self._sum_strata @ masses.T).T
-            scale = self.stratum_sizes / np.where(drawn > 0, drawn, 1)
-            masses *= scale.take(self.unit_strata, axis=1)
+        masses = self._within_strata(masses)
         if self.cluster is not None:
             masses = masses.take(self.cluster, axis=1)
             masses *= self.frequencies
         if self.sampling_weights is not None:
             masses *= self.sampling_weights
         masses *= 1 / masses.sum(axis=1, keepdims=True)
+        return masses
+
+    def normalised(self, masses: np.ndarray) -> np.ndarray:
+        """Scale the clusters' masses in place, so that with the mean weights they sum to 1."""
+        masses = self._within_strata(masses)
+        masses /= (masses @ self.cluster_weights)[:, None]
+        return masses
+
+    def _within_strata(self, masses: np.ndarray) -> np.ndarray:
+        if self.strata is not None:
+            drawn = (self._sum_strata @ masses.T).T
+            scale = self.stratum_sizes / np.where(drawn > 0, drawn, 1)
+            masses *= scale.take(self.unit_strata, axis=1)
         return masses
 
     def pick_rows(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:

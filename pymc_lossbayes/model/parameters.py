@@ -1,5 +1,6 @@
 """A model's free variables as one flat vector θ."""
 
+import copy
 import itertools
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -111,6 +112,25 @@ class Parameters:
             for item in self.free
         }
         self._axes |= {x.original: axis_labels(model, x.variable.name, x.shape) for x in self.means}
+
+    def without(self, coordinates: NDArray) -> "Parameters":
+        """Those of a shorter θ, which lacks the coordinates of some whole variables."""
+        kept = np.ones(len(self.start), bool)
+        kept[coordinates] = False
+        places = [0, *np.cumsum(kept).tolist()]
+        other = copy.copy(self)
+        other.free, other.means = (
+            [
+                x._replace(span=slice(places[x.span.start], places[x.span.stop]))
+                for x in items
+                if kept[x.span].all()
+            ]
+            for items in (self.free, self.means)
+        )
+        other.start, other.lower, other.upper = np.stack([self.start, self.lower, self.upper])[
+            :, kept
+        ]
+        return other
 
     def flatten(self, evaluate: Interpreter) -> NDArray:
         """θ at the values that an interpreter gives the model's own variables."""
@@ -263,10 +283,11 @@ def start_values(
     return {rv: np.asarray(evaluate(rv), rv.dtype) for rv in variables}
 
 
-def check_count(size: int) -> None:
+def check_count(size: int, note: str = "") -> None:
     """Refuse more parameters than the solvers can hold."""
     if size > MAX_PARAMETERS:
         raise ValueError(
             f"The model has {size:,} parameters, and the limit is {MAX_PARAMETERS:,}: each of the "
-            f"solver's matrices would take {8e-9 * size**2:.1f} GB. Use fewer, or use pm.sample."
+            f"solver's matrices would take {8e-9 * size**2:.1f} GB. {note}Use fewer, or use "
+            "pm.sample."
         )

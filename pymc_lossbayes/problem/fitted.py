@@ -1,5 +1,7 @@
 """A problem at its unweighted fit: it solves batches, and tells how each row moves the fit."""
 
+import copy
+from collections.abc import Iterable
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -10,15 +12,14 @@ from pymc_lossbayes._checks import Undetermined, count
 from pymc_lossbayes._parallel import single_threaded
 from pymc_lossbayes.dirichlet.batch import Batch
 from pymc_lossbayes.forms.coupling import refuse_coupled_inputs
-from pymc_lossbayes.model.parameters import check_count
+from pymc_lossbayes.model.parameters import Parameter
 from pymc_lossbayes.problem.problem import Problem
 from pymc_lossbayes.solvers.objective import Solution, slopes
 from pymc_lossbayes.stages.audit import misread
-from pymc_lossbayes.stages.stage import Leverage, Minimisation, Stage, StageDraws
+from pymc_lossbayes.stages.elimination import eliminated
+from pymc_lossbayes.stages.paths.smooth import MAX_NARROW
+from pymc_lossbayes.stages.stage import MAX_ENTRIES, Leverage, Minimisation, Stage, StageDraws
 from pymc_lossbayes.stages.target import Target
-
-#: The most numbers that describe the rows' curvature, where a result depends on them.
-MAX_ENTRIES = 6e7
 
 
 class Influence(NamedTuple):
@@ -76,8 +77,21 @@ class FittedProblem:
     def _fit(self, target: Target, theta: NDArray) -> Stage:
         if build := self.problem.custom_stages.get(target.summands[0].name):
             return build(target, theta)
-        check_count(len(target.free))
+        if len(target.free) > MAX_NARROW and (stage := eliminated(target, theta, self.restarts)):
+            return stage
         return Minimisation(target, theta, self.restarts, chosen=self.problem.has_chosen_start)
+
+    def narrowed(self, needed: Iterable[Parameter]) -> "FittedProblem":
+        """The same fit in a θ without eliminated effects, if only other parameters are needed."""
+        if len(self.stages) > 1 or self.problem.means or self.problem.sample_priors:
+            return self
+        if not (stage := self.stages[0].narrowed(self.parameters.coordinates(needed))):
+            return self
+        narrow = copy.copy(self)
+        narrow.stages = [stage]
+        narrow.point = stage.point
+        narrow.parameters = self.parameters.without(stage.left_out)
+        return narrow
 
     def solve(self, batch: Batch, rng: np.random.Generator | None) -> StageDraws:
         """Run all stages on a batch, and then the Expectations."""
@@ -169,6 +183,7 @@ class FittedProblem:
         blocks = []
         for stage in self.stages:
             target = stage.target
+            basis = stage.axes()
             for summand, form in zip(target.summands, target.forms, strict=True):
                 if form.kinks and not form.n_rows:
                     raise ValueError(
@@ -176,7 +191,6 @@ class FittedProblem:
                         f"{summand.name!r} has a kink, as a Laplace prior does. For the lasso, "
                         "pass prior_weight=1 in its place. For Bayes' rule, use pm.sample."
                     )
-            basis = stage.axes()
             blocks.append(np.zeros((len(basis), len(self.point))))
             blocks[-1][:, stage.free] = target.prior_root(self.point, basis) @ np.linalg.inv(basis)
         return np.vstack(blocks)

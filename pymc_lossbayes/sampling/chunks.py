@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
 
 from pymc_lossbayes.dirichlet import Scheme
+from pymc_lossbayes.dirichlet.batch import Batch
 from pymc_lossbayes.problem.fitted import FittedProblem
 from pymc_lossbayes.stages.stage import StageDraws
 
@@ -19,12 +20,20 @@ MAX_DRAWS = 512
 SLOW_DRAWS = 32
 
 
-class Task(NamedTuple):
+class Piece(NamedTuple):
     """Some draws of a chunk. The chunk's seed and size alone decide their weights and atoms."""
 
     seed: np.random.SeedSequence
     size: int
     draws: slice
+
+    def rng(self) -> np.random.Generator:
+        """The generator of the chunk's weights."""
+        return np.random.Generator(np.random.SFC64(self.seed))
+
+
+#: One piece, or where the draws are cheap several, which are then solved as one batch.
+Task = list[Piece]
 
 
 class Chunk(NamedTuple):
@@ -57,20 +66,31 @@ class Job:
         size = chunk_size(self.fitted.units.n_rows + 8 * self.scheme.typical_atoms)
         sizes = [min(size, total - first) for first in range(0, total, size)]
         step = SLOW_DRAWS if any(stage.is_slow for stage in self.fitted.stages) else size
-        return [
-            Task(child, size, slice(first, first + step))
+        pieces = [
+            Piece(child, size, slice(first, first + step))
             for child, size in zip(seed.spawn(len(sizes)), sizes, strict=True)
             for first in range(0, size, step)
         ]
+        count = 1
+        if not self._reads_rows:
+            width = sum(len(stage.target.free) for stage in self.fitted.stages)
+            count = max(1, chunk_size(len(self.fitted.units.counts) + width) // size)
+        return [pieces[first : first + count] for first in range(0, len(pieces), count)]
 
     def __call__(self, task: Task) -> Chunk:
         # Having freed one block this large, glibc keeps smaller ones for reuse. Otherwise it hands
         # each chunk's arrays back to the system, and page faults take a fifth of the time.
         np.empty(30 * 2**20, np.uint8)
         base = self.fitted.problem.base
-        rng = np.random.Generator(np.random.SFC64(task.seed))
-        batch = self.scheme.draw(rng, task.size).take(task.draws)
-        rng = np.random.default_rng([task.draws.start, *task.seed.generate_state(4)])
+        units = self.fitted.units
+        first = task[0]
+        rng = np.random.default_rng([first.draws.start, *first.seed.generate_state(4)])
+        if units.is_one_way:
+            masses = np.concatenate([units.draw_masses(x.rng(), x.size)[x.draws] for x in task])
+            batch = Batch.of_masses(units.normalised(masses))
+            batch = batch.with_rows(units) if self._reads_rows else batch
+        else:
+            batch = self.scheme.draw(first.rng(), first.size).take(first.draws)
         if base is not None and batch.atoms.size:
             batch = batch._replace(
                 atom_values=base.draw(rng, batch.atom_rows, self.base_parameters)
@@ -81,4 +101,8 @@ class Job:
         values = (
             {base.names[key]: value for key, value in batch.atom_values.items()} if base else {}
         )
-        return Chunk(draws, batch.rows, batch.atoms, batch.atom_rows, values)
+        return Chunk(draws, batch.with_rows(units).rows, batch.atoms, batch.atom_rows, values)
+
+    @property
+    def _reads_rows(self) -> bool:
+        return bool(self.fitted.problem.means) or any(x.reads_rows for x in self.fitted.stages)

@@ -128,6 +128,14 @@ def t_correction(
 ) -> Correction:
     """The jackknife's whole covariance less its bias, and tails for its own uncertainty."""
     _unconstrained(fitted, fitted.point)
+    for leverage in information.leverages:
+        if leverage and leverage.levels and len(effects := leverage.levels.free):
+            raise ValueError(
+                f"correction='t', which time and crossed clusters imply, cannot correct "
+                f"{len(effects):,} effects from {fitted.units.n_rows:,} rows: "
+                f"{fitted.parameters.describe(effects[:2])} and so on. Leave them out of "
+                "var_names, in a model of one stage without Expectations or sample_priors=True."
+            )
     degrees = information.freedom.degrees
     try:
         influence = fitted.influence

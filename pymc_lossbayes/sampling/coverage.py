@@ -56,7 +56,7 @@ class Information:
         self.leverages = fitted.leverages(max_entries)
         self._means = np.arange(fitted.parameters.free[-1].span.stop, len(fitted.point))
         self._mean_scores = fitted.mean_scores()
-        self._directions = list(map(self._directions_of, fitted.stages, self.leverages))
+        self._directions = list(map(self._directions_of, self.leverages))
         self.factors = [self._factor(*item) for item in fitted.units.factors()]
         self.single_factors = self.factors[: 1 + len(fitted.units.crossed)]
         degrees, jackknife, plain, decided = np.swapaxes(
@@ -64,10 +64,12 @@ class Information:
         )
         self.freedom = Freedom(degrees.min(0), jackknife.min(0), plain.min(0), decided.any(0))
         self.prior_share = np.zeros(len(fitted.point))
-        for stage, leverage in self._known():
-            own = leverage.basis[stage.free]
+        for _, leverage in self._known():
+            own = leverage.basis[leverage.free]
             share = ((own @ leverage.prior.T) ** 2).sum(axis=1) / (own**2).sum(axis=1)
-            self.prior_share[stage.free] = share
+            self.prior_share[leverage.free] = share
+            if levels := leverage.levels:
+                self.prior_share[levels.free] = levels.prior_share(fitted.units)
 
     def warn(
         self,
@@ -122,11 +124,11 @@ class Information:
     def _known(self) -> list[tuple[Stage, Leverage]]:
         return [(x, y) for x, y in zip(self.fitted.stages, self.leverages, strict=True) if y]
 
-    def _directions_of(self, stage: Stage, leverage: Leverage | None) -> NDArray:
+    def _directions_of(self, leverage: Leverage | None) -> NDArray:
         """The direction of each of a stage's coordinates, and then of each Expectation."""
         if leverage is None:
             return np.empty((0, 0))
-        own = leverage.basis[stage.free]
+        own = leverage.basis[leverage.free]
         if not len(self._means):
             return own
         # In these axes a unit is about a posterior sd.
@@ -142,23 +144,26 @@ class Information:
     def _factor(self, sign: int, units: Units) -> Factor:
         freedom = Freedom.of_equal_units(units, len(self.fitted.point))
         equal = freedom.plain[0]
-        every = [x and Shares(x.roots, units) for x in self.leverages]
+        every = [x and x.shares(units) for x in self.leverages]
         # An Expectation's variance has a part from its own rows, and one from each stage.
         parts = [self._of_means(units)] if len(self._means) else []
         for at, stage in enumerate(self.fitted.stages):
             if not ((leverage := self.leverages[at]) and (shares := every[at])):
                 continue
             own = shares.freedom(self._directions[at])
-            size = len(stage.free)
+            size = len(leverage.free)
             if (shares.largest > WHOLE).any():
                 # Also a coefficient whose column lies within one unit, however little it varies.
-                columns = np.linalg.inv(leverage.basis[stage.free]).T
+                columns = np.linalg.inv(leverage.basis[leverage.free]).T
                 own.decided[:size] |= shares.owned(columns) > 0.999
             if not stage.is_regular and units.cluster is None:
                 # A row's leverage does not narrow the draws of a loss with kinks.
                 own.plain[:] = equal
             for field, values in zip(freedom, own, strict=True):
-                field[stage.free] = values[:size]
+                field[leverage.free] = values[:size]
+            if (levels := leverage.levels) and len(levels.free):
+                for field, values in zip(freedom, levels.freedom(units), strict=True):
+                    field[levels.free] = values
             variance = (self._directions[at][size:] ** 2).sum(axis=1) * self._noise(leverage) ** 2
             parts.append((variance, Freedom(*(values[size:] for values in own))))
         if len(self._means):
@@ -234,8 +239,9 @@ class Information:
         for stage, leverage, shares in zip(
             self.fitted.stages, self.leverages, factor.shares, strict=True
         ):
-            few = stage.free[factor.freedom.degrees[stage.free] < FEW_DEGREES / 2]
-            if leverage and shares and stage.is_regular and len(few):
+            if not (leverage and shares and stage.is_regular):
+                continue
+            if len(few := leverage.free[factor.freedom.degrees[leverage.free] < FEW_DEGREES / 2]):
                 scores = factor.units.unit_scores(leverage.scores)
                 observed = shares.observed_ratio(leverage.basis[few], scores)
                 ratio[few] = np.minimum(ratio[few], observed * factor.freedom.jackknife[few])
@@ -269,6 +275,8 @@ class Information:
         found = np.zeros(len(self.fitted.point), bool)
         point = self.fitted.point
         for stage, leverage in self._known():
+            if leverage.levels:
+                continue
             target = stage.target
             terms = [form for form in target.forms if form.n_rows]
             # Under separation the prior's share is about 1/(1 + the logit).
@@ -293,15 +301,15 @@ class Information:
         if units.cluster is not None or not units.each_once:
             return None
         rho = np.zeros(len(watched))
-        for (stage, leverage), chosen in ((x, watched[x[0].free]) for x in self._known()):
-            scores = units.unit_scores(leverage.scores @ leverage.basis[stage.free[chosen]].T)
+        for leverage, chosen in ((x, x.free[watched[x.free]]) for _, x in self._known()):
+            scores = units.unit_scores(leverage.scores @ leverage.basis[chosen].T)
             # Samples lie end to end, and their mean scores may differ.
             for span in units.samples.values():
                 scores[span] -= scores[span].mean(axis=0)
             products = scores[1:] * scores[:-1]
             total = products.sum(axis=0)
             is_clear = total > ERRORS * np.linalg.norm(products, axis=0)
-            rho[stage.free[chosen]] = is_clear * total / ((scores**2).sum(axis=0) + 1e-300)
+            rho[chosen] = is_clear * total / ((scores**2).sum(axis=0) + 1e-300)
         if not len(high := np.flatnonzero(rho > MAX_AUTOCORRELATION)):
             return None
         worst = rho.max()

@@ -145,7 +145,8 @@ def sandwich_cov(
     )
     fitted = FittedProblem(problem, restarts)
     free = [rv.name for rv in reading.model.free_RVs]
-    outputs = Outputs(fitted, reading, free if var_names is None else var_names)
+    outputs = Outputs(fitted, reading, free if var_names is None else var_names).narrowed()
+    fitted = outputs.fitted
     # The delta method, by differences along the rows of a root of the covariance of θ.
     rows, priors = fitted.influence
     covariance = fitted.units.score_covariance(rows) + priors.T @ priors

@@ -1,5 +1,6 @@
 """The variables that a result reports, as functions of θ, and the result itself."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 from typing import Any
@@ -11,7 +12,12 @@ from numpy.typing import NDArray
 from pymc.backends.arviz import find_constants, find_observations
 
 from pymc_lossbayes._checks import listing, names
-from pymc_lossbayes._compat import InferenceData, inference_data, report_as_bambi
+from pymc_lossbayes._compat import (
+    InferenceData,
+    centred_intercepts,
+    inference_data,
+    report_as_bambi,
+)
 from pymc_lossbayes._labelled import SAMPLE_DIMS, dataset
 from pymc_lossbayes._version import __version__
 from pymc_lossbayes.graph.interpreter import Interpreter, evaluate_draws
@@ -35,9 +41,9 @@ class Outputs:
     """
 
     def __init__(self, fitted: FittedProblem, reading: Reading, var_names: Any = None) -> None:
-        self.problem = problem = fitted.problem
+        self.fitted = fitted
+        problem = fitted.problem
         self.model = reading.model
-        self._point = fitted.point
         self._bambi = reading.bambi
         # Bambi's own fit leaves out the likelihood's parameters for each row.
         hidden = self._bambi.family.likelihood.params if self._bambi else ()
@@ -55,19 +61,27 @@ class Outputs:
         if self._chosen == []:
             raise ValueError("var_names is empty. Name some variables, or leave it out.")
         # Bambi needs all the coefficients to report the intercept.
-        if self._chosen is not None and not self._bambi:
+        intercepts = centred_intercepts(self._bambi) if self._bambi else {}
+        if self._chosen is not None and intercepts.keys().isdisjoint(self._chosen):
             variables = [item for item in variables if item.name in self._chosen]
         graphs = rebuild(variables, problem.parameters.replacements)
         self.graphs = {item.name: graph for item, graph in zip(variables, graphs, strict=True)}
 
+    def narrowed(self) -> "Outputs":
+        """The same variables, of a fit that leaves out any eliminated effects which none reads."""
+        narrow = copy.copy(self)
+        if self._chosen:
+            narrow.fitted = self.fitted.narrowed(self.sources(list(self.graphs)))
+        return narrow
+
     def entries(self) -> Mapping[str, int]:
         """How many numbers each variable has in one draw."""
-        evaluate = self.problem.inputs.at(self._point)
+        evaluate = self._at_fit()
         return {name: np.size(evaluate(graph)) for name, graph in self.graphs.items()}
 
     def sources(self, chosen: Sequence[str] | None = None) -> list[Parameter]:
         """The parameters and Expectations behind some of its variables, by default the reported."""
-        parameters = self.problem.parameters
+        parameters = self.fitted.parameters
         items = [*parameters.free, *parameters.means]
         graphs = [self.graphs[x] for x in chosen or self._chosen or self.graphs if x in self.graphs]
         found = {x for graph in graphs for x in sources_of(graph, [y.variable for y in items])}
@@ -75,7 +89,7 @@ class Outputs:
 
     def degrees_of_freedom(self, degrees: NDArray) -> xr.Dataset:
         """Those of θ, by variable. Entries that a transform mixes all get the least."""
-        evaluate = self.problem.inputs.at(self._point)
+        evaluate = self._at_fit()
         arrays = {}
         for item in self.sources():
             own = item.of(degrees)
@@ -86,8 +100,10 @@ class Outputs:
 
     def posterior(self, theta: NDArray, rng: np.random.Generator | None = None) -> xr.Dataset:
         """The variables at θ of shape (chains, draws, size)."""
-        draws = self.problem.parameters.givens(theta.reshape(-1, theta.shape[2]))
-        values = evaluate_draws(list(self.graphs.values()), draws, self.problem.inputs.data, rng)
+        draws = self.fitted.parameters.givens(theta.reshape(-1, theta.shape[2]))
+        values = evaluate_draws(
+            list(self.graphs.values()), draws, self.fitted.problem.inputs.data, rng
+        )
         arrays = {
             name: np.ascontiguousarray(value).reshape(*theta.shape[:2], *value.shape[1:])
             for name, value in zip(self.graphs, values, strict=True)
@@ -99,14 +115,18 @@ class Outputs:
         # Bambi leaves out offsets, which var_names may still ask for.
         return posterior.assign(reported)[self._chosen] if self._chosen else reported
 
+    def _at_fit(self) -> Interpreter:
+        fitted = self.fitted
+        return Interpreter(fitted.parameters.givens(fitted.point) | fitted.problem.inputs.data)
+
     def with_transformed(self, point: dict[str, NDArray]) -> dict[str, NDArray]:
         """A point with the transformed values that ``pm.find_MAP`` reports too."""
         model: pm.Model = self.model
-        evaluate = self.problem.inputs.at(self._point)
+        evaluate = self._at_fit()
         for rv in model.free_RVs:
             if rv.name in point and (transform := model.rvs_to_transforms[rv]) is not None:
                 graph = transform.forward(rv, *rv.owner.inputs)
-                (graph,) = rebuild([graph], self.problem.parameters.replacements)
+                (graph,) = rebuild([graph], self.fitted.parameters.replacements)
                 point[model.rvs_to_values[rv].name] = np.asarray(evaluate(graph))
         return point
 

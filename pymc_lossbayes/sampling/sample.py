@@ -262,8 +262,9 @@ def draw(fitted: FittedProblem, reading: Reading, plan: Plan) -> InferenceData:
         plan = replace(plan, correction="t")
         plan.check()
     at_fit = problem.natural(fitted.point) if problem.base and plan.base_at == "fit" else None
+    outputs = Outputs(fitted, reading, plan.var_names).narrowed()
+    fitted = outputs.fitted
     job = Job(fitted, scheme, at_fit, plan.save_weights)
-    outputs = Outputs(fitted, reading, plan.var_names)
     check_size(job, outputs, plan.total)
     settings = _settings(job, plan)
     announce(fitted, settings, plan.total)

@@ -6,7 +6,7 @@ Tolerances and step lengths then mean the same for every model, in any units.
 """
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, Protocol, Self
 
 import numpy as np
@@ -58,6 +58,12 @@ class Frame:
             theta = np.where(z == self.lower, self.box.lower, theta)
             theta = np.where(z == self.upper, self.box.upper, theta)
         return theta
+
+    def unscaled(self, solution: "Solution") -> "Solution":
+        """A solution in the frame, as one in the model's own coordinates and units."""
+        return solution._replace(
+            point=self.parameters(solution.point), loss=solution.loss / self.gain
+        )
 
     def coordinates(self, theta: NDArray) -> NDArray:
         """z for each row of θ."""
@@ -139,6 +145,11 @@ class Solution(NamedTuple):
         return cls(
             point.copy(), np.zeros(size, bool), undefined[0], np.zeros(size, int), undefined[1]
         )
+
+    @classmethod
+    def joined(cls, solutions: Iterable["Solution"]) -> "Solution":
+        """The solutions of several batches, one after another."""
+        return cls(*map(np.concatenate, zip(*solutions, strict=True)))
 
     def take(self, draws: NDArray) -> "Solution":
         """The solution of some of the draws."""

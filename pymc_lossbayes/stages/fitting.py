@@ -17,6 +17,7 @@ from pymc_lossbayes.stages.audit import (
     misread,
     refuse_jumps_around,
 )
+from pymc_lossbayes.stages.paths.clusters import Clustered
 from pymc_lossbayes.stages.paths.path import FitFailed, Path
 from pymc_lossbayes.stages.paths.simplex import Alternating, Simplex
 from pymc_lossbayes.stages.paths.smooth import Smooth
@@ -124,7 +125,7 @@ def fit_path_from(target: Target, theta: NDArray, frame: Frame) -> Path:
     if target.has_kinks and (linear := Alternating.linear_block(target, theta)):
         return Alternating(target, linear, theta, fit_path)
     try:
-        return Smooth(target, theta, frame)
+        return (Clustered if target.units.is_one_way else Smooth)(target, theta, frame)
     except FitFailed:
         if target.has_kinks:
             with suppress(Unsupported):

@@ -7,13 +7,19 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_lossbayes.dirichlet import Units
 from pymc_lossbayes.dirichlet.batch import Batch
+from pymc_lossbayes.dirichlet.levels import Levels
+from pymc_lossbayes.dirichlet.shares import Shares
 from pymc_lossbayes.solvers.objective import GRADIENT, HESSIAN, STEP, Frame, Solution
 from pymc_lossbayes.stages.audit import has_typical_curvature
 from pymc_lossbayes.stages.fitting import audited_fit, deepened, fit_path_from
 from pymc_lossbayes.stages.paths.path import FitFailed
 from pymc_lossbayes.stages.starts import first_frame, random_starts
 from pymc_lossbayes.stages.target import Target
+
+#: The most numbers that describe the rows' curvature, where a result depends on them.
+MAX_ENTRIES = 6e7
 
 
 class StageDraws(NamedTuple):
@@ -47,6 +53,8 @@ class Linearisation(NamedTuple):
 class Leverage(NamedTuple):
     """A stage's curvature by row, in coordinates z in which its sum with the priors' is 1."""
 
+    #: The p coordinates of θ that it describes: the stage's, but for any eliminated effects.
+    free: NDArray
     #: (size of θ, p): θ = fit + basis · z. Its rows are the directions of the parameters.
     basis: NDArray
     #: (n_rows, k, p): F, where FᵀF is the curvature of one observation.
@@ -55,6 +63,31 @@ class Leverage(NamedTuple):
     prior: NDArray
     #: (n_rows, p): the gradient of η ℓᵢ.
     scores: NDArray
+    #: The curvature of those effects.
+    levels: Levels | None = None
+
+    def shares(self, units: Units) -> Shares:
+        """Those of some units."""
+        return Shares(
+            self.roots, units, self.levels.room(self.roots, units) if self.levels else None
+        )
+
+    def whitened(self, units: Units) -> "Leverage | None":
+        """From any axes, the same in those coordinates, unless it has no finite curvature."""
+        flat = self.roots.reshape(-1, len(self.free))
+        weights = (units.total * units.mean_weights).repeat(self.roots.shape[1])
+        gram = flat.T * weights @ flat + self.prior.T @ self.prior
+        if not (np.isfinite(gram).all() and np.diag(gram).any()):
+            return None
+        sizes = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), np.diag(gram).max()))
+        values, vectors = np.linalg.eigh(gram / sizes / sizes[:, None])
+        whitener = vectors / np.sqrt(values.clip(min=1e-12)) / sizes[:, None]
+        return self._replace(
+            basis=self.basis @ whitener,
+            roots=(flat @ whitener).reshape(self.roots.shape),
+            prior=self.prior @ whitener,
+            scores=self.scores @ whitener,
+        )
 
 
 class NoHessian(ValueError):
@@ -76,11 +109,19 @@ class Stage(Protocol):
     is_regular: bool = False
     #: Whether a draw takes long enough to be shared out in small chunks.
     is_slow: bool = False
+    #: Whether it needs the rows' weights, even where a batch has the clusters' masses.
+    reads_rows: bool = True
     #: Whether its draws stay in one minimum, though another is about as deep.
     has_rival: bool = False
+    #: If it is `narrowed`, the coordinates of its target's θ that its own θ lacks.
+    left_out: NDArray = np.empty(0, int)
 
     def solve(self, theta: NDArray, batch: Batch, rng: np.random.Generator | None) -> StageDraws:
         """The values of its coordinates in each draw. Without `rng`, it makes no restarts."""
+
+    def narrowed(self, needed: NDArray) -> "Stage | None":
+        """As the only stage, the same in a shorter θ, if it can do without all but some of that."""
+        return None
 
     def linearise(self) -> Linearisation:
         """Its derivatives at the fit. It raises ``NoHessian`` if it has none."""
@@ -112,27 +153,24 @@ class Stage(Protocol):
             blocks.append(roots * np.sqrt(form.scale / target.units.total))
         roots = np.concatenate(blocks, axis=1)
         prior = target.prior_root(point, basis)
-        flat = roots.reshape(-1, len(basis))
-        weights = (target.units.total * target.units.mean_weights).repeat(roots.shape[1])
-        gram = flat.T * weights @ flat + prior.T @ prior
-        if not (np.isfinite(gram).all() and np.diag(gram).any()):
-            return None
-        sizes = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), np.diag(gram).max()))
-        values, vectors = np.linalg.eigh(gram / sizes / sizes[:, None])
-        whitener = vectors / np.sqrt(values.clip(min=1e-12)) / sizes[:, None]
         whole = np.zeros((len(point), len(basis)))
-        whole[target.free] = basis @ whitener
-        roots = (flat @ whitener).reshape(roots.shape)
-        return Leverage(whole, roots, prior @ whitener, target.scores(point, basis) @ whitener)
+        whole[target.free] = basis
+        scores = target.scores(point, basis)
+        return Leverage(self.free, whole, roots, prior, scores).whitened(target.units)
+
+
+def check_interior(target: Target, frame: Frame, free: NDArray) -> None:
+    """Raise ``NoHessian`` if the point of a frame, in some coordinates, is on a bound."""
+    if (near := np.minimum(-frame.lower, frame.upper) <= STEP).any():
+        raise NoHessian(
+            f"The minimum puts {target.parameters.describe(free[near])} on the boundary of "
+            "its support, where the sandwich does not hold. Use sample_dp."
+        )
 
 
 def linearise(target: Target, point: NDArray, frame: Frame) -> Linearisation:
     """The derivatives of a smooth target, in a frame around its minimum."""
-    if (near := np.minimum(-frame.lower, frame.upper) <= STEP).any():
-        raise NoHessian(
-            f"The minimum puts {target.parameters.describe(target.free[near])} on the boundary of "
-            "its support, where the sandwich does not hold. Use sample_dp."
-        )
+    check_interior(target, frame, target.free)
     objective = target.objective(point[None], target.unweighted, frame)
     _, (hessian,) = objective.evaluate(frame.start[None], (GRADIENT, HESSIAN))
     if target.has_kinks and not has_typical_curvature(objective, hessian):
@@ -176,6 +214,7 @@ class Minimisation(Stage):
         self.point = self.path.point
         self.is_regular = self.path.is_regular
         self.is_slow = self.path.is_slow or restarts > 0
+        self.reads_rows = self.path.reads_rows or restarts > 0
 
     def solve(self, theta: NDArray, batch: Batch, rng: np.random.Generator | None) -> StageDraws:
         """The best minimum of each draw, and whether its starts disagreed."""

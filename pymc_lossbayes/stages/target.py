@@ -110,11 +110,19 @@ class Target:
         return theta
 
     def objective(
-        self, theta: NDArray, batch: Batch, frame: Frame, widths: Sequence[NDArray] | None = None
+        self,
+        theta: NDArray,
+        batch: Batch,
+        frame: Frame,
+        widths: Sequence[NDArray] | None = None,
+        forms: Sequence[Form] | None = None,
     ) -> Objective:
-        """The sum for a batch of draws, with each form's kinks smoothed over `widths`."""
+        """The sum for a batch of draws, with each form's kinks smoothed over `widths`.
+
+        `forms` stand in for its smooth ones.
+        """
         parts: list[Part] = []
-        for at, form in enumerate(self.smooth_forms):
+        for at, form in enumerate(forms or self.smooth_forms):
             parts += form.parts(theta, batch, widths[at] if widths and form.kinks else None)
         if batch.tilt is not None:
             parts.append(Tilt.of(batch.tilt, theta, self.free))

@@ -31,4 +31,4 @@ def test_only_the_solvers_parameters_count_towards_their_limit():
         point = lb.find_minimum(stages=[CustomStage("first", Fixed), "second"])
         assert point["slope"] == pytest.approx(3)
         with pytest.raises(ValueError, match="6,000 parameters, and the limit is 5,000"):
-            lb.find_minimum(stages=["first", "second"])
+            lb.find_minimum(stages=["first", "second"], restarts=1)

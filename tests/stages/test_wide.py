@@ -58,7 +58,7 @@ def test_memory_does_not_grow_with_draws_times_rows():
 def test_the_limits_are_refused_with_an_estimate():
     level = np.arange(200_000) % 6000
     for levels, loss, message in (
-        (6000, lb.losses.squared, "6,000 parameters.*0.3 GB"),
+        (6000, lb.losses.absolute, "6,000 parameters.*0.3 GB.*has kinks"),
         (600, lb.losses.absolute, "120,000,000 entries.*Huber"),
     ):
         with pm.Model() as model:

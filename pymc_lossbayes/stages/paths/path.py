@@ -25,6 +25,8 @@ class Path(Protocol):
     is_regular: bool
     #: Whether a draw takes long enough to be worth sharing out in small chunks.
     is_slow: bool
+    #: Whether it needs the rows' weights, even where a batch has the clusters' masses.
+    reads_rows: bool
 
     @property
     def widths(self) -> list[NDArray] | None:

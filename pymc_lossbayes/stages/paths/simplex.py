@@ -25,6 +25,7 @@ class Simplex:
     name = "simplex"
     is_regular = False
     is_slow = False
+    reads_rows = True
     frame = widths = None
 
     @staticmethod
@@ -161,6 +162,7 @@ class Alternating:
     name = "simplex"
     is_regular = False
     is_slow = False
+    reads_rows = True
     frame = widths = None
 
     @staticmethod

@@ -10,7 +10,7 @@ from pymc_lossbayes.elementwise.expression import Unsupported
 from pymc_lossbayes.elementwise.program import of_draws
 from pymc_lossbayes.solvers.least_squares import least_squares
 from pymc_lossbayes.solvers.newton import newton
-from pymc_lossbayes.solvers.objective import TOLERANCE, Frame, Solution
+from pymc_lossbayes.solvers.objective import TOLERANCE, Frame, Objective, Solution
 from pymc_lossbayes.solvers.quasi_newton import Expansion, quasi_newton
 from pymc_lossbayes.stages.audit import gradient_jumps, refuse_jumps_near
 from pymc_lossbayes.stages.paths.path import FitFailed, sound_fit
@@ -26,6 +26,7 @@ class Smooth:
 
     #: Its kinks are not smoothed.
     widths = None
+    reads_rows = True
 
     def __init__(self, target: Target, theta: NDArray, frame: Frame) -> None:
         self.target = target
@@ -59,7 +60,7 @@ class Smooth:
     def solve(self, theta: NDArray, batch: Batch, start: NDArray | None = None) -> Solution:
         """Minimise each draw's loss."""
         frame = self.frame
-        objective = self.target.objective(theta, batch, frame)
+        objective = self._objective(theta, batch)
         first = frame.starts(start, batch.size)
         if self._is_quadratic:
             solution = least_squares(objective)
@@ -85,6 +86,9 @@ class Smooth:
             with suppress(Unsupported):
                 self._settle_on_kinks(theta, batch, solution)
         return solution
+
+    def _objective(self, theta: NDArray, batch: Batch) -> Objective:
+        return self.target.objective(theta, batch, self.frame)
 
     def _settle_on_kinks(self, theta: NDArray, batch: Batch, solution: Solution) -> None:
         """Finish the draws that stopped on a slope. Even a slight kink can hold a minimum."""

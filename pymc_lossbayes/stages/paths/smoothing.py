@@ -69,6 +69,7 @@ class Smoothing:
     name = "smoothing"
     is_regular = False
     is_slow = True
+    reads_rows = True
 
     def __init__(self, target: Target, theta: NDArray, frame: Frame) -> None:
         self.target = target

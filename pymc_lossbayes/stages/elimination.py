@@ -1,0 +1,240 @@
+"""A stage with a factor of many levels, whose effects are eliminated and never inverted."""
+
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_lossbayes._messages import log
+from pymc_lossbayes.dirichlet.batch import Batch
+from pymc_lossbayes.dirichlet.levels import Levels
+from pymc_lossbayes.elementwise.expression import Unsupported
+from pymc_lossbayes.forms.cluster_sums import pays_to_sum
+from pymc_lossbayes.forms.factor import Factor
+from pymc_lossbayes.forms.factor_sums import FactorLoss
+from pymc_lossbayes.forms.noise_scale import NoiseScale
+from pymc_lossbayes.model.parameters import MAX_PARAMETERS, check_count
+from pymc_lossbayes.solvers.arrow import ArrowSolution, Concentrated, full_steps
+from pymc_lossbayes.solvers.newton import newton
+from pymc_lossbayes.solvers.objective import FLAT, Frame, Objective, Solution
+from pymc_lossbayes.stages.factor_fit import fit_factor
+from pymc_lossbayes.stages.paths.smooth import MAX_NARROW
+from pymc_lossbayes.stages.stage import (
+    MAX_ENTRIES,
+    Leverage,
+    Linearisation,
+    Stage,
+    StageDraws,
+    check_interior,
+    linearise,
+)
+from pymc_lossbayes.stages.target import Target
+
+#: The entries of the arrows that are solved together, and of their draws' weights.
+ARROW_ENTRIES = 2**18
+WEIGHT_ENTRIES = 2**19
+
+
+def eliminated(target: Target, theta: NDArray, restarts: int) -> Stage | None:
+    """The stage, if the target has a factor. If not, it raises unless the usual stage can run."""
+    try:
+        if restarts:
+            raise Unsupported("restarts is above 0")
+        if target.summands[0].inputs.data:
+            raise Unsupported("there is a base measure")
+        with np.errstate(all="ignore"):
+            return Elimination(target, theta)
+    except Unsupported as reason:
+        log.debug("No factor of %s is eliminated: %s.", target.name, reason)
+        check_count(len(target.free), f"The levels of one factor do not count, but here {reason}. ")
+    return None
+
+
+class Elimination(Stage):
+    """Newton's method on an arrow. It raises ``Unsupported`` for a loss that it cannot hold."""
+
+    name = "elimination"
+    is_regular = True
+
+    def __init__(self, target: Target, theta: NDArray) -> None:
+        self.target = target
+        self.free = target.free
+        self.factor = factor = Factor(target.summands, target.parameters, target.free)
+        width = len(factor.rest)
+        # The other columns are dense. With many, the usual stage's one Hessian is faster.
+        is_large = width * max(formula.size for formula in factor.formulas) > MAX_ENTRIES
+        if is_large or (width > MAX_NARROW and len(self.free) <= MAX_PARAMETERS):
+            raise Unsupported(f"{width:,} other columns beside {factor.name!r} are too many")
+        self._loss = loss = FactorLoss.of(factor, target.unweighted)
+        centre = fit_factor(target, factor, loss, theta)
+        self._centre = centre
+        self.frame = centre.frame
+        self._fit = self.frame.point[None] @ loss.link.T, centre.effects
+        self.point = target.placed(
+            theta, loss.coordinates.free(self.frame.point[None], centre.effects)[0]
+        )
+        self._scale = NoiseScale.of(target.summands, factor.rest)
+        self._is_quadratic = loss.is_quadratic or self._scale is not None
+        if pays_to_sum(target.units, width):
+            for form in loss.forms:
+                if form.n_rows:
+                    form.sum_clusters(*self._fit, target.units)
+            self.reads_rows = not self._is_quadratic
+
+    def solve(self, theta: NDArray, batch: Batch, rng: np.random.Generator | None) -> StageDraws:
+        solution, effects, determined = self.minimise(batch)
+        point = self._loss.coordinates.free(solution.point, effects)
+        converged = solution.converged & determined
+        return StageDraws(solution._replace(point=point, converged=converged), {})
+
+    def minimise(self, batch: Batch) -> ArrowSolution:
+        """Full steps, and every safeguard for the draws that they miss."""
+        size = ARROW_ENTRIES // (len(self.factor.block) * (len(self.factor.rest) + 2))
+        with np.errstate(all="ignore"):
+            solution, effects, determined = ArrowSolution.joined(
+                map(self._quickly, batch.pieces(size))
+            )
+            solution = self.frame.unscaled(solution)
+            if self._scale:
+                self._scale.finish(solution, self.frame)
+            if len(draws := np.flatnonzero(~solution.converged)):
+                size = min(size, WEIGHT_ENTRIES // self.target.units.n_rows)
+                found, effects[draws], determined[draws] = ArrowSolution.joined(
+                    map(self._safely, batch.take(draws).pieces(size))
+                )
+                solution.update(draws, self.frame.unscaled(found))
+        return ArrowSolution(solution, effects, determined)
+
+    def narrowed(self, needed: NDArray) -> Stage | None:
+        is_left_out = len(needed) and not np.isin(needed, self.factor.block).any()
+        return Profile(self) if is_left_out else None
+
+    def linearise(self) -> Linearisation:
+        return linearise(self.target, self.point, self._dense_frame)
+
+    def axes(self) -> NDArray:
+        return self._dense_frame.basis
+
+    def leverage(self, max_entries: float) -> Leverage | None:
+        """In all coordinates if there is room, and else with the effects apart."""
+        size = len(self.free)
+        is_small = self.target.units.n_rows * size * max(1, size / 100) <= max_entries
+        return (is_small and Stage.leverage(self, max_entries)) or self.partial_leverage(
+            max_entries
+        )
+
+    def partial_leverage(self, max_entries: float) -> Leverage | None:
+        """That of the other coordinates, with the effects following them."""
+        units = self.target.units
+        factor = self.factor
+        if not 0 < units.n_rows * len(factor.rest) <= max_entries:
+            return None
+        curvatures, response = self._response
+        axes = (self._loss.link @ self.frame.basis).T, response
+        terms = [x.rows(self._fit, axes, units.total) for x in self._loss.forms if x.n_rows]
+        priors = [x.rows(self._fit, axes, 1.0).roots[0] for x in self._loss.forms if not x.n_rows]
+        scores, *others = zip(*terms, strict=True)
+        roots, level, own = (np.concatenate(x, axis=1) for x in others)
+        own /= np.sqrt(curvatures)[level]
+        levels = Levels(level, own, factor.block, factor.mixing(1 / curvatures))
+        basis = np.zeros((len(self.point), len(factor.rest)))
+        basis[self.free] = self._loss.coordinates.free(self.frame.basis.T, response).T
+        prior = np.linalg.qr(np.vstack([basis[:0], *priors]), mode="r")
+        found = Leverage(factor.rest, basis, roots, prior, np.sum(scores, axis=0), levels)
+        return found.whitened(units)
+
+    def hessian(self) -> NDArray:
+        """By the other coordinates in their frame, with the effects following them."""
+        arrow = self._loss.derivatives(*self._fit)
+        mapping = self._loss.link @ self.frame.basis
+        return mapping.T @ arrow.eliminated(1 / arrow.curvatures)[1][0] @ mapping
+
+    def scores(self) -> NDArray:
+        """Each row's slope along the same axes."""
+        axes = (self._loss.link @ self.frame.basis).T, self._response[1]
+        total = self.target.units.total
+        return np.sum(
+            [x.rows(self._fit, axes, total).scores for x in self._loss.forms if x.n_rows], axis=0
+        )
+
+    @cached_property
+    def _response(self) -> tuple[NDArray, NDArray]:
+        """The effects' curvatures, and how their minima move along each axis of the frame."""
+        arrow = self._loss.derivatives(*self._fit)
+        (curvatures,) = arrow.curvatures
+        return curvatures, -(self._loss.link @ self.frame.basis).T @ arrow.coupling[0] / curvatures
+
+    @cached_property
+    def _dense_frame(self) -> Frame:
+        """The white frame of all coordinates."""
+        factor = self.factor
+        if len(self.free) > MAX_PARAMETERS:
+            raise ValueError(
+                f"With the levels of {factor.name!r} the model has {len(self.free):,} parameters, "
+                f"and a covariance is limited to {MAX_PARAMETERS:,}. In place of "
+                f"sample_priors=True, pass prior_weight=1. Leave {factor.name!r} out of "
+                "var_names, in a model of one stage without Expectations."
+            )
+        curvatures, response = self._response
+        free = self._loss.coordinates.free
+        own = np.diag((self.frame.gain * curvatures) ** -0.5)
+        is_rest = np.isin(self.free, factor.rest)
+        basis = np.empty((len(self.free),) * 2)
+        basis[:, is_rest] = free(self.frame.basis.T, response).T
+        basis[:, ~is_rest] = free(np.zeros((len(own), len(factor.rest))), own).T
+        return Frame(self.point[self.free], basis, self.target.box, self.frame.gain)
+
+    def _quickly(self, batch: Batch) -> ArrowSolution:
+        loss = self._loss.under(batch)
+        arrow = loss.derivatives(*self._fit)
+        if self._scale:
+            place = self._scale.place
+            curvature = 1 / (self.frame.gain * (self.frame.basis[place] ** 2).sum())
+            self._scale.hold(place, arrow.gradient, arrow.hessian, curvature)
+            arrow.coupling[:, place] = 0.0
+        value = loss.value(*self._fit) if self._is_quadratic else None
+        return full_steps(loss, self._centre, arrow, value)
+
+    def _safely(self, batch: Batch) -> ArrowSolution:
+        loss = self._loss.under(batch.with_rows(self.target.units))
+        part = Concentrated(loss, self._centre.effects, FLAT)
+        objective = Objective([part], batch.size, self.frame)
+        start = self.frame.starts(None, batch.size)
+        if start.size:
+            solution = newton(objective, start)
+        else:
+            value = objective.value(start)
+            solution = Solution.unsolved(start)._replace(converged=np.isfinite(value), loss=value)
+        settled = part.settle(self.frame.parameters(solution.point))
+        return ArrowSolution(solution, settled.effects, settled.done & settled.inverse.all(axis=1))
+
+
+class Profile(Stage):
+    """The same stage in a θ without the effects. A level that has no weight then does no harm."""
+
+    name = Elimination.name
+    is_regular = True
+
+    def __init__(self, whole: Elimination) -> None:
+        self._whole = whole
+        self.target = whole.target
+        self.reads_rows = whole.reads_rows
+        self.point = whole.frame.point
+        self.free = np.arange(len(self.point))
+        self.left_out = whole.factor.block
+
+    def solve(self, theta: NDArray, batch: Batch, rng: np.random.Generator | None) -> StageDraws:
+        return StageDraws(self._whole.minimise(batch).shared, {})
+
+    def linearise(self) -> Linearisation:
+        whole = self._whole
+        check_interior(self.target, whole.frame, whole.factor.rest)
+        # No earlier stage moves its gradient.
+        return Linearisation(whole.frame.basis, whole.hessian(), whole.scores(), np.zeros_like)
+
+    def leverage(self, max_entries: float) -> Leverage | None:
+        found = self._whole.partial_leverage(max_entries)
+        if found is None or found.levels is None:
+            return None
+        levels = found.levels._replace(free=self.free[:0], mixing=found.levels.mixing[:0])
+        return found._replace(free=self.free, basis=found.basis[found.free], levels=levels)

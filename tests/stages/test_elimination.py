@@ -1,0 +1,325 @@
+import warnings
+from functools import partial
+
+import bambi as bmb
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+import statsmodels.api as sm
+from scipy import optimize, special, stats
+
+import pymc_lossbayes as lb
+from tests.support import assert_same_draws, assert_sd, least_squares, sample, saved, values
+
+
+class Panel:
+    """Firms over some years, with covariates that depend on the firm."""
+
+    def __init__(self, firms=70, years=12):
+        rng = np.random.default_rng(0)
+        self.firms = firms
+        self.firm, self.year = np.divmod(rng.permutation(firms * years), years)
+        effects = rng.normal(0, 0.3, firms)[self.firm]
+        self.x = rng.standard_normal((firms * years, 2)) + effects[:, None]
+        self.score = self.x @ [0.3, -0.2] + effects
+        self.y = self.score + rng.standard_normal(firms * years)
+
+    @property
+    def design(self):
+        return np.hstack([self.x, np.eye(self.firms)[self.firm]])
+
+    def predictor(self):
+        return self.x @ pm.Normal("b", shape=2) + pm.Normal("u", shape=self.firms)[self.firm]
+
+    def squared(self):
+        with pm.Model() as model:
+            lb.LossLikelihood("y", lb.losses.squared, self.predictor(), observed=self.y)
+        return model
+
+    def normal(self):
+        with pm.Model() as model:
+            pm.Normal("y", self.predictor(), pm.HalfNormal("sigma"), observed=self.y)
+        return model
+
+    def within(self, weights):
+        """The slopes, from rows less their firm's weighted mean."""
+        columns = np.column_stack([self.x, self.y])
+        totals = np.bincount(self.firm, weights) + 1e-300
+        means = np.array([np.bincount(self.firm, weights * x) / totals for x in columns.T])
+        columns = columns - means.T[self.firm]
+        return least_squares(columns[:, :-1], columns[:, -1], weights)
+
+
+PANEL = Panel()
+RNG = np.random.default_rng(1)
+COUNTS = RNG.negative_binomial(3, 3 / (3 + np.exp(1 + PANEL.score)))
+LABELS = np.where(PANEL.year < 2, PANEL.year, RNG.logistic(size=840) < PANEL.score)
+TIMES = RNG.gamma(2, np.exp(PANEL.score))
+SAMPLINGS = {
+    "rows": {},
+    "nested": {"cluster": PANEL.firm // 2},
+    "across": {"cluster": PANEL.year},
+    "survey": {"cluster": PANEL.firm, "strata": PANEL.firm % 5, "sampling_weights": 1 + PANEL.year},
+}
+
+
+def eliminated(model, draws=8, **options):
+    idata = sample(model, draws, **options)
+    assert idata.posterior.attrs["solver"] == "elimination"
+    return idata
+
+
+def glm(y, design, family, idata):
+    fits = (sm.GLM(y, design, family, var_weights=len(y) * w) for w in saved(idata))
+    return [x.fit(tol=1e-13, tol_criterion="params").params for x in fits]
+
+
+def coverage_warnings(model, **options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        idata = sample(model, 20, save_weights=False, **options)
+    return idata, " ".join(str(x.message) for x in caught)
+
+
+@pytest.mark.parametrize("sampling", SAMPLINGS)
+def test_a_normal_likelihood_agrees_with_least_squares_on_dummies(sampling):
+    idata = eliminated(PANEL.normal(), **SAMPLINGS[sampling])
+    expected = []
+    for w in saved(idata):
+        b = least_squares(PANEL.design, PANEL.y, w)
+        expected.append([*b, np.sqrt(w @ (PANEL.y - PANEL.design @ b) ** 2)])
+    assert_same_draws(values(idata, "b", "u", "sigma"), expected)
+    loss = 840 * (np.log(2 * np.pi * np.array(expected)[:, -1] ** 2) + 1) / 2
+    np.testing.assert_allclose(idata.sample_stats["loss"][0], loss)
+
+
+GLMS = {
+    "poisson": (lambda s, y: pm.Poisson("y", pt.exp(s), observed=y), COUNTS, sm.families.Poisson()),
+    "logit": (
+        lambda s, y: pm.Bernoulli("y", logit_p=s, observed=y),
+        LABELS,
+        sm.families.Binomial(),
+    ),
+    "probit": (
+        lambda s, y: pm.Bernoulli("y", pm.math.invprobit(s), observed=y),
+        LABELS,
+        sm.families.Binomial(sm.families.links.Probit()),
+    ),
+    "gamma": (
+        lambda s, y: pm.Gamma("y", (shape := pm.HalfNormal("k")), shape / pt.exp(s), observed=y),
+        TIMES,
+        sm.families.Gamma(sm.families.links.Log()),
+    ),
+}
+
+
+@pytest.mark.parametrize("sampling", ["rows", "nested", "across"])
+@pytest.mark.parametrize("family", GLMS)
+def test_glms_agree_with_statsmodels(family, sampling):
+    observe, y, peer = GLMS[family]
+    with pm.Model() as model:
+        observe(PANEL.predictor(), y)
+    idata = eliminated(model, 5, **SAMPLINGS[sampling])
+    assert_same_draws(values(idata, "b", "u"), glm(y, PANEL.design, peer, idata))
+
+
+def test_a_negative_binomial_fits_its_dispersion_too():
+    with pm.Model() as model:
+        mean = pt.exp(PANEL.predictor())
+        pm.NegativeBinomial("y", mu=mean, alpha=pm.HalfNormal("alpha"), observed=COUNTS)
+    idata = eliminated(model, cluster=PANEL.firm)
+    draws = values(idata, "b", "u", "alpha")
+    expected = []
+    # Each of the two blocks is the best for the other.
+    for w, draw in zip(saved(idata), draws, strict=True):
+        family = sm.families.NegativeBinomial(alpha=1 / draw[-1])
+        fit = sm.GLM(COUNTS, PANEL.design, family, var_weights=w).fit(
+            tol=1e-13, tol_criterion="params"
+        )
+
+        def score(k, w=w, mean=fit.mu):
+            gammas = special.digamma(COUNTS + k) - special.digamma(k)
+            return w @ (gammas + np.log(k / (k + mean)) + (mean - COUNTS) / (k + mean))
+
+        expected.append([*fit.params, optimize.brentq(score, 1, 100)])
+    assert_same_draws(draws, expected)
+
+
+@pytest.mark.parametrize("coding", ["reference", "zero_sum", "dummies", "slopes", "two_way"])
+def test_the_ways_to_write_a_factor(coding):
+    dummies = np.eye(70)[PANEL.firm]
+    with pm.Model(coords={"firm": range(70)}) as model:
+        firm = pm.Data("firm_index", PANEL.firm)
+        mean = pm.Normal("a") if coding in ("reference", "zero_sum") else 0
+        design = dummies
+        if coding == "reference":
+            mean += pt.concatenate([[0], pm.Normal("u", shape=69)])[firm]
+        elif coding == "zero_sum":
+            mean += pm.ZeroSumNormal("u", dims="firm")[firm]
+        elif coding == "dummies":
+            mean += dummies @ pm.Normal("u", dims="firm")
+        elif coding == "slopes":
+            mean += pm.Normal("u", dims="firm")[firm] * PANEL.x[:, 1]
+            design = dummies * PANEL.x[:, 1:]
+        else:
+            mean += pm.Normal("u", dims="firm")[firm] + pm.ZeroSumNormal("v", shape=12)[PANEL.year]
+            design = np.hstack([dummies, np.eye(12)[PANEL.year, 1:]])
+        mean = pm.Deterministic("mean", mean + pm.Normal("b") * (2000 + PANEL.x[:, 0]))
+        pm.Normal("y", mean, pm.HalfNormal("sigma"), observed=PANEL.y)
+    idata = eliminated(model)
+    design = np.column_stack([design, 2000 + PANEL.x[:, 0]])
+    fits = [design @ least_squares(design, PANEL.y, w) for w in saved(idata)]
+    assert_same_draws(values(idata, "mean"), fits)
+
+
+def test_a_factor_alone():
+    with pm.Model() as model:
+        pm.Poisson("y", pt.exp(pm.Normal("u", shape=70)[PANEL.firm]), observed=COUNTS)
+    idata = eliminated(model)
+    sums = partial(np.bincount, PANEL.firm)
+    assert_same_draws(
+        values(idata, "u"), [np.log(sums(w * COUNTS) / sums(w)) for w in saved(idata)]
+    )
+
+
+@pytest.mark.parametrize("formula", ["y ~ C(firm) + x", "y ~ 0 + C(firm) + x"])
+def test_bambi(formula):
+    frame = pd.DataFrame({"y": COUNTS, "firm": PANEL.firm, "x": PANEL.x[:, 0]})
+    model = bmb.Model(formula, frame, family="poisson")
+    idata = eliminated(model, cluster="firm")
+    design = np.column_stack([np.eye(70)[PANEL.firm], frame["x"]])
+    names = ["C(firm)", "x"]
+    if "Intercept" in idata.posterior:
+        design[:, 0] = 1
+        names = ["Intercept", *names]
+    assert_same_draws(values(idata, *names), glm(COUNTS, design, sm.families.Poisson(), idata))
+    slope = eliminated(model, cluster="firm", var_names=["x"])
+    assert_same_draws(values(slope, "x"), values(idata, "x"))
+    assert coverage_warnings(model, cluster="firm", var_names=["x"], correction="t")[1] == ""
+
+
+def test_priors_determine_an_intercept_beside_all_levels():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("a") + PANEL.predictor(), 1, observed=PANEL.y)
+    with pytest.raises(ValueError, match=r"determine 'a'.*levels of 'u'.*sample_priors=True"):
+        sample(model)
+    design = np.column_stack([np.ones(840), PANEL.design])
+    idata = eliminated(model, prior_weight=1, cluster=PANEL.year)
+    ridge = [
+        np.linalg.solve(design.T * w @ design + np.eye(73) / 840, design.T * w @ PANEL.y)
+        for w in saved(idata)
+    ]
+    assert_same_draws(values(idata, "a", "b", "u"), ridge)
+    idata = eliminated(model, 1000, sample_priors=True, var_names=["a"])
+    posterior = np.linalg.inv(design.T @ design + np.eye(73))
+    assert_sd(values(idata, "a"), np.sqrt(posterior[0, 0]))
+
+
+def test_a_level_without_a_finite_effect_is_named():
+    counts = np.where(PANEL.firm == 69, 0, COUNTS)
+    with pm.Model() as model:
+        pm.Poisson("y", pt.exp(PANEL.predictor()), observed=counts)
+    with pytest.raises(ValueError, match=r"determine 'u\[69\]'.*1 of the 70 levels"):
+        sample(model)
+    assert eliminated(model, sample_priors=True).sample_stats["converged"].all()
+
+
+def test_a_level_without_weight_harms_only_a_result_that_reports_it():
+    options = {"cluster": PANEL.firm, "strata": PANEL.firm // 2}
+    with pytest.raises(ValueError, match="None of the 8 draws converged"):
+        eliminated(PANEL.squared(), **options)
+    idata = eliminated(PANEL.squared(), var_names=["b"], **options)
+    assert_same_draws(values(idata, "b"), [PANEL.within(w) for w in saved(idata)])
+
+
+@pytest.mark.parametrize("sampling", SAMPLINGS)
+def test_the_sandwich_is_the_same_without_the_effects(sampling):
+    with pm.Model():
+        pm.Poisson("y", pt.exp(PANEL.predictor()), observed=COUNTS)
+        whole = lb.sandwich_cov(**SAMPLINGS[sampling])
+        slopes = lb.sandwich_cov(var_names=["b"], **SAMPLINGS[sampling])
+    np.testing.assert_allclose(slopes, whole.iloc[:2, :2], rtol=1e-5)
+    if sampling == "rows":
+        peer = sm.GLM(COUNTS, PANEL.design, sm.families.Poisson()).fit(cov_type="HC0", tol=1e-12)
+        np.testing.assert_allclose(np.diag(whole), peer.bse**2, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("panel", "options", "error"),
+    [
+        (PANEL, {"cluster": PANEL.firm // 7}, 1e-3),
+        (PANEL, {"cluster": PANEL.year}, 0.03),
+        (PANEL, {"cluster": (PANEL.firm, PANEL.year)}, 0.03),
+        (Panel(300, 3), {}, 0.03),
+    ],
+)
+def test_the_t_correction_without_the_effects_is_that_with_them(panel, options, error):
+    whole, slopes = (
+        eliminated(panel.squared(), 2000, correction="t", var_names=x, **options)
+        for x in (None, ["b"])
+    )
+    np.testing.assert_allclose(values(slopes, "b").std(0), values(whole, "b").std(0), rtol=0.03)
+    ours, theirs = (stats.t.ppf(0.975, x.degrees_of_freedom["b"]) for x in (slopes, whole))
+    np.testing.assert_allclose(ours, theirs, rtol=error)
+
+
+def test_the_jackknife_leaves_out_a_cluster_with_its_levels():
+    idata = eliminated(
+        PANEL.squared(), 50, cluster=PANEL.firm, correction="jackknife", var_names=["b"]
+    )
+    refits = np.array([PANEL.within(1.0 * (PANEL.firm != x)) for x in range(70)])
+    np.testing.assert_allclose(values(idata, "b").std(0, ddof=1), refits.std(0) * 69**0.5)
+
+
+LARGE = Panel(6000, 3)
+
+
+def test_more_levels_than_a_matrix_could_hold():
+    model = LARGE.normal()
+    idata = eliminated(model, cluster=LARGE.firm // 10, var_names=["b"])
+    assert list(idata.posterior.data_vars) == ["b"]
+    assert_same_draws(values(idata, "b"), [LARGE.within(w) for w in saved(idata)])
+    assert_same_draws(values(eliminated(model, cluster=LARGE.firm // 10), "b"), values(idata, "b"))
+    np.testing.assert_allclose(lb.find_minimum(model=model)["b"], LARGE.within(np.ones(18_000)))
+
+
+def test_coverage_is_checked_for_slopes_and_effects_at_any_size():
+    model = LARGE.squared()
+    assert coverage_warnings(model, cluster=LARGE.firm, var_names=["b"])[1] == ""
+    assert "A single cluster decides 'u[0]'" in coverage_warnings(model, cluster=LARGE.firm)[1]
+    idata, message = coverage_warnings(model)
+    assert "intervals of 'u[" in message
+    np.testing.assert_allclose(idata.degrees_of_freedom["u"], 2)
+
+    treated = Panel(6000, 3)
+    treated.x[:, 0] = (treated.firm < 100) & (treated.year == 2)
+    message = coverage_warnings(treated.squared(), cluster=treated.firm // 100, var_names=["b"])[1]
+    assert "A single cluster decides 'b[0]'," in message
+
+
+def test_what_needs_a_matrix_of_all_levels_is_refused_with_a_cure():
+    model = LARGE.squared()
+    cluster = LARGE.firm % 100
+    with pytest.raises(ValueError, match=r"correction='t'.*6,000 effects.*out of var_names"):
+        sample(model, cluster=cluster, correction="t")
+    with pytest.raises(ValueError, match="Leave 'u' out of var_names"):
+        lb.sandwich_cov(model=model, cluster=cluster)
+    idata = eliminated(model, 500, cluster=cluster, correction="t", var_names=["b"])
+    covariance = lb.sandwich_cov(model=model, cluster=cluster, var_names=["b"])
+    assert_sd(values(idata, "b"), np.sqrt(np.diag(covariance)))
+
+    with pytest.raises(ValueError, match="In place of sample_priors=True, pass prior_weight=1"):
+        sample(model, sample_priors=True)
+    assert eliminated(model, prior_weight=1).sample_stats["converged"].all()
+    with pytest.raises(ValueError, match=r"6,002 parameters.*restarts is above 0"):
+        sample(model, restarts=1)
+    with pytest.raises(ValueError, match="6,002 parameters"):
+        lb.calibrate_eta(model=model)
+
+
+def test_a_loss_with_kinks_takes_its_usual_solver():
+    with pm.Model() as model:
+        lb.LossLikelihood("y", lb.losses.Huber(1.0), PANEL.predictor(), observed=PANEL.y)
+    assert sample(model, 2).posterior.attrs["solver"] != "elimination"
