@@ -18,7 +18,7 @@ from benchmarks.harness import (
     timer,
     within,
 )
-from benchmarks.large import in_new_process
+from benchmarks.large import in_new_process, logistic
 from pymc_lossbayes.model.reading import Reading
 from pymc_lossbayes.model.rows import Rows
 from pymc_lossbayes.problem.fitted import FittedProblem
@@ -42,7 +42,7 @@ def rows() -> Iterator[Row]:
             )
             yield within(f'{name}, {units}: correction="t"', corrected, plain, 2)
             yield within(f"{name}, {units}: with the checks", plain, plain - checks, 1.1)
-    seconds, peak = in_new_process(200_000, 10, 4000, correction="t")
+    seconds, peak = in_new_process(logistic, 200_000, 10, 4000, correction="t")
     job = 'logistic, n = 200,000, correction="t"'
     yield Row(job, duration(seconds), f"{peak:.2f} GB peak", "1 GB", peak < 1)
 

@@ -1,7 +1,5 @@
 """Clusters, and factors of many levels."""
 
-import logging
-import time
 from collections.abc import Iterator
 from importlib.util import find_spec
 
@@ -96,8 +94,5 @@ def against_pyfixest(family: str, draws: int, target: float) -> Row:
 
 def million_rows(family: str, draws: int) -> float:
     """The CPU seconds of a call that is clustered by firm, and leaves the effects out."""
-    logging.getLogger("pymc").setLevel(logging.ERROR)
     model, _, firm, _ = panel(family, 1_000_000, 50_000)
-    start = time.process_time()
-    sample(model, draws, cluster=firm, var_names=["b"])
-    return time.process_time() - start
+    return timer(lambda: sample(model, draws, cluster=firm, var_names=["b"]))()

@@ -4,12 +4,13 @@ import logging
 import multiprocessing
 import resource
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from typing import Any
 
 import pymc_lossbayes as lb
-from benchmarks.harness import Row, duration, regression, regression_data, sample, within
+from benchmarks.harness import Row, duration, regression, regression_data, sample, timer, within
 
 
 def rows() -> Iterator[Row]:
@@ -34,22 +35,24 @@ def rows() -> Iterator[Row]:
     )
 
 
-def logistic(n: int, p: int, draws: int) -> float:
+def logistic(n: int, p: int, draws: int, **options: Any) -> float:
     """The CPU seconds of ``sample_dp``."""
     design, _, labels = regression_data(n, p)
     model = regression(lb.losses.logistic, design, labels)
-    return timer(lambda: sample(model, draws))()
+    return timer(lambda: sample(model, draws, **options))()
 
 
-def in_new_process(job: Callable[..., float], *arguments: Any) -> tuple[float, float]:
+def in_new_process(
+    job: Callable[..., float], *arguments: Any, **options: Any
+) -> tuple[float, float]:
     """The seconds that a job gives, and the whole process's peak resident memory in GB."""
     # Forked from a small server: a child of this process would inherit its peak.
     with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
-        return pool.submit(_measure, job, *arguments).result()
+        return pool.submit(_measure, partial(job, *arguments, **options)).result()
 
 
-def _measure(job: Callable[..., float], *arguments: Any) -> tuple[float, float]:
+def _measure(job: Callable[[], float]) -> tuple[float, float]:
     logging.getLogger("pymc").setLevel(logging.ERROR)
-    seconds = job(*arguments)
+    seconds = job()
     usage = resource.getrusage(resource.RUSAGE_SELF)
     return seconds, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
