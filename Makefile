@@ -5,7 +5,7 @@ VENV := .venv-$(shell $(PYTHON) -c 'import sys; print(*sys.version_info[:2], sep
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python
 
-.PHONY: demo test test-extras lint docs bench coverage package
+.PHONY: demo test test-extras lint docs figures bench coverage package
 
 demo: $(VENV)/.package
 	$(BIN)/python examples/engel.py --output build
@@ -26,6 +26,15 @@ lint: $(VENV)/.group-lint
 
 docs: $(VENV)/.group-docs
 	$(BIN)/mkdocs build --strict
+
+# The paper's study goes on from what build/paper holds.
+figures: $(VENV)/.group-test
+	$(BIN)/python -m tools.pages
+	$(BIN)/python examples/engel.py --output docs/figures
+	$(BIN)/python -m benchmarks.coverage.figure
+	$(BIN)/python -m examples.paper.validity --draws 19 --output build/paper --cores 2
+	$(BIN)/python -m examples.paper.validity_plot --draws 19 --output build/paper
+	cp build/paper/validity.png docs/figures/paper-validity.png
 
 bench: $(VENV)/.group-bench
 	$(BIN)/python -m benchmarks $(ONLY)
