@@ -16,7 +16,7 @@ import pymc as pm
 import xarray as xr
 from pymc.distributions import transforms
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor import subtensor
+from pytensor.tensor import linalg, subtensor
 
 #: What ``pm.sample`` returns: ``arviz.InferenceData`` in PyMC 5, ``xarray.DataTree`` in PyMC 6.
 InferenceData: TypeAlias = Any
@@ -28,6 +28,9 @@ ARRAY_INDEXING = (
     subtensor.AdvancedSubtensor,
     vars(subtensor).get("AdvancedSubtensor1", subtensor.AdvancedSubtensor),
 )
+#: The operations behind a multivariate normal, which PyTensor 3 keeps in other modules.
+Cholesky: Any = vars(import_module(linalg.cholesky.__module__))["Cholesky"]
+SolveTriangular: Any = vars(import_module(linalg.solve_triangular.__module__))["SolveTriangular"]
 #: The distributions that take others as inputs, and draw those afresh for each value.
 #: Hurdle distributions share a base class with mixtures.
 COMPOUND_DISTRIBUTIONS = (

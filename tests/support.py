@@ -95,7 +95,7 @@ def regression(loss, design, observed, *, prior=None, through=None, **options):
 
 def opaque(vector):
     """The same vector, by a route without an elementwise form: it takes the general path."""
-    return pt.cumsum(vector[:, None], axis=1)[:, 0]
+    return pt.max(vector[:, None], axis=1)
 
 
 def least_squares(design, outcome, weights):

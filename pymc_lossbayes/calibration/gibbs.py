@@ -187,7 +187,7 @@ def jacobians(
             item.variable, *rebuild(item.original.owner.inputs, parameters.replacements)
         )
         for item in items
-        if item.natural is not item.variable
+        if item.is_transformed
     ]
 
 

@@ -32,7 +32,7 @@ from pymc_lossbayes.elementwise.expression import (
 )
 
 #: Functions that are flat wherever they are continuous.
-STEPS = frozenset({"LT", "LE", "EQ", "Tie", "Sign", "IsNan", "IsInf"})
+STEPS = frozenset({"LT", "LE", "EQ", "Seam", "Tie", "Sign", "IsNan", "IsInf"})
 #: Tests that a smooth argument passes only at single points, unless it saturates.
 _POINT_TESTS = frozenset({"EQ", "IsNan", "IsInf"})
 #: Functions that hand on an infinite argument as infinity or NaN.
@@ -40,7 +40,7 @@ _KEEP_INFINITY = frozenset({"Add", "Mul", "Sqr", "Abs", "Log", "Switch"})
 _NOT_NEGATIVE = frozenset({"Exp", "ExpBelow", "Sigmoid", "Softplus", "Sqr", "Abs"})
 #: PyTensor's derivatives of these overlook their jumps, which the general path looks for.
 _STAIRS = frozenset({"Ceil", "Floor", "IntDiv", "Mod", "RoundHalfAwayFromZero", "RoundHalfToEven"})
-_PIECED = STEPS | _STAIRS | {"Abs", "Maximum", "Minimum", "Switch", "Trunc"}
+PIECED = STEPS | _STAIRS | {"Abs", "Maximum", "Minimum", "Switch", "Trunc"}
 _STEEP_AT_ZERO = frozenset({"Log", "Pow", "Sqrt"})
 #: Each doubles a formula.
 MAX_OPEN_BOUNDS = 6
@@ -60,7 +60,18 @@ _PARTIALS: dict[str, Callable[..., tuple[Expression, ...]]] = {
     "Sigmoid": lambda result, _: (result * (ONE - result),),
     "Softplus": lambda _, x: (call("Sigmoid", x),),
     "Log1mexp": lambda _, x: (-(ONE / call("Expm1", -x, op=ps.expm1)),),
-    "LogNdtr": lambda result, x: (call("Exp", x * x * -0.5 - result) * (2 * np.pi) ** -0.5,),
+    "LogNdtr": lambda _, x: (call("InverseMills", x),),
+    "InverseMills": lambda result, x: (-(result * (x + result)),),
+    "LogNdtrBetween": lambda _, *ends: (-call("LowMills", *ends), call("HighMills", *ends)),
+    "HighMills": lambda result, low, high: (
+        result * call("LowMills", low, high),
+        -(result * (high + result)),
+    ),
+    "LowMills": lambda result, low, high: (
+        result * (result - low),
+        -(result * call("HighMills", low, high)),
+    ),
+    "Whole": lambda *_: (ONE,),
     "ExpBelow": lambda result, *_: (result, ZERO),
     "Peak": lambda _, *terms: (ZERO,) * len(terms),
     "TriGamma": lambda _, x: (call("PolyGamma", number(2), x),),
@@ -176,7 +187,7 @@ def is_guard(node: Expression) -> bool:
 def _is_smooth(formulas: Sequence[Expression]) -> bool:
     """Whether some formulas differ, and none is pieced together."""
     parts = nodes(formulas, Level.FREE)
-    return len(set(formulas)) == len(formulas) and not any(x.name in _PIECED for x in parts)
+    return len(set(formulas)) == len(formulas) and not any(x.name in PIECED for x in parts)
 
 
 def _always_in_order(low: Expression, high: Expression) -> bool:
@@ -212,13 +223,27 @@ def with_open_bounds(formula: Expression, columns: Sequence[NDArray]) -> Express
         for item in nodes([formula], Level.DATA)
         if item.name == "column" and np.isinf(columns[item.detail]).any()
         for end in (-np.inf, np.inf)
-        if end in columns[item.detail]
+        if end in columns[item.detail] and not (end < 0 and _only_masks(item, formula))
     ]
     if len(open_bounds) > MAX_OPEN_BOUNDS:
         raise Unsupported("many columns with infinite values")
     for item, end in open_bounds:
         formula = call("Switch", call("EQ", item, end), substitute(formula, {item: end}), formula)
     return formula
+
+
+def _only_masks(column: Expression, formula: Expression) -> bool:
+    """Whether a column is only added to terms of a log Σ eˣ, which its −∞ simply leaves out."""
+    holders = {column}
+    for node in nodes([formula], Level.DATA):
+        if holders.isdisjoint(node.arguments) or node.name in ("Peak", "ExpBelow"):
+            continue
+        if node.name not in ("Add", "Switch") or (
+            node.name == "Switch" and node.arguments[0] in holders
+        ):
+            return False
+        holders.add(node)
+    return formula not in holders
 
 
 def is_undefined(value: Expression) -> bool:

@@ -91,7 +91,8 @@ class Expression:
 
 def number(value: float) -> Expression:
     """A constant."""
-    return Expression("number", detail=float(value) + 0.0)
+    # NaN equals no other NaN, so all formulas must hold the same one.
+    return Expression("number", detail=np.nan if value != value else float(value) + 0.0)
 
 
 def leaf(name: str, key: Hashable, level: Level) -> Expression:
@@ -274,10 +275,36 @@ def _switch(condition: Expression, yes: Expression, no: Expression) -> Expressio
     (no_low, no_high) = factors(no, top)
     if yes_high is no_high:
         return call("Switch", condition, yes_low, no_low) * yes_high
-    if yes_high.name == no_high.name == "Softplus":
-        argument = call("Switch", condition, *yes_high.arguments, *no_high.arguments)
-        return call("Switch", condition, yes_low, no_low) * call("Softplus", argument)
+    if {yes_high.name, no_high.name} == {"LogNdtr", "LogNdtrBetween"}:
+        yes_high, no_high = map(_as_interval, (yes_high, no_high))
+    if yes_high.name == no_high.name in ("Softplus", "LogNdtr", "LogNdtrBetween"):
+        pairs = zip(yes_high.arguments, no_high.arguments, strict=True)
+        chosen = yes_high.with_arguments(call("Switch", condition, *pair) for pair in pairs)
+        return call("Switch", condition, yes_low, no_low) * chosen
     return None
+
+
+def _as_interval(x: Expression) -> Expression:
+    # An end of −∞ would make 0 · ∞ in the second derivatives.
+    return call("LogNdtrBetween", number(-1e100), *x.arguments) if x.name == "LogNdtr" else x
+
+
+def _where_defined(value: Expression, *conditions: Expression) -> Expression:
+    for condition in conditions:
+        value = call("Switch", condition, value, number(np.nan))
+    return value
+
+
+def _upper_gamma(k: Expression, x: Expression) -> Expression | None:
+    """The Poisson's chance of a 0, which a hurdle model needs."""
+    return _where_defined(call("Exp", -x), call("LE", ZERO, x)) if k is ONE else None
+
+
+def _incomplete_beta(a: Expression, b: Expression, x: Expression) -> Expression | None:
+    """The negative binomial's chance of a 0."""
+    if b is not ONE:
+        return None
+    return _where_defined(call("Exp", a * call("Log", x)), call("LT", ZERO, a), call("LE", x, ONE))
 
 
 def _truth(x: Expression) -> Expression:
@@ -301,6 +328,10 @@ _RULES: dict[str, Callable[..., Expression | None]] = {
     "Log": _log,
     "Log1p": lambda x: _stable_log("Log1p", x),
     "ExpBelow": lambda x, _: ZERO if x is number(-np.inf) else None,
+    "GammaIncC": _upper_gamma,
+    "BetaInc": _incomplete_beta,
+    "LT": lambda x, y: ZERO if x.name == "Exp" and y is ZERO else None,
+    "Whole": lambda x: x if x.level < Level.FREE else None,
     "Identity": lambda x: x,
     "Second": lambda _, y: y,
     "Switch": _switch,

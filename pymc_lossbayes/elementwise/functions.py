@@ -29,6 +29,31 @@ def _log1mexp(x: NDArray) -> NDArray:
     return np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x)))
 
 
+def _log_ndtr_between(low: NDArray, high: NDArray) -> NDArray:
+    """log(Φ(high) − Φ(low)), from the tail in which it keeps its digits."""
+    near = scipy.special.log_ndtr(np.minimum(high, -low))
+    return near + _log1mexp(scipy.special.log_ndtr(np.minimum(low, -high)) - near)
+
+
+def _density_over_mass(x: NDArray, low: NDArray, high: NDArray) -> NDArray:
+    return np.exp(x * x * -0.5 - _log_ndtr_between(low, high)) / np.sqrt(2 * np.pi)
+
+
+#: B₂, B₄, …, for Stirling's series. From 8 on, these give log Γ and its slopes to rounding.
+BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510, 43867 / 798)
+STIRLING_FROM = 8
+
+
+def _trigamma(x: NDArray) -> NDArray:
+    # SciPy's goes through Hurwitz's zeta function, which is faster only for a few values.
+    if np.size(x) < 256 or not np.all(x > 0):
+        return scipy.special.polygamma(1, x)
+    inverse = 1 / (x + STIRLING_FROM)
+    series = np.polyval(BERNOULLI[::-1], inverse * inverse)
+    steps = sum(1 / np.square(x + k) for k in range(STIRLING_FROM))
+    return steps + inverse * (1 + inverse * (0.5 + inverse * series))
+
+
 def _peak(*values: NDArray) -> NDArray:
     largest = reduce(np.maximum, values)
     return np.where(np.isfinite(largest), largest, 0.0)
@@ -64,13 +89,25 @@ FUNCTIONS: dict[str, Function] = {
     "Softplus": _softplus,
     "Log1mexp": _log1mexp,
     "LogNdtr": lambda x: scipy.special.log_ndtr(x),
+    "LogNdtrBetween": _log_ndtr_between,
+    # φ(x) / Φ(x), and φ(high) and φ(low) over Φ(high) − Φ(low).
+    "InverseMills": lambda x: np.sqrt(2 / np.pi) / scipy.special.erfcx(x * -np.sqrt(0.5)),
+    "HighMills": lambda low, high: _density_over_mass(high, low, high),
+    "LowMills": lambda low, high: _density_over_mass(low, low, high),
+    # Marks a linear predictor that is to stay one of its own, and not join a larger one.
+    "Whole": lambda x: x,
+    # The distinct values of a column, and the place of each entry's among them.
+    "Distinct": np.unique,
+    "Codes": lambda x: np.unique(x, return_inverse=True)[1].astype(np.float64),
     "Peak": _peak,
     "ExpBelow": lambda x, peak: np.exp(x - peak),
-    "TriGamma": lambda x: scipy.special.polygamma(1, x),
+    "TriGamma": _trigamma,
     "PolyGamma": lambda order, x: scipy.special.polygamma(np.asarray(order).astype(int), x),
     "Clip": np.clip,
     "Switch": np.where,
     "LT": _as_float(np.less),
+    # x < y, between two formulas that agree to rounding. So it is no kink.
+    "Seam": _as_float(np.less),
     "LE": _as_float(np.less_equal),
     "EQ": _as_float(np.equal),
     "Tie": _as_float(np.equal),

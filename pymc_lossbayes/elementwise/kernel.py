@@ -16,11 +16,12 @@ from numpy.typing import NDArray
 from pymc_lossbayes.elementwise.lanes import FUNCTIONS, LANES
 from pymc_lossbayes.elementwise.loops import Structure, assembly
 from pymc_lossbayes.elementwise.program import Program
+from pymc_lossbayes.elementwise.special_lanes import SPECIAL_FUNCTIONS
 
 
 def can_fuse(program: Program, rows: int) -> bool:
     """Whether `weighted_sums` can run a program on so many rows."""
-    known = all(name in FUNCTIONS for name, _ in program.tape.steps)
+    known = all(name in FUNCTIONS or name in SPECIAL_FUNCTIONS for name, _ in program.tape.steps)
     return known and rows >= LANES and _processor() is not None
 
 
@@ -33,7 +34,8 @@ def weighted_sums(
     """``Σᵢ weightᵢ · outputᵢ · xᵢ`` for each output of a program, with x from `against`.
 
     Each array broadcasts to (draws, width, rows), and each result has the shape (draws, width). An
-    input is one array of width 1, or a design and its coefficients.
+    input is one array of width 1, a design and its coefficients, or codes of width 1 and the
+    table of (draws, values, 1) into which they point.
     """
     given = [weights, *(array for item in inputs for array in item), *against]
     distinct = {id(array): array for array in given}
@@ -43,9 +45,13 @@ def weighted_sums(
     draws, rows = np.broadcast_shapes(*{array.shape[::2] for array in arrays})
     if rows < LANES:
         raise ValueError(f"A kernel needs at least {LANES} rows; got {rows}.")
+    pairs = [[place[id(array)] for array in item] for item in inputs if len(item) == 2]
+    tables = {second: first for first, second in pairs if arrays[first].shape[1] != arrays[second].shape[1]}
+    if any(not 0 <= arrays[x].min() <= arrays[x].max() < arrays[at].shape[1] for at, x in tables.items()):
+        raise ValueError("A code points outside its table.")
     structure = Structure(
         program.tape,
-        tuple((array.shape[1], array.shape[2] > 1) for array in arrays),
+        tuple((0 if at in tables else x.shape[1], x.shape[2] > 1) for at, x in enumerate(arrays)),
         tuple(tuple(place[id(array)] for array in item) for item in inputs),
         tuple(place[id(array)] for array in against),
     )

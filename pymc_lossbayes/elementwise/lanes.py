@@ -84,7 +84,7 @@ def where(condition: Lanes, yes: Operand, no: Operand) -> Lanes:
     return condition.emit("select", condition.value, *(condition.like(x).value for x in (yes, no)))
 
 
-def _polynomial(x: Lanes, coefficients: Sequence[float]) -> Lanes:
+def polynomial(x: Lanes, coefficients: Sequence[float]) -> Lanes:
     """By Estrin's scheme, whose steps wait less for each other than Horner's."""
     terms = [x.like(coefficient) for coefficient in coefficients]
     while len(terms) > 1:
@@ -117,13 +117,13 @@ def _exp(x: Lanes) -> Lanes:
     power = x.emit("bitcast", builder.shl(builder.bitcast(rounded.value, BITS), BITS(52)), REALS)
     k = rounded - shift
     rest = k.times_plus(-_LOG2_LOW, k.times_plus(-_LOG2_HIGH, capped))
-    twice = _polynomial(rest, [2 / math.factorial(n) for n in range(1, 13)]).times_plus(rest, 2)
+    twice = polynomial(rest, [2 / math.factorial(n) for n in range(1, 13)]).times_plus(rest, 2)
     return where(x < -708, 0, twice * power)
 
 
 def _log_ratio(s: Lanes, terms: int) -> Lanes:
     """log((1 + s)/(1 − s)) for a small s, by the series of 2 artanh s."""
-    series = _polynomial(s * s, [2 / (2 * n + 3) for n in range(terms)])
+    series = polynomial(s * s, [2 / (2 * n + 3) for n in range(terms)])
     return series.times_plus(s * s * s, s + s)
 
 
@@ -134,6 +134,11 @@ def _log(x: Lanes) -> Lanes:
     k = where(subnormal, k - 54, k)
     result = k.times_plus(_LOG2_HIGH, k.times_plus(_LOG2_LOW, _log_ratio((m - 1) / (m + 1), 9)))
     return where(x > 0, where(x < np.inf, result, x), where(x.equals(0), -np.inf, np.nan))
+
+
+def _sigmoid(x: Lanes) -> Lanes:
+    small = _exp(-abs(x))  # As in the softplus, so that a loss with both computes it once.
+    return where(x < 0, small, 1) / (small + 1)
 
 
 def _softplus(x: Lanes) -> Lanes:
@@ -172,12 +177,13 @@ FUNCTIONS: dict[str, Callable[..., Lanes]] = {
     "Log1p": _log1p,
     "Abs": abs,
     "Sign": lambda x: where(x < 0, -1, where(x > 0, 1, x)),
-    "Sigmoid": lambda x: 1 / (_exp(-x) + 1),
+    "Sigmoid": _sigmoid,
     "Softplus": _softplus,
     "Peak": _peak,
     "ExpBelow": lambda x, peak: _exp(x - peak),
     "Switch": lambda condition, yes, no: where(condition.differs(0), yes, no),
     "LT": lambda x, y: where(x < y, 1, 0),
+    "Seam": lambda x, y: where(x < y, 1, 0),
     "LE": lambda x, y: where(x <= y, 1, 0),
     "EQ": lambda x, y: where(x.equals(y), 1, 0),
     "Tie": lambda x, y: where(x.equals(y), 1, 0),

@@ -7,6 +7,7 @@ from llvmlite import ir
 
 from pymc_lossbayes.elementwise.lanes import BITS, FUNCTIONS, LANES, REALS, Lanes, where
 from pymc_lossbayes.elementwise.program import Tape
+from pymc_lossbayes.elementwise.special_lanes import SPECIAL_FUNCTIONS
 
 #: The entries of the operands in a block of rows. They stay in the L2 cache while draws take turns.
 BLOCK = 32_768
@@ -25,9 +26,10 @@ class Structure(NamedTuple):
     """All that a kernel's code depends on: no number, and no count of draws or rows."""
 
     tape: Tape
-    #: Each operand's width, and whether it differs by row. The first one is the weights.
+    #: Each operand's width, and whether it differs by row. The first one is the weights. A table
+    #: has the width 0, whatever its length.
     operands: tuple[tuple[int, bool], ...]
-    #: For each input of the tape, its operand, or a design and its coefficients.
+    #: For each input of the tape, its operand, a design and its coefficients, or codes and a table.
     inputs: tuple[tuple[int, ...], ...]
     #: For each output of the tape, the operand that it is summed against.
     against: tuple[int, ...]
@@ -67,6 +69,7 @@ class _Writer:
         builder = self.builder
         structure = self.structure
         starts = [self._start(at, draw) for at in range(len(structure.operands) + 1)]
+        self.starts = starts
         same = {
             at: [self._repeated(self._shift(starts[at], _INTEGER(k))) for k in range(width)]
             for at, (width, by_row) in enumerate(structure.operands)
@@ -79,9 +82,10 @@ class _Writer:
 
         def operands(row: ir.Value) -> Operands:
             return {
-                at: same.get(at) or self._columns(self._shift(starts[at], self._inside(row)), width)
-                for at, (width, _) in enumerate(structure.operands)
-            }
+                at: self._columns(self._shift(starts[at], self._inside(row)), width)
+                for at, (width, by_row) in enumerate(structure.operands)
+                if by_row
+            } | same
 
         def strip(top: ir.Value, *totals: ir.Value) -> Sequence[ir.Value]:
             bottom = self._least(builder.add(top, _INTEGER(STRIP)), last)
@@ -172,10 +176,16 @@ class _Writer:
         for slot, item in enumerate(inputs):
             if slot not in slots and all(at in operands for at in item):
                 columns = [operands[at] for at in item]
-                slots[slot] = _dot(*columns) if len(item) == 2 else columns[0][0]
+                if len(item) == 1:
+                    slots[slot] = columns[0][0]
+                elif columns[1]:
+                    slots[slot] = _dot(*columns)
+                else:
+                    slots[slot] = self._gather(self.starts[item[1]], columns[0][0])
         for slot, (name, arguments) in enumerate(self.structure.tape.steps, len(inputs)):
             if slot not in slots and all(at in slots for at in arguments):
-                slots[slot] = FUNCTIONS[name](*(slots[at] for at in arguments))
+                function = FUNCTIONS.get(name) or SPECIAL_FUNCTIONS[name]
+                slots[slot] = function(*(slots[at] for at in arguments))
         return slots
 
     def _loop(
@@ -215,6 +225,15 @@ class _Writer:
         offsets = (self.builder.mul(self.rows, _INTEGER(k)) for k in range(width))
         loads = (self.builder.load(self._shift(start, x), typ=REALS, align=8) for x in offsets)
         return [Lanes(self.builder, load) for load in loads]
+
+    def _gather(self, table: ir.Value, codes: Lanes) -> Lanes:
+        builder = self.builder
+        places = builder.fptosi(codes.value, ir.VectorType(ir.IntType(32), LANES))
+        vector = REALS(None)
+        for lane in map(_INTEGER, range(LANES)):
+            address = self._shift(table, builder.extract_element(places, lane))
+            vector = builder.insert_element(vector, builder.load(address, typ=_REAL), lane)
+        return Lanes(builder, vector)
 
     def _repeated(self, address: ir.Value) -> Lanes:
         number = self.builder.load(address, typ=_REAL)

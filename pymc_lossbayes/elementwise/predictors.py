@@ -47,7 +47,9 @@ def split(formula: Expression, level_of: Callable[[Expression], Level]) -> Split
         if node.level == Level.FREE and node not in new:
             varying = [item for item in node.arguments if item.level == Level.FREE]
             # In y − μ the predictor is μ, which other parts of the formula may then share.
-            if node in affine and len(varying) != 1:
+            if node.name == "Whole":
+                new[node] = rewrite(*node.arguments)
+            elif node in affine and len(varying) != 1:
                 new[node] = predictor(node, affine[node])
             elif node.name == "Add" and node not in affine:
                 new[node] = add(*gather(list(_summands(node, affine))))

@@ -26,6 +26,7 @@ from pymc_lossbayes.elementwise.expression import (
     Level,
     Unsupported,
     add,
+    factors,
     nodes,
 )
 from pymc_lossbayes.elementwise.predictors import Products, split
@@ -37,7 +38,7 @@ from pymc_lossbayes.graph.entries import Entries
 from pymc_lossbayes.solvers.design import Design, orthonormalise
 
 #: With more free predictors than this, a Hessian has too many blocks to be worth it.
-MAX_PREDICTORS = 12
+MAX_PREDICTORS = 40
 
 
 class AffineForm(Form):
@@ -84,8 +85,9 @@ class AffineForm(Form):
         self.has_steps = has_steps(self.formula)
         self._verdicts: dict[Tape, bool] = {}
         self._data = Table(lambda leaf: entries.arrays[leaf.detail])
+        shared: dict = {}
         self._predictors = {
-            key: Predictor(item, self._data, entries.size, is_free=key in self.leaves)
+            key: Predictor(item, self._data, entries.size, shared, is_free=key in self.leaves)
             for key, item in terms.items()
         }
         self.moves = bool(self.moving)
@@ -96,7 +98,7 @@ class AffineForm(Form):
         self.is_piecewise_linear = all(x is ZERO for x in curvatures) and all(
             is_linear(kink, self.leaves) for kink in self.kinks
         )
-        designs = [self._predictors[key].design for key in self.leaves]
+        designs = dict.fromkeys(self._predictors[key].design for key in self.leaves)
         pairs = itertools.combinations_with_replacement(designs, 2)
         self.is_narrow = all(first.is_narrow_with(second) for first, second in pairs)
 
@@ -193,7 +195,7 @@ class AffineForm(Form):
         predictors = [self._predictors[key] for key in self.leaves]
         for part, table in zip(self.parts(theta, batch), self._data_tables(batch), strict=True):
             matrices = [
-                (np.searchsorted(self.free, x.columns), Design(x.matrix(*table)).dense())
+                (np.searchsorted(self.free, x.columns), x.dense(*table))
                 for x in predictors
             ]
             if (rows := standard_form(part, self.kinks, matrices, len(self.free))) is None:
@@ -239,7 +241,7 @@ class AffineForm(Form):
     def _link(self) -> NDArray:
         blocks = [np.zeros((0, len(self.free)))]
         for predictor in (self._predictors[key] for key in self.leaves):
-            blocks.append(np.zeros((len(predictor.columns), len(self.free))))
+            blocks.append(np.zeros((predictor.design.width, len(self.free))))
             blocks[-1][:, np.searchsorted(self.free, predictor.columns)] = predictor.factor
         return np.concatenate(blocks)
 
@@ -299,6 +301,11 @@ class NotFinite(Exception):
 class Predictor:
     """A linear predictor over some entries. Only one of free parameters is made orthonormal.
 
+    Parameters
+    ----------
+    shared : dict
+        The designs of a form's other predictors, by their columns of data. It gains this one's.
+
     Attributes
     ----------
     columns : ndarray
@@ -309,41 +316,60 @@ class Predictor:
         If there is one, the design's coefficients are ``factor @ θ[columns]``.
     """
 
-    def __init__(self, terms: Products, data: Table, size: int, *, is_free: bool) -> None:
-        self.terms = terms
+    def __init__(self, terms: Products, data: Table, size: int, shared: dict, *, is_free: bool) -> None:
         self.columns = np.unique(np.concatenate([data[item].ravel() for item, _ in terms]))
-        self.factor: NDArray | None = None
-        if len(self.columns) == len(terms) == 1 and terms[0][1] is ONE:
-            self.design = Design(np.ones((1, size)), is_scalar=True)
-            self.factor = np.eye(1)
-            return
-        self.design = Design(self.matrix(data, (size,)))
-        with np.errstate(all="ignore"):
-            if not (finite := np.isfinite(self.design.matrix.sum(axis=0))).all():
-                raise NotFinite(~finite)
+        #: Each term's row of the matrix, in all entries or in each, and its coefficient.
+        self._terms = [(np.searchsorted(self.columns, data[x]), factor) for x, factor in terms]
+        #: If a column of data serves several coordinates, what each adds to its coefficient.
+        self._mixing: NDArray | None = None
         if is_free:
-            self.design, self.factor = orthonormalise(self.design)
+            self._merge_columns()
+        key = tuple((row.tobytes() if row.ndim == 0 else self, x) for row, x in self._terms), is_free
+        if key not in shared:
+            shared[key] = self._on_data(data, size, is_free=is_free)
+        self.design, self._root = shared[key]
+        self.factor = self._root if self._mixing is None else self._root @ self._mixing
+
+    def _merge_columns(self) -> None:
+        """Keep each column of data once, as in ``X @ (A @ b)``, if that makes the design narrower."""
+        if any(row.ndim for row, _ in self._terms):
+            return
+        products = [factors(x, Level.DATA) for _, x in self._terms]
+        distinct = {x: at for at, x in enumerate(dict.fromkeys(x for _, x in products))}
+        if len(distinct) < len(self.columns) or list(distinct) == [ONE]:
+            self._mixing = np.zeros((len(distinct), len(self.columns)))
+            for (row, _), (factor, x) in zip(self._terms, products, strict=True):
+                self._mixing[distinct[x], row] += factor.detail
+            self._terms = [(np.array(at), x) for x, at in distinct.items()]
+
+    def _on_data(self, data: Table, size: int, *, is_free: bool) -> tuple[Design, NDArray | None]:
+        (row, coefficient), *others = self._terms
+        if not others and row.ndim == 0 and coefficient is ONE:
+            return Design(np.ones((1, size)), is_scalar=True), np.eye(1)
+        design = Design(self._matrix(data, (size,)))
+        with np.errstate(all="ignore"):
+            if not (finite := np.isfinite(design.matrix.sum(axis=0))).all():
+                raise NotFinite(~finite)
+        return orthonormalise(design) if is_free else (design, None)
 
     def on_atoms(self, data: Table, shape: tuple[int, ...]) -> Design:
         """The design, with the same coefficients, on entries of shape (draws, atoms)."""
         if self.design.is_scalar:
             return Design(np.ones((1, 1, shape[1])), is_scalar=True)
-        matrix = self.matrix(data, shape)
-        return Design(matrix if self.factor is None else np.linalg.inv(self.factor).T @ matrix)
+        matrix = self._matrix(data, shape)
+        return Design(matrix if self._root is None else np.linalg.inv(self._root).T @ matrix)
 
-    def matrix(self, data: Table, shape: tuple[int, ...]) -> Any:
+    def dense(self, data: Table, shape: tuple[int, ...]) -> NDArray:
         """The coefficients of its columns as the model has them: (..., columns, entries)."""
-        width = len(self.columns)
+        matrix = Design(self._matrix(data, shape)).dense()
+        return matrix if self._mixing is None else self._mixing.T @ matrix
+
+    def _matrix(self, data: Table, shape: tuple[int, ...]) -> Any:
+        width = len(self.columns if self._mixing is None else self._mixing)
         size = shape[-1]
         # A table of their own, so that the coefficients are not kept beside the matrix.
         coefficients = Table(data.__getitem__)
-        terms = [
-            (
-                np.searchsorted(self.columns, data[item]),
-                np.broadcast_to(coefficients[factor], shape),
-            )
-            for item, factor in self.terms
-        ]
+        terms = [(row, np.broadcast_to(coefficients[x], shape)) for row, x in self._terms]
         wide = len(shape) == 1 and width > SPARSE_WIDTH
         if wide and sum(np.count_nonzero(x) for _, x in terms) <= SPARSE_SHARE * width * size:
             filled = [

@@ -110,7 +110,8 @@ class GeneralForm(Form):
             raise ValueError(
                 f"The loss of {self.name!r} passes through the operation {op}, which has no "
                 "gradient, and the solvers need one. Write it in PyTensor's own functions, or "
-                "give the operation a gradient."
+                "give the operation a gradient. Or sample the model with pm.sample, and pass the "
+                "result to lb.robustify, which needs no gradient."
             ) from None
 
     def _function(self, smoothing: bool) -> ValueAndGradient:

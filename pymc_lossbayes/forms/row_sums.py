@@ -15,6 +15,7 @@ from pymc_lossbayes.elementwise import calculus
 from pymc_lossbayes.elementwise.calculus import interior
 from pymc_lossbayes.elementwise.expression import ZERO, Expression, Level, factors
 from pymc_lossbayes.elementwise.program import Program, Table, Tape, of_draws, program
+from pymc_lossbayes.forms.lookups import Lookup, with_lookups
 from pymc_lossbayes.solvers.design import Design
 from pymc_lossbayes.solvers.objective import GRADIENT, HESSIAN, VALUE
 
@@ -72,17 +73,22 @@ class RowSums:
         verdicts: dict[Tape, bool],
     ) -> None:
         self._verdicts = verdicts
-        self.derivatives = derivatives
         self.designs = designs
         self.coefficients = coefficients
         self.table = table
         self.weights = weights
         self.n_entries = weights.shape[1]
         fixed = [table[x] for x in _program(derivatives).inputs if x not in designs]
+        self.lookups: dict[Expression, Lookup] = {}
+        if scalars := {key: coefficients[key] for key, x in designs.items() if x.is_scalar}:
+            formulas = tuple(item.formula for item in derivatives)
+            formulas, self.lookups = with_lookups(formulas, scalars, table)
+            derivatives = [x._replace(formula=y) for x, y in zip(derivatives, formulas, strict=True)]
+        self.derivatives = derivatives
         per_draw = [len(x) for x in (*coefficients.values(), *fixed) if x.ndim == 2]
         self.size = max([len(weights), *per_draw])
         self._only_weights_differ = all(draws == 1 for draws in per_draw)
-        self._width = sum(design.width for design in designs.values())
+        self._width = sum(design.width for design in set(designs.values()))
 
     def __iter__(self) -> Iterator[Sum]:
         shared = [item for item in self.derivatives if self._is_shared(item)]
@@ -138,6 +144,10 @@ class RowSums:
         except Exception as error:  # llvmlite has no errors of its own kind.
             log.info("NumPy takes over from the compiled kernel, which failed: %r", error)
             sums = []
+        if any(name in ("GammaLn", "Psi") for name, _ in tape.steps) and any(
+            np.isnan(total).any() for _, _, total in sums
+        ):
+            return []  # The kernel has these two only for positive arguments.
         if tape not in self._verdicts or not sums:
             self._verdicts[tape] = bool(sums) and self._numpy_agrees(sums)
         return sums if self._verdicts[tape] else []
@@ -170,12 +180,18 @@ class RowSums:
         steps = _program(derivatives)
         one = np.ones(())
         matrices = {x: one if item.is_scalar else item.matrix for x, item in self.designs.items()}
-        inputs = [
-            (matrices[x], self.coefficients[x][..., None])
-            if x in matrices
-            else (np.atleast_2d(self.table[x])[:, None],)
-            for x in steps.inputs
-        ]
+
+        def operands(x: Expression) -> tuple[NDArray, ...]:
+            if x in matrices:
+                return matrices[x], self.coefficients[x][..., None]
+            if x not in self.lookups:
+                return (np.atleast_2d(self.table[x])[:, None],)
+            values, codes = self.lookups[x]
+            if codes is None or values.shape[1] == 1:
+                return (values[..., None],)
+            return codes, values[..., None]
+
+        inputs = [operands(x) for x in steps.inputs]
         against = [matrices[item.by[0]] if item.by else one for item in derivatives]
         totals = weighted_sums(steps, inputs, self.weights[:, None], against)
         for derivative, total in zip(derivatives, totals, strict=True):
@@ -209,14 +225,14 @@ class RowSums:
     def _values(self, derivatives: list[Derivative], draws: slice, rows: slice) -> list[NDArray]:
         """The formulas on a tile."""
         steps = _program(derivatives)
-        return steps(
-            [
-                self.designs[x].predict(of_draws(self.coefficients[x], draws), draws, rows)
-                if x in self.designs
-                else _tile(self.table[x], draws, rows)
-                for x in steps.inputs
-            ]
-        )
+        return steps([self._input(x, draws, rows) for x in steps.inputs])
+
+    def _input(self, x: Expression, draws: slice, rows: slice) -> NDArray:
+        if x in self.designs:
+            return self.designs[x].predict(of_draws(self.coefficients[x], draws), draws, rows)
+        if x in self.lookups:
+            return self.lookups[x].on_tile(draws, rows)
+        return _tile(self.table[x], draws, rows)
 
 
 def _program(derivatives: list[Derivative]) -> Program:

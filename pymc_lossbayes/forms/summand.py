@@ -90,8 +90,9 @@ class Summand:
         shapes = {key: getattr(value, "shape", ()) for key, value in evaluate.values.items()}
         firsts = {item.variable: item.span.start for item in self.reads}
         replaced = frozenset(self.inputs.data if self.n_rows else ())
+        bounds = self.inputs.parameters.lower, self.inputs.parameters.upper
         try:
-            return shapes, read_entries(self.tensor, evaluate, firsts, replaced)
+            return shapes, read_entries(self.tensor, evaluate, firsts, replaced, bounds)
         except Unsupported:
             return shapes, None
 

@@ -6,8 +6,10 @@ and matrix products and sums unfold. So ``X @ b``, ``a + b * x`` and ``b[group]`
 """
 
 import hashlib
-from collections.abc import Iterator, Mapping
+import math
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property, partial
 
 import numpy as np
 import scipy
@@ -16,18 +18,20 @@ from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile.ops import DeepCopyOp, ViewOp
 from pytensor.graph.basic import Apply, Variable
 from pytensor.raise_op import Assert, CheckAndRaise
-from pytensor.scalar.basic import Add, Sub
+from pytensor.scalar.basic import Abs, Add, Sign, Sub, Switch, TrueDiv
 from pytensor.tensor.basic import Alloc, ExtractDiag, Join, MakeVector, ScalarFromTensor
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
-from pytensor.tensor.extra_ops import Repeat
-from pytensor.tensor.math import All, Dot, Sum
+from pytensor.tensor.extra_ops import CumOp, Repeat
+from pytensor.tensor.math import All, Dot, Prod, Sum
 from pytensor.tensor.reshape import JoinDims, SplitDims
 from pytensor.tensor.shape import Reshape, SpecifyShape
+from pytensor.tensor.special import LogSoftmax, Softmax
 from pytensor.tensor.subtensor import Subtensor
 
-from pymc_lossbayes._compat import ARRAY_INDEXING
+from pymc_lossbayes._compat import ARRAY_INDEXING, Cholesky, SolveTriangular
 from pymc_lossbayes.elementwise.expression import (
+    ONE,
     ZERO,
     Expression,
     Level,
@@ -39,6 +43,8 @@ from pymc_lossbayes.elementwise.expression import (
     log_sum_exp,
     number,
 )
+from pymc_lossbayes.elementwise.ranges import Ranges
+from pymc_lossbayes.graph import idioms, matrices
 from pymc_lossbayes.graph.interpreter import Interpreter
 from pymc_lossbayes.graph.rebuild import LOG_ADD_EXP, LOG_SUM_EXP, comes_from, descendants
 
@@ -46,6 +52,8 @@ from pymc_lossbayes.graph.rebuild import LOG_ADD_EXP, LOG_SUM_EXP, comes_from, d
 MAX_VISITS = 50_000
 #: A chain of more additions than this, as a loop builds, is read as one flat sum.
 MAX_NESTING = 32
+#: The longest axis along which a softmax, a running sum or a check is unfolded.
+MAX_CLASSES = 64
 
 # Each entry of their result is one of their first input. Subclasses may do more, and do not count.
 _MOVE_FIRST_INPUT = frozenset(
@@ -92,6 +100,7 @@ def read_entries(
     evaluate: Interpreter,
     parameters: Mapping[Variable, int],
     inputs: frozenset[Variable] = frozenset(),
+    bounds: tuple[NDArray, NDArray] | None = None,
 ) -> Entries:
     """Take a tensor apart, or raise ``Unsupported``.
 
@@ -103,8 +112,10 @@ def read_entries(
         The first coordinate of each parameter.
     inputs
         Data whose rows base atoms replace. Each row of the tensor may read only its own row.
+    bounds
+        The lower and upper end of each coordinate. The formula need hold only between them.
     """
-    reader = _Reader(tensor, evaluate, parameters, inputs)
+    reader = Reader(tensor, evaluate, parameters, inputs, bounds)
     try:
         reader.entries.formula = reader.read(tensor, np.arange(reader.entries.size))
     except RecursionError as error:
@@ -138,14 +149,31 @@ def _moved_inputs(node: Apply) -> list[int]:
     raise Unsupported(str(node.op))
 
 
-class _Reader:
+def _only_axis(node: Apply) -> int:
+    axes = range(node.inputs[0].ndim) if node.op.axis is None else np.ravel(node.op.axis).tolist()
+    if len(axes) != 1:
+        raise Unsupported(f"{node.op} along several axes")
+    return axes[0]
+
+
+def _few(count: int) -> range:
+    if count > MAX_CLASSES:
+        raise Unsupported(f"more than {MAX_CLASSES} classes")
+    return range(count)
+
+
+class Reader:
+    """The state of one walk. Each ``read`` method takes flat positions, one for each entry."""
+
     def __init__(
         self,
         tensor: Variable,
         evaluate: Interpreter,
         parameters: Mapping[Variable, int],
         inputs: frozenset[Variable],
+        bounds: tuple[NDArray, NDArray] | None,
     ) -> None:
+        self.bounds = bounds
         self.evaluate = evaluate
         self.parameters = parameters
         self.inputs = inputs
@@ -154,6 +182,16 @@ class _Reader:
         self.row_size = int(np.prod(self.shape(tensor)[1:]))
         self.known: dict[tuple, Expression] = {}
         self.moves: dict[Apply, NDArray] = {}
+
+    @cached_property
+    def ranges(self) -> Ranges:
+        def ends(parameter: Expression) -> tuple[float, float]:
+            if self.bounds is None:
+                return -np.inf, np.inf
+            lower, upper = (x[self.entries.arrays[parameter.detail]] for x in self.bounds)
+            return lower.min(), upper.max()
+
+        return Ranges(ends)
 
     def shape(self, variable: Variable) -> tuple[int, ...]:
         return np.shape(self.evaluate(variable))
@@ -164,14 +202,17 @@ class _Reader:
             return ZERO
         at = _compact(np.asarray(at))
         if variable not in self.varying:
-            values = _compact(self.values(variable, at))
-            return self.leaf("column", values, Level.DATA) if values.ndim else number(values.item())
+            return self.constant(self.values(variable, at))
         key = variable, _digest(at)
         if key not in self.known:
             if len(self.known) > MAX_VISITS:
                 raise Unsupported("a long sum")
             self.known[key] = self.read_varying(variable, at)
         return self.known[key]
+
+    def constant(self, values: NDArray) -> Expression:
+        values = _compact(values)
+        return self.leaf("column", values, Level.DATA) if values.ndim else number(values.item())
 
     def values(self, variable: Variable, at: NDArray) -> NDArray:
         array = self.evaluate(variable)
@@ -193,9 +234,15 @@ class _Reader:
         if variable in self.inputs:
             return self.read_input(variable, at)
         node = variable.owner
-        op = variable.owner.op
+        op = node.op.core_op if isinstance(node.op, Blockwise) else node.op
         if len(node.outputs) > 1:
             raise Unsupported(str(op))
+        if isinstance(op, Dot):
+            return self.read_product(node, at)
+        if isinstance(op, Cholesky | SolveTriangular):
+            return matrices.read_triangular(self, node, op, at)
+        if op is not node.op:
+            raise Unsupported(str(node.op))
         if isinstance(op, Elemwise):
             return self.read_elementwise(node, at)
         if isinstance(op, CheckParameterValue):
@@ -206,10 +253,15 @@ class _Reader:
             return log_sum_exp(*self.read_reduced(node, at))
         if isinstance(op, LOG_ADD_EXP):
             return log_sum_exp(*(self.read_broadcast(item, variable, at) for item in node.inputs))
-        if isinstance(op.core_op if isinstance(op, Blockwise) else op, Dot):
-            return self.read_product(node, at)
+        if isinstance(op, Prod):
+            return call("Mul", ONE, *self.read_reduced(node, at))
+        if isinstance(op, Softmax | LogSoftmax):
+            result = self.read_log_softmax(node.inputs[0], _only_axis(node), at)
+            return call("Exp", result) if isinstance(op, Softmax) else result
+        if isinstance(op, CumOp):
+            return self.read_cumulative(node, at)
         if scipy.sparse.issparse(self.evaluate(node.inputs[0])):
-            return self.read_sparse_product(node, at)
+            return matrices.read_sparse_product(self, node, at)
         return self.read_moved(node, at)
 
     def read_input(self, variable: Variable, at: NDArray) -> Expression:
@@ -224,7 +276,15 @@ class _Reader:
         (result,) = node.outputs
         if len(chain := self.chain(result)) > MAX_NESTING:
             return add(*(self.read_broadcast(item, result, at) * sign for item, sign in chain))
-        arguments = [self.read_broadcast(item, result, at) for item in node.inputs]
+        read = partial(self.read_broadcast, into=result, at=at)
+        ends_in_switch = comes_from(result, Switch) or comes_from(node.inputs[-1], Switch)
+        if ends_in_switch and (known := idioms.read_idiom(result, read)):
+            return known
+        if comes_from(result, TrueDiv) and (softmax := idioms.softmax_of(result)):
+            return call("Exp", self.read_log_softmax(*softmax, at))
+        arguments = [read(item) for item in node.inputs]
+        if comes_from(result, Abs, Sign) and self.ranges.never_negative(x := arguments[0]):
+            return x if comes_from(result, Abs) else call("NEQ", x, ZERO)  # A scale has no kink.
         if result.dtype == "bool" and comes_from(result, Add):  # True + True is True.
             return call("OR", *arguments)
         return from_scalar_op(node.op.scalar_op, arguments, [item.dtype for item in node.inputs])
@@ -245,23 +305,69 @@ class _Reader:
         return terms
 
     def read_broadcast(self, variable: Variable, into: Variable, at: NDArray) -> Expression:
-        own = self.shape(variable)
+        return self.read(variable, self.places(self.shape(variable), into, at))
+
+    def fits(self, own: tuple[int, ...], into: Variable) -> bool:
+        """Whether a shape broadcasts to a variable's."""
         shape = self.shape(into)
-        if own == shape or np.prod(own) == 1:
-            return self.read(variable, at if own == shape else np.asarray(0))
-        if len(own) > len(shape) or any(
-            a not in (1, b) for a, b in zip(own[::-1], shape[::-1], strict=False)
-        ):
+        pairs = zip(own[::-1], shape[::-1], strict=False)
+        return math.prod(own) == 1 or (len(own) <= len(shape) and all(a in (1, b) for a, b in pairs))
+
+    def places(self, own: tuple[int, ...], into: Variable, at: NDArray) -> NDArray:
+        """The positions in an array of some shape from which broadcasting fills a variable's."""
+        shape = self.shape(into)
+        if own == shape or math.prod(own) == 1:
+            return at if own == shape else np.asarray(0)
+        if not self.fits(own, into):
             raise Unsupported("a check on other axes")
         index = np.unravel_index(at, shape)[len(shape) - len(own) :]
-        return self.read(variable, np.ravel_multi_index(index, own, mode="clip"))
+        return np.ravel_multi_index(index, own, mode="clip")
+
+    def pick(self, choices: NDArray, formula_of: Callable[[int], Expression]) -> Expression:
+        """For each entry, the formula of its choice."""
+        first, *others = np.unique(choices).tolist()
+        formula = formula_of(first)
+        for k in others:
+            here = self.leaf("column", (choices == k).astype(float), Level.DATA)
+            formula = call("Switch", here, formula_of(k), formula)
+        return formula
+
+    def read_along(
+        self, variable: Variable, axis: int, at: NDArray
+    ) -> tuple[list[Expression], NDArray]:
+        """All entries on the line along an axis through each position, and its place on the line."""
+        shape = self.shape(variable)
+        stride = math.prod(shape[axis % len(shape) + 1 :])
+        own = at // stride % shape[axis]
+        return [self.read(variable, at + (k - own) * stride) for k in _few(shape[axis])], own
+
+    def read_log_softmax(self, logits: Variable, axis: int, at: NDArray) -> Expression:
+        line, own = self.read_along(logits, axis, at)
+        line = [call("Whole", item) for item in line]
+        return self.pick(own, line.__getitem__) - log_sum_exp(*line)
+
+    def read_cumulative(self, node: Apply, at: NDArray) -> Expression:
+        line, own = self.read_along(node.inputs[0], node.op.axis, at)
+        name, neutral = ("Add", ZERO) if node.op.mode == "add" else ("Mul", ONE)
+        reached = (self.constant(np.asarray(own >= k, float)) for k in range(len(line)))
+        return call(name, *(call("Switch", x, y, neutral) for x, y in zip(reached, line, strict=True)))
 
     def read_check(self, node: Apply, at: NDArray) -> Expression:
         """PyMC makes all entries −∞ if any has a bad parameter. In a sum, one is as good."""
         value, *checks = node.inputs
         formula = self.read(value, at)
-        for condition in (item for check in checks for item in self.conditions(check)):
-            holds = self.read_broadcast(condition, value, at)
+        conditions = [item for check in checks for item in self.conditions(check)]
+        for total in idioms.totals(conditions):
+            shares = self.read_reduced(total.owner, self.places(self.shape(total), value, at))
+            if self.ranges.are_probabilities(shares):
+                conditions = [x for x in conditions if not idioms.is_about(x, total)]
+        for condition in conditions:
+            if self.fits(self.shape(condition), value):
+                holds = self.read_broadcast(condition, value, at)
+            else:  # One for each class, or each component.
+                *shape, classes = self.shape(condition)
+                first = self.places(tuple(shape), value, at) * classes
+                holds = call("AND", *(self.read(condition, first + k) for k in _few(classes)))
             formula = call("Switch", holds, formula, number(-np.inf))
         return formula
 
@@ -305,30 +411,6 @@ class _Reader:
             )
         )
 
-    def read_sparse_product(self, node: Apply, at: NDArray) -> Expression:
-        """A fixed sparse matrix times a dense one: the k-th term has each row's k-th entry."""
-        # PyMC 6 imports this only for models that use it.
-        from pytensor.sparse.math import Dot as SparseDot
-        from pytensor.sparse.math import StructuredDot
-
-        if not isinstance(node.op, SparseDot | StructuredDot) or node.inputs[0] in self.varying:
-            raise Unsupported(str(node.op))
-        left, right = map(self.evaluate, node.inputs)
-        if scipy.sparse.issparse(right):
-            raise Unsupported("a sparse factor on the right")
-        left = scipy.sparse.csr_array(left)
-        width = int(np.prod(right.shape[1:]))
-        row, column = np.divmod(at, width)
-        first = left.indptr[row]
-        stop = left.indptr[row + 1]
-        terms = []
-        for step in range(np.max(stop - first)):
-            place = np.minimum(first + step, left.nnz - 1)
-            factor = np.where(first + step < stop, left.data[place], 0).astype(float)
-            entry = self.read(node.inputs[1], left.indices[place].astype(int) * width + column)
-            terms.append(self.leaf("column", factor, Level.DATA) * entry)
-        return add(*terms)
-
     def read_moved(self, node: Apply, at: NDArray) -> Expression:
         """Find where an operation takes each entry from, by running it on the positions."""
         sources = _moved_inputs(node)
@@ -342,13 +424,16 @@ class _Reader:
             self.moves[node] = np.ravel(self.evaluate.run(node, values)[0]).astype(np.int64)
         origins = np.asarray(self.moves[node][at])
         chosen = np.searchsorted(firsts, origins, side="right") - 1
-        formula = None
-        for k in np.unique(chosen) if len(sources) > 1 else [0]:
+
+        def part(k: int) -> Expression:
             # Entries that come from elsewhere read some valid position, and then discard it.
-            part = self.read(node.inputs[sources[k]], np.where(chosen == k, origins - firsts[k], 0))
-            if formula is not None:
-                here = self.leaf("column", (chosen == k).astype(float), Level.DATA)
-                part = call("Switch", here, part, formula)
-            formula = part
-        assert formula is not None
-        return formula
+            source = node.inputs[sources[k]]
+            own = origins - firsts[k]
+            shape = self.shape(source)
+            spare = 0
+            if isinstance(node.op, Join) and len(shape) == 2 and shape[0] == own.size:
+                # In a column for each class, that is their own row: classes then share predictors.
+                spare = np.arange(own.size) * shape[1] + own.flat[np.argmax(chosen == k)] % shape[1]
+            return self.read(source, np.where(chosen == k, own, spare))
+
+        return self.pick(chosen, part) if len(sources) > 1 else part(0)

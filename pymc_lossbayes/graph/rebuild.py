@@ -22,6 +22,8 @@ from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
 
 #: PyTensor 3 has operations for log Σ eˣ, along an axis and across its inputs.
 LOG_SUM_EXP, LOG_ADD_EXP = (vars(special).get(name, ()) for name in ("LogSumExp", "LogAddExp"))
+#: They are read as a whole. In PyTensor 2 the softmaxes have no inner graph.
+_STABLE_FORMS = LOG_SUM_EXP, LOG_ADD_EXP, special.Softmax, special.LogSoftmax
 
 
 def rebuild(
@@ -47,7 +49,7 @@ def _rebuild(
             results = _rebuild(op.inner_outputs, inner, copy_all=True)
         elif copy_all or not new.keys().isdisjoint(node.inputs):
             # Only a call fits an inner graph to other static shapes.
-            refits = isinstance(op, (LOG_SUM_EXP, LOG_ADD_EXP))
+            refits = isinstance(op, _STABLE_FORMS)
             results = op(*inputs, return_list=True) if refits else op.make_node(*inputs).outputs
         else:
             continue
@@ -58,7 +60,7 @@ def _rebuild(
 
 def _may_inline(op: Op) -> bool:
     """Not a distribution, a stable form that is read as a whole, or one with a user's gradient."""
-    if not isinstance(op, OpFromGraph) or isinstance(op, (MeasurableOp, LOG_SUM_EXP, LOG_ADD_EXP)):
+    if not isinstance(op, OpFromGraph) or isinstance(op, (MeasurableOp, _STABLE_FORMS)):
         return False
     if any(getattr(op, f"{name}_overrides", None) for name in ("pullback", "lop", "grad")):
         return False

@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import scipy
 from numpy.typing import NDArray
+from pymc.distributions.transforms import Ordered
 from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTransform
 from pytensor.graph.basic import Variable
 
@@ -32,6 +34,8 @@ class Parameter(NamedTuple):
     natural: Variable
     span: slice
     shape: tuple[int, ...]
+    #: Whether it is reached through PyMC's transform, whose Jacobian a density then needs.
+    is_transformed: bool = False
 
     def of(self, theta: NDArray) -> NDArray:
         """Its coordinates out of θ, in its own shape, after any leading axes."""
@@ -42,8 +46,8 @@ class Parameters:
     """The coordinates of the free variables, in the order of their names, and then of Expectations.
 
     A variable whose support is a fixed interval keeps its own scale, within bounds. So a minimum on
-    the boundary is found exactly, and a predictor that is linear in it stays linear. Any other
-    support is reached through PyMC's transform.
+    the boundary is found exactly, and a predictor that is linear in it stays linear. So does an
+    ordered vector, as its first entry and its gaps. Any other support is reached through PyMC's transform.
 
     Parameters
     ----------
@@ -80,11 +84,13 @@ class Parameters:
         for item in [*variables, *means]:
             transform: Any = None if item in means else transform_of(model, item)
             bounds[item] = _bounds(item, transform, variables, evaluate)
-            self._forward[item] = (
-                item if bounds[item] else transform.forward(item, *item.owner.inputs)
-            )
+            if type(transform) is Ordered:
+                transform = _Gaps(transform.ascending)
+            elif bounds[item]:
+                transform = None
+            self._forward[item] = transform.forward(item, *item.owner.inputs) if transform else item
             inputs[item] = natural = self._forward[item].type(_name(model, item))
-            if not bounds[item]:
+            if transform:
                 natural = transform.backward(
                     natural, *rebuild(item.owner.inputs, self.replacements)
                 )
@@ -95,8 +101,9 @@ class Parameters:
         for item in [*sorted(variables, key=lambda rv: rv.name), *means]:
             value = evaluate(self._forward[item])
             span = slice(stop, stop := stop + np.size(value))
+            natural = self.replacements[item]
             items.append(
-                Parameter(item, inputs[item], self.replacements[item], span, np.shape(value))
+                Parameter(item, inputs[item], natural, span, np.shape(value), not bounds[item])
             )
         self.free = items[: len(variables)]
         self.means = items[len(variables) :]
@@ -105,8 +112,13 @@ class Parameters:
             low, high = bounds[parameter.original] or (-np.inf, np.inf)
             parameter.of(self.lower)[...] = low
             parameter.of(self.upper)[...] = high
-        # Ties under an ordered transform are infinitely far out.
+        # Ties in an ordered vector are infinitely far out, or on a bound: they start 1 apart.
         self.start = np.nan_to_num(self.flatten(evaluate), nan=np.nan, posinf=0.0, neginf=0.0)
+        for parameter in items:
+            if parameter.natural is not parameter.variable and not parameter.is_transformed:
+                gaps = parameter.of(self.start)
+                gaps[gaps == parameter.of(self.lower)] = 1.0
+                gaps[gaps < parameter.of(self.lower)] = np.nan
         self._axes = {
             item.original: _axis_labels(model, item, item.shape == np.shape(start[item.original]))
             for item in self.free
@@ -228,12 +240,29 @@ def _axis_labels(model: pm.Model, item: Parameter, same_shape: bool) -> list[Seq
     return axis_labels(model, item.original.name if same_shape else "", item.shape)
 
 
+class _Gaps(NamedTuple):
+    """An ordered vector as its least entry, and then the gaps. The Jacobian is 1."""
+
+    ascending: bool
+
+    def forward(self, value: Any, *_: Variable) -> Variable:
+        value = value if self.ascending else value[..., ::-1]
+        return pt.set_subtensor(value[..., 1:], value[..., 1:] - value[..., :-1])
+
+    def backward(self, gaps: Any, *_: Variable) -> Variable:
+        value = pt.cumsum(gaps, axis=-1)
+        return value if self.ascending else value[..., ::-1]
+
+
 def _bounds(
     variable: Variable, transform: Any, variables: Sequence[Variable], evaluate: Interpreter
 ) -> tuple[Any, Any] | None:
-    """The ends of a variable's support, if it is an interval that no other variable moves."""
+    """The ends of a variable's coordinates, if its support is a box that no other one moves."""
     if transform is None:
         return -np.inf, np.inf
+    if type(transform) is Ordered:
+        is_first = np.arange(np.shape(evaluate(variable))[-1]) == 0
+        return np.where(is_first & (not transform.positive), -np.inf, 0.0), np.inf
     if isinstance(transform, LogTransform | LogOddsTransform):
         return 0.0, np.inf if isinstance(transform, LogTransform) else 1.0
     if not isinstance(transform, IntervalTransform):
