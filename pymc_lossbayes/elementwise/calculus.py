@@ -223,7 +223,7 @@ def with_open_bounds(formula: Expression, columns: Sequence[NDArray]) -> Express
         for item in nodes([formula], Level.DATA)
         if item.name == "column" and np.isinf(columns[item.detail]).any()
         for end in (-np.inf, np.inf)
-        if end in columns[item.detail] and not (end < 0 and _only_masks(item, formula))
+        if end in columns[item.detail] and not _is_only_added(item, formula)
     ]
     if len(open_bounds) > MAX_OPEN_BOUNDS:
         raise Unsupported("many columns with infinite values")
@@ -232,18 +232,18 @@ def with_open_bounds(formula: Expression, columns: Sequence[NDArray]) -> Express
     return formula
 
 
-def _only_masks(column: Expression, formula: Expression) -> bool:
-    """Whether a column is only added to terms of a log Σ eˣ, which its −∞ simply leaves out."""
+def _is_only_added(column: Expression, formula: Expression) -> bool:
+    """Whether a column only shifts the formula or terms of a log Σ eˣ. No slope then holds it."""
     holders = {column}
     for node in nodes([formula], Level.DATA):
         if holders.isdisjoint(node.arguments) or node.name in ("Peak", "ExpBelow"):
             continue
-        if node.name not in ("Add", "Switch") or (
-            node.name == "Switch" and node.arguments[0] in holders
-        ):
+        is_scaled = node.name == "Mul" and node.arguments[0].level == Level.NUMBER
+        is_chosen = node.name == "Switch" and node.arguments[0] not in holders
+        if not (node.name == "Add" or is_scaled or is_chosen):
             return False
         holders.add(node)
-    return formula not in holders
+    return True
 
 
 def is_undefined(value: Expression) -> bool:

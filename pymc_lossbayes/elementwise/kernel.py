@@ -46,8 +46,15 @@ def weighted_sums(
     if rows < LANES:
         raise ValueError(f"A kernel needs at least {LANES} rows; got {rows}.")
     pairs = [[place[id(array)] for array in item] for item in inputs if len(item) == 2]
-    tables = {second: first for first, second in pairs if arrays[first].shape[1] != arrays[second].shape[1]}
-    if any(not 0 <= arrays[x].min() <= arrays[x].max() < arrays[at].shape[1] for at, x in tables.items()):
+    tables = {
+        second: first
+        for first, second in pairs
+        if arrays[first].shape[1] != arrays[second].shape[1]
+    }
+    if any(
+        not 0 <= arrays[x].min() <= arrays[x].max() < arrays[at].shape[1]
+        for at, x in tables.items()
+    ):
         raise ValueError("A code points outside its table.")
     structure = Structure(
         program.tape,

@@ -86,15 +86,17 @@ class Ranges:
             return self._bounds(term)
         if term.name == "ExpBelow":
             return 0.0, np.inf
-        if term.name not in (*_DIRECTIONS, "Mul", "Sqr", "Sqrt"):
+        if term.name not in (*_DIRECTIONS, "Mul", "Reciprocal", "Sqr", "Sqrt", "TrueDiv"):
             return -np.inf, np.inf
         ranges = np.array([self._of_sum(*_collected(x)) for x in term.arguments])
         if term.name in _DIRECTIONS:
             with np.errstate(all="ignore"):
                 low, high = sorted(term.function(ranges[0]))
             return low, high
-        low = -np.inf if term.name == "Mul" and (ranges < 0).any() else 0.0
-        return low, 1.0 if (np.abs(ranges) <= 1).all() else np.inf
+        if term.name not in ("Sqr", "Sqrt") and not (ranges >= 0).all():
+            return -np.inf, np.inf
+        divides = term.name in ("Reciprocal", "TrueDiv")
+        return 0.0, 1.0 if (np.abs(ranges) <= 1).all() and not divides else np.inf
 
 
 def _collected(formula: Expression) -> tuple[float, dict[Expression, float]]:

@@ -62,7 +62,9 @@ def _tail_coefficients() -> list[float]:
         return (x + _CENTRE) * scipy.special.erfcx(x / math.sqrt(2)) / 2
 
     t = np.polynomial.chebyshev.chebpts1(400)
-    return np.polynomial.chebyshev.cheb2poly(np.polynomial.chebyshev.chebfit(t, smooth(t), 21)).tolist()
+    return np.polynomial.chebyshev.cheb2poly(
+        np.polynomial.chebyshev.chebfit(t, smooth(t), 21)
+    ).tolist()
 
 
 def _scaled_tail(x: Lanes) -> Lanes:

@@ -195,8 +195,7 @@ class AffineForm(Form):
         predictors = [self._predictors[key] for key in self.leaves]
         for part, table in zip(self.parts(theta, batch), self._data_tables(batch), strict=True):
             matrices = [
-                (np.searchsorted(self.free, x.columns), x.dense(*table))
-                for x in predictors
+                (np.searchsorted(self.free, x.columns), x.dense(*table)) for x in predictors
             ]
             if (rows := standard_form(part, self.kinks, matrices, len(self.free))) is None:
                 return None
@@ -316,7 +315,9 @@ class Predictor:
         If there is one, the design's coefficients are ``factor @ θ[columns]``.
     """
 
-    def __init__(self, terms: Products, data: Table, size: int, shared: dict, *, is_free: bool) -> None:
+    def __init__(
+        self, terms: Products, data: Table, size: int, shared: dict, *, is_free: bool
+    ) -> None:
         self.columns = np.unique(np.concatenate([data[item].ravel() for item, _ in terms]))
         #: Each term's row of the matrix, in all entries or in each, and its coefficient.
         self._terms = [(np.searchsorted(self.columns, data[x]), factor) for x, factor in terms]
@@ -324,14 +325,17 @@ class Predictor:
         self._mixing: NDArray | None = None
         if is_free:
             self._merge_columns()
-        key = tuple((row.tobytes() if row.ndim == 0 else self, x) for row, x in self._terms), is_free
+        key = (
+            tuple((row.tobytes() if row.ndim == 0 else self, x) for row, x in self._terms),
+            is_free,
+        )
         if key not in shared:
             shared[key] = self._on_data(data, size, is_free=is_free)
         self.design, self._root = shared[key]
         self.factor = self._root if self._mixing is None else self._root @ self._mixing
 
     def _merge_columns(self) -> None:
-        """Keep each column of data once, as in ``X @ (A @ b)``, if that makes the design narrower."""
+        """Keep each column of data once, as in ``X @ (A @ b)``, if the design gets narrower."""
         if any(row.ndim for row, _ in self._terms):
             return
         products = [factors(x, Level.DATA) for _, x in self._terms]

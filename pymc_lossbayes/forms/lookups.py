@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from functools import lru_cache
 from typing import NamedTuple
 
-import numpy as np
 from numpy.typing import NDArray
 
 from pymc_lossbayes.elementwise.expression import Expression, Level, leaf, nodes, substitute

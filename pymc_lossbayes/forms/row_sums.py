@@ -83,7 +83,9 @@ class RowSums:
         if scalars := {key: coefficients[key] for key, x in designs.items() if x.is_scalar}:
             formulas = tuple(item.formula for item in derivatives)
             formulas, self.lookups = with_lookups(formulas, scalars, table)
-            derivatives = [x._replace(formula=y) for x, y in zip(derivatives, formulas, strict=True)]
+            derivatives = [
+                x._replace(formula=y) for x, y in zip(derivatives, formulas, strict=True)
+            ]
         self.derivatives = derivatives
         per_draw = [len(x) for x in (*coefficients.values(), *fixed) if x.ndim == 2]
         self.size = max([len(weights), *per_draw])

@@ -311,7 +311,9 @@ class Reader:
         """Whether a shape broadcasts to a variable's."""
         shape = self.shape(into)
         pairs = zip(own[::-1], shape[::-1], strict=False)
-        return math.prod(own) == 1 or (len(own) <= len(shape) and all(a in (1, b) for a, b in pairs))
+        return math.prod(own) == 1 or (
+            len(own) <= len(shape) and all(a in (1, b) for a, b in pairs)
+        )
 
     def places(self, own: tuple[int, ...], into: Variable, at: NDArray) -> NDArray:
         """The positions in an array of some shape from which broadcasting fills a variable's."""
@@ -335,7 +337,7 @@ class Reader:
     def read_along(
         self, variable: Variable, axis: int, at: NDArray
     ) -> tuple[list[Expression], NDArray]:
-        """All entries on the line along an axis through each position, and its place on the line."""
+        """The entries on the line along an axis through each position, and its place on it."""
         shape = self.shape(variable)
         stride = math.prod(shape[axis % len(shape) + 1 :])
         own = at // stride % shape[axis]
@@ -350,7 +352,9 @@ class Reader:
         line, own = self.read_along(node.inputs[0], node.op.axis, at)
         name, neutral = ("Add", ZERO) if node.op.mode == "add" else ("Mul", ONE)
         reached = (self.constant(np.asarray(own >= k, float)) for k in range(len(line)))
-        return call(name, *(call("Switch", x, y, neutral) for x, y in zip(reached, line, strict=True)))
+        return call(
+            name, *(call("Switch", x, y, neutral) for x, y in zip(reached, line, strict=True))
+        )
 
     def read_check(self, node: Apply, at: NDArray) -> Expression:
         """PyMC makes all entries −∞ if any has a bad parameter. In a sum, one is as good."""

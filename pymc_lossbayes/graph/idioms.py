@@ -35,7 +35,9 @@ def _standard(mu: Expression, sigma: Expression, x: Expression) -> Expression:
     return call("TrueDiv", x - mu, sigma)
 
 
-def _normal_mass(mu: Expression, sigma: Expression, high: Expression, low: Expression) -> Expression:
+def _normal_mass(
+    mu: Expression, sigma: Expression, high: Expression, low: Expression
+) -> Expression:
     return call("LogNdtrBetween", _standard(mu, sigma, low), _standard(mu, sigma, high))
 
 
@@ -70,16 +72,10 @@ def _idioms() -> list[Idiom]:
     count = pt.lscalar()
     normal = mu, sigma, x
     return [
-        Idiom(
-            dist_math.normal_lcdf(*normal), normal, lambda *z: call("LogNdtr", _standard(*z))
-        ),
-        Idiom(
-            dist_math.normal_lccdf(*normal), normal, lambda *z: call("LogNdtr", -_standard(*z))
-        ),
+        Idiom(dist_math.normal_lcdf(*normal), normal, lambda *z: call("LogNdtr", _standard(*z))),
+        Idiom(dist_math.normal_lccdf(*normal), normal, lambda *z: call("LogNdtr", -_standard(*z))),
         Idiom(dist_math.log_diff_normal_cdf(*normal, y), (*normal, y), _normal_mass),
-        Idiom(
-            _unchecked(pm.NegativeBinomial.logp(count, x, y)), (count, x, y), _negative_binomial
-        ),
+        Idiom(_unchecked(pm.NegativeBinomial.logp(count, x, y)), (count, x, y), _negative_binomial),
     ]
 
 
@@ -88,7 +84,7 @@ def _unchecked(graph: Variable) -> Variable:
 
 
 def read_idiom(result: Variable, read: Callable[[Variable], Expression]) -> Expression | None:
-    """The formula of a variable, if it is the result of an idiom. `read` gives those of its inputs."""
+    """The formula of an idiom's result, or None. `read` gives those of its inputs."""
     for template, inputs, formula in _idioms():
         found: dict[Variable, Variable] = {}
         if _matches(template, result, found):

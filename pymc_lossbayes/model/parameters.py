@@ -47,7 +47,8 @@ class Parameters:
 
     A variable whose support is a fixed interval keeps its own scale, within bounds. So a minimum on
     the boundary is found exactly, and a predictor that is linear in it stays linear. So does an
-    ordered vector, as its first entry and its gaps. Any other support is reached through PyMC's transform.
+    ordered vector, as its first entry and its gaps. Any other support is reached through PyMC's
+    transform.
 
     Parameters
     ----------

@@ -4,10 +4,12 @@ import itertools
 
 import numpy as np
 import pytest
-from scipy import special
+from scipy import integrate, special, stats
 
 from pymc_lossbayes.elementwise import kernel, lanes, loops
+from pymc_lossbayes.elementwise.special_lanes import SPECIAL_FUNCTIONS
 from pymc_lossbayes.elementwise.expression import Expression, Level, call, leaf
+from pymc_lossbayes.elementwise.functions import FUNCTIONS
 from pymc_lossbayes.elementwise.program import program
 
 A, B, C = (leaf("predictor", k, Level.FREE) for k in range(3))
@@ -32,6 +34,7 @@ PEERS = {
     "Softplus": np.frompyfunc(lambda x: np.logaddexp(0, x), 1, 1),
     "Switch": np.frompyfunc(lambda condition, yes, no: yes if condition else no, 3, 1),
     "LT": np.less,
+    "Seam": np.less,
     "LE": np.less_equal,
     "EQ": np.equal,
     "Tie": np.equal,
@@ -56,8 +59,8 @@ def compiled(name, *arguments):
     """A function of each entry: every draw has its own value in the only row with weight."""
     steps = program((Expression(name, (A, B, C)[: len(arguments)]),), Level.FREE)
     inputs = [(np.repeat(x[:, None, None], lanes.LANES, axis=2),) for x in arguments]
-    for (x,) in inputs:
-        x[..., 1:] = 1.0
+    for k, (x,) in enumerate(inputs):
+        x[..., 1:] = -1.0 if name == "Log1mexp" else 1.0 + k
     return kernel.weighted_sums(steps, inputs, np.eye(lanes.LANES)[0], [np.ones(())])[0][:, 0]
 
 
@@ -77,6 +80,61 @@ def test_a_function_is_right_to_a_few_roundings(name):
     with np.errstate(all="ignore"):
         ours, expected = compiled(name, *points.T), peer(*points.T).astype(float)
     np.testing.assert_allclose(ours, expected, rtol=4 * np.finfo(float).eps, atol=1e-307)
+
+
+def mass_over_density(low, high, x):
+    """(Φ(high) − Φ(low)) / φ(x) by quadrature, which no tail upsets."""
+    ends = max(low, min(high, 0) - 12), min(high, max(low, 0) + 12)
+    return integrate.quad(lambda t: np.exp((x - t) * (x + t) / 2), *ends, epsabs=0, epsrel=1e-13)[0]
+
+
+def log_mass(low, high):
+    nearest = np.clip(0, low, high)
+    return np.log(mass_over_density(low, high, nearest)) + stats.norm.logpdf(nearest)
+
+
+RNG = np.random.default_rng(0)
+REALS = np.concatenate([[0, 1e-300, -1e-17], RNG.normal(size=3000), RNG.uniform(-36, 36, 3000)])
+POSITIVE = np.concatenate([[1, 2, 8], RNG.uniform(0, 12, 3000), np.exp(RNG.uniform(-99, 99, 3000))])
+LOW = np.concatenate([RNG.normal(size=100), RNG.uniform(-30, 30, 100), [-100, 100]])
+ENDS = LOW, LOW + RNG.uniform(0.1, 4, len(LOW))
+#: The arguments, and the function by another route.
+SPECIAL_PEERS = {
+    "Expm1": ([REALS], np.expm1),
+    "Log1mexp": ([-POSITIVE], lambda x: np.log(-np.expm1(x))),
+    "GammaLn": ([POSITIVE], special.gammaln),
+    "Psi": ([POSITIVE], special.psi),
+    "Erfc": ([REALS], special.erfc),
+    "LogNdtr": ([np.append(REALS, [-1e9, -np.inf, np.inf])], special.log_ndtr),
+    "InverseMills": ([REALS], lambda x: stats.norm.pdf(x) / special.ndtr(x)),
+    "LogNdtrBetween": (ENDS, np.vectorize(log_mass)),
+    "LowMills": (ENDS, np.vectorize(lambda low, high: 1 / mass_over_density(low, high, low))),
+    "HighMills": (ENDS, np.vectorize(lambda low, high: 1 / mass_over_density(low, high, high))),
+}
+
+
+@pytest.mark.parametrize("name", SPECIAL_FUNCTIONS)
+def test_a_special_function_is_right_in_the_kernel_and_in_numpy(name):
+    arguments, peer = SPECIAL_PEERS[name]
+    expected = peer(*arguments)
+    np.testing.assert_allclose(compiled(name, *arguments), expected, rtol=5e-13, atol=2e-14)
+    with np.errstate(all="ignore"):
+        found = FUNCTIONS.get(name, peer)(*arguments)
+    np.testing.assert_allclose(found, expected, rtol=1e-11, atol=2e-14)
+
+
+def test_the_trigamma_function_is_scipys():
+    np.testing.assert_allclose(FUNCTIONS["TriGamma"](POSITIVE), special.polygamma(1, POSITIVE), 1e-14)
+
+
+def test_a_table_is_read_at_each_rows_code():
+    rng = np.random.default_rng(0)
+    codes, table, weights = rng.integers(5, size=21), rng.random((3, 5, 1)), rng.random((3, 1, 21))
+    steps = program((A * A,), Level.FREE)
+    (sums,) = kernel.weighted_sums(steps, [(codes, table)], weights, [np.ones(())])
+    np.testing.assert_allclose(sums[:, 0], (weights[:, 0] * table[:, codes, 0] ** 2).sum(axis=1))
+    with pytest.raises(ValueError, match="outside its table"):
+        kernel.weighted_sums(steps, [(codes + 1, table)], weights, [np.ones(())])
 
 
 @pytest.mark.parametrize("rows", [8, 9, 15, loops.STRIP, loops.STRIP + 1, loops.BLOCK // 2 + 3])
