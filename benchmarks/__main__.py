@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_info
 GROUPS = (
     "latency",
     "smooth",
+    "likelihoods",
     "schemes",
     "hard",
     "corrections",

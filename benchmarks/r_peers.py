@@ -1,4 +1,4 @@
-"""Time R's quantreg and glmnet on given arrays, on one thread.
+"""Time R's fitters on given arrays, on one thread.
 
 The clock is R's CPU time around the fits alone, after a warm-up: starting R, loading the package
 and reading the data are not counted.
@@ -101,6 +101,40 @@ def time_cv_glmnet(
         grid=np.broadcast_to(penalties, (draws, size)).T,
     )
     return LassoTiming(seconds, fits[:, size + 1 :], fits[:, 0], fits[:, 1 : size + 1])
+
+
+_CLM = """fit <- clm.fit(factor(y[, 1]), cbind(`(Intercept)` = 1, x), weights = weight, link = "{}",
+                       start = start[, 1], control = list(gradTol = 1e-5, convergence = "silent"))
+    fit$coefficients"""
+#: The package, its fitter, and the code of one fit. Tolerances are as loose as accuracy allows.
+LIKELIHOODS = {
+    "clm_logit": ("ordinal", "clm.fit", _CLM.format("logit")),
+    "clm_probit": ("ordinal", "clm.fit", _CLM.format("probit")),
+    "zeroinfl": (
+        "pscl",
+        "zeroinfl",
+        """first <- list(count = head(start[, 1], -1), zero = -qlogis(tail(start[, 1], 1)))
+        fit <- zeroinfl(y[, 1] ~ x - 1 | 1, weights = weight, start = first, reltol = 1e-16)
+        c(fit$coefficients$count, plogis(-fit$coefficients$zero))""",
+    ),
+    "glm.nb": (
+        "MASS",
+        "glm.nb",
+        """fit <- glm.nb(y[, 1] ~ x - 1, weights = weight, start = head(start[, 1], -1),
+                      init.theta = tail(start[, 1], 1), control = glm.control(epsilon = 1e-12))
+        c(fit$coefficients, fit$theta)""",
+    ),
+}
+
+
+def time_likelihood(
+    fitter: str, design: NDArray, outcome: NDArray, weights: NDArray, start: NDArray
+) -> Timing:
+    """Time a loop of one of `LIKELIHOODS` over the rows of ``weights``, each fit from ``start``."""
+    package, _, fit = LIKELIHOODS[fitter]
+    body = f"""colnames(x) <- paste0("x", seq_len(ncol(x)))
+        sapply(seq_len(draws), function(draw) {{ weight <- w[, draw]; {fit} }})"""
+    return Timing(*_run(package, body, len(weights), x=design, y=outcome, w=weights.T, start=start))
 
 
 def _run(package: str, body: str, draws: int, **arrays: ArrayLike) -> tuple[float, NDArray]:

@@ -1,7 +1,7 @@
 """A term as a formula of linear predictors: its designs, on the data and on base atoms."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -28,6 +28,7 @@ from pymc_lossbayes.elementwise.expression import (
     add,
     factors,
     nodes,
+    number,
 )
 from pymc_lossbayes.elementwise.predictors import Products, split
 from pymc_lossbayes.elementwise.program import Table, Tape
@@ -319,36 +320,35 @@ class Predictor:
         self, terms: Products, data: Table, size: int, shared: dict, *, is_free: bool
     ) -> None:
         self.columns = np.unique(np.concatenate([data[item].ravel() for item, _ in terms]))
-        #: Each term's row of the matrix, in all entries or in each, and its coefficient.
-        self._terms = [(np.searchsorted(self.columns, data[x]), factor) for x, factor in terms]
+        #: Each term's coordinate, and its coefficient. The matrix has a row for each of `_places`.
+        self._terms = terms
+        self._places = self.columns
         #: If a column of data serves several coordinates, what each adds to its coefficient.
         self._mixing: NDArray | None = None
-        if is_free:
-            self._merge_columns()
-        key = (
-            tuple((row.tobytes() if row.ndim == 0 else self, x) for row, x in self._terms),
-            is_free,
-        )
+        key: Hashable = self
+        if is_free and not any(data[item].ndim for item, _ in terms):
+            self._merge_columns(data)
+            key = tuple((int(np.searchsorted(self._places, data[x])), y) for x, y in self._terms)
         if key not in shared:
             shared[key] = self._on_data(data, size, is_free=is_free)
         self.design, self._root = shared[key]
         self.factor = self._root if self._mixing is None else self._root @ self._mixing
 
-    def _merge_columns(self) -> None:
+    def _merge_columns(self, data: Table) -> None:
         """Keep each column of data once, as in ``X @ (A @ b)``, if the design gets narrower."""
-        if any(row.ndim for row, _ in self._terms):
-            return
         products = [factors(x, Level.DATA) for _, x in self._terms]
         distinct = {x: at for at, x in enumerate(dict.fromkeys(x for _, x in products))}
         if len(distinct) < len(self.columns) or list(distinct) == [ONE]:
             self._mixing = np.zeros((len(distinct), len(self.columns)))
-            for (row, _), (factor, x) in zip(self._terms, products, strict=True):
-                self._mixing[distinct[x], row] += factor.detail
-            self._terms = [(np.array(at), x) for x, at in distinct.items()]
+            for (item, _), (factor, x) in zip(self._terms, products, strict=True):
+                self._mixing[distinct[x], np.searchsorted(self.columns, data[item])] += (
+                    factor.detail
+                )
+            self._terms = [(number(at), x) for x, at in distinct.items()]
+            self._places = np.arange(len(distinct))
 
     def _on_data(self, data: Table, size: int, *, is_free: bool) -> tuple[Design, NDArray | None]:
-        (row, coefficient), *others = self._terms
-        if not others and row.ndim == 0 and coefficient is ONE:
+        if len(self._places) == len(self._terms) == 1 and self._terms[0][1] is ONE:
             return Design(np.ones((1, size)), is_scalar=True), np.eye(1)
         design = Design(self._matrix(data, (size,)))
         with np.errstate(all="ignore"):
@@ -369,11 +369,14 @@ class Predictor:
         return matrix if self._mixing is None else self._mixing.T @ matrix
 
     def _matrix(self, data: Table, shape: tuple[int, ...]) -> Any:
-        width = len(self.columns if self._mixing is None else self._mixing)
+        width = len(self._places)
         size = shape[-1]
         # A table of their own, so that the coefficients are not kept beside the matrix.
         coefficients = Table(data.__getitem__)
-        terms = [(row, np.broadcast_to(coefficients[x], shape)) for row, x in self._terms]
+        terms = [
+            (np.searchsorted(self._places, data[item]), np.broadcast_to(coefficients[x], shape))
+            for item, x in self._terms
+        ]
         wide = len(shape) == 1 and width > SPARSE_WIDTH
         if wide and sum(np.count_nonzero(x) for _, x in terms) <= SPARSE_SHARE * width * size:
             filled = [

@@ -7,7 +7,7 @@ and matrix products and sums unfold. So ``X @ b``, ``a + b * x`` and ``b[group]`
 
 import hashlib
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 
@@ -19,11 +19,11 @@ from pytensor.compile.ops import DeepCopyOp, ViewOp
 from pytensor.graph.basic import Apply, Variable
 from pytensor.raise_op import Assert, CheckAndRaise
 from pytensor.scalar.basic import Abs, Add, Sign, Sub, Switch, TrueDiv
-from pytensor.tensor.basic import Alloc, ExtractDiag, Join, MakeVector, ScalarFromTensor
+from pytensor.tensor.basic import Alloc, ExtractDiag, Join, MakeVector
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.extra_ops import CumOp, Repeat
-from pytensor.tensor.math import All, Dot, Prod, Sum
+from pytensor.tensor.math import Dot, Prod, Sum
 from pytensor.tensor.reshape import JoinDims, SplitDims
 from pytensor.tensor.shape import Reshape, SpecifyShape
 from pytensor.tensor.special import LogSoftmax, Softmax
@@ -44,7 +44,7 @@ from pymc_lossbayes.elementwise.expression import (
     number,
 )
 from pymc_lossbayes.elementwise.ranges import Ranges
-from pymc_lossbayes.graph import idioms, matrices
+from pymc_lossbayes.graph import classes, idioms, matrices
 from pymc_lossbayes.graph.interpreter import Interpreter
 from pymc_lossbayes.graph.rebuild import LOG_ADD_EXP, LOG_SUM_EXP, comes_from, descendants
 
@@ -52,8 +52,6 @@ from pymc_lossbayes.graph.rebuild import LOG_ADD_EXP, LOG_SUM_EXP, comes_from, d
 MAX_VISITS = 50_000
 #: A chain of more additions than this, as a loop builds, is read as one flat sum.
 MAX_NESTING = 32
-#: The longest axis along which a softmax, a running sum or a check is unfolded.
-MAX_CLASSES = 64
 
 # Each entry of their result is one of their first input. Subclasses may do more, and do not count.
 _MOVE_FIRST_INPUT = frozenset(
@@ -149,19 +147,6 @@ def _moved_inputs(node: Apply) -> list[int]:
     raise Unsupported(str(node.op))
 
 
-def _only_axis(node: Apply) -> int:
-    axes = range(node.inputs[0].ndim) if node.op.axis is None else np.ravel(node.op.axis).tolist()
-    if len(axes) != 1:
-        raise Unsupported(f"{node.op} along several axes")
-    return axes[0]
-
-
-def _few(count: int) -> range:
-    if count > MAX_CLASSES:
-        raise Unsupported(f"more than {MAX_CLASSES} classes")
-    return range(count)
-
-
 class Reader:
     """The state of one walk. Each ``read`` method takes flat positions, one for each entry."""
 
@@ -246,7 +231,7 @@ class Reader:
         if isinstance(op, Elemwise):
             return self.read_elementwise(node, at)
         if isinstance(op, CheckParameterValue):
-            return self.read_check(node, at)
+            return classes.read_check(self, node, at)
         if isinstance(op, Sum):
             return add(*self.read_reduced(node, at))
         if isinstance(op, LOG_SUM_EXP):
@@ -256,10 +241,10 @@ class Reader:
         if isinstance(op, Prod):
             return call("Mul", ONE, *self.read_reduced(node, at))
         if isinstance(op, Softmax | LogSoftmax):
-            result = self.read_log_softmax(node.inputs[0], _only_axis(node), at)
+            result = classes.read_log_softmax(self, node.inputs[0], classes.only_axis(node), at)
             return call("Exp", result) if isinstance(op, Softmax) else result
         if isinstance(op, CumOp):
-            return self.read_cumulative(node, at)
+            return classes.read_cumulative(self, node, at)
         if scipy.sparse.issparse(self.evaluate(node.inputs[0])):
             return matrices.read_sparse_product(self, node, at)
         return self.read_moved(node, at)
@@ -281,7 +266,7 @@ class Reader:
         if ends_in_switch and (known := idioms.read_idiom(result, read)):
             return known
         if comes_from(result, TrueDiv) and (softmax := idioms.softmax_of(result)):
-            return call("Exp", self.read_log_softmax(*softmax, at))
+            return call("Exp", classes.read_log_softmax(self, *softmax, at))
         arguments = [read(item) for item in node.inputs]
         if comes_from(result, Abs, Sign) and self.ranges.never_negative(x := arguments[0]):
             return x if comes_from(result, Abs) else call("NEQ", x, ZERO)  # A scale has no kink.
@@ -333,57 +318,6 @@ class Reader:
             here = self.leaf("column", (choices == k).astype(float), Level.DATA)
             formula = call("Switch", here, formula_of(k), formula)
         return formula
-
-    def read_along(
-        self, variable: Variable, axis: int, at: NDArray
-    ) -> tuple[list[Expression], NDArray]:
-        """The entries on the line along an axis through each position, and its place on it."""
-        shape = self.shape(variable)
-        stride = math.prod(shape[axis % len(shape) + 1 :])
-        own = at // stride % shape[axis]
-        return [self.read(variable, at + (k - own) * stride) for k in _few(shape[axis])], own
-
-    def read_log_softmax(self, logits: Variable, axis: int, at: NDArray) -> Expression:
-        line, own = self.read_along(logits, axis, at)
-        line = [call("Whole", item) for item in line]
-        return self.pick(own, line.__getitem__) - log_sum_exp(*line)
-
-    def read_cumulative(self, node: Apply, at: NDArray) -> Expression:
-        line, own = self.read_along(node.inputs[0], node.op.axis, at)
-        name, neutral = ("Add", ZERO) if node.op.mode == "add" else ("Mul", ONE)
-        reached = (self.constant(np.asarray(own >= k, float)) for k in range(len(line)))
-        return call(
-            name, *(call("Switch", x, y, neutral) for x, y in zip(reached, line, strict=True))
-        )
-
-    def read_check(self, node: Apply, at: NDArray) -> Expression:
-        """PyMC makes all entries −∞ if any has a bad parameter. In a sum, one is as good."""
-        value, *checks = node.inputs
-        formula = self.read(value, at)
-        conditions = [item for check in checks for item in self.conditions(check)]
-        for total in idioms.totals(conditions):
-            shares = self.read_reduced(total.owner, self.places(self.shape(total), value, at))
-            if self.ranges.are_probabilities(shares):
-                conditions = [x for x in conditions if not idioms.is_about(x, total)]
-        for condition in conditions:
-            if self.fits(self.shape(condition), value):
-                holds = self.read_broadcast(condition, value, at)
-            else:  # One for each class, or each component.
-                *shape, classes = self.shape(condition)
-                first = self.places(tuple(shape), value, at) * classes
-                holds = call("AND", *(self.read(condition, first + k) for k in _few(classes)))
-            formula = call("Switch", holds, formula, number(-np.inf))
-        return formula
-
-    def conditions(self, check: Variable) -> Iterator[Variable]:
-        if check not in self.varying:
-            if not np.all(self.evaluate(check)):
-                raise Unsupported("a check that fails")
-        elif comes_from(check, All, MakeVector, ScalarFromTensor):
-            for item in check.owner.inputs:
-                yield from self.conditions(item)
-        else:
-            yield check
 
     def read_reduced(self, node: Apply, at: NDArray) -> list[Expression]:
         """The entries that a reduction combines."""

@@ -7,10 +7,10 @@ import pytest
 from scipy import integrate, special, stats
 
 from pymc_lossbayes.elementwise import kernel, lanes, loops
-from pymc_lossbayes.elementwise.special_lanes import SPECIAL_FUNCTIONS
 from pymc_lossbayes.elementwise.expression import Expression, Level, call, leaf
 from pymc_lossbayes.elementwise.functions import FUNCTIONS
 from pymc_lossbayes.elementwise.program import program
+from pymc_lossbayes.elementwise.special_lanes import SPECIAL_FUNCTIONS
 
 A, B, C = (leaf("predictor", k, Level.FREE) for k in range(3))
 EDGES = [0.0, 1.0, 0.5, 2.0, 5e-324, 1e-310, 1e-17, 36.0, 707.0, 709.78, 709.79, 800.0, 1.7e308]
@@ -124,7 +124,9 @@ def test_a_special_function_is_right_in_the_kernel_and_in_numpy(name):
 
 
 def test_the_trigamma_function_is_scipys():
-    np.testing.assert_allclose(FUNCTIONS["TriGamma"](POSITIVE), special.polygamma(1, POSITIVE), 1e-14)
+    np.testing.assert_allclose(
+        FUNCTIONS["TriGamma"](POSITIVE), special.polygamma(1, POSITIVE), 1e-14
+    )
 
 
 def test_a_table_is_read_at_each_rows_code():

@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from pymc.distributions.dist_math import log_diff_normal_cdf, normal_lccdf, normal_lcdf
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import Mode
 from pytensor.graph import Apply, Op
@@ -356,7 +357,16 @@ def test_pytensor_takes_over_from_a_wrong_formula(fault, monkeypatch):
     assert_same_draws(values(idata, "b"), np.arcsinh(saved(idata) @ Y) / scale)
 
 
+def classes(x, y):
+    return pt.stack([x, y, Y[:24] / 3], axis=1)
+
+
+def covariance(x, y):
+    return pt.stack([1 + x**2, x, x, 2 + y**2], axis=1).reshape((24, 2, 2))
+
+
 MASK = X[:24] > 0
+PICKED = np.arange(24), np.arange(24) % 3
 UNARY = [
     pt.sign,
     abs,
@@ -376,6 +386,14 @@ UNARY = [
     lambda x: pt.switch(pt.eq(pt.tanh(30 * x), 1), 0.5, x),
     lambda x: pt.switch(pt.isinf(pt.switch(MASK, x, np.inf)), 2 * x, x**2),
     lambda x: x * MASK,
+    lambda x: normal_lcdf(0.5, 0.25, x),
+    lambda x: normal_lccdf(x, 2, X[:24]),
+    lambda x: pt.gammaln(1 + x**2),
+    lambda x: pt.psi(1 + x**2),
+    lambda x: pt.gammaincc(1, pt.exp(x)),
+    lambda x: pt.betainc(2.5, 1, pt.sigmoid(x)),
+    lambda x: pt.log(pt.expm1(1 + x**2)),
+    lambda x: abs(pt.exp(x) + pt.sigmoid(x)),
 ]
 BINARY = [
     pt.add,
@@ -390,6 +408,17 @@ BINARY = [
     lambda x, y: pt.switch(pt.eq(pt.sign(x), pt.sign(y)), x, -y),
     lambda x, y: pt.switch(pt.neq(x > 0, y > 1), x * y, y),
     lambda x, y: pt.where(MASK, x, y),
+    lambda x, y: pt.special.softmax(classes(x, y), axis=1)[PICKED],
+    lambda x, y: pt.special.log_softmax(classes(x, y), axis=1)[PICKED],
+    lambda x, y: pt.logsumexp(classes(x, y), axis=1),
+    lambda x, y: pt.log(pt.exp(x) + 2 * pt.exp(y) + 1),
+    lambda x, y: pt.cumsum(classes(x, y), axis=1)[PICKED],
+    lambda x, y: pt.cumprod(classes(x, y), axis=1)[PICKED],
+    lambda x, y: classes(x, y).prod(axis=1),
+    lambda x, y: log_diff_normal_cdf(x, 2, y + 1, y),
+    lambda x, y: pm.logp(pm.NegativeBinomial.dist(pt.softplus(x), 1 + y**2), PICKED[1]),
+    lambda x, y: pm.logp(pm.Categorical.dist(logit_p=classes(x, y)), PICKED[1]),
+    lambda x, y: pm.logp(pm.MvNormal.dist(np.ones(2), covariance(x, y)), LINE[24:48] / 2),
 ]
 TREES = st.recursive(
     st.integers(0, 2),
@@ -411,9 +440,10 @@ def test_random_losses_against_pytensor(tree):
         return leaves[item] if isinstance(item, int) else item[0](*map(build, item[1:]))
 
     graph = build(tree)
-    theirs = pytensor.function([b], graph, mode=PYTHON)
     entries = read_entries(rebuild([graph], {})[0], Interpreter({b: np.array(0.0)}), {b: 0})
-    with np.errstate(all="ignore"):
+    # Inner graphs follow the default mode, and would start a compiler.
+    with np.errstate(all="ignore"), pytensor.config.change_flags(mode=PYTHON):
+        theirs = pytensor.function([b], graph)
         low, value, high = (theirs(0.7 + step) for step in (-1e-6, 0, 1e-6))
     table = Table(lambda x: entries.arrays[x.detail] if x.name == "column" else np.array(0.7))
     np.testing.assert_allclose(table[entries.formula], value, rtol=1e-6, atol=1e-12)

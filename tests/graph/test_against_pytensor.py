@@ -1,13 +1,16 @@
 """Each of our ways to evaluate a graph gives what PyTensor gives, also away from the start."""
 
 import numpy as np
+import pymc as pm
 import pytensor
 import pytensor.sparse
 import pytensor.tensor as pt
 import pytest
+from pymc.distributions import transforms
+from pymc.distributions.dist_math import log_diff_normal_cdf, normal_lccdf, normal_lcdf
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import Mode
-from scipy import sparse
+from scipy import sparse, stats
 
 from pymc_lossbayes.elementwise.expression import Unsupported
 from pymc_lossbayes.graph.compiled import ValueAndGradient
@@ -29,6 +32,10 @@ def wrapped(b):
 
 def times(matrix, b):
     return pytensor.sparse.structured_dot(sparse.csr_matrix(matrix), b[:, None])
+
+
+def positive(b):
+    return pt.outer(b[:3], b[:3]) + pt.diag(b[3:] ** 2)
 
 
 ELEMENTWISE = {
@@ -71,6 +78,27 @@ ELEMENTWISE = {
     "kinks": lambda b: pt.clip(b, -1, 1) + pt.maximum(b, X) - pt.minimum(b, 0.5),
     "special": lambda b: pt.erfc(b) + pt.gammaln(b**2) + pt.arctan2(b, X) + pt.expm1(b),
     "inner graph": wrapped,
+    "product of sums": lambda b: (X * b).sum(axis=1).prod(),
+    "softmax": lambda b: pt.special.softmax(CUBE * b[:2], axis=1),
+    "log-softmax": lambda b: pt.special.log_softmax(X * b, axis=0),
+    "softmax by hand": lambda b: (powers := pt.exp(X * b)) / powers.sum(axis=-1, keepdims=True),
+    "picked class": lambda b: pt.special.softmax(X * b, axis=1)[np.arange(5), INDEX],
+    "log of a sum": lambda b: pt.logsumexp(CUBE * b[:2], axis=(0, 2)) + pt.logaddexp(b[1:], 1),
+    "masked sum": lambda b: pt.logsumexp(pt.where(MASK, X * b, -np.inf), axis=1),
+    "running sum": lambda b: pt.cumsum(X * b, axis=0) + pt.cumsum(b),
+    "running product": lambda b: pt.cumprod(CUBE * b[:2], axis=-2),
+    "running sum of all": lambda b: pt.cumsum(X * b),
+    "simplex": lambda b: transforms.simplex.backward(b.reshape((2, 3))),
+    "ordered": lambda b: transforms.ordered.backward(b),
+    "factor": lambda b: pt.linalg.cholesky(positive(b)),
+    "stacked factors": lambda b: pt.linalg.cholesky(pt.stack([positive(b), positive(b**2)])),
+    "triangular solve": lambda b: pt.linalg.solve_triangular(
+        positive(b), X[:, :3] - b[3:], lower=True, b_ndim=1
+    ),
+    "normal's mass": lambda b: log_diff_normal_cdf(b, 1.5, X + b**2, X),
+    "negative binomial": lambda b: pm.logp(
+        pm.NegativeBinomial.dist(pt.exp(X * b), b**2), np.arange(6)
+    ),
 }
 OTHERS = {
     "increments with duplicates": lambda b: b[INDEX].inc(b[:5] ** 2),
@@ -78,9 +106,11 @@ OTHERS = {
     "length of a moving slice": lambda b: b / b[: (b > 0).sum()].size,
     "count of nonzeros": lambda b: b * pt.nonzero(b > 0)[0].shape[0],
     "moving index": lambda b: b[pt.argmax(b)] * b,
-    "product of sums": lambda b: (X * b).sum(axis=1).prod(),
     "maximum of sums": lambda b: (X * b).sum(axis=1).max(),
-    "softmax": lambda b: pt.special.log_softmax(X * b, axis=0),
+    "softmax over two axes": lambda b: pt.special.softmax(X * b, axis=None),
+    "running sum of many": lambda b: pt.cumsum(pt.tile(b, 11)),
+    "large factor": lambda b: pt.linalg.cholesky(pt.outer(b, b) + np.eye(6)),
+    "upper factor": lambda b: pt.linalg.cholesky(positive(b), lower=False),
     "sparse on the right": lambda b: pytensor.sparse.dot(b[None], sparse.csr_matrix(X.T)),
     "solve": lambda b: pt.linalg.solve(pt.outer(b, b) + np.eye(6), X.T),
     "branch": lambda b: pytensor.ifelse(b[1] > 0, b**2, -b),
@@ -111,7 +141,9 @@ def formula_at(entries, theta):
 def case(request):
     b = pt.tensor("b", shape=(6,), dtype="float64")
     graph = GRAPHS[request.param](b)
-    return b, rebuild([graph], {})[0], pytensor.function([b], graph, mode=PYTHON)
+    # Inner graphs follow the default mode, and would start a compiler.
+    with pytensor.config.change_flags(mode=PYTHON):
+        yield b, rebuild([graph], {})[0], pytensor.function([b], graph, mode=PYTHON)
 
 
 @pytest.mark.parametrize("case", GRAPHS, indirect=True)
@@ -127,6 +159,23 @@ def test_entries(case):
     b, graph, expected = case
     entries = read_entries(graph, Interpreter({b: START}), {b: 0})
     np.testing.assert_allclose(formula_at(entries, POINT), expected(POINT).ravel())
+
+
+def test_a_sum_that_broadcasts_along_the_other_axis_makes_no_softmax():
+    b = pt.tensor("b", shape=(6,), dtype="float64")
+    powers = pt.exp(X[:, 1:] * b[1:])
+    entries = read_entries(powers / powers.sum(axis=1), Interpreter({b: START}), {b: 0})
+    expected = np.exp(X[:, 1:] * POINT[1:])
+    np.testing.assert_allclose(formula_at(entries, POINT), (expected / expected.sum(1)).ravel())
+
+
+def test_the_normals_tails_are_scipys():
+    # PyMC 5's own are right to 7 digits only: it holds √2 in single precision.
+    b = pt.tensor("b", shape=(6,), dtype="float64")
+    graph = normal_lcdf(b, 0.3, X) + normal_lccdf(X, b**2, b)
+    entries = read_entries(graph, Interpreter({b: START}), {b: 0})
+    expected = stats.norm.logcdf(X, POINT, 0.3) + stats.norm.logsf(POINT, X, POINT**2)
+    np.testing.assert_allclose(formula_at(entries, POINT), expected.ravel(), rtol=1e-12)
 
 
 @pytest.mark.parametrize("case", OTHERS, indirect=True)

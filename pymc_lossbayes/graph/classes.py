@@ -1,0 +1,99 @@
+"""Unfold a short axis of classes or components: softmaxes, running sums, and PyMC's checks."""
+
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+from pytensor.graph.basic import Apply, Variable
+from pytensor.tensor.basic import MakeVector, ScalarFromTensor
+from pytensor.tensor.math import All
+
+from pymc_lossbayes.elementwise.expression import (
+    ONE,
+    ZERO,
+    Expression,
+    Unsupported,
+    call,
+    log_sum_exp,
+    number,
+)
+from pymc_lossbayes.graph import idioms
+from pymc_lossbayes.graph.rebuild import comes_from
+
+if TYPE_CHECKING:
+    from pymc_lossbayes.graph.entries import Reader
+
+#: The longest axis along which a softmax, a running sum or a check is unfolded.
+MAX_CLASSES = 64
+
+
+def only_axis(node: Apply) -> int:
+    """The one axis along which an operation works."""
+    axes = range(node.inputs[0].ndim) if node.op.axis is None else np.ravel(node.op.axis).tolist()
+    if len(axes) != 1:
+        raise Unsupported(f"{node.op} along several axes")
+    return axes[0]
+
+
+def _few(count: int) -> range:
+    if count > MAX_CLASSES:
+        raise Unsupported(f"more than {MAX_CLASSES} classes")
+    return range(count)
+
+
+def _read_along(
+    reader: "Reader", variable: Variable, axis: int, at: NDArray
+) -> tuple[list[Expression], NDArray]:
+    """The entries on the line along an axis through each position, and its place on it."""
+    shape = reader.shape(variable)
+    stride = math.prod(shape[axis % len(shape) + 1 :])
+    own = at // stride % shape[axis]
+    return [reader.read(variable, at + (k - own) * stride) for k in _few(shape[axis])], own
+
+
+def read_log_softmax(reader: "Reader", logits: Variable, axis: int, at: NDArray) -> Expression:
+    """An entry less the log Σ eˣ of its line."""
+    line, own = _read_along(reader, logits, axis, at)
+    line = [call("Whole", item) for item in line]
+    return reader.pick(own, line.__getitem__) - log_sum_exp(*line)
+
+
+def read_cumulative(reader: "Reader", node: Apply, at: NDArray) -> Expression:
+    """A running sum or product."""
+    line, own = _read_along(reader, node.inputs[0], node.op.axis, at)
+    name, neutral = ("Add", ZERO) if node.op.mode == "add" else ("Mul", ONE)
+    reached = (reader.constant(np.asarray(own >= k, float)) for k in range(len(line)))
+    return call(name, *(call("Switch", x, y, neutral) for x, y in zip(reached, line, strict=True)))
+
+
+def read_check(reader: "Reader", node: Apply, at: NDArray) -> Expression:
+    """PyMC makes all entries −∞ if any has a bad parameter. In a sum, one is as good."""
+    value, *checks = node.inputs
+    formula = reader.read(value, at)
+    conditions = [item for check in checks for item in _conditions(reader, check)]
+    for total in idioms.totals(conditions):
+        shares = reader.read_reduced(total.owner, reader.places(reader.shape(total), value, at))
+        if reader.ranges.are_probabilities(shares):
+            conditions = [x for x in conditions if not idioms.is_about(x, total)]
+    for condition in conditions:
+        if reader.fits(reader.shape(condition), value):
+            holds = reader.read_broadcast(condition, value, at)
+        else:  # One for each class, or each component.
+            *shape, classes = reader.shape(condition)
+            first = reader.places(tuple(shape), value, at) * classes
+            holds = call("AND", *(reader.read(condition, first + k) for k in _few(classes)))
+        formula = call("Switch", holds, formula, number(-np.inf))
+    return formula
+
+
+def _conditions(reader: "Reader", check: Variable) -> Iterator[Variable]:
+    if check not in reader.varying:
+        if not np.all(reader.evaluate(check)):
+            raise Unsupported("a check that fails")
+    elif comes_from(check, All, MakeVector, ScalarFromTensor):
+        for item in check.owner.inputs:
+            yield from _conditions(reader, item)
+    else:
+        yield check
