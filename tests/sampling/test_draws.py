@@ -133,7 +133,8 @@ def test_a_simplex_is_the_weighted_shares_and_one_compilation_serves_all_sizes(m
     for n in (90, 50):
         labels = np.random.default_rng(n).integers(3, size=n)
         with pm.Model(coords={"kind": ["x", "y", "z"]}) as model:
-            pm.Categorical("y", pm.Dirichlet("p", np.ones(3), dims="kind"), observed=labels)
+            shares = opaque(pm.Dirichlet("p", np.ones(3), dims="kind"))
+            pm.Categorical("y", shares, observed=labels)
         idata = sample(model)
         assert_same_draws(values(idata, "p"), saved(idata) @ np.eye(3)[labels])
     assert len(compilations) == 1
