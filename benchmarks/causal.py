@@ -1,4 +1,4 @@
-"""Treatment effects from a data frame, against loops of statsmodels and of cv.glmnet."""
+"""Treatment effects from a data frame, against loops of statsmodels, cv.glmnet and DoubleML."""
 
 import itertools
 import warnings
@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
+import doubleml
 import formulaic
 import numpy as np
 import pandas as pd
@@ -15,7 +16,8 @@ from scipy.special import expit
 
 import pymc_lossbayes as lb
 from benchmarks import r_peers
-from benchmarks.harness import Row, Timer, check_agreement, faster, in_turns, skipped, timer
+from benchmarks.coverage.causal import FORESTS, LINEAR
+from benchmarks.harness import Row, Timer, check_agreement, faster, in_turns, skipped, timer, within
 from benchmarks.smooth import statsmodels_logistic
 from examples import nhefs
 from examples.paper import generators
@@ -23,6 +25,7 @@ from pymc_lossbayes.solvers.lasso import lambda_grid
 
 #: A peer's time for each draw is measured on this many.
 PEER_DRAWS = 100
+QUIET = {"chains": 1, "cores": 1, "random_seed": 0, "progressbar": False}
 
 
 def rows() -> Iterator[Row]:
@@ -39,11 +42,13 @@ def rows() -> Iterator[Row]:
     job = "a treatment effect on new data, n = 500, 1,000 draws, formulas included"
     yield faster(job, *times, 10)
     yield lasso()
+    yield binary_outcome(study)
+    yield learners()
 
 
 def regress(data: pd.DataFrame, outcome: str, treatment: str, draws: int, **options: Any) -> Any:
     """The whole public call, on one core."""
-    options |= {"chains": 1, "cores": 1, "random_seed": 0, "progressbar": False}
+    options |= QUIET
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Poor overlap")
         return lb.causal.ps_regression(data, outcome, treatment, draws=draws, **options)
@@ -91,3 +96,56 @@ def lasso() -> Row:
         rounds=2,
     )
     return faster(job, *times, 5)
+
+
+def binary_outcome(study: nhefs.Analysis) -> Row:
+    """The whole default call. The loop gets designs, weights and warm starts, and finds the ATE."""
+    formulas = f"death ~ {study.confounders}", f"qsmk ~ {study.confounders}"
+    ours = partial(lb.causal.aipw, study.data, *formulas, **QUIET)
+    saved = ours(draws=PEER_DRAWS, correction=None, save_weights=True)
+    weights = saved.dp_draws["weights"].values[0]
+    y, d = (saved.observed_data[name].values for name in ("outcome", "treatment"))
+    x = np.asarray(formulaic.model_matrix(study.confounders, study.data), float)
+    fits = [(x, d), (np.column_stack([x, d]), y)]
+    starts = [statsmodels_logistic(*fit, np.full(len(d), 1 / len(d)), None) for fit in fits]
+
+    def effect(w: NDArray) -> float:
+        gamma, beta = (statsmodels_logistic(*a, w, b) for a, b in zip(fits, starts, strict=True))
+        scores = expit(x @ gamma)
+        untreated = expit(x @ beta[:-1])
+        treated = expit(x @ beta[:-1] + beta[-1])
+        return (
+            w @ (treated - untreated)
+            + np.average(y - treated, weights=w * d / scores)
+            - np.average(y - untreated, weights=w * (1 - d) / (1 - scores))
+        )
+
+    def loop() -> NDArray:
+        return np.array([effect(w) for w in weights])
+
+    check_agreement("statsmodels", saved.posterior["ate"].values[0], loop())
+    whole, one_draw = in_turns(timer(partial(ours, draws=4000)), timer(loop, per=PEER_DRAWS))
+    return faster("`aipw` on NHEFS, a binary outcome, 4,000 draws", whole, 4000 * one_draw, 20)
+
+
+def learners() -> Row:
+    """Both get the same forests and splits. DoubleML gives an estimate and its standard error."""
+    data = generators.example1(np.random.default_rng(0), 500).drop(columns="u1")
+    ours = partial(lb.causal.aipw, data, *LINEAR, draws=4000, **FORESTS, **QUIET)
+    splits = [
+        [(np.flatnonzero(folds != k), np.flatnonzero(folds == k)) for k in np.unique(folds)]
+        for folds in ours().constant_data["fold"].values
+    ]
+
+    def peer() -> None:
+        model = doubleml.DoubleMLIRM(
+            doubleml.DoubleMLData(data, "y", "d"),
+            FORESTS["regressor"],
+            FORESTS["propensity"],
+            normalize_ipw=True,
+            draw_sample_splitting=False,
+        )
+        model.set_sample_splitting(splits).fit()
+
+    job = "`aipw` with forests of 40 trees, n = 500, 4,000 draws, against DoubleML's fit"
+    return within(job, *in_turns(timer(ours), timer(peer), rounds=3), 1.2)

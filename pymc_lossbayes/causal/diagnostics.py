@@ -7,6 +7,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_lossbayes._compat import InferenceData, groups_of
+from pymc_lossbayes.causal.tables.designs import effective_size
 from pymc_lossbayes.plots.panels import FigSize, panels
 
 #: The usual limit on a standardised difference.
@@ -18,6 +19,8 @@ MOST_ROWS = 40
 class _Rows(NamedTuple):
     treated: NDArray
     scores: NDArray
+    #: The sampling weights, or ones.
+    weights: NDArray
     confounders: pd.DataFrame
     attrs: dict[str, Any]
 
@@ -25,19 +28,39 @@ class _Rows(NamedTuple):
 def balance(idata: InferenceData) -> pd.DataFrame:
     """Compare the arms' confounders, before and after weighting by the inverse of the score.
 
-    The weights are those of the ATE at the unweighted fit, clipped if :func:`ipw` clipped them.
+    The weights are those of the ATE at the unweighted fit, clipped if the estimator clipped them.
+    Any sampling weights count in every column.
 
     Parameters
     ----------
     idata : InferenceData
-        From :func:`ps_regression` or :func:`ipw`, or read back from their netCDF file.
+        From :func:`aipw`, :func:`ps_regression` or :func:`ipw`, or read back from their netCDF
+        file.
 
     Returns
     -------
     DataFrame
         A row for each column of the designs. ``before`` and ``after`` are the treated mean less the
-        untreated one, over the root of the mean of the arms' unweighted variances. ``ess_treated``
-        and ``ess_untreated`` are Kish's effective sample sizes after weighting, in every row.
+        untreated one, over the root of the mean of the arms' variances before weighting.
+        ``ess_treated`` and ``ess_untreated`` are Kish's effective sample sizes after weighting, in
+        every row.
+
+    References
+    ----------
+    Austin and Stuart (2015), "Moving towards best practice when using inverse probability of
+    treatment weighting (IPTW) using the propensity score to estimate causal treatment effects in
+    observational studies".
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, pymc_lossbayes as lb
+    >>> rng = np.random.default_rng(0)
+    >>> data = pd.DataFrame({"x": rng.uniform(-1, 1, 500), "y": rng.normal(size=500)})
+    >>> data["d"] = data.x + rng.logistic(size=500) > 0
+    >>> idata = lb.causal.ipw(data, "y", "d ~ x", draws=10, progressbar=False)
+    >>> table = lb.causal.balance(idata)
+    >>> print(table.before["x"] > 0.1 > abs(table.after["x"]))
+    True
     """
     rows = _read(idata)
     scores = rows.scores.clip(*rows.attrs.get("clip", (0, 1)))
@@ -46,25 +69,29 @@ def balance(idata: InferenceData) -> pd.DataFrame:
         raise ValueError(
             f"There is no overlap in {(own == 0).sum():,} rows: the score gives their own arm a "
             "probability of 0, so their weights are infinite. Use a smoother model of the score, "
-            "or the result of ipw with clip=."
+            "or the result of aipw or ipw with clip=."
         )
-    arms = [(rows.confounders[arm], 1 / own[arm]) for arm in (rows.treated, ~rows.treated)]
-    (first, first_weights), (second, second_weights) = arms
+    (first, first_ess), (second, second_ess) = (_arm(rows, own, x) for x in (True, False))
     # A constant column is balanced, whatever its rounding.
-    spread = np.sqrt((first.var() + second.var()) / 2).where(rows.confounders.nunique() > 1, np.inf)
-    means = [weights @ values / weights.sum() for values, weights in arms]
-    return pd.DataFrame(
-        {
-            "before": (first.mean() - second.mean()) / spread,
-            "after": (means[0] - means[1]) / spread,
-            "ess_treated": first_weights.sum() ** 2 / (first_weights**2).sum(),
-            "ess_untreated": second_weights.sum() ** 2 / (second_weights**2).sum(),
-        }
-    )
+    varies = rows.confounders[rows.weights > 0].nunique() > 1
+    spread = np.sqrt((first["variance"] + second["variance"]) / 2).where(varies, np.inf)
+    table = (first - second)[["before", "after"]].div(spread, axis=0)
+    return table.assign(ess_treated=first_ess, ess_untreated=second_ess)
+
+
+def _arm(rows: _Rows, own: NDArray, treated: bool) -> tuple[pd.DataFrame, float]:
+    """An arm's means and variances, and its effective size. `own` is each row's arm's score."""
+    arm = rows.treated == treated
+    values = rows.confounders[arm]
+    before, after = (x / x.sum() for x in (rows.weights[arm], rows.weights[arm] / own[arm]))
+    mean = before @ values
+    variance = (before @ (values - mean) ** 2) / (1 - before @ before)
+    moments = pd.DataFrame({"before": mean, "after": after @ values, "variance": variance})
+    return moments, effective_size(after)
 
 
 def plot_balance(idata: InferenceData, *, ax: Any = None, figsize: FigSize = None) -> Any:
-    """Draw the standardised differences of :func:`balance`, the largest first.
+    """Draw the standardised differences of :func:`balance`, the largest first: a Love plot.
 
     Parameters
     ----------
@@ -76,6 +103,21 @@ def plot_balance(idata: InferenceData, *, ax: Any = None, figsize: FigSize = Non
     Returns
     -------
     Axes
+
+    References
+    ----------
+    Austin and Stuart (2015), "Moving towards best practice when using inverse probability of
+    treatment weighting (IPTW) using the propensity score to estimate causal treatment effects in
+    observational studies".
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, pymc_lossbayes as lb
+    >>> rng = np.random.default_rng(0)
+    >>> data = pd.DataFrame({"x": rng.uniform(-1, 1, 500), "y": rng.normal(size=500)})
+    >>> data["d"] = data.x + rng.logistic(size=500) > 0
+    >>> idata = lb.causal.ipw(data, "y", "d ~ x", draws=10, progressbar=False)
+    >>> ax = lb.causal.plot_balance(idata)
     """
     table = balance(idata)
     if table.empty:
@@ -116,12 +158,27 @@ def plot_overlap(idata: InferenceData, *, ax: Any = None, figsize: FigSize = Non
     Returns
     -------
     Axes
+
+    References
+    ----------
+    Crump, Hotz, Imbens and Mitnik (2009), "Dealing with limited overlap in estimation of average
+    treatment effects".
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, pymc_lossbayes as lb
+    >>> rng = np.random.default_rng(0)
+    >>> data = pd.DataFrame({"x": rng.uniform(-1, 1, 500), "y": rng.normal(size=500)})
+    >>> data["d"] = data.x + rng.logistic(size=500) > 0
+    >>> idata = lb.causal.ipw(data, "y", "d ~ x", draws=10, progressbar=False)
+    >>> ax = lb.causal.plot_overlap(idata)
     """
     rows = _read(idata)
     (ax,) = panels(1, ax, figsize)
     edges = np.linspace(0, 1, 41)
     for name, arm, sign in (("treated", rows.treated, 1), ("untreated", ~rows.treated, -1)):
-        shares = 100 * np.histogram(rows.scores[arm], edges)[0] / arm.sum()
+        weights = rows.weights[arm]
+        shares = 100 * np.histogram(rows.scores[arm], edges, weights=weights)[0] / weights.sum()
         ax.stairs(sign * shares, edges, fill=True, label=f"{name} ({arm.sum():,})")
     for bound in rows.attrs.get("clip", ()):
         ax.axvline(bound, color="0.3", linestyle="--", linewidth=1)
@@ -138,13 +195,16 @@ def _read(idata: InferenceData) -> _Rows:
     groups = groups_of(idata) if hasattr(idata, "posterior") else {}
     if not {"score", "confounders"} <= set(groups.get("constant_data", ())):
         raise ValueError(
-            "idata holds no propensity scores. Pass the whole result of lb.causal.ps_regression or "
-            "lb.causal.ipw."
+            "idata holds no propensity scores. Pass the whole result of lb.causal.aipw, "
+            "ps_regression or ipw."
         )
     data = groups["constant_data"]
     return _Rows(
         groups["observed_data"]["treatment"].to_numpy() == 1,
         data["score"].to_numpy(),
+        data["sampling_weight"].to_numpy()
+        if "sampling_weight" in data
+        else np.ones(data.sizes["row"]),
         data["confounders"].to_pandas(),
         groups["posterior"].attrs,
     )

@@ -89,10 +89,12 @@ def _whitened(study: Study, model: OutcomeModel, priors: list[Prior], scale: flo
     """
     flat = without_prior(model.designs, priors)
     axes = np.eye(len(flat))
-    basis, root = np.linalg.qr(model.matrix[:, flat])
+    sizes = np.sqrt(study.weights)
+    matrix = sizes[:, None] * model.matrix
+    basis, root = np.linalg.qr(matrix[:, flat])
     spread = axes[:, flat] @ scipy.linalg.solve_triangular(root, np.eye(len(root)))
-    following = axes - spread @ (basis.T @ model.matrix)
+    following = axes - spread @ (basis.T @ matrix)
     variables = [(following[:, x.covers], x.add(f"part_{k}")) for k, x in enumerate(priors)]
     if flat.any():
         variables.append((scale * spread, pm.Flat("whitened", shape=len(root))))
-    return Coefficients(model.designs, variables, spread @ (study.outcome @ basis))
+    return Coefficients(model.designs, variables, spread @ ((sizes * study.outcome) @ basis))

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from pymc_lossbayes import losses
 from pymc_lossbayes._checks import listing
 from pymc_lossbayes.causal.coefficients import Coefficients
+from pymc_lossbayes.causal.nuisance.outcomes import check_identified
 from pymc_lossbayes.causal.tables.designs import (
-    Regressors,
     independent,
     score_products,
     without_aliased,
@@ -38,8 +38,8 @@ class OutcomeModel:
         self._study = study
         confounders = without_aliased(study.outcome_design, "the outcome formula", study.weights)
         modifiers = without_aliased(study.modifiers, "modifiers", study.weights)
-        self.products = _times("score", modifiers)
-        effects = _times(study.treatment_name, modifiers)
+        self.products = modifiers.times("score")
+        effects = modifiers.times(study.treatment_name)
         both = np.hstack([confounders.matrix, score_products(scores, modifiers.matrix)])
         usable = independent(both, study.weights)[len(confounders.labels) :]
         self.designs = {"beta": confounders, "phi": self.products.take(usable), "psi": effects}
@@ -47,7 +47,7 @@ class OutcomeModel:
         self.matrix = np.hstack(
             [factor * x.matrix for factor, x in zip(factors, self.designs.values(), strict=True)]
         )
-        self._check_identified(effects)
+        check_identified(study, self.matrix, effects)
         terms = [*confounders.labels, *effects.labels, *self.designs["phi"].labels]
         self.description = f"least squares on {listing(terms, 6)}"
         if not usable.all():
@@ -57,55 +57,42 @@ class OutcomeModel:
     @property
     def residual_sd(self) -> float:
         """The sd of the residuals at the fit."""
-        basis = np.linalg.qr(self.matrix)[0]
-        centred = self._study.outcome - self._study.outcome.mean()
+        weights = self._study.weights
+        root = np.sqrt(weights)
+        basis = np.linalg.qr(root[:, None] * self.matrix)[0]
+        centred = root * (self._study.outcome - np.average(self._study.outcome, weights=weights))
         residuals = centred - basis @ (centred @ basis)
         return float(np.sqrt(residuals @ residuals / (len(basis) - basis.shape[1])))
 
     def add_term(self, coefficients: Coefficients, adjustment: Any, eta: float | None) -> None:
         """Add the term ``outcome`` and the effects to the model of the context.
 
-        `adjustment` is e·Mφ. `eta` is None in a model that is minimised.
+        `adjustment` is e·Mφ. `eta` is None in a model that is minimised, where the draws
+        bring the sampling weights.
         """
         treatment = self._study.treatment
         effect = coefficients.times("psi")
         outcome = pm.Data("outcome_values", self._study.outcome, dims="row")
         untreated = coefficients.times("beta") + adjustment
         mean = untreated + treatment * effect
-        LossLikelihood("outcome", losses.squared, mean, observed=outcome, eta=eta or 1, dims="row")
+        weights = None if eta is None else self._study.units.sampling_weights
+
+        def weighted(values: Any) -> Any:
+            return values if weights is None else weights * values
+
+        def loss(observed: Any, mean: Any) -> Any:
+            return weighted(losses.squared(observed, mean))
+
+        LossLikelihood("outcome", loss, mean, observed=outcome, eta=eta or 1, dims="row")
         if len(self.designs["psi"].labels) == 1:
             ate = pm.Deterministic("ate", coefficients.vectors["psi"].sum())
             pm.Deterministic("att", coefficients.vectors["psi"].sum())
         else:
-            ate = Expectation("ate", effect)
-            Expectation("att", treatment * effect / Expectation("treated_share", treatment))
+            ate = Expectation("ate", weighted(effect))
+            share = Expectation("treated_share", weighted(treatment))
+            Expectation("att", weighted(treatment * effect) / share)
         if eta is None:
             # At a minimum the residuals have mean 0, which spares computing the scores again.
             untreated = outcome - treatment * effect
-        pm.Deterministic("percent_change", 100 * ate / Expectation("untreated_mean", untreated))
-
-    def _check_identified(self, effects: Regressors) -> None:
-        n_rows, width = self.matrix.shape
-        if width >= n_rows:
-            raise ValueError(
-                f"The outcome's model has {width:,} coefficients for {n_rows:,} rows, with the "
-                "treatment and the score. Use fewer confounders or modifiers."
-            )
-        kept = independent(self.matrix, self._study.weights)[-len(effects.labels) :]
-        if not kept[0]:
-            raise ValueError(
-                f"There is no overlap: the confounders determine {self._study.treatment_name!r}. "
-                "With such separation its effect cannot be told from theirs. Remove the confounder "
-                "that repeats the treatment."
-            )
-        if not kept.all():
-            raise ValueError(
-                f"The data do not determine {listing(map(repr, effects.take(~kept).labels))}: the "
-                "modifier must vary within each arm. Remove it, or merge rare levels."
-            )
-
-
-def _times(name: str, modifiers: Regressors) -> Regressors:
-    return Regressors(
-        modifiers.matrix, [name, *(f"{name}:{label}" for label in modifiers.labels[1:])]
-    )
+        untreated_mean = Expectation("untreated_mean", weighted(untreated))
+        pm.Deterministic("percent_change", 100 * ate / untreated_mean)

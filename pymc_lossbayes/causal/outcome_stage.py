@@ -18,7 +18,14 @@ from pymc_lossbayes.dirichlet.batch import Batch
 from pymc_lossbayes.solvers.design import Design
 from pymc_lossbayes.solvers.newton import MAX_CANCELLATION
 from pymc_lossbayes.solvers.objective import Solution, curved, norm
-from pymc_lossbayes.stages.stage import Linearisation, Minimisation, Stage, StageDraws, linearise
+from pymc_lossbayes.stages.stage import (
+    Leverage,
+    Linearisation,
+    Minimisation,
+    Stage,
+    StageDraws,
+    linearise,
+)
 from pymc_lossbayes.stages.starts import first_frame
 from pymc_lossbayes.stages.target import Target
 
@@ -87,13 +94,19 @@ class WeakScoreStage(Stage):
         self._without_score = self._outcome @ basis
         self._fitted = basis @ self._without_score
         self.point = theta.copy()
-        self.point[free] = self._solve(theta[None], target.unweighted).solution.point[0]
+        fit = self._solve(theta[None], target.unweighted)
+        self.point[free] = fit.solution.point[0]
+        self._is_dropped = bool(fit.stats["score_dropped"][0])
 
     def solve(self, theta: NDArray, batch: Batch, rng: np.random.Generator | None) -> StageDraws:
         """The coefficients of each draw."""
         size = max(8, MAX_ENTRIES // self._modifiers.size)
         tiles = [slice(first, first + size) for first in range(0, batch.size, size)]
         return StageDraws.joined([self._solve(theta[draws], batch.take(draws)) for draws in tiles])
+
+    def leverage(self, max_entries: float) -> Leverage | None:
+        """Unknown if the fit has dropped the score, as φ then has no curvature."""
+        return None if self._is_dropped else Stage.leverage(self, max_entries)
 
     def linearise(self) -> Linearisation:
         frame = first_frame(self.target, self.point)
@@ -109,7 +122,7 @@ class WeakScoreStage(Stage):
         return found._replace(gradient=gradient)
 
     def _solve(self, theta: NDArray, batch: Batch) -> StageDraws:
-        scores = self._score.predict(theta[:, self._score_places])
+        (scores,) = self._score.predict(theta[:, self._score_places])
         weights, weighted, squares = self._moments(batch)
         aliased = np.zeros((batch.size, len(self._modifiers)), bool)
         stats = {}

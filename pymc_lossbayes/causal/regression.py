@@ -5,11 +5,14 @@ from typing import Any
 
 from pymc_lossbayes._checks import number
 from pymc_lossbayes._compat import InferenceData
+from pymc_lossbayes._messages import warn_of_coverage
 from pymc_lossbayes.causal import gibbs, results
+from pymc_lossbayes.causal.nuisance.estimators import is_estimator
 from pymc_lossbayes.causal.nuisance.propensity import fit_score, warn_of_overlap
 from pymc_lossbayes.causal.outcome import OutcomeModel
 from pymc_lossbayes.causal.tables.study import read_study
 from pymc_lossbayes.causal.two_stage import sample_two_stages
+from pymc_lossbayes.model.rows import Rows
 
 
 def ps_regression(
@@ -28,6 +31,8 @@ def ps_regression(
     sigma: float | None = None,
     cluster: Any = None,
     strata: Any = None,
+    time: Any = None,
+    sampling_weights: Any = None,
     **options: Any,
 ) -> InferenceData:
     """Estimate the effect of a binary treatment, by regression on its propensity score.
@@ -51,7 +56,8 @@ def ps_regression(
         Columns that enter the logistic score as penalised splines.
     propensity : {"logistic", "lasso"} or scikit-learn classifier
         The lasso is cross-validated in every draw. A classifier must take sample weights, and is
-        scored out of fold: five fits in every draw.
+        scored out of fold: five fits in every draw. Its noise biases the effect, so it gets a
+        warning: use :func:`aipw`.
     method : {"dp", "gibbs"}
         The Dirichlet-process posterior, or the Gibbs posterior at the score's point estimate.
     eta : float, optional
@@ -67,8 +73,9 @@ def ps_regression(
     sigma : float, optional
         For ``alpha`` above 0, the sd of the outcome in the base measure. The default is that of
         the residuals.
-    cluster, strata : str or array-like, optional
-        A column, or a label for each row of `data`, as in :func:`sample_dp`.
+    cluster, strata, time, sampling_weights : str or array-like, optional
+        A column, or a value for each row of `data`, as in :func:`sample_dp`. A tuple of two, such
+        as ``("firm", "year")``, gives crossed clusters. Sampling weights enter every fit.
     **options
         For :func:`sample_dp`: ``draws``, ``chains``, ``alpha``, ``base_at``, ``scheme``,
         ``truncation``, ``correction``, ``save_weights``, ``cores``, ``executor``, ``random_seed``,
@@ -81,6 +88,12 @@ def ps_regression(
         ``posterior`` has ``ate``, ``att``, ``percent_change`` (100 · ATE / E[Y(0)]) and the
         coefficients. ``constant_data`` has the unweighted scores, for :func:`balance` and the
         plots.
+
+    References
+    ----------
+    Luo, Stephens, Graham and McCoy, "Non-parametric Bayesian inference via loss functions under
+    model misspecification", arXiv:2103.04086. Robins, Mark and Newey (1992), "Estimating exposure
+    effects by modelling the expectation of exposure conditional on confounders".
 
     Examples
     --------
@@ -98,7 +111,8 @@ def ps_regression(
     if method == "dp":
         _check_dp(eta, priors, sigma, options)
     else:
-        _check_gibbs(eta, options | {"sigma": sigma, "cluster": cluster, "strata": strata})
+        dependence = {"cluster": cluster, "strata": strata, "time": time}
+        _check_gibbs(eta, options | dependence | {"sigma": sigma})
     study = read_study(
         data,
         outcome,
@@ -107,12 +121,17 @@ def ps_regression(
         smooth=smooth,
         treated=treated,
         missing=missing,
-        cluster=cluster,
-        strata=strata,
+        rows=Rows(cluster, strata, time, sampling_weights),
     )
     score = fit_score(study, propensity)
     model = OutcomeModel(study, score.fitted)
     warn_of_overlap(study, score.fitted)
+    if is_estimator(propensity, "predict_proba"):
+        warn_of_coverage(
+            "A classifier's scores are noisy, so regression on them removes only a part of the "
+            "confounding, and the interval does not show that bias: a random forest gave 0.80 for "
+            "an effect of 1. Use lb.causal.aipw, with this propensity and a regressor."
+        )
     models = f"score: {score.description}; outcome: {model.description}"
     attrs = {"account": results.announce(study, "Propensity-score regression", models)}
     if method == "dp":
@@ -145,7 +164,7 @@ def _check_dp(eta: Any, priors: Any, sigma: Any, options: Mapping[str, Any]) -> 
 
 def _check_gibbs(eta: Any, options: Mapping[str, Any]) -> None:
     given = [name for name, value in options.items() if value is not None]
-    calibrating = ["cluster", "strata", *gibbs.REFERENCE_OPTIONS]
+    calibrating = ["cluster", "strata", "time", *gibbs.REFERENCE_OPTIONS]
     known = [*gibbs.SAMPLER_OPTIONS, *calibrating]
     results.check_options("ps_regression with method='gibbs'", given, known)
     if eta is None:

@@ -1,4 +1,4 @@
-"""What both estimators hand to the sampler, and what they add to its result."""
+"""What the estimators hand to the sampler, and what they add to its result."""
 
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -11,9 +11,15 @@ from pymc_lossbayes._checks import listing
 from pymc_lossbayes._compat import InferenceData, groups_of, inference_data
 from pymc_lossbayes._messages import log
 from pymc_lossbayes.causal.tables.study import Study, as_list
-from pymc_lossbayes.sampling.sample import sample_dp
+from pymc_lossbayes.model.reading import Reading
+from pymc_lossbayes.problem.fitted import FittedProblem
+from pymc_lossbayes.problem.problem import Problem
+from pymc_lossbayes.sampling.sample import Plan
+from pymc_lossbayes.sampling.sample import draw as draw_fitted
 
 EFFECTS = ["ate", "att", "percent_change"]
+#: The variables that serve only to remove confounding.
+NUISANCES = ["beta", "gamma", "phi", "score", "spline"]
 #: The options of ``sample_dp`` that are passed on. The formulas do the work of the others.
 DP_OPTIONS = ["draws", "chains", "scheme", "truncation", "correction", "save_weights", "cores"]
 DP_OPTIONS += ["executor", "random_seed", "var_names", "progressbar", "compile_kwargs"]
@@ -46,7 +52,11 @@ def announce(study: Study, estimator: str, models: str) -> str:
 
 
 def with_diagnostics(
-    groups: Mapping[str, xr.Dataset], study: Study, scores: np.ndarray, attrs: Mapping[str, Any]
+    groups: Mapping[str, xr.Dataset],
+    study: Study,
+    scores: np.ndarray,
+    attrs: Mapping[str, Any],
+    constants: Mapping[str, Any] | None = None,
 ) -> InferenceData:
     """A result that holds all that ``balance`` and the plots need, in types that netCDF takes."""
     design = study.score_design.beside(study.smooth)
@@ -62,7 +72,9 @@ def with_diagnostics(
     groups["constant_data"] = xr.Dataset(
         {"score": ("row", scores), "confounders": (("row", "confounder"), design.matrix[:, 1:])},
         rows | {"confounder": np.array(design.labels[1:], str)},
-    )
+    ).assign(constants)
+    if study.units.sampling_weights is not None:
+        groups["constant_data"]["sampling_weight"] = ("row", study.weights)
     attrs = {
         **groups["posterior"].attrs,
         "outcome": study.outcome_name,
@@ -75,12 +87,29 @@ def with_diagnostics(
     return inference_data(groups, attrs)
 
 
-def draw(var_names: list[str], options: Mapping[str, Any], **own: Any) -> dict[str, xr.Dataset]:
-    """The groups of ``sample_dp``'s result for the model of the context."""
-    return groups_of(sample_dp(**{**options, **own, "var_names": var_names}))
+def plan_of(options: Mapping[str, Any], **own: Any) -> Plan:
+    """The options that say how to draw, with the cures that an estimator's caller has."""
+    drawing = {key: value for key, value in options.items() if key != "compile_kwargs"}
+    return Plan(**drawing | own, if_unsolved="Use fewer terms, or merge rare levels.")
+
+
+def draw(
+    study: Study, var_names: list[str], options: Mapping[str, Any], *, base: Any = None, **own: Any
+) -> dict[str, xr.Dataset]:
+    """The groups of ``sample_dp``'s result for the model of the context. `own` is for `Problem`.
+
+    Coverage warnings are about the average effects, or about those that the user asks for.
+    """
+    asked = ["ate", "att"] if options.get("var_names") is None else var_names
+    plan = plan_of(options, var_names=var_names, watched=[x for x in asked if x not in NUISANCES])
+    plan.check(base)
+    reading = Reading(None)
+    compile_kwargs = options.get("compile_kwargs")
+    problem = Problem(reading, study.units, base=base, compile_kwargs=compile_kwargs, **own)
+    return groups_of(draw_fitted(FittedProblem(problem), reading, plan))
 
 
 def shown(options: Mapping[str, Any], others: Collection[str]) -> list[str]:
     """The variables that the user asks for, or else the effects and some others."""
     chosen = options.get("var_names")
-    return [*EFFECTS, *others] if chosen is None else as_list(chosen)
+    return list(dict.fromkeys([*EFFECTS, *others])) if chosen is None else as_list(chosen)

@@ -40,7 +40,7 @@ def sample_two_stages(
         # What is aliased at an adaptive score's fit need not be so in its draws.
         designs = model.designs | ({"phi": model.products} if score.is_adaptive else {})
         coefficients = _coefficients(designs, priors, options.get("base_at"))
-        model.add_term(coefficients, term.means[0] * coefficients.times("phi"), None)
+        model.add_term(coefficients, term.mean * coefficients.times("phi"), None)
         stage: str | CustomStage = "outcome"
         if score.is_weak and designs["phi"].labels:
             build = partial(outcome_stage, study, score, designs, coefficients.layout)
@@ -55,19 +55,23 @@ def sample_two_stages(
             base = {"outcome": pm.Normal.dist(mean, attrs["sigma"])}
         shown = results.shown(options, [*coefficients.vectors, *term.reported])
         groups = results.draw(
+            study,
             shown,
             options,
             base=base,
             stages=[*term.stages, stage],
             penalties=term.penalties,
             initvals=term.initvals,
-            **study.groups,
         )
     stats = groups["sample_stats"]
     if "score_dropped" in stats:
         attrs["score_dropped"] = _count_dropped(stats["score_dropped"] & stats["converged"])
     if "score_separates" in stats:
         _warn_of_separation(stats["score_separates"] & stats["converged"])
+    degrees = groups.get("degrees_of_freedom", xr.Dataset())
+    if "psi" in degrees and degrees["psi"].size == 1:
+        # Without modifiers, both average effects are that coefficient.
+        degrees.update(dict.fromkeys(["ate", "att"], degrees["psi"].squeeze(drop=True)))
     return groups | {"posterior": groups["posterior"].assign_attrs(attrs)}
 
 

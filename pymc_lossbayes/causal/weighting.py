@@ -3,16 +3,16 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
-from pytensor.tensor import TensorVariable
 
 from pymc_lossbayes._compat import InferenceData
 from pymc_lossbayes.causal import results
 from pymc_lossbayes.causal.nuisance.model import Fixed
 from pymc_lossbayes.causal.nuisance.propensity import check_weights, fit_score, read_clip
-from pymc_lossbayes.causal.tables.study import Study, read_study
-from pymc_lossbayes.terms.loss_likelihood import LossLikelihood
+from pymc_lossbayes.causal.tables.study import read_study
+from pymc_lossbayes.causal.weighted_means import Weighting
+from pymc_lossbayes.model.rows import Rows
 
 
 def ipw(
@@ -28,6 +28,8 @@ def ipw(
     missing: str = "raise",
     cluster: Any = None,
     strata: Any = None,
+    time: Any = None,
+    sampling_weights: Any = None,
     **options: Any,
 ) -> InferenceData:
     """Estimate the effect of a binary treatment, by normalised inverse probability weights.
@@ -47,7 +49,7 @@ def ipw(
     clip : float or pair of float, optional
         Keep the scores within ``[clip, 1 − clip]``, or between two bounds. The log and the
         attribute ``clipped`` say how many of the unweighted scores that moves.
-    smooth, propensity, treated, missing, cluster, strata
+    smooth, propensity, treated, missing, cluster, strata, time, sampling_weights
         As in :func:`ps_regression`.
     **options
         For :func:`sample_dp`, as in :func:`ps_regression`, but for ``alpha`` and ``base_at``:
@@ -57,6 +59,23 @@ def ipw(
     -------
     InferenceData
         ``posterior`` has ``ate``, ``att`` and ``percent_change`` (100 · ATE / E[Y(0)]).
+
+    References
+    ----------
+    Rosenbaum and Rubin (1983), "The central role of the propensity score in observational studies
+    for causal effects". Lunceford and Davidian (2004), "Stratification and weighting via the
+    propensity score in estimation of causal treatment effects: a comparative study".
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, pymc_lossbayes as lb
+    >>> rng = np.random.default_rng(0)
+    >>> data = pd.DataFrame({"x": rng.uniform(-1, 1, 500)})
+    >>> data["d"] = data.x + rng.logistic(size=500) > 0
+    >>> data["y"] = 2 * data.d + 3 * data.x + rng.normal(size=500)
+    >>> idata = lb.causal.ipw(data, "y", "d ~ x", random_seed=0, progressbar=False)
+    >>> round(float(idata.posterior["ate"].mean()))
+    2
     """
     results.check_options("ipw", options, results.DP_OPTIONS)
     if plug_in not in (True, False):
@@ -70,45 +89,22 @@ def ipw(
         smooth=smooth,
         treated=treated,
         missing=missing,
-        cluster=cluster,
-        strata=strata,
+        rows=Rows(cluster, strata, time, sampling_weights),
     )
     score = fit_score(study, propensity)
     if plug_in:
         score = Fixed(score.description, score.fitted, [score.fitted])
-    clipping, attrs = check_weights(study, score.fitted, bounds)
+    clipping, attrs = check_weights(study, score, bounds)
     models = (
         f"score: {score.description}, fitted {'once' if plug_in else 'in every draw'}{clipping}"
     )
     attrs |= {"method": "ipw", "plug_in": int(plug_in)}
     attrs["account"] = results.announce(study, "Inverse probability weighting", models)
 
-    with results.new_model(study):
-        term = score.add_term()
-        (scores,) = term.means
-        _add_outcome(study, pt.clip(scores, *bounds) if bounds else scores)
-        groups = results.draw(
-            results.shown(options, term.reported),
-            options,
-            stages=None if plug_in else [*term.stages, "outcome"],
-            penalties=term.penalties,
-            initvals=term.initvals,
-            **study.groups,
-        )
+    zeros = np.zeros(len(study.outcome))
+    no_model = Fixed("none", zeros, 2 * [zeros])
+    with results.new_model(study) as model:
+        weighting = Weighting(study, score, no_model, bounds, untreated="untreated_mean")
+        pm.Deterministic("percent_change", 100 * model["ate"] / model["untreated_mean"])
+        groups = weighting.draw([], options)
     return results.with_diagnostics(groups, study, score.fitted, attrs)
-
-
-def _add_outcome(study: Study, scores: TensorVariable) -> None:
-    """A weighted regression on the treatment alone gives the difference of normalised means."""
-    treatment = study.treatment
-    own = treatment * scores + (1 - treatment) * (1 - scores)
-    ate = pm.Flat("ate")
-    untreated = pm.Flat("untreated_mean")
-    among_all = untreated + ate * treatment
-    among_treated = pm.Flat("untreated_mean_of_treated") + pm.Flat("att") * treatment
-
-    def loss(outcome: TensorVariable) -> TensorVariable:
-        return ((outcome - among_all) ** 2 + scores * (outcome - among_treated) ** 2) / own
-
-    LossLikelihood("outcome", loss, observed=study.outcome, dims="row")
-    pm.Deterministic("percent_change", 100 * ate / untreated)

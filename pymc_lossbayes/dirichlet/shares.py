@@ -61,6 +61,8 @@ class Shares:
     room : ndarray, optional
         For each unit, the share of its score's variance that eliminated effects leave. Without the
         unit they are fitted again, so its A_g is larger by that factor.
+    inner_weights : ndarray, optional
+        Weights that the roots hold already. They count in ω as sampling weights do.
 
     Attributes
     ----------
@@ -68,7 +70,13 @@ class Shares:
         Each unit's largest eigenvalue.
     """
 
-    def __init__(self, roots: NDArray, units: Units, room: NDArray | None = None) -> None:
+    def __init__(
+        self,
+        roots: NDArray,
+        units: Units,
+        room: NDArray | None = None,
+        inner_weights: NDArray | None = None,
+    ) -> None:
         self._units = units
         self._room = np.ones(len(units.counts)) if room is None else room
         codes = np.arange(units.n_rows) if units.cluster is None else units.cluster
@@ -81,9 +89,10 @@ class Shares:
         #: How often each unit is repeated.
         self._repeats = np.maximum(units.counts, 1)
         self._omega = np.ones(len(self._firsts))
-        if units.sampling_weights is not None:
+        if units.sampling_weights is not None or inner_weights is not None:
+            scale = units.row_scale * (1.0 if inner_weights is None else inner_weights)
             sizes = np.einsum("ijk,ijk->i", roots, roots) + 1e-300
-            self._omega = np.bincount(codes, sizes * units.row_scale) / np.bincount(codes, sizes)
+            self._omega = np.bincount(codes, sizes * scale) / np.bincount(codes, sizes)
 
     def inflated(self, moves: NDArray) -> NDArray:
         """(1 − A_g)⁺ times each unit's own row of `moves`."""

@@ -126,7 +126,7 @@ def t_tails(freedom: NDArray, draws: int, rng: np.random.Generator) -> NDArray:
     """(draws, p): the factors √(K/χ²_K), with one uniform variate for all the columns of a draw."""
     levels = (rng.permutation(draws) + rng.uniform(1e-9, 1, draws))[:, None] / draws
     # Their logarithm is smooth in 1/√K, and a χ² quantile takes a microsecond.
-    roots = 1 / np.sqrt(np.minimum(freedom, 1e8))
+    roots = (1 / np.sqrt(np.minimum(freedom, 1e8))).round(9)
     grid = np.unique(roots)
     if len(grid) > 4:
         grid = np.linspace(grid[0], grid[-1], 4 + int(12 * np.ptp(grid)))

@@ -44,18 +44,19 @@ def announce(fitted: FittedProblem, settings: Mapping[str, Any], total: int) -> 
     )
 
 
-def warn_of_doubts(fitted: FittedProblem, draws: StageDraws, total: int) -> None:
+def warn_of_doubts(fitted: FittedProblem, draws: StageDraws, total: int, cure: str) -> None:
     """Give one warning for each kind of trouble, or raise if no draw converged."""
     solution = draws.solution
     if not solution.converged.any():
         raise ValueError(
-            f"None of the {len(solution.point):,} draws converged. {_causes(fitted, solution)}"
+            f"None of the {len(solution.point):,} draws converged. "
+            f"{_causes(fitted, solution, cure)}"
         )
-    for message in _doubts(fitted, draws, total):
+    for message in _doubts(fitted, draws, total, cure):
         warn(message)
 
 
-def _doubts(fitted: FittedProblem, draws: StageDraws, total: int) -> Iterator[str]:
+def _doubts(fitted: FittedProblem, draws: StageDraws, total: int, cure: str) -> Iterator[str]:
     solution = draws.solution
     size = len(solution.point)
     disagreed = draws.stats.get("starts_disagree", np.zeros(1))
@@ -66,7 +67,7 @@ def _doubts(fitted: FittedProblem, draws: StageDraws, total: int) -> Iterator[st
         yield (
             f"{failed:,} of {size:,} draws did not converge, and their values are not minimisers. "
             "sample_stats['converged'] marks them. They are often the tail of the posterior, so "
-            f"leaving them out narrows it. {_causes(fitted, solution)}"
+            f"leaving them out narrows it. {_causes(fitted, solution, cure)}"
         )
     if any(stage.has_rival for stage in fitted.stages):
         yield (
@@ -81,7 +82,7 @@ def _doubts(fitted: FittedProblem, draws: StageDraws, total: int) -> Iterator[st
         )
 
 
-def _causes(fitted: FittedProblem, solution: Solution) -> str:
+def _causes(fitted: FittedProblem, solution: Solution, cure: str) -> str:
     free = np.concatenate([stage.free for stage in fitted.stages])
     points = solution.point[:, free]
     fit = fitted.point[free]
@@ -96,6 +97,5 @@ def _causes(fitted: FittedProblem, solution: Solution) -> str:
             running = f"In them, {fitted.parameters.describe(free[far])} runs off. "
     return (
         f"{running}Under some weights the loss has no minimum, or rows without weight leave a "
-        "parameter undetermined. Bound the parameter, simplify the model, or pass "
-        "sample_priors=True."
+        f"parameter undetermined. {cure}"
     )

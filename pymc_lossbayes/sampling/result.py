@@ -83,7 +83,8 @@ class Outputs:
         """The parameters and Expectations behind some of its variables, by default the reported."""
         parameters = self.fitted.parameters
         items = [*parameters.free, *parameters.means]
-        graphs = [self.graphs[x] for x in chosen or self._chosen or self.graphs if x in self.graphs]
+        named = (self._chosen or self.graphs) if chosen is None else chosen
+        graphs = [self.graphs[x] for x in named if x in self.graphs]
         found = {x for graph in graphs for x in sources_of(graph, [y.variable for y in items])}
         return [item for item in items if item.variable in found]
 

@@ -44,6 +44,8 @@ class Plan:
     progressbar: bool = True
     #: The reported variables whose coverage earns warnings. By default, all.
     watched: Sequence[str] | None = None
+    #: The cure that is named if some draws have no minimum.
+    if_unsolved: str = "Bound the parameter, simplify the model, or pass sample_priors=True."
     began: float = field(default_factory=perf_counter)
 
     @property
@@ -284,8 +286,10 @@ def draw(fitted: FittedProblem, reading: Reading, plan: Plan) -> InferenceData:
         degrees = correction.degrees  # type: ignore[assignment]
     chunks = _run(job, plan, weight_seed)
     found = StageDraws.joined([chunk.draws for chunk in chunks])
-    warn_of_doubts(fitted, found, plan.total)
-    cure = f"Pass correction='t'{', without alpha and base' if plan.alpha else ''}."
+    warn_of_doubts(fitted, found, plan.total, plan.if_unsolved)
+    cure = (
+        f"Pass correction='t'{', and leave out alpha and its base measure' if plan.alpha else ''}."
+    )
     information.warn(outputs.sources(plan.watched), found.solution, plan.correction, cure)
     if correction:
         correction.apply(fitted, found.solution, rng)

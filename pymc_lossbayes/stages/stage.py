@@ -65,12 +65,13 @@ class Leverage(NamedTuple):
     scores: NDArray
     #: The curvature of those effects.
     levels: Levels | None = None
+    #: (n_rows,): weights inside the loss, by which a score's variance exceeds its curvature.
+    inner_weights: NDArray | None = None
 
     def shares(self, units: Units) -> Shares:
         """Those of some units."""
-        return Shares(
-            self.roots, units, self.levels.room(self.roots, units) if self.levels else None
-        )
+        room = self.levels.room(self.roots, units) if self.levels else None
+        return Shares(self.roots, units, room, self.inner_weights)
 
     def whitened(self, units: Units) -> "Leverage | None":
         """From any axes, the same in those coordinates, unless it has no finite curvature."""

@@ -33,3 +33,11 @@ def weigh():
         return lb.causal.ipw(data, outcome, treatment, **{"draws": 8} | QUIET | options)
 
     return call
+
+
+@pytest.fixture
+def augment():
+    def call(data, outcome="y ~ x1 + x2 + x4", treatment="d ~ u1 + x2 + x3", **options):
+        return lb.causal.aipw(data, outcome, treatment, **{"draws": 8} | QUIET | options)
+
+    return call

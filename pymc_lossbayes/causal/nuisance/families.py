@@ -1,11 +1,10 @@
-"""Responses with their canonical links, and one weighted fit for all of them."""
+"""The families of a response, with their canonical links."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-import scipy
 from numpy.typing import NDArray
 
 from pymc_lossbayes import losses
@@ -28,6 +27,15 @@ class Family(NamedTuple):
     variance: Callable[[NDArray], NDArray]
 
 
+def _expit(predictor: NDArray) -> NDArray:
+    """Several times as fast as SciPy's."""
+    means = -predictor
+    with np.errstate(over="ignore"):
+        np.exp(means, out=means)
+    means += 1
+    return np.divide(1, means, out=means)
+
+
 GAUSSIAN = Family(
     "least squares",
     -np.inf,
@@ -45,7 +53,7 @@ BINOMIAL = Family(
     losses.logistic,
     pt.sigmoid,
     lambda y, predictor: y * np.logaddexp(0, -predictor) + (1 - y) * np.logaddexp(0, predictor),
-    lambda predictor: scipy.special.expit(predictor),
+    _expit,
     lambda mean: mean * (1 - mean),
 )
 POISSON = Family(

@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_lossbayes.causal.tables.study import Study
-from pymc_lossbayes.dirichlet.labels import encode
 
 
 class Folds:
@@ -15,20 +14,31 @@ class Folds:
     def __init__(self, study: Study, count: int) -> None:
         self.count = count
         self._treatment = study.treatment
-        n_rows = len(study.treatment)
-        self._units = encode("cluster", study.groups.get("cluster", np.arange(n_rows)), n_rows)[0]
+        units = study.units
+        self._time = units.time
+        self._clusters = [x for x in (units.cluster, *units.crossed) if x is not None]
+        if not self._clusters and units.time is None:
+            self._clusters = [np.arange(units.n_rows)]
 
     def deal(self, weights: NDArray, rng: np.random.Generator) -> NDArray:
-        """Each row's fold. Whole clusters are dealt, one arm after the other."""
-        units = self._units
-        sizes = np.bincount(units)
-        shares = np.bincount(units, self._treatment) / sizes
-        idle = np.bincount(units, weights) == 0
+        """(ways, rows): each row's fold, by each set of clusters and by time."""
+        folds = [self._by_cluster(codes, weights, rng) for codes in self._clusters]
+        if self._time is not None:
+            # Unbroken runs of times, which start anywhere and wrap around.
+            n_times = self._time.max() + 1
+            folds.append((self._time + rng.integers(n_times)) % n_times * self.count // n_times)
+        return np.array(folds)
+
+    def _by_cluster(self, codes: NDArray, weights: NDArray, rng: np.random.Generator) -> NDArray:
+        """Whole clusters are dealt, one arm after the other."""
+        sizes = np.bincount(codes)
+        shares = np.bincount(codes, self._treatment) / sizes
+        idle = np.bincount(codes, weights) == 0
         order = np.lexsort([rng.random(len(sizes)), shares, idle])
-        return (np.argsort(order) % self.count)[units]
+        return (np.argsort(order) % self.count)[codes]
 
 
 def held_out(folds: NDArray) -> Iterator[tuple[NDArray, NDArray]]:
-    """The rows to fit, and the rows to predict, for each fold."""
-    for fold in np.unique(folds):
-        yield folds != fold, folds == fold
+    """For each cell of the folds, the rows that share no fold with it, and its own rows."""
+    for cell in np.unique(folds, axis=1).T[:, :, None]:
+        yield (folds != cell).all(axis=0), (folds == cell).all(axis=0)

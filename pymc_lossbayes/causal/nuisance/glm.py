@@ -41,18 +41,17 @@ class Glm(Nuisance):
         cases: list[NDArray] | None = None,
     ) -> None:
         self._response = response
-        self._matrix = response.design.matrix
-        self._cases = cases or [self._matrix]
+        self._cases = cases or [response.design.matrix]
         self._splines = None
         name = NAMES[response.role][0]
         self.description = f"{response.family.name} on {len(response.design.labels)} coefficients"
-        basis, root = np.linalg.qr(self._matrix)
+        basis, root = np.linalg.qr(response.design.matrix)
         basis, root = basis * np.sqrt(len(basis)), root / np.sqrt(len(basis))
         fit = self._fit(study, basis, np.zeros(len(root)))
         self._start = {}
         if smooth is not None and smooth.labels:
             self._splines = spline_design(smooth, basis, response)
-            self._matrix = np.hstack([self._matrix, self._splines.matrix])
+            self._cases = [np.hstack([x, self._splines.matrix]) for x in self._cases]
             penalty = np.repeat([0.0, 1.0], [len(root), len(self._splines.labels)])
             fit = self._fit(study, np.hstack([basis, self._splines.matrix]), penalty)
             self._start["spline"] = fit.coefficients[len(root) :]
@@ -69,24 +68,26 @@ class Glm(Nuisance):
         response = self._response
         name, dim = NAMES[response.role]
         model.add_coord(dim, response.design.labels)
-        coefficients = pm.Flat(name, dims=dim)
-        shared = [response.offset] if np.any(response.offset) else []
+        predictor = response.design.matrix @ pm.Flat(name, dims=dim)
+        if np.any(response.offset):
+            predictor += response.offset
         penalties = []
         if self._splines:
             model.add_coord("spline_term", self._splines.labels)
             spline = pm.Flat("spline", dims="spline_term")
-            shared.append(self._splines.matrix @ spline)
+            predictor += self._splines.matrix @ spline
             penalties.append(pm.Potential("roughness", -0.5 * (spline**2).sum()).name)
-        own, *cases = (
-            sum(shared, x @ coefficients) for x in (response.design.matrix, *self._cases)
-        )
         family = response.family
-        LossLikelihood(response.role, family.loss, own, observed=response.values, dims="row")
-        means = [family.inverse_link(x) for x in cases]
-        return Refit(means, [response.role], penalties, self._start, [name])
+        LossLikelihood(response.role, family.loss, predictor, observed=response.values, dims="row")
+        mean = family.inverse_link(predictor)
+        return Refit(mean, list(self._start), [response.role], penalties, self._start, [name])
 
-    def predict(self, values: NDArray) -> NDArray:
-        return self._response.family.mean(values @ self._matrix.T + self._response.offset)
+    def predict(self, values: NDArray) -> list[NDArray]:
+        response = self._response
+        predictors = [values @ x.T for x in self._cases]
+        if np.any(response.offset):
+            predictors = [x + response.offset for x in predictors]
+        return list(map(response.family.mean, predictors))
 
     def _fit(self, study: Study, design: NDArray, penalty: NDArray) -> GlmFit:
         response = self._response

@@ -27,6 +27,8 @@ class Learner(Protocol):
     """Fits a response under one vector of weights."""
 
     name: str
+    #: The name of its variable.
+    variable: str
     description: str
     n_folds: int
     response: Response
@@ -45,6 +47,7 @@ class Lasso(Learner):
     """The logistic lasso, at the λ that cross-validates best."""
 
     name = "lasso"
+    variable = "gamma"
     n_folds = 10
 
     def __init__(self, response: Response) -> None:
@@ -55,9 +58,9 @@ class Lasso(Learner):
         self.description = f"cross-validated lasso on {len(self._design.labels)} coefficients"
 
     def fit(self, weights: NDArray, folds: NDArray, rng: np.random.Generator) -> NDArray:
-        """The coefficients, intercept first."""
+        """The coefficients, intercept first. The folds only choose λ, so one way is enough."""
         terms = self._design.matrix[:, 1:]
-        fits = cross_validated_lasso(terms, self.response.values, weights[None], folds)
+        fits = cross_validated_lasso(terms, self.response.values, weights[None], folds[0])
         return fits.coefficients[0]
 
     def predict(self, values: NDArray) -> NDArray:
@@ -65,13 +68,14 @@ class Lasso(Learner):
 
     def add_variable(self) -> TensorVariable:
         pm.modelcontext(None).add_coord("score_term", self._design.labels)
-        return pm.math.sigmoid(self._design.matrix @ pm.Flat("gamma", dims="score_term"))
+        return pm.math.sigmoid(self._design.matrix @ pm.Flat(self.variable, dims="score_term"))
 
 
 class Classifier(Estimator, Learner):
     """A scikit-learn classifier. Its variable holds the scores themselves."""
 
     name = "classifier"
+    variable = "score"
     n_folds = 5
 
     def __init__(self, response: Response, estimator: Any) -> None:
@@ -81,7 +85,7 @@ class Classifier(Estimator, Learner):
         return values
 
     def add_variable(self) -> TensorVariable:
-        return pm.Flat("score", dims="row")
+        return pm.Flat(self.variable, dims="row")
 
 
 class Learned(Nuisance):
@@ -94,7 +98,7 @@ class Learned(Nuisance):
         self.learner = learner
         self.description = learner.description
         self._folds = Folds(study, learner.n_folds)
-        self.start = self.fit(study.weights / len(study.weights), np.random.default_rng(0))
+        self.start = self.fit(study.units.mean_weights, np.random.default_rng(0))
         if not np.isfinite(self.start).all():
             raise ValueError(
                 f"The {learner.name} cannot be cross-validated: some fold leaves too few rows of "
@@ -107,15 +111,17 @@ class Learned(Nuisance):
         """The values of the learner's variable."""
         return self.learner.fit(weights, self._folds.deal(weights, rng), rng)
 
-    def predict(self, values: NDArray) -> NDArray:
-        return self.learner.predict(values)
+    def predict(self, values: NDArray) -> list[NDArray]:
+        return [self.learner.predict(values)]
 
     def add_term(self) -> Refit:
         response = self.learner.response
         means = self.learner.add_variable()
         # A stage sets the variables that its term reads.
         LossLikelihood(response.role, losses.squared, means, observed=response.values, dims="row")
-        return Refit([means], [CustomStage(response.role, partial(_Stage, self))])
+        return Refit(
+            means, [self.learner.variable], [CustomStage(response.role, partial(_Stage, self))]
+        )
 
 
 class _Stage(Stage):

@@ -1,6 +1,7 @@
 """What a nuisance model is fitted to, and what every such model offers."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -31,11 +32,13 @@ class Response(NamedTuple):
 class Refit(NamedTuple):
     """A nuisance model inside a PyMC model, and what the sampler needs to refit it."""
 
-    #: The rows' means: the scores, or the outcome without and with the treatment.
-    means: Sequence[TensorVariable]
+    #: Each row's mean.
+    mean: TensorVariable
+    #: The names of its variables.
+    variables: Sequence[str] = ()
     stages: Sequence[Any] = ()
     penalties: Sequence[str] = ()
-    initvals: dict[str, NDArray] | None = None
+    initvals: Mapping[str, NDArray] = MappingProxyType({})
     #: The variables that a result shows by default.
     reported: Sequence[str] = ()
 
@@ -51,11 +54,20 @@ class Nuisance(Protocol):
     #: Whether some draws may make the mean all but constant.
     is_weak: bool = False
 
+    @property
+    def by_split(self) -> NDArray:
+        """(splits, rows): the means at the fit, in each split of the rows into folds."""
+        return self.fitted[None]
+
     def add_term(self) -> Refit:
         """Add to the model of the context what fits it again under each draw's weights."""
 
-    def predict(self, values: NDArray) -> NDArray:
-        """(draws, rows): the means, from each draw's values of its variables in order of name."""
+    def predict(self, values: NDArray) -> Sequence[NDArray]:
+        """The scores, or the outcome's means without and with the treatment.
+
+        `values` has a row for each draw, with the variables in order of name. Each result has the
+        shape (draws, rows) or, if it is the same in all draws, (splits, 1, rows).
+        """
 
 
 class Fixed(Nuisance):
@@ -63,17 +75,22 @@ class Fixed(Nuisance):
 
     Parameters
     ----------
-    means
-        As in `Refit`.
+    fitted, means
+        Each row's own mean, and those of `predict`. They may have a leading axis of splits.
     """
 
     def __init__(self, description: str, fitted: NDArray, means: Sequence[NDArray]) -> None:
         self.description = description
-        self.fitted = fitted
-        self.means = means
+        self._by_split = np.atleast_2d(fitted)
+        self.fitted = self._by_split.mean(axis=0)
+        self._means = [np.atleast_2d(x)[:, None] for x in means]
+
+    @property
+    def by_split(self) -> NDArray:
+        return self._by_split
 
     def add_term(self) -> Refit:
-        return Refit([pt.constant(x) for x in self.means])
+        return Refit(pt.constant(self.fitted))
 
-    def predict(self, values: NDArray) -> NDArray:
-        return np.tile(self.fitted, (len(values), 1))
+    def predict(self, values: NDArray) -> Sequence[NDArray]:
+        return self._means

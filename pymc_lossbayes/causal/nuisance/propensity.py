@@ -100,7 +100,7 @@ def read_clip(clip: Any) -> tuple[float, float] | None:
 
 
 def check_weights(
-    study: Study, scores: NDArray, bounds: tuple[float, float] | None
+    study: Study, score: Nuisance, bounds: tuple[float, float] | None
 ) -> tuple[str, dict[str, Any]]:
     """Refuse infinite weights, and warn of large ones.
 
@@ -109,21 +109,22 @@ def check_weights(
     account, attrs
         What the log and the result say of the clipping.
     """
+    # The mean of several splits would hide the extreme scores of each.
+    scores = max(score.by_split, key=lambda x: (np.minimum(x, 1 - x) < EXTREME).sum())
     if not bounds:
-        refuse_infinite_weights(study, scores)
+        _refuse_infinite_weights(study.treatment, score.by_split)
         warn_of_overlap(study, scores, cure=" clip= bounds the weights, at the cost of some bias.")
         return "", {}
     warn_of_overlap(study, scores, bounds)
-    clipped = int((scores.clip(*bounds) != scores).sum())
+    clipped = int((score.by_split.clip(*bounds) != score.by_split).any(axis=0).sum())
     account = f"; {clipped:,} scores clipped to [{bounds[0]:g}, {bounds[1]:g}]"
     return account, {"clip": np.array(bounds), "clipped": clipped}
 
 
-def refuse_infinite_weights(study: Study, scores: NDArray) -> None:
-    """Refuse scores that rule out a row's own arm. They may have a column for each split."""
-    if impossible := np.atleast_2d(1 - study.treatment == scores.T).any(axis=0).sum():
+def _refuse_infinite_weights(treatment: NDArray, scores: NDArray) -> None:
+    if impossible := (scores == 1 - treatment).any(axis=0).sum():
         raise ValueError(
-            f"There is no overlap in {impossible:,} of {len(scores):,} rows: the score gives their "
-            "own arm a probability of 0, so their weights are infinite. Pass clip=, or use a "
+            f"There is no overlap in {impossible:,} of {len(treatment):,} rows: the score gives "
+            "their own arm a probability of 0, so their weights are infinite. Pass clip=, or use a "
             "smoother model of the score."
         )

@@ -103,6 +103,13 @@ class Columns:
         """Whether the numbers of a column were True and False."""
         return isinstance(self._frame.get_column(name).drop_nulls()[0], bool | np.bool_)
 
+    def is_ordered(self, name: str) -> bool:
+        """Whether a column is a category whose levels were declared to have an order."""
+        import narwhals as nw
+
+        column = self._frame.get_column(name)
+        return column.dtype == nw.Enum or getattr(column.to_native().dtype, "ordered", False)
+
     def _hint(self, name: str) -> str:
         for other in self.names:
             if name in re.split(r'["\s]*[;,\t|]["\s]*', other.strip('"')):

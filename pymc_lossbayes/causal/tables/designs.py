@@ -24,6 +24,10 @@ class Regressors(NamedTuple):
         other = other.take(~np.isin(other.labels, self.labels))
         return Regressors(np.hstack([self.matrix, other.matrix]), self.labels + other.labels)
 
+    def times(self, name: str) -> "Regressors":
+        """The same columns, labelled as the factors of a variable."""
+        return Regressors(self.matrix, [name, *(f"{name}:{label}" for label in self.labels[1:])])
+
 
 #: A column is aliased if those before it leave less than this share of its spread.
 TOLERANCE = 1e-7

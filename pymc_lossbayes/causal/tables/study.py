@@ -6,13 +6,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pymc_lossbayes._checks import listing, misordered, row_indexes
+from pymc_lossbayes._checks import finite_array, listing
 from pymc_lossbayes._messages import warn
 from pymc_lossbayes.causal.tables.arms import code_arms
 from pymc_lossbayes.causal.tables.columns import Columns, as_confounder, as_numbers, as_times
 from pymc_lossbayes.causal.tables.designs import Regressors
 from pymc_lossbayes.causal.tables.formulas import Flags, Side, read_side, split_formula
+from pymc_lossbayes.causal.tables.sampling import Sampling, check_arms, in_rows, warn_of_row_order
+from pymc_lossbayes.dirichlet import Units
 from pymc_lossbayes.dirichlet.labels import spelled_alike
+from pymc_lossbayes.model.rows import Rows
 
 OUTCOME = "The outcome formula"
 TREATMENT = "The treatment formula"
@@ -32,15 +35,19 @@ class Study(NamedTuple):
     modifiers: Regressors
     #: The columns that get splines. They have no intercept.
     smooth: Regressors
-    #: The sampling weights, at a mean of 1.
-    weights: NDArray
-    #: ``cluster`` and ``strata``, where given.
-    groups: dict[str, Any]
+    offset: NDArray | None
+    #: How the rows were sampled.
+    units: Units
     #: Where the rows are in the frame.
     positions: NDArray
     n_dropped: int
     #: The columns that the score takes as categories.
     score_levels: dict[str, pd.Series]
+
+    @property
+    def weights(self) -> NDArray:
+        """The sampling weights at a mean of 1, or ones."""
+        return self.units.frequencies * self.units.row_scale
 
 
 def read_study(
@@ -51,12 +58,12 @@ def read_study(
     outcome_is_column: bool = False,
     modifiers: Any = None,
     smooth: Any = None,
+    offset: Any = None,
     treated: Any = None,
     missing: str = "raise",
-    cluster: Any = None,
-    strata: Any = None,
+    rows: Rows,
 ) -> Study:
-    """Read everything that an analysis needs. The arguments are those of ``ps_regression``."""
+    """Read everything that an analysis needs. The arguments are those of ``aipw``."""
     table = Columns(data)
     if outcome_is_column:
         response = Side.of_columns([outcome], "outcome", table)
@@ -64,10 +71,10 @@ def read_study(
     else:
         response, confounders = split_formula(outcome, OUTCOME, "y ~ x1 + x2", table)
     arm_column, predictors = _split_treatment(treatment, table)
-    groups = {key: x for key, x in {"cluster": cluster, "strata": strata}.items() if x is not None}
-    _warn_of_row_order(data, groups)
-    labels = {key: table.require(x, key) for key, x in groups.items() if isinstance(x, str)}
-    taken = [arm_column, *response.columns.values(), *labels.values()]
+    sampling = Sampling(rows, data, table)
+    warn_of_row_order(data, {"offset": offset})
+    exposure = _listed_terms(offset if isinstance(offset, str) else None, "offset", table, [])
+    taken = [arm_column, *response.columns.values(), *exposure.columns.values(), *sampling.columns]
     sides = {
         "the outcome formula": read_side(confounders, OUTCOME, table, taken),
         "the treatment formula": read_side(predictors, TREATMENT, table, taken),
@@ -79,18 +86,23 @@ def read_study(
     covariates = list(dict.fromkeys(x for terms in sides.values() for x in terms.columns.values()))
     categories = {name for terms in sides.values() for name in terms.categories}
     values, positions = _read_rows(
-        table, taken + covariates, {*categories, *labels.values()}, missing
+        table, taken + covariates, {*categories, *sampling.columns}, missing
     )
     coded, level = code_arms(arm_column, values[arm_column], treated)
-    for key, given in groups.items():
-        own = values[labels[key]] if key in labels else _labels(key, given, table.n_rows)[positions]
-        groups[key] = np.asarray(own)
+    units = sampling.units(values, positions)
+    check_arms(units, coded, arm_column)
     times = {name: x for name in values if (x := as_times(values[name])) is not None}
     typed = times | {name: Flags(x) for name, x in values.items() if Flags.suit(x)}
     left = response.design(_with_numbers(response, values, "The outcome") | times, typed, positions)
     smoothed = sides["smooth"].design(
         _with_numbers(sides["smooth"], values, "smooth"), typed, positions
     )
+    if isinstance(offset, str):
+        offset = _single_offset(
+            exposure.design(_with_numbers(exposure, values, "offset"), typed, positions)
+        )
+    elif offset is not None:
+        offset = finite_array("offset", in_rows("offset", offset, "value", table.n_rows, positions))
     # A time inside an expression, such as when.dt.year, is not split into levels.
     unchecked = categories | set(times).difference(*(terms.bare for terms in sides.values()))
     for name in covariates:
@@ -110,8 +122,8 @@ def read_study(
         score_design=score_design,
         modifiers=modifying,
         smooth=Regressors(smoothed.matrix[:, 1:], smoothed.labels[1:]),
-        weights=np.ones(len(positions)),
-        groups=groups,
+        offset=offset,
+        units=units,
         positions=positions,
         n_dropped=table.n_rows - len(positions),
         score_levels=sides["the treatment formula"].levels(values),
@@ -145,6 +157,15 @@ def _single_outcome(left: Regressors) -> tuple[str, NDArray]:
             "estimate. See whether it is the right column."
         )
     return name, values
+
+
+def _single_offset(design: Regressors) -> NDArray:
+    if len(design.labels) != 2:
+        raise ValueError(
+            "offset must be one column or one term, such as 'np.log(years)'. Put arithmetic "
+            "inside I()."
+        )
+    return design.matrix[:, 1].copy()
 
 
 def _listed_terms(given: Any, where: str, table: Columns, taken: list[str]) -> Side:
@@ -201,27 +222,9 @@ def _complete_rows(values: dict[str, pd.Series], missing: str) -> NDArray:
     return np.flatnonzero(~incomplete)
 
 
-def _labels(option: str, given: Any, n_rows: int) -> NDArray:
-    # NumPy would hide a missing label: as the text "nan" in a list, or by dropping a mask.
-    labels = np.asarray(given, None if hasattr(given, "dtype") else object)
-    if np.ma.is_masked(given):
-        labels = np.array(given.tolist(), object)
-    if labels.shape != (n_rows,):
-        raise ValueError(
-            f"{option} must name a column, or give a label for each of the {n_rows:,} rows of "
-            f"data; got shape {labels.shape}."
-        )
-    return labels
-
-
 def _with_numbers(terms: Side, values: dict[str, pd.Series], where: str) -> dict[str, pd.Series]:
     # Inside an expression, such as I(status == 'dead'), a column may hold anything.
     return values | {name: as_numbers(name, values[name], where) for name in terms.bare}
-
-
-def _warn_of_row_order(data: Any, groups: dict[str, Any]) -> None:
-    for message in misordered(row_indexes({"data": data}), row_indexes(groups)):
-        warn(message)
 
 
 def _warn_of_levels(name: str, column: pd.Series) -> None:

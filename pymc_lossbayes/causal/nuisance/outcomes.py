@@ -1,0 +1,108 @@
+"""The family of the outcome, and its regression on the confounders and the treatment."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_lossbayes._checks import listing
+from pymc_lossbayes.causal.nuisance.estimators import is_estimator
+from pymc_lossbayes.causal.nuisance.families import BINOMIAL, FAMILIES, POISSON
+from pymc_lossbayes.causal.nuisance.glm import Glm
+from pymc_lossbayes.causal.nuisance.model import Nuisance, Response
+from pymc_lossbayes.causal.tables.designs import Regressors, independent, without_aliased
+from pymc_lossbayes.causal.tables.study import Study
+
+#: The widest range of an offset: exposures that differ by a factor of 500 million.
+MAX_OFFSET = 20
+
+
+def read_outcome(study: Study, family: Any) -> Response:
+    """The outcome in the family that is named, or that its values suggest."""
+    name = study.outcome_name
+    levels = np.unique(study.outcome)
+    if family is None:
+        family = "binomial" if len(levels) == 2 else "gaussian"
+    if not isinstance(family, str) or family not in FAMILIES:
+        raise ValueError(f"family must be 'gaussian', 'binomial' or 'poisson'; got {family!r}.")
+    chosen = FAMILIES[family]
+    if study.offset is not None and chosen is not POISSON:
+        raise ValueError("offset is the log of a count's exposure, so it needs family='poisson'.")
+    if levels[0] < chosen.lower or levels[-1] > chosen.upper:
+        needs = "from 0 to 1" if chosen is BINOMIAL else "of 0 or more"
+        cure = "Code its two values as 0 and 1, or pass" if len(levels) == 2 else "Pass"
+        raise ValueError(
+            f"The outcome {name!r} runs from {levels[0]:g} to {levels[-1]:g}, and the {family} "
+            f"family needs values {needs}. {cure} family='gaussian'."
+        )
+    offset = 0.0 if study.offset is None else study.offset
+    if np.ptp(offset) > MAX_OFFSET or np.abs(offset).max() > 2 * MAX_OFFSET:
+        raise ValueError(
+            f"offset runs from {np.min(offset):g} to {np.max(offset):g}, which is too far for the "
+            "log of an exposure. Take the log, as in offset='np.log(years)'."
+        )
+    return Response(
+        "outcome", name, study.outcome, chosen, study.outcome_design, study.weights, offset
+    )
+
+
+def check_regressor(study: Study, response: Response, regressor: Any) -> None:
+    """Refuse an estimator that cannot predict the outcome, before anything is fitted."""
+    if not is_estimator(regressor, "predict"):
+        raise ValueError(
+            "regressor must be a scikit-learn estimator, such as RandomForestRegressor(); "
+            f"got {regressor!r}."
+        )
+    if len(study.modifiers.labels) > 1:
+        raise ValueError(
+            "modifiers do not combine with regressor, which is fitted to each arm apart and so "
+            "lets the effect vary with every confounder. Put them in the outcome formula."
+        )
+    kind = type(regressor).__name__
+    is_binary = response.family is BINOMIAL and np.isin(response.values, (0, 1)).all()
+    if hasattr(regressor, "predict_proba") and not is_binary:
+        raise ValueError(
+            f"regressor is a classifier, {kind}, which needs an outcome of 0 and 1 in the binomial "
+            f"family. For {response.name!r}, choose an estimator that predicts a mean."
+        )
+    if hasattr(regressor, "decision_function") and not hasattr(regressor, "predict_proba"):
+        raise ValueError(
+            f"regressor is a classifier without probabilities, {kind}. Choose one that has "
+            "predict_proba, or an estimator that predicts a mean."
+        )
+
+
+def regress_outcome(study: Study, response: Response) -> Nuisance:
+    """A regression that predicts the outcome in both arms."""
+    confounders = without_aliased(study.outcome_design, "the outcome formula", study.weights)
+    modifiers = without_aliased(study.modifiers, "modifiers", study.weights)
+    effects = modifiers.times(study.treatment_name)
+    own, *cases = (
+        np.hstack([confounders.matrix, arm * effects.matrix])
+        for arm in (study.treatment[:, None], 0, 1)
+    )
+    check_identified(study, own, effects)
+    design = Regressors(own, confounders.labels + effects.labels)
+    return Glm(study, response._replace(design=design), cases=cases)
+
+
+def check_identified(study: Study, matrix: NDArray, effects: Regressors) -> None:
+    """Refuse an outcome's design that does not determine the effects, its last columns."""
+    n_rows, width = matrix.shape
+    if width >= n_rows:
+        raise ValueError(
+            f"The outcome's model has {width:,} coefficients in all, for {n_rows:,} rows. Use "
+            "fewer confounders or modifiers."
+        )
+    kept = independent(matrix, study.weights)[-len(effects.labels) :]
+    if not kept[0]:
+        raise ValueError(
+            f"There is no overlap: the confounders determine {study.treatment_name!r}. "
+            "With such separation its effect cannot be told from theirs. Remove the confounder "
+            "that repeats the treatment."
+        )
+    if not kept.all():
+        raise ValueError(
+            f"The data do not determine {listing(map(repr, effects.take(~kept).labels))}: the "
+            "modifier must vary within each arm. Remove it, or merge rare levels."
+        )

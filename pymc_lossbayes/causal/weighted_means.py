@@ -1,0 +1,273 @@
+"""The stages that end both weighting estimators: the arms' means, in closed form.
+
+In a population, which is all rows or the treated ones, the mean outcome under an arm is ::
+
+    the population's mean of m  +  the arm's mean of y − m, weighted to stand for the population
+
+where m is the outcome's model under that arm. Without such a model, m is 0.
+"""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from numpy.typing import NDArray
+
+from pymc_lossbayes import losses
+from pymc_lossbayes.causal import results
+from pymc_lossbayes.causal.nuisance.model import Nuisance, Refit
+from pymc_lossbayes.causal.tables.study import Study
+from pymc_lossbayes.dirichlet.batch import Batch
+from pymc_lossbayes.problem.problem import CustomStage
+from pymc_lossbayes.solvers.objective import Solution
+from pymc_lossbayes.stages.stage import Leverage, Linearisation, Stage, StageDraws
+from pymc_lossbayes.stages.target import Target
+from pymc_lossbayes.terms.loss_likelihood import LossLikelihood
+
+#: The most predictions to hold at once, so that they stay in the cache.
+MAX_ENTRIES = 2**15
+
+
+class Population(NamedTuple):
+    """The rows over which an effect is averaged, with the names of its term and its variables."""
+
+    #: 0 for all rows, and 1 for the treated ones.
+    number: int
+    term: str
+    effect: str
+    untreated: str
+
+
+class Weighting:
+    """Adds two nuisance models, and the effects that follow, to the model of the context.
+
+    Parameters
+    ----------
+    bounds
+        To which the scores are clipped.
+    untreated
+        The name of E Y(0).
+
+    Attributes
+    ----------
+    dims : str or None
+        Those of the effects: they have an entry for each split, if a model is cross-fitted.
+    """
+
+    def __init__(
+        self,
+        study: Study,
+        score: Nuisance,
+        model: Nuisance,
+        bounds: tuple[float, float] | None,
+        untreated: str,
+    ) -> None:
+        self._study = study
+        self._refits: list[Refit] = [score.add_term(), model.add_term()]
+        means = Means(study, score, model, bounds)
+        self.dims = "split" if means.n_splits > 1 else None
+        if self.dims:
+            pm.modelcontext(None).add_coord(self.dims, range(means.n_splits))
+        self._stages = [stage for refit in self._refits for stage in refit.stages]
+        variables = [refit.variables for refit in self._refits]
+        for population in (
+            Population(0, "all_rows", "ate", untreated),
+            Population(1, "treated_rows", "att", f"{untreated}_of_treated"),
+        ):
+            own = (population.effect, population.untreated)
+            # A stage sets the variables that its term reads.
+            reads = pm.math.sum([pm.Flat(name, dims=self.dims) for name in own])
+            LossLikelihood(
+                population.term, losses.squared, reads, observed=study.outcome, dims="row"
+            )
+            build = partial(MeansStage, means, population, variables)
+            self._stages.append(CustomStage(population.term, build))
+
+    def draw(self, others: Sequence[str], options: Mapping[str, Any]) -> dict[str, xr.Dataset]:
+        """The groups of the result. It shows the effects, some others, and the coefficients."""
+        first, second = self._refits
+        shown = results.shown(options, [*others, *first.reported, *second.reported])
+        groups = results.draw(
+            self._study,
+            shown,
+            options,
+            stages=self._stages,
+            penalties=[*first.penalties, *second.penalties],
+            initvals={**first.initvals, **second.initvals},
+        )
+        groups["posterior"] = groups["posterior"][shown]
+        return _splits_in_turn(groups) if "split" in groups["posterior"].dims else groups
+
+
+def _splits_in_turn(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+    """Keep one split's values in each draw. A correction would undo that, so it comes first."""
+    posterior = groups["posterior"]
+    stats = groups["sample_stats"]
+    like = stats["converged"]
+    turns = like.copy(data=np.arange(like.size).reshape(like.shape) % posterior.sizes["split"])
+    merged = {
+        "posterior": posterior.isel(split=turns).drop_vars("split"),
+        "sample_stats": stats.assign(split=turns),
+    }
+    if "split" in (degrees := groups.get("degrees_of_freedom", xr.Dataset())).dims:
+        merged["degrees_of_freedom"] = degrees.mean("split", keep_attrs=True)
+    return groups | merged
+
+
+class Means:
+    """The arms' means in both populations, given the values of the nuisance models' variables."""
+
+    def __init__(
+        self, study: Study, score: Nuisance, model: Nuisance, bounds: tuple[float, float] | None
+    ) -> None:
+        self.outcome = study.outcome
+        self.n_splits = max(len(score.by_split), len(model.by_split))
+        #: (rows, 2): whether each row is in each arm, untreated first, and in each population.
+        self.arms = np.column_stack([1 - study.treatment, study.treatment])
+        self.members = np.column_stack([np.ones_like(study.treatment), study.treatment])
+        self._score = score
+        self._model = model
+        self._bounds = bounds
+        self._last: tuple[NDArray, NDArray, NDArray] | None = None
+
+    def __call__(self, values: Sequence[NDArray], rows: NDArray) -> NDArray:
+        """(populations, draws, arms × splits). The second population's stage finds them ready."""
+        last = self._last
+        joined = np.hstack(values)
+        if last is not None and last[0] is rows and np.array_equal(last[1], joined):
+            return last[2]
+        size = max(1, MAX_ENTRIES // len(self.outcome))
+        tiles = [slice(first, first + size) for first in range(0, len(rows), size)]
+        found = np.hstack(
+            [self._of_tile([x[draws] for x in values], rows[draws]) for draws in tiles]
+        )
+        self._last = rows, joined, found
+        return found
+
+    def parts(self, values: Sequence[NDArray]) -> tuple[Sequence[NDArray], list[NDArray]]:
+        """Each arm's predictions, and the weights by which a row stands for each population.
+
+        All broadcast to (splits, draws, rows).
+        """
+        (scores,) = self._score.predict(values[0])
+        scores = scores.clip(*self._bounds) if self._bounds else scores
+        with np.errstate(all="ignore"):
+            inverse = 1 / np.abs(scores - self.arms[:, 0])
+            return self._model.predict(values[1]), [inverse, scores * inverse]
+
+    def _of_tile(self, values: Sequence[NDArray], rows: NDArray) -> NDArray:
+        predictions, weights = self.parts(values)
+        residuals = self.outcome - np.where(self.arms[:, 0] == 1, *predictions)
+        # By population, draw, arm and split.
+        found = np.zeros((2, len(rows), 2, self.n_splits))
+        with np.errstate(all="ignore"):
+            for arm, means in enumerate(predictions):
+                found[:, :, arm] += _means(means, rows, self.members).transpose(2, 1, 0)
+            for population, own in enumerate(weights):
+                found[population] += _means(residuals, rows * own, self.arms).transpose(1, 2, 0)
+        return found.reshape(2, len(rows), -1)
+
+
+def _means(values: NDArray, weights: NDArray, groups: NDArray) -> NDArray:
+    """(splits, draws, groups): weighted means, within the rows that each column marks."""
+    means = (values * weights) @ groups / (weights @ groups)
+    return means.reshape(-1, *means.shape[-2:])
+
+
+class MeansStage(Stage):
+    """Sets a population's effect and its untreated mean, in each split.
+
+    Its own coordinates z are the arms' means, untreated first, and split after split in each.
+
+    Parameters
+    ----------
+    variables
+        The names of the score's, and of those of the outcome's model.
+    """
+
+    name = "weighted_means"
+    is_regular = True
+
+    def __init__(
+        self,
+        means: Means,
+        population: Population,
+        variables: Sequence[Sequence[str]],
+        target: Target,
+        theta: NDArray,
+    ) -> None:
+        self.target = target
+        self.free = target.free
+        self._means = means
+        self._population = population.number
+        parameters = target.parameters
+        by_name = {item.original.name: item for item in parameters.free}
+        self._places = [parameters.coordinates(by_name[x] for x in names) for names in variables]
+        each = np.eye(means.n_splits)
+        self._basis = np.zeros((len(theta), len(self.free)))
+        self._basis[by_name[population.untreated].span] = np.kron([1, 0], each)
+        self._basis[by_name[population.effect].span] = np.kron([-1, 1], each)
+        self.point = target.placed(theta, self._basis[self.free] @ self._unweighted(theta[None])[0])
+
+    def solve(self, theta: NDArray, batch: Batch, rng: np.random.Generator | None) -> StageDraws:
+        means = self._means(self._values(theta), batch.rows)[self._population]
+        converged = np.isfinite(means).all(axis=1)
+        zeros = np.zeros(batch.size)
+        point = np.where(converged[:, None], means, np.nan) @ self._basis[self.free].T
+        return StageDraws(Solution(point, converged, zeros, zeros.astype(int), zeros), {})
+
+    def linearise(self) -> Linearisation:
+        hessian = np.eye(len(self.free))
+        return Linearisation(self._basis, hessian, self._scores(), lambda x: -self._unweighted(x))
+
+    def leverage(self, max_entries: float) -> Leverage | None:
+        """That of the residuals' weighted means, in which a row's noise grows with its weight."""
+        units = self.target.units
+        n_splits = self._means.n_splits
+        if units.n_rows * n_splits * len(self.free) > max_entries:
+            return None
+        _, weights = self._means.parts(self._values(self.point[None]))
+        own = weights[self._population]
+        shares = self._by_row([self._relative(own * arm) for arm in self._means.arms.T])
+        roots = np.sqrt(shares)[:, None] * np.tile(np.eye(n_splits), 2)
+        prior = np.empty((0, len(self.free)))
+        inner = shares.mean(axis=1) * units.total
+        return Leverage(self.free, self._basis, roots, prior, self._scores(), inner_weights=inner)
+
+    def _values(self, theta: NDArray) -> list[NDArray]:
+        return [theta[:, places] for places in self._places]
+
+    def _unweighted(self, theta: NDArray) -> NDArray:
+        rows = np.repeat(self.target.unweighted.rows, len(theta), axis=0)
+        return self._means(self._values(theta), rows)[self._population]
+
+    def _scores(self) -> NDArray:
+        """(rows, z): minus how far a row moves each mean, at the fit of the nuisance models."""
+        units = self.target.units
+
+        def moves(values: NDArray, weights: NDArray) -> NDArray:
+            relative = self._relative(weights)
+            mean = units.total * (relative * values) @ units.mean_weights
+            return relative * (values - mean[..., None])
+
+        predictions, weights = self._means.parts(self._values(self.point[None]))
+        members = self._means.members[:, self._population]
+        by_arm = [
+            moves(means, members)
+            + moves(self._means.outcome - means, weights[self._population] * arm)
+            for means, arm in zip(predictions, self._means.arms.T, strict=True)
+        ]
+        return -self._by_row(by_arm)
+
+    def _relative(self, weights: NDArray) -> NDArray:
+        """Weights that sum to 1 over the observations."""
+        units = self.target.units
+        return weights / (units.total * weights @ units.mean_weights)[..., None]
+
+    def _by_row(self, arms: list[NDArray]) -> NDArray:
+        """(rows, z), from an array for each arm at one θ."""
+        shape = (self._means.n_splits, 1, self.target.units.n_rows)
+        return np.concatenate([np.broadcast_to(x, shape)[:, 0] for x in arms]).T
