@@ -32,7 +32,7 @@ def quantile_posterior(q: float, **options: Any) -> Any:
 def show(title: str, posteriors: dict[Any, Any]) -> None:
     """Print a table of the slope under each posterior."""
     slopes = pd.DataFrame(
-        {key: x.posterior["slope"].values.ravel() for key, x in posteriors.items()}
+        {key: pd.Series(x.posterior["slope"].values.ravel()) for key, x in posteriors.items()}
     )
     table = slopes.describe([0.025, 0.975]).T[["mean", "std", "2.5%", "97.5%"]]
     print(f"{title}\n{table.round(3).to_string()}\n")

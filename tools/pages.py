@@ -10,7 +10,7 @@ import sys
 import textwrap
 import warnings
 from collections.abc import Iterator
-from contextlib import redirect_stdout
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -35,9 +35,12 @@ def run(page: Path) -> Iterator[tuple[re.Match[str], str, Any]]:
         text = textwrap.fill(f"{category.__name__}: {message}", 100)
         print(text, file=printed if is_ours else sys.stderr)
 
-    namespace = {"__name__": "__main__"}
+    namespace: dict[str, Any] = {"__name__": "__main__"}
     for block in BLOCK.finditer(page.read_text("utf-8")):
-        with redirect_stdout(io.StringIO()) as printed, warnings.catch_warnings():
+        printed = io.StringIO()
+        # Standard output has PyMC's progress bars too.
+        namespace["print"] = partial(print, file=printed)
+        with warnings.catch_warnings():
             warnings.simplefilter("always", lb.CoverageWarning)
             warnings.showwarning = show
             exec(compile(block["code"], page.name, "exec"), namespace)
