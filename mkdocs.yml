@@ -20,18 +20,32 @@ plugins:
             show_source: false
             heading_level: 3
 nav:
-  - Getting started: index.md
-  - Which posterior: choosing.md
-  - Writing a loss: losses.md
-  - An existing model: existing-models.md
-  - α and base measures: dirichlet-process.md
-  - Calibrating η: calibration.md
-  - Checking validity: validity.md
-  - Treatment effects: treatment-effects.md
-  - Cores and clusters: parallel.md
-  - Results and limits: results.md
-  - Methods: methods.md
-  - Reproductions: reproductions.md
-  - Benchmarks: benchmarks.md
-  - Architecture: architecture.md
-  - API reference: api.md
+  - Start:
+      - Getting started: index.md
+      - Which way: choosing.md
+  - Gallery:
+      - Overview: gallery.md
+      - Wage quantiles: gallery/wages.md
+      - A mixed model: gallery/chicks.md
+      - A panel: gallery/panel.md
+      - A survey: gallery/survey.md
+      - A binary outcome: gallery/savings.md
+      - An instrument: gallery/instrument.md
+  - Guide:
+      - Writing a loss: losses.md
+      - An existing model: existing-models.md
+      - Hierarchical models: hierarchical.md
+      - Clusters, time and surveys: rows.md
+      - Coverage: coverage.md
+      - Calibrating η: calibration.md
+      - Treatment effects: treatment-effects.md
+      - α and base measures: dirichlet-process.md
+      - Checking validity: validity.md
+      - Cores and clusters: parallel.md
+  - Reference:
+      - Results and limits: results.md
+      - Methods: methods.md
+      - Reproductions: reproductions.md
+      - Benchmarks: benchmarks.md
+      - Architecture: architecture.md
+      - API reference: api.md

@@ -9,7 +9,7 @@ import scipy
 from pymc_lossbayes._checks import failed_draws
 from pymc_lossbayes._messages import warn
 from pymc_lossbayes.plots.panels import FigSize, VarNames, distinct, panels, select
-from pymc_lossbayes.validity.draws import labelled_draws, posterior_variables
+from pymc_lossbayes.validity.replicate import labelled_draws, posterior_variables
 
 
 def plot_posteriors(

@@ -1,7 +1,10 @@
 """Run the replicates of the check, and gather them into a report."""
 
-from collections.abc import Generator, Mapping
-from contextlib import closing
+import signal
+import threading
+from collections.abc import Generator, Iterator, Mapping
+from contextlib import closing, contextmanager
+from types import FrameType
 from typing import Any
 
 import numpy as np
@@ -9,7 +12,6 @@ import numpy as np
 from pymc_lossbayes._checks import RandomSeed, count, seed_sequence
 from pymc_lossbayes._messages import progress, warn
 from pymc_lossbayes._parallel import run_tasks
-from pymc_lossbayes.validity.interrupts import noting_interrupts
 from pymc_lossbayes.validity.replicate import Failure, Infer, Placement, Replicate, Simulate
 from pymc_lossbayes.validity.report import ValidityReport
 
@@ -145,3 +147,23 @@ def _report(outcomes: Mapping[int, Placement | Failure]) -> ValidityReport:
         labels=first.labels,
         errors={number: failure.message for number, failure in failed.items()},
     )
+
+
+@contextmanager
+def noting_interrupts() -> Iterator[list[int]]:
+    """Yield a list that gains an item at each Ctrl-C, which otherwise acts as before."""
+    pressed: list[int] = []
+    previous = signal.getsignal(signal.SIGINT)
+    if not callable(previous) or threading.current_thread() is not threading.main_thread():
+        yield pressed
+        return
+
+    def note(number: int, frame: FrameType | None) -> None:
+        pressed.append(number)
+        previous(number, frame)
+
+    signal.signal(signal.SIGINT, note)
+    try:
+        yield pressed
+    finally:
+        signal.signal(signal.SIGINT, previous)

@@ -1,4 +1,4 @@
-"""One replicate: simulate, infer, and place the truth among the draws."""
+"""One replicate of the check, and the forms in which a posterior's draws may come."""
 
 import traceback
 from collections.abc import Callable, Mapping
@@ -6,9 +6,11 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+import xarray as xr
 
 from pymc_lossbayes._checks import failed_draws
-from pymc_lossbayes.validity.draws import labelled_draws, posterior_variables
+from pymc_lossbayes._compat import as_dataset
+from pymc_lossbayes.model.parameters import entry_labels
 
 Simulate: TypeAlias = Callable[[np.random.Generator], tuple[Any, Mapping[str, Any]]]
 Infer: TypeAlias = Callable[[Any, np.random.Generator], Any]
@@ -97,3 +99,32 @@ def _place(
         tied = (draws == value).sum(axis=0)
         placement.h[name] = (below + (tied + 1) * rng.random(value.shape)) / (len(draws) + 1)
     return placement
+
+
+#: ``az.extract`` stacks the first two into the third.
+_SAMPLE_DIMS = ("chain", "draw", "sample")
+
+
+def posterior_variables(result: Any, source: str) -> Mapping[Any, Any]:
+    """The variables of InferenceData, of its posterior group or of a dict, by name."""
+    variables = result if isinstance(result, xr.Dataset) else getattr(result, "posterior", result)
+    variables = as_dataset(variables)
+    if not isinstance(variables, dict | xr.Dataset) or not variables:
+        raise TypeError(
+            f"{source} must be InferenceData with a posterior group, or a dict of draws by "
+            f"variable name, but this {type(result).__name__} has no draws."
+        )
+    return variables
+
+
+def labelled_draws(name: str, variable: Any) -> tuple[np.ndarray, list[str]]:
+    """A variable's draws along the first axis, and a label for each element, such as ``b[age]``."""
+    if isinstance(variable, xr.DataArray) and set(variable.dims) & set(_SAMPLE_DIMS):
+        own_dims = [dim for dim in variable.dims if dim not in _SAMPLE_DIMS]
+        coords: list[Any] = [list(variable[dim].to_index()) for dim in own_dims]
+        values = variable.transpose(*_SAMPLE_DIMS, *own_dims, missing_dims="ignore").to_numpy()
+        draws = values.reshape(-1, *map(len, coords)).astype(float)
+    else:
+        draws = np.atleast_1d(np.asarray(variable, dtype=float))
+        coords = [range(size) for size in draws.shape[1:]]
+    return draws, entry_labels(name, coords)
