@@ -8,7 +8,6 @@ import pandas as pd
 import scipy
 
 from pymc_lossbayes._checks import probability
-from pymc_lossbayes.validity import verdict
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,7 +36,7 @@ class ValidityReport:
     @property
     def ks_pvalue(self) -> dict[str, Any]:
         """The Kolmogorov–Smirnov p-value of uniform H, by name and in each variable's shape."""
-        return {name: verdict.ks_pvalue(h) for name, h in self.h.items()}
+        return {name: _ks_pvalue(h) for name, h in self.h.items()}
 
     def coverage(self, prob: float = 0.95) -> dict[str, Any]:
         """How often the central interval held the truth.
@@ -53,7 +52,7 @@ class ValidityReport:
             The share of the successful replicates, by name and in each variable's shape.
         """
         probability("prob", prob)
-        return {name: verdict.coverage(h, prob) for name, h in self.h.items()}
+        return {name: _coverage(h, prob) for name, h in self.h.items()}
 
     def summary(self, *, level: float = 0.05) -> pd.DataFrame:
         """Tabulate the check, with a verdict for each element of each variable.
@@ -72,13 +71,13 @@ class ValidityReport:
         probability("level", level)
         h = np.column_stack([values.reshape(len(values), -1) for values in self.h.values()])
         columns = {
-            "coverage_50": verdict.coverage(h, 0.5),
-            "coverage_95": verdict.coverage(h, 0.95),
+            "coverage_50": _coverage(h, 0.5),
+            "coverage_95": _coverage(h, 0.95),
             "mean_h": h.mean(axis=0),
-            "ks_pvalue": verdict.ks_pvalue(h),
+            "ks_pvalue": _ks_pvalue(h),
             "replicates": len(h),
             "failures": self.failures,
-            "verdict": [verdict.verdict(column, level / h.shape[1]) for column in h.T],
+            "verdict": [_verdict(column, level / h.shape[1]) for column in h.T],
         }
         index = [label for name in self.h for label in self.labels[name]]
         return pd.DataFrame(columns, index=index)
@@ -87,17 +86,17 @@ class ValidityReport:
         return self.summary().to_string(float_format="{:.3f}".format)
 
 
-def ks_pvalue(h: np.ndarray) -> np.ndarray:
+def _ks_pvalue(h: np.ndarray) -> np.ndarray:
     """The Kolmogorov–Smirnov test of uniformity, along the first axis."""
     return scipy.stats.ks_1samp(h, scipy.stats.uniform.cdf, axis=0).pvalue
 
 
-def coverage(h: np.ndarray, prob: float) -> np.ndarray:
+def _coverage(h: np.ndarray, prob: float) -> np.ndarray:
     """The truth is inside the central interval just when H is."""
     return np.mean(np.abs(h - 0.5) <= prob / 2, axis=0)
 
 
-def verdict(h: np.ndarray, level: float) -> str:
+def _verdict(h: np.ndarray, level: float) -> str:
     """Name the fault of one element; a valid posterior gets one with probability under ``level``.
 
     Under a valid posterior z = Φ⁻¹(H) is standard normal. A shift moves its mean, and a wrong
@@ -116,8 +115,8 @@ def verdict(h: np.ndarray, level: float) -> str:
     if 1 - spread < threshold / 2:
         faults.append("too narrow")
     # A large shift also bunches z, at the last draw; but then the intervals do not over-cover.
-    if spread < threshold / 2 and coverage(h, 0.9) > 0.9:
+    if spread < threshold / 2 and _coverage(h, 0.9) > 0.9:
         faults.append("too wide")
     if faults:
         return " and ".join(faults)
-    return "wrong shape" if ks_pvalue(h) < threshold else "passes"
+    return "wrong shape" if _ks_pvalue(h) < threshold else "passes"
