@@ -6,6 +6,7 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
+import statsmodels.api as sm
 
 import pymc_lossbayes as lb
 
@@ -43,3 +44,14 @@ def test_a_given_eta_and_a_prior(regress, data):
     idata = regress(data, method="gibbs", eta=2, priors=priors, draws=1000, tune=300)
     check_draws(idata, *normal_posterior(data, idata, 2, prior_precision=100))
     assert set(idata.posterior.data_vars) == {"ate", "att", "percent_change", "beta", "psi", "phi"}
+
+
+def test_sampling_weights_enter_the_loss_and_the_mean_of_the_modifiers(regress, data):
+    data = data.assign(w=np.exp(data.x1), y=data.y + data.d * data.x1**2)
+    options = {"method": "gibbs", "eta": 2, "draws": 500, "tune": 200}
+    idata = regress(data, "y ~ x2", "d ~ 1", modifiers="x1", sampling_weights="w", **options)
+    design = np.column_stack([np.ones(200), data.x2, data.x1, data.d, data.d * data.x1])
+    fit = sm.WLS(data.y, design, data.w / data.w.mean()).fit()
+    average = np.array([0, 0, 0, 1, np.average(data.x1, weights=data.w)])
+    variance = average @ fit.normalized_cov_params @ average / (2 * 2)
+    check_draws(idata, average @ fit.params, np.sqrt(variance))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_lossbayes._checks import listing
 from pymc_lossbayes.causal.nuisance.folds import held_out
 from pymc_lossbayes.causal.nuisance.model import Response
 
@@ -50,7 +51,7 @@ class Estimator:
             )
         reason = f"{option} is {weighted}"
         self._keyword = _weight_keyword(estimator, reason) if weighted else None
-        self.description = f"out-of-fold {kind} on {self._features.shape[1]} columns"
+        self.description = f"out-of-fold {kind} on {listing(response.design.labels[1:], 6)}"
 
     def fit(self, weights: NDArray, folds: NDArray, rng: np.random.Generator) -> NDArray:
         """The mean of every row, from the rows that have weight. NaN if a fold leaves too few."""
