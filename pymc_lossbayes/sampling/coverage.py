@@ -23,6 +23,8 @@ MAX_ENTRIES = 1e7
 MIN_COVERAGE, MAX_PRIOR = 0.9, 0.2
 #: Scores earn one from this lag-1 autocorrelation on, if that is so many of its own errors.
 MAX_AUTOCORRELATION, ERRORS = 0.25, 3.5
+#: So do fewer rows on one side of the fit than this for each parameter, and than this in all.
+RARE_EACH, RARE_ROWS = 5, 30
 #: From this many draws on, it is no accident if they are all the same. At most so many are read.
 ENOUGH_DRAWS, READ_DRAWS = 50, 400
 
@@ -101,6 +103,8 @@ class Information:
         if correction != "t" and (message := self._of_few_degrees(watched, bool(correction))):
             yield f"{message} {cure}{self._of_trials()}"
         separated = np.flatnonzero(watched & self._separated())
+        if not len(separated) and (message := self._of_rare_rows(watched)):
+            yield message
         strong = watched & (self.prior_share >= MAX_PRIOR) & (not self.fitted.problem.sample_priors)
         strong[separated] = False
         parts = []
@@ -260,6 +264,25 @@ class Information:
             f"{kind}, too few carry the information, or the columns are too many for them: it has "
             f"{self.freedom.degrees[low[0]]:.1f} degrees of freedom."
         )
+
+    def _of_rare_rows(self, watched: NDArray) -> str | None:
+        """The design cannot show that few rows pull a predictor one way, and the rest the other."""
+        units = self.fitted.units
+        counts = units.frequencies * (units.mean_weights > 0)
+        for _, leverage in self._known():
+            named = leverage.free[watched[leverage.free]]
+            if leverage.roots.shape[1] > 1 or not len(named):
+                continue
+            pull = np.einsum("ij,ij->i", leverage.roots[:, 0], leverage.scores)
+            fewer, more = sorted([counts @ (pull < 0), counts @ (pull > 0)])
+            if 0 < fewer < min(RARE_EACH * len(leverage.free), RARE_ROWS, more / 10):
+                return (
+                    f"The intervals of {self.fitted.parameters.describe(named)} rest on the "
+                    f"{fewer:,.0f} of {counts.sum():,.0f} rows that lie on one side of the fit, as "
+                    "with a rare outcome or an extreme quantile. They may be far too narrow, under "
+                    "any correction. Take a milder quantile, or a likelihood and pm.sample."
+                )
+        return None
 
     def _of_trials(self) -> str:
         if not self.fitted.problem.has_trials or self.fitted.units.cluster is not None:

@@ -163,3 +163,13 @@ def test_noise_that_grows_where_the_leverage_is_lowers_the_expected_coverage():
     (message,) = said(regression(LINE, design, engel.foodexp))
     # The plain sd is 0.045, and the jackknife's is 0.0633 with 9.36 degrees of freedom.
     assert int(re.search(r"about (\d+)%", message)[1]) == pytest.approx(80, abs=4)
+
+
+def test_a_rare_outcome_and_an_extreme_quantile():
+    design, outcomes = data(240, 2)
+    (message,) = said(regression(lb.losses.logistic, design, np.arange(240) % 60 == 0))
+    assert "rest on the 4 of 240 rows" in message
+    extreme = regression(lb.losses.Quantile(0.99), design, outcomes["real"])
+    (message,) = said(extreme, correction="t")
+    assert "Take a milder quantile" in message
+    assert said(regression(lb.losses.Quantile(0.9), design, outcomes["real"])) == []
