@@ -120,9 +120,9 @@ def highs(design, target, above, below, bounds=None):
     )
 
 
-def fitted(model):
+def fitted(model, **options):
     reading = Reading(model)
-    return FittedProblem(Problem(reading, Rows().units(reading)))
+    return FittedProblem(Problem(reading, Rows().units(reading), **options))
 
 
 def all_pairs(factors, refusal, leave_out=lambda case: False):

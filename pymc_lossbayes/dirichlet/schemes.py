@@ -307,11 +307,9 @@ MAX_BASE_ATOMS = 2_000_000
 
 def make_scheme(name: str, units: Units, *, alpha: float, truncation: int | None) -> Scheme:
     """Set up a scheme, and warn if ``truncation`` is too short. None chooses a safe one."""
-    if not isinstance(name, str) or name not in SCHEMES:
-        raise ValueError(f"Unknown `scheme` {name!r}. Choose from {', '.join(map(repr, SCHEMES))}.")
     alpha = number("alpha", alpha)
     truncation = None if truncation is None else count("truncation", truncation)
-    _check_combination(name, units, alpha, truncation)
+    check_scheme(name, units, alpha, truncation)
     if truncation is None and alpha > MAX_BASE_ATOMS:
         raise _too_many_atoms(alpha, f"over {alpha:.3g}")
     scheme = SCHEMES[name](units, alpha, truncation)
@@ -332,7 +330,10 @@ def make_scheme(name: str, units: Units, *, alpha: float, truncation: int | None
     return scheme
 
 
-def _check_combination(name: str, units: Units, alpha: float, truncation: int | None) -> None:
+def check_scheme(name: str, units: Units, alpha: float, truncation: int | None) -> None:
+    """Refuse an unknown scheme, and options that do not combine."""
+    if not isinstance(name, str) or name not in SCHEMES:
+        raise ValueError(f"Unknown `scheme` {name!r}. Choose from {', '.join(map(repr, SCHEMES))}.")
     labels = {"time" if units.n_blocks else "cluster": units.cluster, "strata": units.strata}
     for option, codes in labels.items():
         if codes is not None and alpha > 0:

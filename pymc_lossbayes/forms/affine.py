@@ -36,7 +36,7 @@ from pymc_lossbayes.forms.form import CheckRows, Form
 from pymc_lossbayes.forms.piecewise import standard_form
 from pymc_lossbayes.forms.row_sums import ALL, AffinePart
 from pymc_lossbayes.graph.entries import Entries
-from pymc_lossbayes.solvers.design import Design, orthonormalise
+from pymc_lossbayes.solvers.design import Design, entry_roots, orthonormalise
 
 #: With more free predictors than this, a Hessian has too many blocks to be worth it.
 MAX_PREDICTORS = 40
@@ -169,12 +169,12 @@ class AffineForm(Form):
 
     def curvature_roots(self, theta: NDArray, basis: NDArray, widths: NDArray | None) -> NDArray:
         (part,) = self.parts(theta[None], self._plain, widths)
-        formulas = [derivative(derivative(interior(part.formula), x), x) for x in self.moving]
-        bends = part.at(formulas, part.predictors(theta[None, self.free]))
+        slopes = {x: derivative(interior(part.formula), x) for x in self.moving}
+        pairs = itertools.combinations_with_replacement(self.moving, 2)
+        predictors = part.predictors(theta[None, self.free])
+        bends = part.at([derivative(slopes[x], y) for x, y in pairs], predictors)
         moves = dict(zip(self.leaves, self._moves(basis), strict=True))
-        roots = np.empty((self.size, len(self.moving), basis.shape[1]))
-        for at, (leaf, bend) in enumerate(zip(self.moving, bends, strict=True)):
-            roots[:, at] = (np.sqrt(np.fmax(bend, 0)) * moves[leaf]).T
+        roots = entry_roots(bends, [moves[x] for x in self.moving], (self.size, basis.shape[1]))
         return roots.reshape(self.n_rows or 1, self.n_roots, basis.shape[1])
 
     def squared_predictors(self, theta: NDArray, batch: Batch) -> list[AffinePart]:
@@ -212,8 +212,9 @@ class AffineForm(Form):
         found = []
         size = max(len(theta), batch.size)
         for part in self.parts(theta, batch):
-            (values,) = part.at([self.formula], part.predictors(theta[:, self.free]))
-            values = np.broadcast_to(values, (size, part.weights.shape[1]))
+            values = np.broadcast_to(
+                part.values(theta[:, self.free]), (size, part.weights.shape[1])
+            )
             found.append(values.reshape(size, -1, self.size // (self.n_rows or 1)))
         return found
 

@@ -74,8 +74,12 @@ class Form(Protocol):
     def curvature_roots(self, theta: NDArray, basis: NDArray, widths: NDArray | None) -> NDArray:
         """(rows, n_roots, axes): F, where FᵀF is about each row's Hessian, without the scale.
 
-        It is never negative, and may leave out what couples two predictors.
+        It is never negative, and leaves out a coupling of two predictors that averages out.
         """
+
+    def uncompiled(self) -> "Form":
+        """The same form for a few evaluations, which are not worth the wait for a compiler."""
+        return self
 
     def squared_predictors(self, theta: NDArray, batch: Batch) -> Sequence[Part]:
         """The sum of the squared predictors, whose Hessian is the designs' Gram matrix."""

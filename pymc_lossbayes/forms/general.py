@@ -1,6 +1,8 @@
 """A term of any other form: PyTensor compiles its value and gradient, and draws take turns."""
 
+import copy
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -22,6 +24,8 @@ if TYPE_CHECKING:
 
 #: A row's curvature is probed along at most so many axes, by steps of so many posterior sds.
 PROBES, NUDGE = 6, 0.01
+#: With more parameters, a look for collinear ones takes longer without the compiler than with it.
+MAX_UNCOMPILED = 100
 
 
 class GeneralForm(Form):
@@ -29,6 +33,7 @@ class GeneralForm(Form):
 
     kinks: dict[Variable, Variable]
     n_roots = 3
+    _waits = True
 
     def __init__(self, summand: "Summand", free: NDArray) -> None:
         self._summand = summand
@@ -58,7 +63,14 @@ class GeneralForm(Form):
             self._functions[smoothing] = self._function(smoothing)
         batch = batch if self.n_rows else Batch.of_rows(np.ones(1))
         widths = np.empty(0) if widths is None else widths
-        return [GeneralPart(self, self._functions[smoothing], widths, self.link, theta, batch)]
+        function = self._functions[smoothing]
+        run = function if self._waits else function.without_waiting
+        return [GeneralPart(self, run, widths, self.link, theta, batch)]
+
+    def uncompiled(self) -> "GeneralForm":
+        twin = copy.copy(self)
+        twin._waits = len(self.free) > MAX_UNCOMPILED
+        return twin
 
     def distances(self, theta: NDArray) -> list[NDArray]:
         """At one θ, the values that are 0 on each kink."""
@@ -128,6 +140,7 @@ class GeneralForm(Form):
             self._moving,
             evaluate,
             self.inputs.compile_kwargs,
+            f"{self.name!r}, which is off the fast path because of {self._summand.obstacles[-1]}",
         )
 
 
@@ -136,7 +149,7 @@ class GeneralPart:
     """A general term for a batch of draws."""
 
     form: GeneralForm
-    function: ValueAndGradient
+    function: Callable[[list[NDArray]], list[NDArray]]
     widths: NDArray
     link: NDArray
     theta: NDArray

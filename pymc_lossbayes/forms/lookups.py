@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from functools import lru_cache
 from typing import NamedTuple
 
+import numpy as np
 from numpy.typing import NDArray
 
 from pymc_lossbayes.elementwise.expression import Expression, Level, leaf, nodes, substitute
@@ -46,7 +47,8 @@ def with_lookups(
                 continue
             codes = table[Expression("Codes", (column,))]
         steps = program((part,), Level.FREE)
-        (values,) = steps([given[x] if x in given else table[x] for x in steps.inputs])
+        with np.errstate(all="ignore"):
+            (values,) = steps([given[x] if x in given else table[x] for x in steps.inputs])
         found[part] = Lookup(values, codes)
     formulas, leaves = _replaced(formulas, tuple(found))
     return formulas, dict(zip(leaves, found.values(), strict=True))

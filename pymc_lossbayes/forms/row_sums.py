@@ -288,6 +288,15 @@ class AffinePart:
             for key, span in self._spans().items()
         }
 
+    def values(self, theta: NDArray) -> Any:
+        """The formula, entry by entry. It reads the sums' lookups, so a check of it covers them."""
+        formulas: tuple[Expression, ...] = (self.formula,)
+        inputs = self.predictors(theta)
+        if scalars := {key: inputs[key] for key, x in self.designs.items() if x.is_scalar}:
+            formulas, lookups = with_lookups(formulas, scalars, self.table)
+            inputs |= {key: lookup.on_tile(ALL, ALL) for key, lookup in lookups.items()}
+        return self.at(formulas, inputs)[0]
+
     def evaluate(self, theta: NDArray, orders: tuple[int, ...]) -> list[NDArray]:
         """The value, gradient or Hessian, as `orders` asks."""
         spans = self._spans()

@@ -1,7 +1,6 @@
 """One summand of the objective, or one Expectation, as a function of θ and the data."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
@@ -23,7 +22,7 @@ from pymc_lossbayes.model.parameters import Inputs, Parameter
 
 def _affine(summand: "Summand", free: NDArray, *, ties: bool = False) -> Form:
     if (entries := summand.entries) is None:
-        raise Unsupported("a graph without an elementwise form")
+        raise Unsupported(summand.obstacles[0])
     if ties:
         entries = replace(entries, formula=with_ties(entries.formula))
     try:
@@ -58,6 +57,8 @@ class Summand:
     scale: float = 1.0
     #: Its own among the rows of all samples. A term is 0 in the others, and a mean lacks them.
     span: slice = field(default_factory=lambda: slice(None))
+    #: What has kept it from the faster forms, for the log.
+    obstacles: list[str] = field(default_factory=list)
     #: The forms that have not been found wrong for it.
     _forms: list[Callable[["Summand", NDArray], Form]] = field(default_factory=lambda: list(FORMS))
 
@@ -93,14 +94,17 @@ class Summand:
         bounds = self.inputs.parameters.lower, self.inputs.parameters.upper
         try:
             return shapes, read_entries(self.tensor, evaluate, firsts, replaced, bounds)
-        except Unsupported:
+        except Unsupported as obstacle:
+            self.obstacles.append(str(obstacle))
             return shapes, None
 
     def form(self, free: NDArray) -> Form:
         """The summand as a function of some coordinates, in the fastest form that it has."""
         for build in self._forms[:-1]:
-            with suppress(Unsupported):
+            try:
                 return build(self, free)
+            except Unsupported as obstacle:
+                self.obstacles.append(str(obstacle))
         return self._forms[-1](self, free)
 
     @cached_property
@@ -127,6 +131,8 @@ class Summand:
         """Take the general form from now on. Whether that is news."""
         had_formula = self.entries is not None and len(self._forms) > 1
         del self._forms[:-1]
+        if had_formula:
+            self.obstacles.append("a fast form that differs from PyTensor's near the fit")
         vars(self).pop("given", None)
         return had_formula
 

@@ -4,15 +4,18 @@ import os
 import sys
 import threading
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import scipy
 from numpy.typing import NDArray
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import toposort
+from pytensor.scan.op import Scan
 from pytensor.tensor.type import DenseTensorType
 
 from pymc_lossbayes._messages import log
@@ -47,6 +50,8 @@ class ValueAndGradient:
         Those among them that the gradient is by.
     evaluate
         Knows a value for each input.
+    subject
+        What the log calls it while it compiles.
     """
 
     def __init__(
@@ -56,7 +61,9 @@ class ValueAndGradient:
         wrt: Sequence[Variable],
         evaluate: Interpreter,
         compile_kwargs: Mapping[str, Any],
+        subject: str = "the loss",
     ) -> None:
+        self._subject = subject
         new = {item: _in_double(item) if item in wrt else _of_any_length(item) for item in inputs}
         self._inputs = list(new.values())
         self._data = []
@@ -74,33 +81,55 @@ class ValueAndGradient:
         self._function: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_function": None}
+        return {x: y for x, y in vars(self).items() if x != "_graphs"} | {"_function": None}
 
     def __call__(self, values: Sequence[NDArray]) -> list[NDArray]:
         """The value, then the flat gradient."""
         with _LOCK:
             if self._function is None:
                 self._function = self._compile()
-            typed = (np.asarray(x, y.dtype) for x, y in zip(values, self._inputs, strict=False))
-            return self._function(*typed, *self._data)
+            return self._function(*self._arguments(values))
+
+    def without_waiting(self, values: Sequence[NDArray]) -> list[NDArray]:
+        """The same up to rounding. Until it has been compiled, NumPy runs it node by node."""
+        if self._function is not None or not self._is_worth_interpreting:
+            return self(values)
+        evaluate = Interpreter(dict(zip(self._inputs, self._arguments(values), strict=True)))
+        return list(map(evaluate, self._graphs))
+
+    @cached_property
+    def _is_worth_interpreting(self) -> bool:
+        # To run a loop at all, PyTensor compiles its body.
+        loops = any(isinstance(node.op, Scan) for node in toposort([self._output]))
+        return not loops and self._structure() not in _FUNCTIONS
+
+    @cached_property
+    def _graphs(self) -> list[Variable]:
+        # Stabilised first, so that the gradient is that of the stable form. Folding a constant
+        # would otherwise start the C compiler.
+        with pytensor.config.change_flags(cxx=""):
+            output = pm.pytensorf.rewrite_pregrad(self._output)
+        slopes = pt.grad(output, self._wrt, disconnected_inputs="ignore")
+        return [output, pt.concatenate([pt.zeros(0), *(slope.ravel() for slope in slopes)])]
+
+    def _arguments(self, values: Sequence[NDArray]) -> list[NDArray]:
+        typed = (np.asarray(x, y.dtype) for x, y in zip(values, self._inputs, strict=False))
+        return [*typed, *self._data]
 
     def _compile(self) -> Any:
         key = self._structure()
         if key not in _FUNCTIONS:
-            log.info("Compiling the loss and its gradient, which can take a minute.")
-            # Stabilised first, so that the gradient is that of the stable form.
-            output = pm.pytensorf.rewrite_pregrad(self._output)
-            slopes = pt.grad(output, self._wrt, disconnected_inputs="ignore")
-            gradient = pt.concatenate([pt.zeros(0), *(slope.ravel() for slope in slopes)])
+            graphs = self._graphs
+            log.info("Compiling %s. This can take a minute.", self._subject)
             # pm.compile reads check_bounds from the context, which must not reach the cache.
             with pm.Model(model=None):
                 function = pm.compile(
-                    self._inputs, [output, gradient], on_unused_input="ignore", **self._options
+                    self._inputs, graphs, on_unused_input="ignore", **self._options
                 )
             function.trust_input = True
-            if len(_FUNCTIONS) >= CACHE_SIZE:
-                del _FUNCTIONS[next(iter(_FUNCTIONS))]
             _FUNCTIONS[key] = function
+            if len(_FUNCTIONS) > CACHE_SIZE:
+                del _FUNCTIONS[next(iter(_FUNCTIONS))]
         return _FUNCTIONS[key]
 
     def _structure(self) -> tuple:

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 from functools import cached_property, partial
 
 import numpy as np
+import pytensor.tensor as pt
 import scipy
 from numpy.typing import NDArray
 from pymc.logprob.utils import CheckParameterValue
@@ -23,11 +24,11 @@ from pytensor.tensor.basic import Alloc, ExtractDiag, Join, MakeVector
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.extra_ops import CumOp, Repeat
-from pytensor.tensor.math import Dot, Prod, Sum
+from pytensor.tensor.math import All, Any, Dot, Prod, Sum
 from pytensor.tensor.reshape import JoinDims, SplitDims
 from pytensor.tensor.shape import Reshape, SpecifyShape
 from pytensor.tensor.special import LogSoftmax, Softmax
-from pytensor.tensor.subtensor import Subtensor
+from pytensor.tensor.subtensor import IncSubtensor, Subtensor
 
 from pymc_lossbayes._compat import ARRAY_INDEXING, Cholesky, SolveTriangular
 from pymc_lossbayes.elementwise.expression import (
@@ -240,6 +241,11 @@ class Reader:
             return log_sum_exp(*(self.read_broadcast(item, variable, at) for item in node.inputs))
         if isinstance(op, Prod):
             return call("Mul", ONE, *self.read_reduced(node, at))
+        if isinstance(op, All | Any):
+            truths = (call("NEQ", item, ZERO) for item in self.read_reduced(node, at))
+            return call("AND", ONE, *truths) if isinstance(op, All) else call("OR", ZERO, *truths)
+        if type(op) is IncSubtensor and not op.set_instead_of_inc:
+            return self.read_increment(node, at)
         if isinstance(op, Softmax | LogSoftmax):
             result = classes.read_log_softmax(self, node.inputs[0], classes.only_axis(node), at)
             return call("Exp", result) if isinstance(op, Softmax) else result
@@ -348,6 +354,14 @@ class Reader:
                 for step in range(left_shape[-1])
             )
         )
+
+    def read_increment(self, node: Apply, at: NDArray) -> Expression:
+        """An array, and what is added to a slice of it."""
+        whole, part, *indices = node.inputs
+        zeros = np.zeros(self.shape(whole))
+        rest = pt.set_subtensor(Subtensor(node.op.idx_list)(pt.as_tensor(zeros), *indices), part)
+        self.varying |= descendants([rest], self.varying)
+        return self.read(whole, at) + self.read(rest, at)
 
     def read_moved(self, node: Apply, at: NDArray) -> Expression:
         """Find where an operation takes each entry from, by running it on the positions."""

@@ -14,7 +14,7 @@ from pymc_lossbayes.problem.fitted import FittedProblem
 from pymc_lossbayes.problem.problem import Problem
 from pymc_lossbayes.robust.covariance import root_of
 from pymc_lossbayes.sampling.coverage import MAX_ENTRIES, Information
-from pymc_lossbayes.sampling.result import Outputs
+from pymc_lossbayes.sampling.result import Outputs, reportable
 from pymc_lossbayes.solvers.objective import STEP
 
 
@@ -70,6 +70,7 @@ def find_minimum(
         initvals=initvals,
         compile_kwargs=compile_kwargs,
     )
+    reportable(problem, reading, var_names)
     fitted = FittedProblem(problem, restarts)
     outputs = Outputs(fitted, reading, var_names)
     values = outputs.posterior(fitted.point[None, None])
@@ -143,6 +144,7 @@ def sandwich_cov(
         initvals=initvals,
         compile_kwargs=compile_kwargs,
     )
+    reportable(problem, reading, var_names)
     fitted = FittedProblem(problem, restarts)
     free = [rv.name for rv in reading.model.free_RVs]
     outputs = Outputs(fitted, reading, free if var_names is None else var_names).narrowed()

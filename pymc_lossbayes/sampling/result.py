@@ -10,6 +10,7 @@ import pymc as pm
 import xarray as xr
 from numpy.typing import NDArray
 from pymc.backends.arviz import find_constants, find_observations
+from pytensor.graph.basic import Variable
 
 from pymc_lossbayes._checks import listing, names
 from pymc_lossbayes._compat import (
@@ -25,10 +26,27 @@ from pymc_lossbayes.graph.rebuild import rebuild, sources_of
 from pymc_lossbayes.model.parameters import Parameter
 from pymc_lossbayes.model.reading import Reading
 from pymc_lossbayes.problem.fitted import FittedProblem
+from pymc_lossbayes.problem.problem import Problem
 from pymc_lossbayes.sampling.chunks import Chunk, Job
 from pymc_lossbayes.solvers.objective import Solution
 from pymc_lossbayes.stages.stage import StageDraws
 from pymc_lossbayes.terms.loss_likelihood import loss_terms
+
+
+def reportable(
+    problem: Problem, reading: Reading, var_names: Any
+) -> tuple[list[Variable], list[str] | None]:
+    """The variables that a result can hold, and the names chosen among them. It needs no fit."""
+    model = reading.model
+    # Bambi's own fit leaves out the likelihood's parameters for each row.
+    hidden = reading.bambi.family.likelihood.params if reading.bambi else ()
+    variables = [*model.free_RVs, *(x for x in model.deterministics if x.name not in hidden)]
+    variables = [x for x in variables if not (problem.excluded and sources_of(x, problem.excluded))]
+    known = [item.name for item in variables]
+    chosen = None if var_names is None else names("var_names", var_names, known, "variable")
+    if chosen == []:
+        raise ValueError("var_names is empty. Name some variables, or leave it out.")
+    return variables, chosen
 
 
 class Outputs:
@@ -45,21 +63,7 @@ class Outputs:
         problem = fitted.problem
         self.model = reading.model
         self._bambi = reading.bambi
-        # Bambi's own fit leaves out the likelihood's parameters for each row.
-        hidden = self._bambi.family.likelihood.params if self._bambi else ()
-        variables = [
-            *self.model.free_RVs,
-            *(x for x in self.model.deterministics if x.name not in hidden),
-        ]
-        variables = [
-            x for x in variables if not (problem.excluded and sources_of(x, problem.excluded))
-        ]
-        known = [item.name for item in variables]
-        self._chosen = (
-            None if var_names is None else names("var_names", var_names, known, "variable")
-        )
-        if self._chosen == []:
-            raise ValueError("var_names is empty. Name some variables, or leave it out.")
+        variables, self._chosen = reportable(problem, reading, var_names)
         # Bambi needs all the coefficients to report the intercept.
         intercepts = centred_intercepts(self._bambi) if self._bambi else {}
         if self._chosen is not None and intercepts.keys().isdisjoint(self._chosen):

@@ -13,6 +13,7 @@ from pymc_lossbayes._compat import InferenceData
 from pymc_lossbayes._messages import progress
 from pymc_lossbayes._parallel import check_workers, run_tasks, single_threaded
 from pymc_lossbayes.dirichlet import make_scheme
+from pymc_lossbayes.dirichlet.schemes import check_scheme
 from pymc_lossbayes.model.reading import Reading
 from pymc_lossbayes.model.rows import Rows
 from pymc_lossbayes.problem.fitted import MAX_ENTRIES, FittedProblem
@@ -20,7 +21,7 @@ from pymc_lossbayes.problem.problem import Problem
 from pymc_lossbayes.sampling import corrections, coverage
 from pymc_lossbayes.sampling.chunks import Chunk, Job
 from pymc_lossbayes.sampling.doubts import announce, warn_of_doubts
-from pymc_lossbayes.sampling.result import Outputs, assemble, check_size
+from pymc_lossbayes.sampling.result import Outputs, assemble, check_size, reportable
 from pymc_lossbayes.stages.stage import StageDraws
 from pymc_lossbayes.terms.truncated_dp import TruncatedDP
 
@@ -252,6 +253,9 @@ def sample_dp(
         initvals=initvals,
         compile_kwargs=compile_kwargs,
     )
+    # A mistake in these should not wait for the fit, which may wait for a compiler.
+    check_scheme(plan.scheme, problem.units, plan.alpha, plan.truncation)
+    reportable(problem, reading, var_names)
     return draw(FittedProblem(problem, restarts), reading, plan)
 
 

@@ -1,5 +1,6 @@
 """The matrix of a linear predictor, with the three products that Newton's method needs."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -123,3 +124,38 @@ def orthonormalise(design: Design) -> tuple[Design, NDArray]:
     rest = np.setdiff1d(np.arange(design.width), full)
     stacked = scipy.sparse.vstack([scipy.sparse.csr_array(block), matrix[rest]], format="csr")
     return Design(stacked[np.argsort(np.concatenate([full, rest]))]), factor
+
+
+def entry_roots(bends: list[NDArray], moves: list[NDArray], shape: tuple[int, int]) -> NDArray:
+    """(entries, predictors, axes): F, where FᵀF is the positive part of each entry's Hessian.
+
+    A coupling of two predictors counts if it mostly keeps its sign, as that of two classes does.
+    One that does not, as that of a mean and a scale, is noise around 0.
+
+    Parameters
+    ----------
+    bends
+        The second derivatives by the predictors: the upper triangle, row by row.
+    moves
+        How far each predictor moves along each axis, as (axes, entries).
+    shape
+        The numbers of entries and of axes.
+    """
+    size = len(moves)
+    roots = np.empty((shape[0], size, shape[1]))
+    pairs = dict(zip(itertools.combinations_with_replacement(range(size), 2), bends, strict=True))
+    kept = {(i, j): x for (i, j), x in pairs.items() if i < j and abs(x.sum()) > abs(x).sum() / 2}
+    coupled = np.unique(list(kept)).astype(int)
+    for at, move in enumerate(moves):
+        roots[:, at] = (move if at in coupled else np.sqrt(np.fmax(pairs[at, at], 0)) * move).T
+    if kept:
+        hessians = np.zeros((shape[0], len(coupled), len(coupled)))
+        for pair, bend in (kept | {(at, at): pairs[at, at] for at in coupled}).items():
+            hessians[:, *np.searchsorted(coupled, pair)] = np.nan_to_num(np.ravel(bend))
+        # In these units, the positive part does not depend on those of the predictors.
+        units = np.sqrt(np.abs(np.einsum("ijj->ij", hessians)).mean(axis=0))
+        units[units == 0] = 1.0
+        values, vectors = np.linalg.eigh(hessians / units / units[:, None], UPLO="U")
+        factors = np.sqrt(values.clip(min=0))[..., None] * vectors.swapaxes(1, 2) * units
+        roots[:, coupled] = factors @ roots[:, coupled]
+    return roots

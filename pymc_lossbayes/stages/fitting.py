@@ -51,7 +51,7 @@ def audited_fit(target: Target, theta: NDArray) -> tuple[Target, Path]:
         except ValueError as failure:
             points = np.vstack([theta, *(failure.points if isinstance(failure, FitFailed) else ())])
             if not (_give_up_misread(target, points) or _keep_ties(target)):
-                refuse_jumps_around(target, theta)
+                refuse_jumps_around(target.uncompiled, theta)
                 raise
         else:
             if not _slowed_down(target, path):
@@ -95,20 +95,22 @@ def _keep_ties(target: Target) -> bool:
 
 def fit_path(target: Target, theta: NDArray) -> Path:
     """The path for a target, set up at the first minimum that some start reaches."""
-    frame = first_frame(target, theta)
+    # Collinear parameters, and a loss that is nowhere finite, are refused before any compiling.
+    trial = target.uncompiled
+    frame = first_frame(trial, theta)
     if target.is_piecewise_linear and Simplex.applies(target, theta):
         return Simplex(target, theta)
 
     def starts() -> Iterator[NDArray]:
         plain = np.vstack([theta, least_squares_starts(target, theta, target.unweighted, frame)])
-        yield from plain[np.argsort(target.loss(plain, target.unweighted), kind="stable")]
+        yield from plain[np.argsort(trial.loss(plain, target.unweighted), kind="stable")]
         others = random_starts(target, theta, frame, CANDIDATES)
-        losses = np.concatenate([target.loss(x[None], target.unweighted) for x in others])
+        losses = np.concatenate([trial.loss(x[None], target.unweighted) for x in others])
         yield from others[np.argsort(losses)[:RETRIES]]
 
     failures = []
     for start in starts():
-        if np.isfinite(target.loss(start[None], target.unweighted)[0]):
+        if np.isfinite(trial.loss(start[None], target.unweighted)[0]):
             try:
                 return fit_path_from(target, start, frame)
             except FitFailed as failure:

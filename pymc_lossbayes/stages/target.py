@@ -1,5 +1,6 @@
 """What one stage minimises."""
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -97,6 +98,14 @@ class Target:
     def is_piecewise_linear(self) -> bool:
         """Whether all of it is linear between kinks."""
         return all(form.is_piecewise_linear for form in self.forms)
+
+    @cached_property
+    def uncompiled(self) -> "Target":
+        """The same sum for a few evaluations, which are not worth the wait for a compiler."""
+        twin = copy.copy(self)
+        twin.forms = [form.uncompiled() for form in self.forms]
+        twin._split = self.box, [twin.forms[self.forms.index(x)] for x in self.smooth_forms]
+        return twin
 
     def restricted(self, free: NDArray) -> "Target":
         """The same sum as a function of fewer coordinates."""

@@ -88,6 +88,8 @@ ELEMENTWISE = {
     "running sum": lambda b: pt.cumsum(X * b, axis=0) + pt.cumsum(b),
     "running product": lambda b: pt.cumprod(CUBE * b[:2], axis=-2),
     "running sum of all": lambda b: pt.cumsum(X * b),
+    "any and all": lambda b: (X * b > 1).any(axis=0) + b * pt.all(pt.maximum(X + b, 0), axis=0),
+    "increments": lambda b: (X * b)[1::2, 1:].inc(b[1:] ** 2)[0].inc(b[0]) + b[::-2].inc(1),
     "simplex": lambda b: transforms.simplex.backward(b.reshape((2, 3))),
     "ordered": lambda b: transforms.ordered.backward(b),
     "factor": lambda b: pt.linalg.cholesky(positive(b)),
