@@ -147,9 +147,9 @@ class Shares:
 
     def observed_ratio(self, directions: NDArray, scores: NDArray) -> NDArray:
         """The plain draws' variance over the jackknife's, from the units' own scores."""
-        plain = (self._units.counts * damping(self.largest, self._units)) @ (
-            scores @ directions.T
-        ) ** 2
+        # A unit's own effect has no score, so the whole share there damps nothing.
+        shares = np.maximum.reduceat(self._values * ~self._is_whole, self._firsts)
+        plain = (self._units.counts * damping(shares, self._units)) @ (scores @ directions.T) ** 2
         jackknife = self._units.counts @ (self.inflated(scores) @ directions.T) ** 2
         return (plain + 1e-300) / (jackknife + 1e-300)
 

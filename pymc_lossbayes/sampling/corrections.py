@@ -51,7 +51,7 @@ class _Refits:
         spans = [(at, min(at + step, count)) for at in range(0, count, step)]
         with closing(run_tasks(self, spans, **workers)) as results:
             solutions = [solution for _, solution in sorted(results, key=lambda item: item[0])]
-        return Solution(*map(np.concatenate, zip(*solutions, strict=True)))
+        return Solution.joined(solutions)
 
 
 class Correction(NamedTuple):

@@ -117,18 +117,18 @@ class Elimination(Stage):
 
     def leverage(self, max_entries: float) -> Leverage | None:
         """In all coordinates if there is room, and else with the effects apart."""
+        units = self.target.units
         size = len(self.free)
-        is_small = self.target.units.n_rows * size * max(1, size / 100) <= max_entries
-        return (is_small and Stage.leverage(self, max_entries)) or self.partial_leverage(
-            max_entries
-        )
+        is_small = units.n_rows * size * max(1, size / 100) <= max_entries
+        if is_small and (whole := Stage.leverage(self, max_entries)):
+            return whole
+        fits = 0 < units.n_rows * len(self.factor.rest) <= max_entries
+        return self.by_row().whitened(units) if fits else None
 
-    def partial_leverage(self, max_entries: float) -> Leverage | None:
-        """That of the other coordinates, with the effects following them."""
+    def by_row(self) -> Leverage:
+        """Along the frame of the other coordinates, with the effects following them."""
         units = self.target.units
         factor = self.factor
-        if not 0 < units.n_rows * len(factor.rest) <= max_entries:
-            return None
         curvatures, response = self._response
         axes = (self._loss.link @ self.frame.basis).T, response
         terms = [x.rows(self._fit, axes, units.total) for x in self._loss.forms if x.n_rows]
@@ -140,22 +140,13 @@ class Elimination(Stage):
         basis = np.zeros((len(self.point), len(factor.rest)))
         basis[self.free] = self._loss.coordinates.free(self.frame.basis.T, response).T
         prior = np.linalg.qr(np.vstack([basis[:0], *priors]), mode="r")
-        found = Leverage(factor.rest, basis, roots, prior, np.sum(scores, axis=0), levels)
-        return found.whitened(units)
+        return Leverage(factor.rest, basis, roots, prior, np.sum(scores, axis=0), levels)
 
     def hessian(self) -> NDArray:
-        """By the other coordinates in their frame, with the effects following them."""
+        """Along the same axes."""
         arrow = self._loss.derivatives(*self._fit)
         mapping = self._loss.link @ self.frame.basis
         return mapping.T @ arrow.eliminated(1 / arrow.curvatures)[1][0] @ mapping
-
-    def scores(self) -> NDArray:
-        """Each row's slope along the same axes."""
-        axes = (self._loss.link @ self.frame.basis).T, self._response[1]
-        total = self.target.units.total
-        return np.sum(
-            [x.rows(self._fit, axes, total).scores for x in self._loss.forms if x.n_rows], axis=0
-        )
 
     @cached_property
     def _response(self) -> tuple[NDArray, NDArray]:
@@ -230,11 +221,17 @@ class Profile(Stage):
         whole = self._whole
         check_interior(self.target, whole.frame, whole.factor.rest)
         # No earlier stage moves its gradient.
-        return Linearisation(whole.frame.basis, whole.hessian(), whole.scores(), np.zeros_like)
+        return Linearisation(
+            whole.frame.basis, whole.hessian(), whole.by_row().scores, np.zeros_like
+        )
 
     def leverage(self, max_entries: float) -> Leverage | None:
-        found = self._whole.partial_leverage(max_entries)
-        if found is None or found.levels is None:
+        units = self.target.units
+        if units.n_rows * len(self.free) > max_entries:
             return None
+        found = self._whole.by_row()
+        assert found.levels is not None
         levels = found.levels._replace(free=self.free[:0], mixing=found.levels.mixing[:0])
-        return found._replace(free=self.free, basis=found.basis[found.free], levels=levels)
+        return found._replace(
+            free=self.free, basis=found.basis[found.free], levels=levels
+        ).whitened(units)

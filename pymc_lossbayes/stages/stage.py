@@ -32,9 +32,8 @@ class StageDraws(NamedTuple):
     @classmethod
     def joined(cls, batches: Sequence["StageDraws"]) -> "StageDraws":
         """The answers for several batches, one after another."""
-        fields = zip(*(item.solution for item in batches), strict=True)
         stats = {key: np.concatenate([x.stats[key] for x in batches]) for key in batches[0].stats}
-        return cls(Solution(*map(np.concatenate, fields)), stats)
+        return cls(Solution.joined(item.solution for item in batches), stats)
 
 
 class Linearisation(NamedTuple):

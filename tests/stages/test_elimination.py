@@ -265,6 +265,12 @@ def test_the_t_correction_without_the_effects_is_that_with_them(panel, options, 
     np.testing.assert_allclose(ours, theirs, rtol=error)
 
 
+def test_an_effect_for_each_cluster_earns_the_slopes_no_warning():
+    message = coverage_warnings(PANEL.squared(), cluster=PANEL.firm // 2)[1]
+    assert "A single cluster decides 'u[0]'" in message
+    assert "'b[" not in message
+
+
 def test_the_jackknife_leaves_out_a_cluster_with_its_levels():
     idata = eliminated(
         PANEL.squared(), 50, cluster=PANEL.firm, correction="jackknife", var_names=["b"]
@@ -297,6 +303,15 @@ def test_coverage_is_checked_for_slopes_and_effects_at_any_size():
     treated.x[:, 0] = (treated.firm < 100) & (treated.year == 2)
     message = coverage_warnings(treated.squared(), cluster=treated.firm // 100, var_names=["b"])[1]
     assert "A single cluster decides 'b[0]'," in message
+
+
+def test_the_t_correction_restores_the_variance_that_short_levels_take():
+    idata = eliminated(LARGE.squared(), 500, correction="t", var_names=["b"], save_weights=False)
+    means = np.array([np.bincount(LARGE.firm, x) / 3 for x in LARGE.x.T])
+    within = LARGE.x - means.T[LARGE.firm]
+    # The noise has an sd of 1. The sandwich has 2/3 of this variance.
+    expected = np.sqrt(np.diag(np.linalg.inv(within.T @ within)))
+    np.testing.assert_allclose(values(idata, "b").std(0), expected, rtol=0.04)
 
 
 def test_what_needs_a_matrix_of_all_levels_is_refused_with_a_cure():

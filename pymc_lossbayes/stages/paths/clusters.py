@@ -9,7 +9,7 @@ from pymc_lossbayes.dirichlet.batch import Batch
 from pymc_lossbayes.forms.cluster_sums import SummedForm, pays_to_sum
 from pymc_lossbayes.forms.noise_scale import NoiseScale
 from pymc_lossbayes.solvers.least_squares import normal_equations
-from pymc_lossbayes.solvers.objective import GRADIENT, HESSIAN, Frame, Objective, Solution
+from pymc_lossbayes.solvers.objective import Frame, Objective, Solution
 from pymc_lossbayes.stages.paths.smooth import MAX_NARROW, Smooth
 from pymc_lossbayes.stages.target import Target
 
@@ -25,29 +25,24 @@ class Clustered(Smooth):
 
     def __init__(self, target: Target, theta: NDArray, frame: Frame) -> None:
         super().__init__(target, theta, frame)
-        self._scale = None
         self._summed: list[Any] | None = None
-        forms = target.smooth_forms
-        width = len(target.free)
-        # Beyond this, a draw's own Hessian costs more than a few passes over the rows.
-        is_narrow = width <= MAX_NARROW or width**2 <= target.units.n_rows
-        is_small = width * max(form.size for form in forms) <= MAX_DESIGN
-        is_plain = target.has_designs and self.is_regular and all(x.is_static for x in forms)
-        if not (is_plain and is_narrow and is_small and pays_to_sum(target.units, width)):
+        if not (self.is_regular and _can_be_summed(target)):
             return
-        summed: list[Any] = [
-            SummedForm(x, self.point, target.units) if x.n_rows else x for x in forms
-        ]
-        self._summed = summed
-        self._scale = NoiseScale.of(target.summands, target.free)
-        self.reads_rows = not (self._scale or all(form.is_quadratic for form in forms))
-        if self._scale:
-            at = int(np.flatnonzero(summed[0].link[:, self._scale.place])[0])
-            tables = summed[0].tables
-            curvature = tables[HESSIAN][:, at, at].sum() * target.units.cluster_weights
-            self._scale.hold(at, tables[GRADIENT], tables[HESSIAN], curvature)
-        if not self.reads_rows:
+        self._scale = scale = NoiseScale.of(target.summands, target.free)
+        is_squares = bool(scale) or all(form.is_quadratic for form in target.forms)
+        # A wide loss of another kind never asks for its draws' own Hessians.
+        if not is_squares and len(target.free) > MAX_NARROW:
+            return
+        units = target.units
+        self._summed = [SummedForm(x, self.point, units) if x.n_rows else x for x in target.forms]
+        if is_squares:
             self.name = "least_squares"
+            self.reads_rows = False
+        if scale:
+            (form,) = self._summed
+            at = int(np.flatnonzero(form.link[:, scale.place])[0])
+            _, gradients, hessians = form.tables
+            scale.hold(at, gradients, hessians, hessians[:, at, at].sum() * units.cluster_weights)
 
     def solve(self, theta: NDArray, batch: Batch, start: NDArray | None = None) -> Solution:
         """Minimise each draw's loss."""
@@ -77,3 +72,15 @@ class Clustered(Smooth):
         if self._scale:
             self._scale.finish(solution, frame)
         return solution
+
+
+def _can_be_summed(target: Target) -> bool:
+    forms = target.forms
+    width = len(target.free)
+    return (
+        all(form.has_designs and form.is_static for form in forms)
+        and pays_to_sum(target.units, width)
+        and width * max(form.size for form in forms) <= MAX_DESIGN
+        # Beyond this, a draw's own Hessian costs more than a few passes over the rows.
+        and (width <= MAX_NARROW or width**2 <= target.units.n_rows)
+    )
