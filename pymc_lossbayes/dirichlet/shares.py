@@ -117,6 +117,7 @@ class Shares:
         kept = omega * (1 - 2 * self._values) + np.einsum("ij,ij->i", roots @ noise, roots)
         kept = np.where(self._is_whole, 0.0, kept.clip(min=0))
         along = roots @ directions.T
+        # With eliminated effects this is the sandwich's share. The draws keep a little more.
         plain = (repeats * room**2 * kept * damping(self._values, self._units)) @ along**2
         along /= np.where(self._is_whole, np.inf, 1 - self._values)[:, None]
         outer = self._by_unit(along**2 * omega[:, None])

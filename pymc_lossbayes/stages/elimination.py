@@ -46,7 +46,8 @@ def eliminated(target: Target, theta: NDArray, restarts: int) -> Stage | None:
             return Elimination(target, theta)
     except Unsupported as reason:
         log.debug("No factor of %s is eliminated: %s.", target.name, reason)
-        check_count(len(target.free), f"The levels of one factor do not count, but here {reason}. ")
+        note = f"The levels of one factor, as a plain effect[index], do not count; here {reason}. "
+        check_count(len(target.free), note)
     return None
 
 

@@ -314,6 +314,15 @@ def test_the_t_correction_restores_the_variance_that_short_levels_take():
     np.testing.assert_allclose(values(idata, "b").std(0), expected, rtol=0.04)
 
 
+def test_without_it_short_levels_narrow_the_intervals_and_earn_a_warning():
+    panel = Panel(3000, 2)
+    idata = eliminated(panel.squared(), 1000, var_names=["b"], save_weights=False)
+    with pytest.warns(lb.CoverageWarning, match="too narrow.*about 83%.*correction='t'"):
+        sandwich = np.diag(lb.sandwich_cov(model=panel.squared(), var_names=["b"]))
+    # With two rows in a level, the sandwich has half of the true variance, and the draws 4/5.
+    assert_sd(values(idata, "b"), np.sqrt(sandwich * 8 / 5))
+
+
 def test_what_needs_a_matrix_of_all_levels_is_refused_with_a_cure():
     model = LARGE.squared()
     cluster = LARGE.firm % 100
