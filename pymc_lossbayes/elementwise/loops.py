@@ -1,6 +1,7 @@
 """Write a kernel's loops in LLVM's assembly."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 from llvmlite import ir
@@ -12,7 +13,9 @@ from pymc_lossbayes.elementwise.special_lanes import SPECIAL_FUNCTIONS
 #: The entries of the operands in a block of rows. They stay in the L2 cache while draws take turns.
 BLOCK = 32_768
 #: The rows of a strip, which stay in the L1 cache from its first loop to its last.
-STRIP = 32
+STRIP = 128
+#: So many sums are added up in one loop. They then stay in registers.
+SUMS = 5
 
 _INTEGER = ir.IntType(64)
 _REAL = ir.DoubleType()
@@ -75,8 +78,6 @@ class _Writer:
             for at, (width, by_row) in enumerate(structure.operands)
             if not by_row
         }
-        count = sum(structure.operands[at][0] for at in structure.against)
-        places = [self._shift(starts[-1], _INTEGER(k * LANES)) for k in range(count)]
         # What is the same in every row, such as log σ, is computed before the loop.
         known = self._run(same, {})
 
@@ -87,14 +88,11 @@ class _Writer:
                 if by_row
             } | same
 
-        def strip(top: ir.Value, *totals: ir.Value) -> Sequence[ir.Value]:
+        def strip(top: ir.Value) -> None:
             bottom = self._least(builder.add(top, _INTEGER(STRIP)), last)
-            return self._strip(top, bottom, operands, known, totals)
+            self._strip(top, bottom, operands, known)
 
-        before = [builder.load(place, typ=REALS, align=8) for place in places]
-        after = self._loop(first, last, _INTEGER(STRIP), strip, before)
-        for place, total in zip(places, after, strict=True):
-            builder.store(total, place, align=8)
+        self._loop(first, last, _INTEGER(STRIP), strip)
 
     def _strip(
         self,
@@ -102,9 +100,8 @@ class _Writer:
         bottom: ir.Value,
         operands: Callable[[ir.Value], Operands],
         known: dict[int, Lanes],
-        totals: Sequence[ir.Value],
-    ) -> Sequence[ir.Value]:
-        """Add a strip of rows to some totals: first its predictors, then its terms, then the sums.
+    ) -> None:
+        """Add a strip of rows to the totals: first its predictors, then its terms, then the sums.
 
         In one loop each vector would be a chain of steps too long to overlap with the next one's.
         """
@@ -133,24 +130,31 @@ class _Writer:
             given = operands(row)
             slots = self._run(given, known | {at: load(x, row) for at, x in predictors.items()})
             for slot, scratch in zip(structure.tape.outputs, terms, strict=True):
-                store(scratch, row, where(self._is_new(row), given[0][0] * slots[slot], 0))
+                store(scratch, row, given[0][0] * slots[slot])
 
-        def add(row: ir.Value, *totals: ir.Value) -> list[ir.Value]:
+        def add(pairs: list[tuple[int, int]], row: ir.Value, *totals: ir.Value) -> list[ir.Value]:
             given = operands(row)
-            loaded = [load(scratch, row) for scratch in terms]
-            pairs = [
-                (term, column)
-                for term, at in zip(loaded, structure.against, strict=True)
-                for column in given[at]
-            ]
             return [
-                term.times_plus(column, Lanes(builder, total)).value
-                for (term, column), total in zip(pairs, totals, strict=True)
+                load(terms[at], row).times_plus(given[against[at]][k], Lanes(builder, total)).value
+                for (at, k), total in zip(pairs, totals, strict=True)
             ]
 
-        self._loop(top, bottom, _INTEGER(LANES), predict)
-        self._loop(top, bottom, _INTEGER(LANES), weigh)
-        return self._loop(top, bottom, _INTEGER(LANES), add, totals)
+        step = _INTEGER(LANES)
+        self._loop(top, bottom, step, predict)
+        self._loop(top, bottom, step, weigh)
+        final = builder.and_(builder.sub(bottom, _INTEGER(1)), _INTEGER(-LANES))
+        for scratch in terms:
+            store(scratch, final, where(self._is_new(final), load(scratch, final), 0))
+        against = structure.against
+        sums = [(at, k) for at, x in enumerate(against) for k in range(structure.operands[x][0])]
+        for first in range(0, len(sums), SUMS):
+            pairs = sums[first : first + SUMS]
+            offsets = (_INTEGER(LANES * (first + k)) for k in range(len(pairs)))
+            places = [self._shift(self.starts[-1], offset) for offset in offsets]
+            before = [builder.load(place, typ=REALS, align=8) for place in places]
+            after = self._loop(top, bottom, step, partial(add, pairs), before)
+            for place, total in zip(places, after, strict=True):
+                builder.store(total, place, align=8)
 
     def _inside(self, row: ir.Value) -> ir.Value:
         """Where a vector starts. The last one starts early, to end with the data."""
