@@ -161,7 +161,11 @@ def call(name: str, *arguments: Expression, op: ScalarOp | None = None) -> Expre
 
 
 def _product(*arguments: Expression) -> Expression:
-    return arguments[0] if len(arguments) == 1 else arguments[0] * _product(*arguments[1:])
+    # In halves, a long product's derivatives share most of their factors.
+    half = len(arguments) // 2 if len(arguments) > 5 else 1
+    return (
+        _product(*arguments[:half]) * _product(*arguments[half:]) if arguments[1:] else arguments[0]
+    )
 
 
 def _power(base: Expression, exponent: Expression) -> Expression | None:

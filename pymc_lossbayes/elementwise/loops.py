@@ -15,7 +15,7 @@ BLOCK = 32_768
 #: The rows of a strip, which stay in the L1 cache from its first loop to its last.
 STRIP = 128
 #: So many sums are added up in one loop. They then stay in registers.
-SUMS = 5
+SUMS = 6
 
 _INTEGER = ir.IntType(64)
 _REAL = ir.DoubleType()

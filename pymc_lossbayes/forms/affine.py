@@ -36,7 +36,13 @@ from pymc_lossbayes.forms.form import CheckRows, Form
 from pymc_lossbayes.forms.piecewise import standard_form
 from pymc_lossbayes.forms.row_sums import ALL, AffinePart
 from pymc_lossbayes.graph.entries import Entries
-from pymc_lossbayes.solvers.design import Design, entry_roots, orthonormalise
+from pymc_lossbayes.solvers.design import (
+    MAX_CONVEX,
+    Design,
+    are_convex,
+    entry_roots,
+    orthonormalise,
+)
 
 #: With more free predictors than this, a Hessian has too many blocks to be worth it.
 MAX_PREDICTORS = 40
@@ -104,10 +110,10 @@ class AffineForm(Form):
         self.is_narrow = all(first.is_narrow_with(second) for first, second in pairs)
 
     def curves_upward(self, theta: NDArray) -> bool:
-        """Whether each entry is a function of one predictor, which at θ does not bend down."""
-        if self.is_quadratic or len(self.moving) > 1:
+        """Whether, at θ, no entry bends down along any mix of a few predictors."""
+        if self.is_quadratic or len(self.leaves) > MAX_CONVEX:
             return self.is_quadratic
-        return all((x >= 0).all() for x in self._at(self.second_derivatives, theta))
+        return are_convex(self._at(self.second_derivatives, theta), len(self.leaves))
 
     def kinked_coordinates(self) -> list[NDArray]:
         return [
@@ -171,8 +177,8 @@ class AffineForm(Form):
         (part,) = self.parts(theta[None], self._plain, widths)
         slopes = {x: derivative(interior(part.formula), x) for x in self.moving}
         pairs = itertools.combinations_with_replacement(self.moving, 2)
-        predictors = part.predictors(theta[None, self.free])
-        bends = part.at([derivative(slopes[x], y) for x, y in pairs], predictors)
+        formulas = [derivative(slopes[x], y) for x, y in pairs]
+        bends = part.at(formulas, part.predictors(theta[None, self.free]))
         moves = dict(zip(self.leaves, self._moves(basis), strict=True))
         roots = entry_roots(bends, [moves[x] for x in self.moving], (self.size, basis.shape[1]))
         return roots.reshape(self.n_rows or 1, self.n_roots, basis.shape[1])
@@ -195,9 +201,7 @@ class AffineForm(Form):
         found = []
         predictors = [self._predictors[key] for key in self.leaves]
         for part, table in zip(self.parts(theta, batch), self._data_tables(batch), strict=True):
-            matrices = [
-                (np.searchsorted(self.free, x.columns), x.dense(*table)) for x in predictors
-            ]
+            matrices = [(self.free.searchsorted(x.columns), x.dense(*table)) for x in predictors]
             if (rows := standard_form(part, self.kinks, matrices, len(self.free))) is None:
                 return None
             found.append((rows, part.weights))
@@ -302,10 +306,7 @@ class NotFinite(Exception):
 class Predictor:
     """A linear predictor over some entries. Only one of free parameters is made orthonormal.
 
-    Parameters
-    ----------
-    shared : dict
-        The designs of a form's other predictors, by their columns of data. It gains this one's.
+    `shared` has the designs of a form's other predictors, by their columns. It gains this one's.
 
     Attributes
     ----------

@@ -4,6 +4,7 @@ Compiling a graph takes seconds, and most of those that we evaluate are run only
 shapes, start values, data transformations, Deterministics over a whole batch of draws.
 """
 
+import copy
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
@@ -26,6 +27,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.scalar.basic import Second
 from pytensor.scan.op import Scan
 from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.random.basic import HalfNormalRV
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.type import DenseTensorType
 
@@ -108,6 +110,13 @@ class Interpreter:
         if isinstance(getattr(op, "core_op", None), ViewOp):
             # The name of a Deterministic. Batched, it would be a Python loop over the draws.
             return inputs
+        if type(op) is HalfNormalRV:
+            # The same draws as SciPy's, whose stats module takes a second to import.
+            rng = copy.deepcopy(inputs[0])
+            size, loc, scale = inputs[1:]
+            shape = np.broadcast(loc, scale).shape if size is None else tuple(size)
+            draws = np.abs(rng.standard_normal(shape)) * scale + loc
+            return [rng, np.asarray(draws, node.outputs[1].dtype)]
         if isinstance(op, OpFromGraph):
             inner = Interpreter(dict(zip(op.inner_inputs, inputs, strict=True)), self.rng)
             return [inner(output) for output in op.inner_outputs]

@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 
 #: The most entries in a table of products of two designs' columns.
 MAX_PAIR_ENTRIES = 2**24
+#: The most predictors of which each entry's Hessian is tested for convexity.
+MAX_CONVEX = 12
 
 
 class Design:
@@ -124,6 +126,22 @@ def orthonormalise(design: Design) -> tuple[Design, NDArray]:
     rest = np.setdiff1d(np.arange(design.width), full)
     stacked = scipy.sparse.vstack([scipy.sparse.csr_array(block), matrix[rest]], format="csr")
     return Design(stacked[np.argsort(np.concatenate([full, rest]))]), factor
+
+
+def are_convex(bends: list[NDArray], size: int) -> bool:
+    """Whether no entry's Hessian bends down, given its upper triangle by so many predictors."""
+    if size < 2:
+        return all((x >= 0).all() for x in bends)
+    hessians = np.zeros((max(map(np.size, bends)), size, size))
+    for i, j, bend in zip(*np.triu_indices(size), bends, strict=True):
+        hessians[:, i, j] = hessians[:, j, i] = np.ravel(bend)
+    # A Hessian of less than full rank passes, as where one predictor shifts the others.
+    sizes = np.abs(np.einsum("ijj->ij", hessians))
+    try:
+        np.linalg.cholesky(hessians + (1e-6 * sizes + 1e-300)[:, None] * np.eye(size))
+    except np.linalg.LinAlgError:
+        return False
+    return bool(np.isfinite(hessians).all())
 
 
 def entry_roots(bends: list[NDArray], moves: list[NDArray], shape: tuple[int, int]) -> NDArray:

@@ -29,6 +29,8 @@ from pymc_lossbayes.solvers.objective import (
 MEMORY = 10
 #: A minimum further than this many posterior sds per coordinate may lie on a flat tail.
 FAR = 30
+#: Along steps of up to this many posterior sds, the slopes tell the change in the loss to 10⁻⁹.
+SHORT = 2e-3
 
 
 class Expansion(NamedTuple):
@@ -72,7 +74,13 @@ def quasi_newton(objective: Objective, expansion: Expansion) -> Solution:
         history = deque[tuple[NDArray, ...]](maxlen=MEMORY)
         for iteration in range(2, limit):
             previous = gradient
-            gradient = objective.gradient(z)
+            predictable = expansion.analytic and own_hessians and iteration > 2
+            if predictable and iteration == 3:
+                # Most draws end next to here. The value costs less now than in a pass of its own.
+                solution.loss[active], gradient = objective.evaluate(z, (VALUE, GRADIENT))
+            else:
+                gradient = objective.gradient(z)
+                solution.loss[active] += _dot(previous + gradient, step)[:, 0] / 2
             # The first step is too long to tell the curvature at its end better than the cubic.
             if iteration > 2 or not own_hessians:
                 _remember(history, step, gradient - previous)
@@ -81,12 +89,13 @@ def quasi_newton(objective: Objective, expansion: Expansion) -> Solution:
             last = length
             length = np.maximum(norm(step), norm(gradient))
             rate = np.maximum(rate, length / last)
-            predictable = expansion.analytic and own_hessians and iteration > 2
             # A slow rate is also an erratic one.
             done = length * (np.minimum(rate + 20 * rate**2, 1) if predictable else 1) <= tolerance
             done |= length == 0
             sound &= length < 1e3 * (1 + last)
             finished = active[done & sound]
+            last_change = np.where(done, _dot(gradient, step)[:, 0] / 2, 0.0)
+            solution.loss[active] += np.where(length <= SHORT, last_change, np.nan)
             solution.n_iter[active] = iteration
             solution.converged[finished] = True
             solution.point[finished] = z[done & sound]
@@ -107,7 +116,8 @@ def quasi_newton(objective: Objective, expansion: Expansion) -> Solution:
                 history = deque((tuple(item[keep] for item in pair) for pair in history), MEMORY)
 
         z = solution.point
-        solution.loss[:] = whole.value(z)
+        if len(unknown := np.flatnonzero(np.isnan(solution.loss))):
+            solution.loss[unknown] = whole.take(unknown).value(z[unknown])
         solution.converged[:] &= (
             np.isfinite(solution.loss)
             & (solution.loss <= initial + rounding(initial, TOLERANCE))

@@ -15,6 +15,7 @@ import pymc_lossbayes as lb
 from pymc_lossbayes.elementwise import functions
 from pymc_lossbayes.elementwise.program import program
 from pymc_lossbayes.forms.lookups import Lookup
+from pymc_lossbayes.stages.starts import may_have_other_minima
 from tests.support import UNCOMPILED, fitted, opaque, regression, sample, saved, values
 
 # PyMC 5 builds a hurdle's truncated part with a call that PyTensor deprecates.
@@ -128,7 +129,7 @@ CASES = {
     "multinomial": Case(
         lambda: pm.Multinomial("y", 6, pm.math.softmax(logits(), axis=1), observed=TALLIES),
         "b",
-        lambda v: (TALLIES * log_shares(v)).sum(axis=1),
+        lambda v: stats.multinomial.logpmf(TALLIES, 6, np.exp(log_shares(v))),
     ),
     "conditional logit": Case(
         lambda: pm.Categorical(
@@ -214,7 +215,11 @@ def test_each_draw_is_the_weighted_maximum(name):
     idata = sample(model_of(name), 32)
     assert idata.posterior.attrs["solver"] == "newton"
     assert idata.sample_stats["converged"].all()
-    assert_weighted_maxima(idata, values(idata, *names.split())[:, :size], log_density)
+    draws = values(idata, *names.split())[:, :size]
+    assert_weighted_maxima(idata, draws, log_density)
+    losses = [-N * w @ log_density(x) for w, x in zip(saved(idata), draws, strict=True)]
+    # PyMC 5 holds some constants in single precision.
+    np.testing.assert_allclose(idata.sample_stats["loss"][0], losses, rtol=2**-23)
 
 
 def test_the_priors_of_a_mixture_stay_on_the_fast_path():
@@ -287,6 +292,12 @@ def test_the_roots_of_the_rows_curvatures_add_up_to_the_hessian(name):
     expected = stage.target.hessian([form], stage.point, basis)
     found = form.scale / N * np.einsum("ijk,ijl->kl", roots, roots)
     np.testing.assert_allclose(found, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["softmax", "ordered logit", "mixture", "Student t"])
+def test_only_a_convex_likelihood_skips_the_look_for_other_minima(name):
+    (stage,) = fitted(model_of(name)).stages
+    assert may_have_other_minima(stage.target, stage.point) == (name in ("mixture", "Student t"))
 
 
 @pytest.mark.parametrize("treated", [3, 17])

@@ -180,6 +180,14 @@ def test_the_normals_tails_are_scipys():
     np.testing.assert_allclose(formula_at(entries, POINT), expected.ravel(), rtol=1e-12)
 
 
+@pytest.mark.parametrize("size", [None, (2, 3)])
+def test_a_half_normal_has_pytensors_own_draws(size):
+    rng = pytensor.shared(np.random.default_rng(0))
+    draw = pt.random.halfnormal.make_node(rng, size, 1.0, [1.0, 2.0, 3.0]).outputs[1]
+    given = Interpreter({rng: np.random.default_rng(0)}, np.random.default_rng(1))
+    np.testing.assert_array_equal(given(draw), draw.eval(mode=PYTHON), strict=True)
+
+
 @pytest.mark.parametrize("case", OTHERS, indirect=True)
 def test_other_graphs_have_no_entries(case):
     b, graph, _ = case
