@@ -20,7 +20,7 @@ import pymc_lossbayes as lb
 from benchmarks.coverage.study import Cell, Interval
 
 REPLICATES = 200
-SAMPLER = {"draws": 500, "tune": 200, "chains": 2, "cores": 1, "progress_bar": False}
+SAMPLER = {"draws": 1000, "tune": 200, "chains": 2, "cores": 1, "progress_bar": False}
 #: The rows of a group.
 SIZE = 8
 SLOPE = 0.5

@@ -164,12 +164,14 @@ def evaluate_draws(
     draws: Mapping[Variable, NDArray],
     givens: Mapping[Variable, Any] | None = None,
     rng: np.random.Generator | None = None,
+    memo: dict | None = None,
 ) -> list[NDArray]:
     """The outputs for each draw of some inputs. Draws are the first axis, going in and out.
 
-    What overflows as it is written is computed again in PyTensor's stable form.
+    What overflows as it is written is computed again in PyTensor's stable form. `memo` keeps the
+    batched graphs, which are slow to build, from one call to the next.
     """
-    results = _as_written(outputs, draws, givens, rng)
+    results = _as_written(outputs, draws, givens, rng, memo)
     for at, output in enumerate(outputs):
         if output in draws or not output.dtype.startswith("float"):
             continue
@@ -190,6 +192,7 @@ def _as_written(
     draws: Mapping[Variable, NDArray],
     givens: Mapping[Variable, Any] | None,
     rng: np.random.Generator | None = None,
+    memo: dict | None = None,
 ) -> list[NDArray]:
     # Draws in double precision stay so, whatever floatX is: their differences may be slopes.
     if wide := {
@@ -215,7 +218,7 @@ def _as_written(
         step = max(1, MAX_ENTRIES // sum(np.size(value) for value in first.values.values()))
         # PyTensor cannot vectorize sparse matrices, ifelse and some kinds of indexing.
         with suppress(NotImplementedError, TypeError):
-            _fill_in_chunks(results, draws, givens, step)
+            _fill_in_chunks(results, draws, givens, step, {} if memo is None or wide else memo)
             return answer
     for draw in range(size):
         evaluate = at(draw)
@@ -241,9 +244,12 @@ def _fill_in_chunks(
     draws: Mapping[Variable, NDArray],
     givens: dict[Variable, Any],
     step: int,
+    memo: dict,
 ) -> None:
-    inputs = {key: pt.tensor(dtype=key.dtype, shape=(None, *key.type.shape)) for key in draws}
-    batched = vectorize_graph(list(results), inputs)
+    if (graph_key := (*results, None, *draws)) not in memo:
+        inputs = {key: pt.tensor(dtype=key.dtype, shape=(None, *key.type.shape)) for key in draws}
+        memo[graph_key] = inputs, vectorize_graph(list(results), inputs)
+    inputs, batched = memo[graph_key]
     for start in range(0, len(next(iter(draws.values()))), step):
         chunk = slice(start, start + step)
         evaluate = Interpreter(givens | {inputs[key]: draws[key][chunk] for key in draws})

@@ -19,7 +19,7 @@ from pymc_lossbayes.robust.weighting import Weighting
 
 #: Each shared parameter needs this many effective draws. Its sd then has an error of 7%.
 MIN_ESS = 100
-#: The most Monte Carlo error in the scores' mean square, where that of a right model is under 1.
+#: The most that Monte Carlo error may add to the scores' mean square, before it is taken out.
 MAX_NOISE = 0.25
 #: With fewer degrees of freedom, the clusters' variance is little more than a guess.
 MIN_FREEDOM = 5

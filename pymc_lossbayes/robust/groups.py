@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
+import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
 
@@ -46,7 +47,7 @@ class Grouping(NamedTuple):
         read = (self.levels >= 0) & (frequencies > 0)
         levels = np.where(read, self.levels, 0)
         totals = np.bincount(levels, frequencies * read)[levels]
-        return by_level[levels] * (read / np.where(read, totals, 1))
+        return by_level[pt.constant(levels)] * (read / np.where(read, totals, 1))
 
 
 def find_groupings(posterior: Posterior) -> dict[Variable, Grouping]:

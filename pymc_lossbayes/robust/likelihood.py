@@ -10,7 +10,6 @@ from pytensor.graph.basic import Variable
 
 from pymc_lossbayes._checks import rows_where
 from pymc_lossbayes._compat import transform_of
-from pymc_lossbayes.graph.interpreter import evaluate_draws
 from pymc_lossbayes.graph.kinks import NO_GRADIENT
 from pymc_lossbayes.graph.rebuild import rebuild, sources_of
 from pymc_lossbayes.model.reading import log_density
@@ -93,7 +92,7 @@ class Likelihood:
 
     def values(self, points: Points) -> NDArray:
         """(draws, rows)"""
-        (values,) = evaluate_draws([self.rows], points)
+        (values,) = self.posterior.evaluate([self.rows], points)
         if not (present := self.weights > 0).all():
             values = np.where(present, values, 0)
         if not np.isfinite(values).all():
@@ -132,7 +131,7 @@ class Likelihood:
             axes = [loadings[x].reshape(len(loadings[x]), -1).T for x in inputs]
             blocks = []
             for chunk in self.posterior.chunks(len(draws)):
-                values = evaluate_draws(graphs, self.at(draws[chunk]))
+                values = self.posterior.evaluate(graphs, self.at(draws[chunk]))
                 with np.errstate(invalid="ignore"):
                     parts = [x.reshape(len(x), -1) @ y for x, y in zip(values, axes, strict=True)]
                     blocks.append(np.sum(parts, axis=0))

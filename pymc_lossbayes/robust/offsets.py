@@ -11,7 +11,6 @@ import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
 
-from pymc_lossbayes.graph.interpreter import evaluate_draws
 from pymc_lossbayes.graph.rebuild import rebuild
 from pymc_lossbayes.robust.posterior import Points, Posterior
 
@@ -67,7 +66,9 @@ class _Ridge:
         """Solve one damped least-squares problem for each draw."""
         posterior = self.posterior
         first = self._old(slice(1))
-        factors = evaluate_draws(list(self.factors.values()), {k: x[:1] for k, x in moved.items()})
+        factors = self.posterior.evaluate(
+            list(self.factors.values()), {k: x[:1] for k, x in moved.items()}
+        )
         width = first.size + sum(x.size for x in factors)
         chunks = list(posterior.chunks(posterior.size, width))
         regression = np.zeros((axes.shape[1], first.size))
@@ -87,7 +88,7 @@ class _Ridge:
                 moved[key][chunk] += shift
 
     def _shifts(self, points: Points, goal: NDArray, weight: NDArray, sd: NDArray) -> Points:
-        values = evaluate_draws(list(self.factors.values()), points)
+        values = self.posterior.evaluate(list(self.factors.values()), points)
         given = dict(zip(self.factors, values, strict=True))
         given |= {key: points[key] for key in self.offsets}
 
@@ -98,12 +99,14 @@ class _Ridge:
 
         def pull_back(misses: NDArray) -> NDArray:
             weighted = {self.weights: misses * weight * weight}
-            return sd * evaluate_draws([self.backward], given | weighted)[0]
+            return sd * self.posterior.evaluate([self.backward], given | weighted)[0]
 
         def normal(steps: NDArray) -> NDArray:
-            return steps + pull_back(evaluate_draws([self.forward], given | unflatten(steps))[0])
+            return steps + pull_back(
+                self.posterior.evaluate([self.forward], given | unflatten(steps))[0]
+            )
 
-        (now,) = evaluate_draws([self.forward], given)
+        (now,) = self.posterior.evaluate([self.forward], given)
         return unflatten(_solve(normal, pull_back(goal - now)))
 
     def _old(self, draws: slice) -> NDArray:

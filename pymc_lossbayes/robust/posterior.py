@@ -1,7 +1,7 @@
 """A model with draws of its posterior, and its log-density row by row."""
 
 from collections.abc import Iterator, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pytensor.tensor as pt
@@ -82,6 +82,8 @@ class Posterior:
                 item = mapping.backward(item, *rebuild(rv.owner.inputs, self.replacements))
             self.replacements[rv] = item
         self.points = {item: transformed[rv.name] for rv, item in self.inputs.items()}
+        #: Graphs of ours at many points. Each is batched once.
+        self.evaluate = partial(evaluate_draws, memo={})
 
     def log_likelihood(
         self, replacements: Mapping[Variable, Variable], only: str | None = None
@@ -107,7 +109,7 @@ class Posterior:
         """Some of the effects that are not centred, at some draws."""
         graphs = [self._effects[item] for item in chosen]
         points = {key: x[draws] for key, x in self.points.items()}
-        return evaluate_draws(graphs, points) if graphs else []
+        return self.evaluate(graphs, points) if graphs else []
 
     @cached_property
     def _effects(self) -> dict[Variable, Variable]:

@@ -12,10 +12,12 @@ from pymc_lossbayes.robust.likelihood import Likelihood
 from pymc_lossbayes.robust.posterior import Points
 
 #: Scores are averages over this many draws at the least, or so many for each axis.
-MIN_DRAWS = 400
+MIN_DRAWS = 200
 DRAWS_EACH = 20
 #: Small data get more draws, up to this many entries of draws × rows.
 CHEAP_ENTRIES = 2**20
+#: While Monte Carlo error adds more than this to the scores' mean square, more draws are taken.
+LITTLE_NOISE = 0.1
 #: A row that decides a parameter alone has a leverage of 1, and a score of 0.
 MAX_LEVERAGE = 0.95
 
@@ -37,7 +39,7 @@ class Shares(NamedTuple):
     #: The two parts of the posterior's precision, which sum to about 1.
     data: NDArray
     prior: NDArray
-    #: The part of the scores' mean square that is Monte Carlo error. It is not in `meat`.
+    #: What Monte Carlo error would have added to `meat`, as a share of it or of the precision.
     noise: float
     #: The units, with times cut into blocks.
     units: Units
@@ -95,20 +97,22 @@ def find_shares(likelihood: Likelihood, axes: Axes, units: Units, *, narrow: boo
     posterior = likelihood.posterior
     total, size = axes.draws.shape
     wanted = max(MIN_DRAWS, DRAWS_EACH * size, CHEAP_ENTRIES // posterior.n_rows)
-    draws = np.linspace(0, total - 1, min(total, wanted) // 2 * 2).astype(int)
-
-    halves, leverages = _scores(likelihood, axes, draws, of_rows=units.cluster is None)
-    mean = (halves[0] + halves[1]) / 2
-    error = (halves[0] - halves[1]) / 2
-    scale = (1 - leverages.clip(0, MAX_LEVERAGE))[:, None] ** -0.5
-    units = units.in_blocks(mean)
-    squares, noises = (_score_covariances(units, x * scale) for x in (mean, error))
-    signs = [sign for sign, _ in units.factors()]
-    meat = covariance.crossed(signs, list(squares - noises))
-
+    while True:
+        draws = np.linspace(0, total - 1, min(total, wanted) // 2 * 2).astype(int)
+        halves, leverages = _scores(likelihood, axes, draws, of_rows=units.cluster is None)
+        halves /= np.sqrt(1 - leverages.clip(0, MAX_LEVERAGE))[:, None]
+        mean = (halves[0] + halves[1]) / 2
+        blocked = units.in_blocks(mean)
+        squares = _score_covariances(blocked, mean)
+        errors = _score_covariances(blocked, (halves[0] - halves[1]) / 2)
+        noise = np.trace(errors[0]) / max(size, np.trace(squares[0] - errors[0]))
+        if noise < LITTLE_NOISE or wanted >= total:
+            break
+        wanted *= 4
+    meat = covariance.crossed([sign for sign, _ in blocked.factors()], list(squares - errors))
     data, prior = _precisions(likelihood, axes, draws, narrow=narrow)
     has_lone_row = bool(leverages.max() > MAX_LEVERAGE - 0.1)
-    return Shares(meat, data, prior, np.trace(noises[0]) / size, units, has_lone_row)
+    return Shares(meat, data, prior, noise, blocked, has_lone_row)
 
 
 def _scores(
