@@ -1,0 +1,131 @@
+"""Check ``robustify`` against refits, and print a table: ``python -m benchmarks.models [name]``.
+
+Each model is sampled again on random halves of its units. The posterior means of those halves vary
+as that of the whole data would from one sample to the next. A robust sd should be near the larger
+of their sd and the posterior's own. The draws are saved, so only ``robustify`` runs a second time.
+"""
+
+import argparse
+import logging
+import pickle
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import nutpie
+import pymc as pm
+from numpy.typing import NDArray
+
+import pymc_lossbayes as lb
+from benchmarks.models import Case, codes, grouped, latent
+from pymc_lossbayes._compat import groups_of, inference_data, report_as_bambi
+from pymc_lossbayes.model.reading import pymc_model
+from pymc_lossbayes.terms.loss_likelihood import loss_terms
+
+HALVES = 30
+#: The halves' sd has an error of 13%. A robust sd passes within this factor of what it should be.
+TOLERANCE = 1.5
+
+
+def leave_out(model: pm.Model) -> int:
+    """Add a Potential that takes away the rows marked in the Data "out". It gives their number."""
+    rows = [-term.eta * term.loss for term in loss_terms(model).values()]
+    for rv in (rv for rv in model.observed_RVs if not rv.name.endswith("_observed")):
+        rows.append(pm.logp(rv, model.rvs_to_values[rv], warn_rvs=False))
+    n_rows = len(pm.draw(sum(rows), mode="FAST_COMPILE"))
+    with model:
+        pm.Potential("left_out", -(pm.Data("out", np.zeros(n_rows)) * sum(rows)).sum())
+    return n_rows
+
+
+def sampler(case: Case) -> Callable[..., Any]:
+    """Compiles once. It takes the number of draws, a seed and new data, and gives a result."""
+    model = pymc_model(case.model)
+    with model:
+        step = pm.sampling.mcmc.assign_step_methods(model)[1]
+    compiled = nutpie.compile_pymc_model(model) if list(step) == [pm.NUTS] else None
+    steps = None if compiled else pm.sampling.mcmc.instantiate_steppers(model, [], step)
+
+    def sample(draws: int, chains: int, seed: int, **data: NDArray) -> Any:
+        options = {"draws": draws, "tune": min(draws, 500), "chains": chains, "cores": 1}
+        if compiled:
+            own = compiled.with_data(**data) if data else compiled
+            idata = nutpie.sample(own, seed=seed + 1, progress_bar=False, **options)
+        else:
+            pm.set_data(data, model=model)
+            options |= {"progressbar": False, "compute_convergence_checks": False}
+            idata = pm.sample(step=steps, model=model, random_seed=seed, **options)
+        posterior = groups_of(idata)["posterior"]
+        if case.model is not model:
+            posterior = report_as_bambi(case.model, posterior)
+        return inference_data({"posterior": posterior})
+
+    return sample
+
+
+def watched(case: Case, idata: Any) -> NDArray:
+    """(draws, entries)"""
+    arrays = [idata.posterior[name].to_numpy() for name in case.watched.split()]
+    return np.hstack([x.reshape(x.shape[0] * x.shape[1], -1) for x in arrays])
+
+
+def refit(case: Case) -> tuple[Any, NDArray]:
+    """The posterior, and the sds that it is checked against."""
+    if case.reference:
+        return sampler(case)(2000, 2, 0), case.reference()
+    n_rows = leave_out(pymc_model(case.model))
+    unit, size = codes(np.arange(n_rows) if case.units is None else case.units)
+    sample = sampler(case)
+    idata = sample(2000, 2, 0)
+    rng = np.random.default_rng(0)
+    halves = [1.0 * (rng.permutation(size) < size // 2)[unit] for _ in range(HALVES)]
+    means = [watched(case, sample(200, 1, k, out=x)).mean(axis=0) for k, x in enumerate(halves)]
+    return idata, np.std(means, axis=0, ddof=1)
+
+
+def row(build: Callable[[], Case], folder: Path) -> list[str]:
+    """The cells of one model."""
+    path = folder / f"{build.__name__}.pickle"
+    if not path.exists():
+        path.write_bytes(pickle.dumps(refit(build())))
+    idata, reference = pickle.loads(path.read_bytes())
+    case = build()
+    with warnings.catch_warnings(record=True, action="always", category=lb.CoverageWarning) as seen:
+        try:
+            options = {"random_seed": 0, "progressbar": False, **case.options}
+            robust = lb.robustify(idata, model=case.model, **options)
+        except ValueError as error:
+            return [f"refused: {str(error).split('.')[0]}", "", "", "", ""]
+    before, after = (watched(case, x).std(axis=0) for x in (idata, robust))
+    ratios = after / np.maximum(before, reference)
+    return [
+        robust.posterior.attrs["robust_to"].replace("|", r"\|"),
+        f"{(after / before).max():.2f}",
+        f"{ratios.min():.2f} to {ratios.max():.2f}",
+        "yes" if np.abs(np.log(ratios)).max() < np.log(TOLERANCE) else "**no**",
+        "yes" if seen else "",
+    ]
+
+
+def main() -> None:
+    """Check the chosen models."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="name")
+    parser.add_argument("--folder", type=Path, default=Path("build/models"))
+    options = parser.parse_args()
+    logging.getLogger("pymc").setLevel(logging.CRITICAL)
+    warnings.simplefilter("ignore")
+    options.folder.mkdir(parents=True, exist_ok=True)
+    print(
+        "| model | units | most growth | sd / expected | agrees | warned |\n" + "| --- " * 6 + "|"
+    )
+    for build in (*grouped.CASES, *latent.CASES):
+        if build.__name__ in options.names or not options.names:
+            cells = [build.__name__.replace("_", " "), *row(build, options.folder)]
+            print(f"| {' | '.join(cells)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
