@@ -142,7 +142,11 @@ def seed_sequence(random_seed: RandomSeed) -> np.random.SeedSequence:
     return np.random.SeedSequence(random_seed)
 
 
-class Undetermined(ValueError):
+class NeedsSampler(ValueError):
+    """A minimiser cannot do what this model asks for, and MCMC may."""
+
+
+class Undetermined(NeedsSampler):
     """The loss has no minimum that sets some parameter. The usual advice may be replaced."""
 
     def __init__(self, cause: str, advice: str = "") -> None:

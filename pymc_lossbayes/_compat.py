@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import cache
 from importlib import import_module
+from importlib.util import find_spec
 from itertools import takewhile
 from typing import Any, TypeAlias
 
@@ -49,6 +50,11 @@ def inference_data(
     import arviz as az
 
     return az.InferenceData(attrs=dict(attrs or {}), **groups)
+
+
+def prefers_nutpie() -> bool:
+    """Whether ``pm.sample`` takes nutpie by default."""
+    return _PYMC_6 and find_spec("nutpie") is not None
 
 
 def groups_of(idata: InferenceData) -> dict[str, xr.Dataset]:

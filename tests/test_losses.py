@@ -1,10 +1,12 @@
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from scipy import special
 from sklearn.metrics import hinge_loss, log_loss, mean_pinball_loss
 from statsmodels.robust import norms
 
+import pymc_lossbayes as lb
 from pymc_lossbayes import losses
 
 R = np.array([-7.0, -2.0, -0.3, 0.0, 0.4, 3.0, 9.0])
@@ -52,3 +54,26 @@ def test_a_level_outside_the_unit_interval_is_refused(kind, q):
 def test_a_scale_must_be_positive(kind, scale):
     with pytest.raises(ValueError, match="must be a finite number above 0"):
         kind(scale)
+
+
+def test_several_quantiles_are_the_single_ones_side_by_side():
+    rng = np.random.default_rng(0)
+    design = np.column_stack([np.ones(101), rng.normal(size=101)])
+    y = rng.normal(size=101)
+
+    def fit(q, shape):
+        with pm.Model():
+            score = design @ pm.Flat("b", shape=shape)
+            lb.LossLikelihood("y", lb.losses.Quantile(q), score, observed=y)
+            return lb.sample_dp(5, chains=1, random_seed=0, progressbar=False).posterior["b"].values
+
+    levels = np.array([0.1, 0.5, 0.8])
+    singles = np.stack([fit(q, 2) for q in levels], axis=-1)
+    np.testing.assert_allclose(fit(levels, (2, 3)), singles, atol=1e-8)
+    assert lb.losses.Quantile(levels) == lb.losses.Quantile([0.1, 0.5, 0.8])
+    for shape in (2, (2, 2)):
+        with pytest.raises(ValueError, match="3 levels, so the predictor needs a last axis"):
+            fit(levels, shape)
+    for bad in ([], [0.5, 50], [[0.5]], ["0.5"]):
+        with pytest.raises(ValueError, match="strictly between 0 and 1"):
+            lb.losses.Quantile(bad)

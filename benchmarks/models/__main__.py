@@ -16,37 +16,38 @@ from typing import Any
 import numpy as np
 import nutpie
 import pymc as pm
+import pytensor
 from numpy.typing import NDArray
+from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
 
 import pymc_lossbayes as lb
 from benchmarks.models import Case, codes, grouped, latent
-from pymc_lossbayes._compat import groups_of, inference_data, report_as_bambi
-from pymc_lossbayes.model.reading import pymc_model
-from pymc_lossbayes.terms.loss_likelihood import loss_terms
+from pymc_lossbayes._compat import groups_of, inference_data, is_bambi, report_as_bambi
+from pymc_lossbayes.calibration.models import with_losses
+from pymc_lossbayes.dirichlet import Units
+from pymc_lossbayes.model.latent import SampledReading
 
 HALVES = 30
 #: The halves' sd has an error of 13%. A robust sd passes within this factor of what it should be.
 TOLERANCE = 1.5
 
 
-def leave_out(model: pm.Model) -> int:
-    """Add a Potential that takes away the rows marked in the Data "out". It gives their number."""
-    rows = [-term.eta * term.loss for term in loss_terms(model).values()]
-    for rv in (rv for rv in model.observed_RVs if not rv.name.endswith("_observed")):
-        rows.append(pm.logp(rv, model.rvs_to_values[rv], warn_rvs=False))
-    n_rows = len(pm.draw(sum(rows), mode="FAST_COMPILE"))
-    with model:
-        pm.Potential("left_out", -(pm.Data("out", np.zeros(n_rows)) * sum(rows)).sum())
-    return n_rows
+def weighted(case: Case) -> tuple[pm.Model, int]:
+    """A copy of the model whose rows count as often as the Data "kept" says, and their number."""
+    reading = SampledReading(case.model)
+    reading.terms = [term for term in reading.terms if np.isfinite(term.values).all()]
+    ones = np.ones(len(reading.terms[0].values))
+    kept = pytensor.shared(ones, "kept")
+    model = with_losses(reading, reading.terms[0].name, Units(ones, sampling_weights=kept))
+    model.register_data_var(kept)
+    return model, len(ones)
 
 
-def sampler(case: Case) -> Callable[..., Any]:
+def sampler(case: Case, model: pm.Model) -> Callable[..., Any]:
     """Compiles once. It takes the number of draws, a seed and new data, and gives a result."""
-    model = pymc_model(case.model)
-    with model:
-        step = pm.sampling.mcmc.assign_step_methods(model)[1]
+    _, step = assign_step_methods(model)
     compiled = nutpie.compile_pymc_model(model) if list(step) == [pm.NUTS] else None
-    steps = None if compiled else pm.sampling.mcmc.instantiate_steppers(model, [], step)
+    steps = None if compiled else instantiate_steppers(model, [], step)
 
     def sample(draws: int, chains: int, seed: int, **data: NDArray) -> Any:
         options = {"draws": draws, "tune": min(draws, 500), "chains": chains, "cores": 1}
@@ -58,7 +59,7 @@ def sampler(case: Case) -> Callable[..., Any]:
             options |= {"progressbar": False, "compute_convergence_checks": False}
             idata = pm.sample(step=steps, model=model, random_seed=seed, **options)
         posterior = groups_of(idata)["posterior"]
-        if case.model is not model:
+        if is_bambi(case.model):
             posterior = report_as_bambi(case.model, posterior)
         return inference_data({"posterior": posterior})
 
@@ -74,14 +75,14 @@ def watched(case: Case, idata: Any) -> NDArray:
 def refit(case: Case) -> tuple[Any, NDArray]:
     """The posterior, and the sds that it is checked against."""
     if case.reference:
-        return sampler(case)(2000, 2, 0), case.reference()
-    n_rows = leave_out(pymc_model(case.model))
+        return sampler(case, case.model)(2000, 2, 0), case.reference()
+    model, n_rows = weighted(case)
     unit, size = codes(np.arange(n_rows) if case.units is None else case.units)
-    sample = sampler(case)
+    sample = sampler(case, model)
     idata = sample(2000, 2, 0)
     rng = np.random.default_rng(0)
     halves = [1.0 * (rng.permutation(size) < size // 2)[unit] for _ in range(HALVES)]
-    means = [watched(case, sample(200, 1, k, out=x)).mean(axis=0) for k, x in enumerate(halves)]
+    means = [watched(case, sample(200, 1, k, kept=x)).mean(axis=0) for k, x in enumerate(halves)]
     return idata, np.std(means, axis=0, ddof=1)
 
 

@@ -1,35 +1,28 @@
 """Choose the learning rate of a Gibbs posterior."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pymc as pm
 
-from pymc_lossbayes._checks import RandomSeed, seed_sequence
+from pymc_lossbayes._checks import NeedsSampler, RandomSeed, seed_sequence
 from pymc_lossbayes._compat import InferenceData
-from pymc_lossbayes._messages import progress, warn
-from pymc_lossbayes._parallel import single_threaded
+from pymc_lossbayes._messages import log
 from pymc_lossbayes.calibration import models, posterior
-from pymc_lossbayes.calibration.gibbs import FlatGibbs
-from pymc_lossbayes.calibration.matched import Matched
-from pymc_lossbayes.calibration.methods import make_method
-from pymc_lossbayes.calibration.mismatch import mismatch
+from pymc_lossbayes.calibration.from_minimum import from_minimum
+from pymc_lossbayes.calibration.from_posterior import from_posterior
+from pymc_lossbayes.calibration.methods import check_method
+from pymc_lossbayes.calibration.request import Request
 from pymc_lossbayes.calibration.result import Calibration
-from pymc_lossbayes.calibration.search import Setting, Spread
-from pymc_lossbayes.model.parameters import check_count
-from pymc_lossbayes.model.reading import Reading
+from pymc_lossbayes.model.latent import SampledReading
 from pymc_lossbayes.model.rows import Rows
-from pymc_lossbayes.problem.fitted import FittedProblem
-from pymc_lossbayes.problem.problem import Problem
-from pymc_lossbayes.robust.adjust import read_reference
-from pymc_lossbayes.robust.draws import posterior_of
-from pymc_lossbayes.sampling.sample import Plan, draw
 
 
 def calibrate_eta(
-    method: str = "dp",
+    method: str = "auto",
     *,
+    name: str | None = None,
     reference: InferenceData | None = None,
     match: Sequence[str] | None = None,
     stages: Sequence[Any] | None = None,
@@ -38,6 +31,9 @@ def calibrate_eta(
     max_eta: float | None = None,
     cluster: Any = None,
     strata: Any = None,
+    time: Any = None,
+    sampling_weights: Any = None,
+    paired: bool | None = None,
     penalties: Sequence[str] = (),
     restarts: int = 0,
     draws: int = 1000,
@@ -49,24 +45,30 @@ def calibrate_eta(
     model: Any = None,
     **sample_kwargs: Any,
 ) -> Calibration:
-    """Choose the learning rate η of a loss term, and sample the Gibbs posterior at it.
+    """Choose the learning rate η of a term, and sample the Gibbs posterior at it.
 
-    η belongs to the loss and the data, so all methods but "safe_bayes" choose it with the priors
-    flattened on their support. The model is not changed: to keep η, call :func:`set_eta`.
+    The term is a loss, or an observed variable, whose likelihood is then raised to the power η. The
+    model is not changed: to keep the η of a loss term, call :func:`set_eta`.
 
     Parameters
     ----------
-    method : {"dp", "information", "magnitude", "coverage", "safe_bayes"}
-        "dp" matches the determinant of the reference's covariance. "information" and "magnitude"
-        match traces of the sandwich, and need a smooth loss. "coverage" makes the joint credible
-        sets of bootstrap resamples cover the minimiser. "safe_bayes" takes the least
-        posterior-expected loss on each next row, in the rows' order.
+    method : {"auto", "dp", "posterior", "information", "magnitude", "coverage", "safe_bayes"}
+        "auto" is "dp" where the loss alone has a minimum, and else "posterior". "dp" matches the
+        determinant of the reference's covariance, with the priors flattened on their support.
+        "posterior" keeps the priors, and matches the scores' variance to the curvature in short
+        runs of MCMC. "information" and "magnitude" match traces of the sandwich, and need a smooth
+        loss. "coverage" makes the joint credible sets of bootstrap resamples cover the minimiser.
+        "safe_bayes" takes the least posterior-expected loss on each next row, in the rows' order.
+    name : str, optional
+        The term to calibrate, by default the only loss term or the only term. Without `stages`,
+        the others stay as they are, and their parameters stay free.
     reference : InferenceData, optional
         From :func:`sample_dp`. By default, 4,000 draws of the Bayesian bootstrap through all
-        stages. "dp" matches it, and every method measures its ``mismatch`` against it.
+        stages. "dp" matches it, and ``mismatch`` is measured against it. "posterior" takes none.
     match : sequence of str, optional
         The free variables, Deterministics or Expectations to match. By default, the parameters of
-        the calibrated loss. Under "safe_bayes" it chooses only what ``mismatch`` reports.
+        the calibrated loss. Under "posterior" and "safe_bayes" it chooses only what ``mismatch``
+        reports.
     stages : sequence of str, optional
         All terms, in order. The last is calibrated, with earlier ones fixed at their minimiser.
     prob : float, optional
@@ -76,13 +78,13 @@ def calibrate_eta(
     max_eta : float, optional
         For "safe_bayes": the top of the grid ``max_eta · 2⁻ᵏ``. By default, the rate at which the
         loss is a fitted log-likelihood.
-    cluster, strata, restarts
-        As in :func:`sample_dp`.
+    cluster, strata, time, sampling_weights, paired, restarts
+        As in :func:`sample_dp`. Sampling weights also weight the Gibbs loss, at a mean of 1.
     penalties : sequence of str
-        The Potentials that are priors, and are flattened with them. Any other is refused.
+        The Potentials that are priors, and are flattened with them. Any other is refused,
+        except by "posterior", which keeps them all.
     draws : int
-        In each chain of ``.idata``. At 0, only η is found, ``pm.sample`` does not run, and
-        ``.idata`` is None.
+        In each chain of ``.idata``. At 0, only η is found, and ``.idata`` is None.
     random_seed : int or Generator, optional
     initvals : dict, optional
         Where the unweighted fit and the chains start.
@@ -90,10 +92,10 @@ def calibrate_eta(
         The variables in ``.idata``. By default, all free variables and Deterministics.
     progressbar : bool
     compile_kwargs : dict, optional
-    model : Model, optional
+    model : pymc.Model or bambi.Model, optional
     **sample_kwargs
-        For the one call of ``pm.sample``, such as `tune`, `chains`, `cores`,
-        `target_accept` or `nuts_sampler`. η does not depend on them.
+        For ``pm.sample``, such as `tune`, `chains`, `cores`, `target_accept` or `nuts_sampler`.
+        The search of "posterior" uses the last two as well.
 
     Returns
     -------
@@ -101,82 +103,65 @@ def calibrate_eta(
 
     Warns
     -----
+    CoverageWarning
+        If too few rows or clusters decide η, and of a mismatch that no η can mend.
     UserWarning
-        Of divergences, of a search that did not settle, and of a mismatch that no η can mend.
+        Of divergences, and of a search that did not settle.
+
+    References
+    ----------
+    Bissiri, Holmes and Walker (2016), "A general framework for updating belief distributions".
+    For "dp", Luo, Stephens, Graham and McCoy, arXiv:2103.04086. For "information", Lyddon, Holmes
+    and Walker (2019). For "coverage", Syring and Martin (2019). For "safe_bayes", Grünwald and van
+    Ommen (2017).
+
+    Examples
+    --------
+    For squared loss, the rate is 1/(2σ²).
+
+    >>> import numpy as np, pymc as pm, pymc_lossbayes as lb
+    >>> y = np.tile([-2.0, 2.0], 200)
+    >>> with pm.Model():
+    ...     term = lb.LossLikelihood("y", lb.losses.squared, pm.Normal("mean"), observed=y)
+    ...     fit = lb.calibrate_eta(draws=0, random_seed=0, progressbar=False)
+    >>> fit.method, round(1 / (2 * fit.eta))
+    ('dp', 4)
     """
-    choose = make_method(method, {"prob": prob, "resamples": resamples, "max_eta": max_eta})
-    posterior.check_sampler_options(draws, sample_kwargs | {"var_names": var_names})
-    reading = Reading(model)
-    model = reading.model
-    term = models.calibrated_term(reading, stages)
-    rows = Rows(cluster, strata)
-    units = rows.units(reading)
-    reported = posterior.reported_names(model, var_names)
-    reference_rng, rng, sampler_rng = np.random.default_rng(seed_sequence(random_seed)).spawn(3)
-
-    flat = Reading(models.without_priors(model, term, penalties))
-    start = models.initvals_of(flat.model, model, initvals)
-    problem = Problem(flat, units, stages=stages, initvals=start, compile_kwargs=compile_kwargs)
-    check_count(len(problem.parameters.start))
-    gibbs = FlatGibbs(flat, FittedProblem(problem, restarts), rng)
-    matched = Matched(gibbs, match)
-    if reference is None:
-        cores = sample_kwargs.get("cores")
-        plan = Plan(cores=cores, random_seed=reference_rng, progressbar=bool(progressbar))
-        reference = make_reference(gibbs, matched.names, plan)
-    else:
-        check_settings(reference, reading, method, rows)
-    matched.admit(values := read_reference(reference, matched.at_fit, model.named_vars))
-
-    last = models.LastStage(model, term, gibbs.earlier_stages())
-    with progress("Calibrating", None, enabled=bool(progressbar)) as advance, single_threaded():
-        setting = Setting(gibbs, matched, Spread.of(matched, values), last, rng, advance)
-        eta, history = choose(setting)
-        ratios = mismatch(setting, eta)
-
-    idata = None
-    if draws:
-        sample_kwargs |= {"draws": draws, "random_seed": sampler_rng, "progressbar": progressbar}
-        idata = posterior.sample_gibbs(last, eta, reported, initvals, compile_kwargs, sample_kwargs)
-    return Calibration(eta, method, idata, reference, history, ratios, *setting.widths())
-
-
-def make_reference(gibbs: FlatGibbs, matched: Sequence[str], plan: Plan) -> InferenceData:
-    """The Bayesian bootstrap of the free variables and the matched ones."""
-    plan.check()
-    var_names = list(dict.fromkeys([*(rv.name for rv in gibbs.reading.model.free_RVs), *matched]))
-    reference = draw(gibbs.fitted, gibbs.reading, replace(plan, var_names=var_names))
-    # After Ctrl-C, the sampler returns what it has. But the user meant to stop the calibration.
-    if reference.posterior.sizes["draw"] < plan.draws:
-        raise KeyboardInterrupt
-    return reference
-
-
-def check_settings(reference: InferenceData, reading: Reading, method: str, rows: Rows) -> None:
-    """Check the settings that a reference records against the calibration's own."""
-    attrs = posterior_of(reference, "reference").attrs
-    # A penalty that this model lacks, such as that of a score which is now fixed, counts once.
-    penalised = any(
-        x.name in attrs.get("penalties", "").split(", ") for x in reading.model.potentials
+    options = check_method(method, {"prob": prob, "resamples": resamples, "max_eta": max_eta})
+    searches = method in ("auto", "posterior")
+    posterior.check_sampler_options(
+        draws, sample_kwargs | {"var_names": var_names}, searches=searches
     )
-    if method == "dp" and (attrs.get("prior_weight") or penalised):
-        warn(
-            "reference was made with prior_weight or penalties, but is matched under flat priors, "
-            "so the priors will count twice in .idata. Make it without them."
-        )
-    if attrs.get("stages") == "" and len(reading.terms) > 1:
-        warn(
-            "reference was made without stages, so it minimises all terms together, and may be "
-            "the posterior of another target. Pass the same stages= to lb.sample_dp."
-        )
-    for option, flag in (("cluster", "clustered"), ("strata", "stratified")):
-        if attrs.get(flag) and getattr(rows, option) is None and method not in ("dp", "safe_bayes"):
-            raise ValueError(
-                f"reference was made with {option}, but method={method!r} resamples or sums over "
-                f"the data itself. Pass the same {option}= here."
-            )
-        if attrs.get(flag) == 0 and getattr(rows, option) is not None:
-            raise ValueError(
-                f"{option} does not combine with a reference that was made without it. Pass it to "
-                "lb.sample_dp too, or leave out reference."
-            )
+    reading = SampledReading(model)
+    request = Request(
+        reading=reading,
+        name=models.calibrated_name(reading, name, stages),
+        units=Rows(cluster, strata, time, sampling_weights, paired).units(reading),
+        match=match,
+        reported=posterior.reported_names(reading, var_names),
+        initvals=initvals,
+        compile_kwargs=compile_kwargs,
+        sampler=sample_kwargs | {"draws": draws, "progressbar": progressbar},
+        rngs=np.random.default_rng(seed_sequence(random_seed)).spawn(3),
+        reference=reference,
+        stages=stages,
+        penalties=penalties,
+        restarts=restarts,
+    )
+    if method == "posterior":
+        return from_posterior(request)
+    if method != "auto":
+        return from_minimum(request, method, options)
+    try:
+        return from_minimum(request, "dp", options)
+    except NeedsSampler:
+        if reference is not None or stages is not None or _has_no_prior(reading.model):
+            raise
+        log.info("The minimum of the loss alone does not serve, so the method is 'posterior'.")
+    return from_posterior(request)
+
+
+def _has_no_prior(model: pm.Model) -> bool:
+    """Whether all priors are flat, so that they determine nothing that the loss does not."""
+    flat = (pm.Flat, pm.HalfFlat)
+    return all(isinstance(rv.owner.op, flat) for rv in model.free_RVs)

@@ -50,7 +50,8 @@ class Matched:
         outputs = Outputs(self._fitted, gibbs.reading, with_parents(model, self.names))
         self._graphs = outputs.graphs
         self.at_fit = outputs.posterior(self._fitted.point[None, None])
-        self._own_scale: list[str] = []
+        #: The variables of which the reference has draws on a boundary.
+        self.own_scale: list[str] = []
 
         cloud = self.in_posterior(gibbs.cloud)
         chosen = {name: cloud[name] for name in self.names}
@@ -105,7 +106,7 @@ class Matched:
                     f"In reference, {boundary}, which no Gibbs posterior does. {name!r} is matched "
                     "on its own scale, and its intervals may not cover. Consider match=."
                 )
-                self._own_scale.append(name)
+                self.own_scale.append(name)
                 self._choose_columns()
         if len(covariance.independent_columns(self.coordinates(values), 1e-10)) < self.size:
             stuck = np.array(self.labels)[~covariance.varies(self.entries(values))].tolist()
@@ -116,7 +117,7 @@ class Matched:
 
     def _columns_of(self, values: Draws) -> NDArray:
         transformed = unconstrained(self._model, values, self.names)
-        return as_matrix(transformed | {name: values[name] for name in self._own_scale})
+        return as_matrix(transformed | {name: values[name] for name in self.own_scale})
 
     def _choose_columns(self) -> None:
         # More functions than parameters differ only by terms that do not scale as 1/√η.

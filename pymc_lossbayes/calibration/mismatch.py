@@ -4,14 +4,14 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from pymc_lossbayes._messages import warn
+from pymc_lossbayes._messages import warn, warn_of_coverage
 from pymc_lossbayes.calibration.search import Setting, Spread
 
 #: The factor by which sds may disagree without a warning.
 MAX_MISMATCH = 1.5
 
 
-def mismatch(setting: Setting, eta: float) -> pd.Series:
+def mismatch(setting: Setting, eta: float, cure: str) -> pd.Series:
     """The Gibbs sds over the reference's, with a warning if they disagree at every η."""
     gibbs = setting.spread(eta)
     reference = setting.reference
@@ -21,12 +21,16 @@ def mismatch(setting: Setting, eta: float) -> pd.Series:
     if not gibbs.ess:
         warn(f"{setting.unsettled(eta)} eta does not rest on it, but mismatch is unknown.")
     elif gap := _in_entries(ratios, gibbs, reference) or _in_combinations(gibbs, reference, units):
-        warn(
-            "No single eta can mend the mismatch, as the two covariances differ in shape: the "
-            f"Gibbs sd is {gap}. Pass match= with the one variable that matters, or use "
-            "lb.adjust_posterior."
-        )
+        warn_of_shape(gap, f"Pass match= with the one variable that matters, or use {cure}.")
     return ratios
+
+
+def warn_of_shape(gap: str, cure: str) -> None:
+    """`gap` says how the sds differ."""
+    warn_of_coverage(
+        "No single eta can mend the mismatch, as the two covariances differ in shape: the "
+        f"Gibbs sd is {gap}. {cure}"
+    )
 
 
 def _in_entries(ratios: pd.Series, gibbs: Spread, reference: Spread) -> str | None:

@@ -6,40 +6,72 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor
+import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
 
-from pymc_lossbayes._checks import listing, names
+from pymc_lossbayes._checks import NeedsSampler, listing, names
+from pymc_lossbayes.dirichlet import Units
 from pymc_lossbayes.graph.interpreter import Interpreter
 from pymc_lossbayes.graph.rebuild import sources_of
+from pymc_lossbayes.model.latent import SampledReading
 from pymc_lossbayes.model.parameters import start_values
 from pymc_lossbayes.model.reading import Reading, read_penalties, read_variables
 from pymc_lossbayes.robust.draws import with_parents
 from pymc_lossbayes.terms.loss_likelihood import LossTerm, loss_terms
 
 
-def calibrated_term(reading: Reading, stages: Any) -> LossTerm:
-    """The only term, or that of the last stage."""
-    losses = loss_terms(reading.model)
-    if not losses:
-        raise ValueError(
-            "The model has no loss term, so no eta to calibrate. Add one with lb.LossLikelihood. "
-            "For a model with an ordinary likelihood, use lb.sample_dp or lb.adjust_posterior."
-        )
+def calibrated_name(reading: Reading, name: str | None, stages: Any) -> str:
+    """The term that is named, that of the last stage, or the only loss or likelihood."""
     terms = [term.name for term in reading.terms]
-    if stages is None and len(terms) > 1:
+    if isinstance(name, str) and name not in terms:
+        name = reading.model.name_for(name)
+    chosen = list(loss_terms(reading.model)) or terms
+    if name is not None:
+        chosen = names("name", name, terms, "term")
+    if stages is not None:
+        last = names("stages", stages, terms, "term")[-1:]
+        if not last or last[0] not in chosen:
+            raise ValueError(
+                f"stages must end with the loss term to calibrate: {listing(map(repr, chosen))}."
+            )
+        return last[0]
+    if len(chosen) != 1:
         raise ValueError(
             f"The model has several terms, {listing(map(repr, terms))}, and one eta is "
-            "calibrated. Pass stages=, with the term to calibrate last, or write terms that "
-            "share their parameters as one loss."
+            "calibrated. Pass name= to choose one while the others stay as they are, or stages= "
+            "to fit the others first."
         )
-    order = terms if stages is None else names("stages", stages, terms, "term")
-    if not order or order[-1] not in losses:
-        raise ValueError(
-            f"stages must end with the loss term to calibrate: {listing(map(repr, losses))}."
-        )
-    return losses[order[-1]]
+    return chosen[0]
+
+
+def with_losses(reading: SampledReading, name: str, units: Units | None = None) -> pm.Model:
+    """The model, or a copy in which one term is a loss, and all have any sampling weights."""
+    model = reading.model
+    losses = loss_terms(model)
+    weights = None if units is None else units.sampling_weights
+    if name in losses and weights is None:
+        return model
+    observed = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+    changed = {}
+    for term in (x for x in reading.terms if x.name == name or weights is not None):
+        if f"{term.name}_unobserved" in model.named_vars:
+            raise ValueError(
+                f"observed of {term.name!r} has missing values, and tempering or weighting it "
+                "would change their distribution. Drop those rows from every input."
+            )
+        if (own := losses.get(term.name)) is None:
+            eta = pytensor.shared(np.float64(1), f"{term.name}_eta")
+            dims = tuple(model.named_vars_to_dims.get(term.name, ()))
+            loss = pt.cast(term.loss(observed), "float64")
+            own = LossTerm(term.name, loss, term.observed, eta, pt.constant(1.0), dims, None)
+        if units is not None and weights is not None:
+            own = own._replace(weights=own.weights * weights[units.samples.get(term.name, ...)])
+        changed[model[term.name]] = own
+    return _copy(
+        model, {}, [*model.observed_RVs, *model.potentials, *model.deterministics], changed
+    )
 
 
 def without_priors(model: pm.Model, term: LossTerm, penalties: Any) -> pm.Model:
@@ -53,9 +85,10 @@ def without_priors(model: pm.Model, term: LossTerm, penalties: Any) -> pm.Model:
     idle = {rv: start[rv] for rv in variables if rv not in read}
     for rv in read:
         if bounds := [x for x in with_parents(model, [rv.name]) if model[x] in idle]:
-            raise ValueError(
+            raise NeedsSampler(
                 f"The support of {rv.name!r} depends on {listing(map(repr, bounds))}, which no "
-                "loss reads, so its prior cannot be flattened. Give it fixed bounds."
+                "loss reads, so its prior cannot be flattened. Give it fixed bounds, or pass "
+                "method='posterior'."
             )
     derived = [
         item for item in model.deterministics if idle.keys().isdisjoint(sources_of(item, variables))
@@ -64,18 +97,22 @@ def without_priors(model: pm.Model, term: LossTerm, penalties: Any) -> pm.Model:
 
 
 class LastStage(NamedTuple):
-    """The calibrated term of the user's model, given the parameters of earlier stages."""
+    """The calibrated term of a model, given the parameters of any earlier stages."""
 
     model: pm.Model
-    term: LossTerm
-    fixed: Mapping[str, NDArray]
+    name: str
+    #: None if there are no stages, so that the other terms stay.
+    fixed: Mapping[str, NDArray] | None = None
 
     def at(self, eta: float) -> pm.Model:
         """The model of the Gibbs posterior: that term at η, and the real priors."""
-        others = loss_terms(self.model).keys() - {self.term.name}
-        values = {self.model[name]: value for name, value in self.fixed.items()}
-        potentials = [item for item in self.model.potentials if item.name not in others]
-        return _copy(self.model, values | {self.term.eta: np.array(eta)}, potentials)
+        model = self.model
+        terms = loss_terms(model)
+        values = {model[name]: value for name, value in (self.fixed or {}).items()}
+        parts = [*model.observed_RVs, *model.potentials]
+        if self.fixed is not None:
+            parts = [x for x in model.potentials if x.name == self.name or x.name not in terms]
+        return _copy(model, values | {terms[self.name].eta: np.array(eta)}, parts)
 
 
 def initvals_of(copy: pm.Model, model: pm.Model, initvals: Any) -> dict[str, NDArray] | None:
@@ -92,11 +129,15 @@ def initvals_of(copy: pm.Model, model: pm.Model, initvals: Any) -> dict[str, NDA
 
 
 def _copy(
-    model: pm.Model, values: Mapping[Variable, NDArray], parts: Collection[Variable]
+    model: pm.Model,
+    values: Mapping[Variable, NDArray],
+    parts: Collection[Variable],
+    changed: Mapping[Variable, LossTerm] | None = None,
 ) -> pm.Model:
     """A model with the free variables that are given no value, and some of the other parts.
 
-    PyMC's own copy refuses a model with an ``initval``, and duplicates the data.
+    The parts that are `changed` become loss terms. PyMC's own copy refuses a model with an
+    ``initval``, and duplicates the data.
     """
     # Shared variables, so that the compiled code does not depend on the values.
     holders = {
@@ -110,7 +151,14 @@ def _copy(
         copy.add_coord(dim, model.coords[dim], length=int(evaluate(length)))
     for item in model.data_vars:
         copy.register_data_var(holders.get(item, item), model.named_vars_to_dims.get(item.name))
-    for old, new in zip(originals, clone_replace(originals, holders), strict=True):
+    changed = changed or {}
+    for eta in (x.eta for x in changed.values() if x.name not in loss_terms(model)):
+        copy.register_data_var(eta)
+    holders |= {rv: model.rvs_to_values[rv] for rv in model.observed_RVs if rv in changed}
+    graphs = [changed[item].potential() if item in changed else item for item in originals]
+    for old, new in zip(
+        originals, clone_replace(graphs, holders, rebuild_strict=False), strict=True
+    ):
         dims = model.named_vars_to_dims.get(old.name)
         if old in model.free_RVs:
             initval = model.rvs_to_initial_values.get(old)
@@ -121,6 +169,10 @@ def _copy(
                 default_transform=model.rvs_to_transforms[old],
                 initval=evaluate(initval) if isinstance(initval, Variable) else initval,
             )
+        elif old in changed:
+            new.name = old.name
+            copy.potentials.append(new)
+            copy.add_named_variable(new)
         elif old in model.observed_RVs:
             copy.register_rv(new, old.name, observed=model.rvs_to_values[old], dims=dims)
         else:

@@ -1,18 +1,22 @@
-"""The Gibbs posterior at the chosen η, under the real priors."""
+"""The options of the Gibbs posterior's sampler, and its result in the terms of the user's model."""
 
 import inspect
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pymc as pm
+import xarray as xr
 
 from pymc_lossbayes._checks import count, listing, names
-from pymc_lossbayes._compat import InferenceData, set_group
+from pymc_lossbayes._compat import InferenceData, groups_of, report_as_bambi, set_group
 from pymc_lossbayes._labelled import SAMPLE_DIMS, dataset
 from pymc_lossbayes._messages import warn
-from pymc_lossbayes.calibration.models import LastStage, initvals_of
+from pymc_lossbayes.calibration.models import LastStage
+from pymc_lossbayes.dirichlet import Units
+from pymc_lossbayes.model.reading import Reading
 from pymc_lossbayes.robust.draws import evaluate, posterior_of, stacked
+from pymc_lossbayes.robust.sampled import WEIGHTS, data_as_sampled, with_weighted_means
+from pymc_lossbayes.sampling.result import data_groups
 from pymc_lossbayes.sampling.sample import sample_dp
 
 #: The options of ``pm.sample`` that would tie it to the user's own model, or change its result.
@@ -23,8 +27,8 @@ REFUSED = {
 }
 
 
-def check_sampler_options(draws: int, options: Mapping[str, Any]) -> None:
-    """Refuse what cannot be passed on to ``pm.sample``."""
+def check_sampler_options(draws: int, options: Mapping[str, Any], *, searches: bool) -> None:
+    """Refuse what cannot be passed on to ``pm.sample``. One that `searches` needs a sampler too."""
     for option in options.keys() & REFUSED.keys():
         raise ValueError(
             f"calibrate_eta does not take {option}. {REFUSED[option]}: leave it out, or call "
@@ -38,6 +42,7 @@ def check_sampler_options(draws: int, options: Mapping[str, Any]) -> None:
             "result here as reference=."
         )
     given = [key for key, value in options.items() if value is not None and key != "cores"]
+    given = [key for key in given if not (searches and key in ("target_accept", "nuts_sampler"))]
     if count("draws", draws, minimum=0) == 0 and given:
         raise ValueError(
             f"With draws=0 pm.sample does not run, and would ignore {listing(given)}. Leave out "
@@ -45,47 +50,63 @@ def check_sampler_options(draws: int, options: Mapping[str, Any]) -> None:
         )
 
 
-def reported_names(model: pm.Model, var_names: Any) -> list[str]:
+def reported_names(reading: Reading, var_names: Any) -> list[str]:
     """The variables that the posterior will hold."""
+    model = reading.model
     known = [item.name for item in (*model.free_RVs, *model.deterministics)]
-    chosen = known if var_names is None else names("var_names", var_names, known, "variable")
-    if not chosen:
+    if var_names is None:
+        # Bambi's own fit leaves out offsets, and the likelihood's parameters for each row.
+        hidden = reading.bambi.family.likelihood.params if reading.bambi else ()
+        return [x for x in known if x not in hidden or model[x] in model.free_RVs]
+    if not (chosen := names("var_names", var_names, known, "variable")):
         raise ValueError("var_names is empty. Name some variables, or leave it out.")
     return chosen
 
 
-def sample_gibbs(
-    last: LastStage,
-    eta: float,
-    reported: Sequence[str],
-    initvals: Any,
-    compile_kwargs: Mapping[str, Any] | None,
-    options: Mapping[str, Any],
+def as_users(
+    idata: InferenceData, reading: Reading, units: Units, last: LastStage, eta: float
 ) -> InferenceData:
-    """Sample a copy of the last stage, and report the variables of the user's model."""
-    model = last.model
-    stage = last.at(eta)
-    idata = pm.sample(
-        model=stage,
-        initvals=initvals_of(stage, model, initvals),
-        compile_kwargs=dict(compile_kwargs) if compile_kwargs else None,
-        **options,
-    )
+    """Make the result of a copy's sampler hold the free variables and data of the user's model."""
+    model = reading.model
     sampled = posterior_of(idata, "The result of pm.sample")
     shape = [sampled.sizes[dim] for dim in SAMPLE_DIMS]
-    values = stacked(sampled, [rv.name for rv in stage.free_RVs])
-    values |= {name: np.repeat(x[None], np.prod(shape), axis=0) for name, x in last.fixed.items()}
-    graphs = {name: model[name] for name in reported}
-    values = evaluate(model, graphs, values, {last.term.eta: np.array(eta)})
-    arrays = {name: x.reshape(*shape, *x.shape[1:]) for name, x in values.items()}
+    arrays = {name: np.tile(x, (*shape, *[1] * x.ndim)) for name, x in (last.fixed or {}).items()}
+    arrays |= {rv.name: sampled[rv.name].to_numpy() for rv in model.free_RVs if rv.name in sampled}
     posterior = dataset(arrays, model, leading=SAMPLE_DIMS)
     # Transformed values, if the options asked for them.
     extra = {name: x for name, x in sampled.items() if name not in model.named_vars}
     set_group(idata, "posterior", posterior.assign(extra).assign_attrs(sampled.attrs))
 
+    groups = data_groups(model)
+    recorded = xr.Dataset({f"{last.name}_eta": eta})
+    if units.sampling_weights is not None:
+        recorded[WEIGHTS] = f"{WEIGHTS}_row", units.sampling_weights
+    groups["constant_data"] = groups.get("constant_data", recorded).assign(recorded)
+    for name, group in groups.items():
+        set_group(idata, name, group)
+    return idata
+
+
+def report(idata: InferenceData, reading: Reading, units: Units, chosen: list[str]) -> None:
+    """Give a result of `as_users` some of the model's variables. Bambi's are in Bambi's terms."""
+    model = reading.model
+    free = posterior_of(idata, "idata")
+    shape = [free.sizes[dim] for dim in SAMPLE_DIMS]
+    graphs = with_weighted_means(model, {x: model[x] for x in chosen if x not in free}, units)
+    values = stacked(free, [rv.name for rv in model.free_RVs])
+    values = evaluate(model, graphs, values, data_as_sampled(model, groups_of(idata)))
+    arrays = {name: x.reshape(*shape, *x.shape[1:]) for name, x in values.items()}
+    posterior = free.assign(dataset(arrays, model, leading=SAMPLE_DIMS))
+    if reading.bambi is not None:
+        posterior = report_as_bambi(reading.bambi, posterior)
+    extra = [name for name in posterior if name not in model.named_vars]
+    set_group(idata, "posterior", posterior[[x for x in (*chosen, *extra) if x in posterior]])
+
+
+def warn_of_divergences(idata: InferenceData) -> None:
+    """Of the Gibbs posterior."""
     if "diverging" in idata.sample_stats and (lost := int(idata.sample_stats["diverging"].sum())):
         warn(
-            f"The Gibbs posterior in .idata had {lost:,} divergences, so it may be biased. eta "
-            "does not rest on it. Pass a higher target_accept=, or reparameterise the model."
+            f"The Gibbs posterior in .idata had {lost:,} divergences, so it may be biased. Pass a "
+            "higher target_accept=, or reparameterise the model."
         )
-    return idata

@@ -15,11 +15,13 @@ class Calibration:
     ----------
     eta : float
     method : str
+        The one that chose η, so never "auto".
     idata : InferenceData
         The Gibbs posterior at `eta`, from ``pm.sample`` under the model's own priors. The
         parameters of earlier stages are constant in it. None with ``draws=0``.
     reference : InferenceData
-        The Dirichlet-process posterior, as given or as made.
+        The Dirichlet-process posterior, as given or as made. Under "posterior", the Gibbs
+        posterior after ``robustify(narrow=True)``, and what follows is under the real priors.
     history : DataFrame
         One row for each ``eta`` that the method tried, with what it measured there.
     mismatch : Series

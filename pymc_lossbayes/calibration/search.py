@@ -99,7 +99,13 @@ class Setting:
         )
 
 
-def iterate(measure: Callable[[float], dict[str, float]], eta: float, *, within: float) -> Choice:
+def iterate(
+    measure: Callable[[float], dict[str, float]],
+    eta: float,
+    *,
+    within: float,
+    max_step: float = MAX_STEP,
+) -> Choice:
     """Step log η until the step is `within` so many times its Monte Carlo error.
 
     `measure` gives a row of the history, with the ``step`` in log η and its standard ``error``.
@@ -113,7 +119,7 @@ def iterate(measure: Callable[[float], dict[str, float]], eta: float, *, within:
             break
         # Kesten's rule: the gain falls whenever the direction turns.
         reversals += len(rows) > 1 and step * rows[-2]["step"] < 0
-        eta *= float(np.exp(np.clip(step / (1 + reversals / 2), -MAX_STEP, MAX_STEP)))
+        eta *= float(np.exp(np.clip(step / (1 + reversals / 2), -max_step, max_step)))
     else:
         warn(
             f"The search for eta did not settle in {MAX_ITERATIONS} iterations: the last one still "

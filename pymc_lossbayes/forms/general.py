@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
 
+from pymc_lossbayes._checks import NeedsSampler
 from pymc_lossbayes.dirichlet.batch import Batch
 from pymc_lossbayes.elementwise.program import of_draws
 from pymc_lossbayes.forms.form import Form
@@ -119,7 +120,7 @@ class GeneralForm(Form):
     def refuse_missing_gradient(self) -> None:
         """Raise an error that names an operation without a gradient, if there is one."""
         if op := without_gradient(self.tensor, self._moving):
-            raise ValueError(
+            raise NeedsSampler(
                 f"The loss of {self.name!r} passes through the operation {op}, which has no "
                 "gradient, and the solvers need one. Write it in PyTensor's own functions, or "
                 "give the operation a gradient. Or sample the model with pm.sample, and pass the "

@@ -14,7 +14,7 @@ from pymc.distributions.transforms import Ordered
 from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTransform
 from pytensor.graph.basic import Variable
 
-from pymc_lossbayes._checks import finite_array, listing, names
+from pymc_lossbayes._checks import NeedsSampler, finite_array, listing, names
 from pymc_lossbayes._compat import transform_of
 from pymc_lossbayes.graph.interpreter import Interpreter
 from pymc_lossbayes.graph.rebuild import rebuild, sources_of
@@ -316,7 +316,7 @@ def start_values(
 def check_count(size: int, note: str = "") -> None:
     """Refuse more parameters than the solvers can hold."""
     if size > MAX_PARAMETERS:
-        raise ValueError(
+        raise NeedsSampler(
             f"The model has {size:,} parameters, and the limit is {MAX_PARAMETERS:,}: each of the "
             f"solver's matrices would take {8e-9 * size**2:.1f} GB. {note}Use fewer, or use "
             "pm.sample."

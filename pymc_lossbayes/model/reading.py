@@ -15,7 +15,7 @@ from pytensor.scalar import Cast
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.type import TensorType
 
-from pymc_lossbayes._checks import finite_array, listing, names, rows_where
+from pymc_lossbayes._checks import NeedsSampler, finite_array, listing, names, rows_where
 from pymc_lossbayes._compat import is_bambi, uses_minibatch
 from pymc_lossbayes._messages import warn
 from pymc_lossbayes.graph.interpreter import Interpreter
@@ -161,7 +161,7 @@ def _read_terms(model: pm.Model, special: Mapping[Variable, Term]) -> list[Term]
         observed = model.rvs_to_values[rv]
         name = rv.name.removesuffix("_observed")
         if f"{name}_unobserved" in model.named_vars:
-            raise ValueError(
+            raise NeedsSampler(
                 f"observed of {name!r} has missing values, which PyMC would impute. A loss cannot: "
                 "drop those rows from every input, or keep them and use lb.robustify(pm.sample())."
             )
@@ -174,7 +174,7 @@ def _read_terms(model: pm.Model, special: Mapping[Variable, Term]) -> list[Term]
         if values.dtype.kind != "f":
             _warn_of_truncation(rv.name, given)
         if isinstance(rv.owner.op, pm.AR.rv_type) and values.ndim == 1:
-            raise ValueError(
+            raise NeedsSampler(
                 f"observed of {rv.name!r} has no rows: it is one series. Use "
                 "lb.robustify(pm.sample()), which takes the steps of an AR as its rows."
             )
@@ -231,7 +231,7 @@ def read_variables(model: pm.Model, dp_name: str | None) -> tuple[list[Variable]
     own = [model[name] for variables in processes.values() for name in variables]
     variables = [rv for rv in model.free_RVs if rv not in own]
     if discrete := [rv.name for rv in variables if not rv.dtype.startswith("float")]:
-        raise ValueError(
+        raise NeedsSampler(
             f"The free variable {listing(map(repr, discrete))} is discrete, and the solvers need "
             "continuous ones. Sum it out, with pm.Mixture or pymc_extras.marginalize, or keep it "
             "and use lb.robustify(pm.sample())."

@@ -57,10 +57,10 @@ class FittedProblem:
                     self.stages.append(self._fit(target, point))
                     point = self.stages[-1].point
         except Undetermined as error:
-            if problem.hierarchy_advice is None:
+            if problem.if_undetermined is None:
                 raise
             # The usual cure, to let the priors count, would give a wrong answer here.
-            raise Undetermined(error.cause, problem.hierarchy_advice) from None
+            raise Undetermined(error.cause, problem.if_undetermined) from None
         for mean in problem.means:
             if misread(mean, mean.given, point[None]):
                 mean.give_up_formula()

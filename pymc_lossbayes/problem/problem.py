@@ -121,6 +121,8 @@ class Problem:
         self.penalties = [x for potential in potentials for x in build.penalty(potential)]
         hierarchy = Hierarchy(model, start)
         self.hierarchy_advice = hierarchy.advice(priors_count=bool(self.priors))
+        #: The cure for a parameter that nothing determines, in place of the usual one.
+        self.if_undetermined = self.hierarchy_advice
         is_unpenalised = not self.priors and not self.penalties
         #: The scales that nothing determines, which is known before anything is compiled.
         self._redundant = sorted(rv.name for rv in hierarchy.redundant if is_unpenalised)

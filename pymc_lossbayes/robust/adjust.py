@@ -59,6 +59,25 @@ def adjust_posterior(
     ------
     ValueError
         If the reference has other variables or draws on a boundary, or there are too few draws.
+
+    References
+    ----------
+    Shaby (2014), "The open-faced sandwich adjustment for MCMC using estimating functions".
+
+    Examples
+    --------
+    Any draws serve as `idata`. These come from data with a tenth of the noise.
+
+    >>> import numpy as np, pymc as pm, pymc_lossbayes as lb
+    >>> noise = np.tile([-1.0, 1.0], 50)
+    >>> with pm.Model():
+    ...     y = pm.Data("observed", noise)
+    ...     term = lb.LossLikelihood("y", lb.losses.squared, pm.Flat("mean"), observed=y)
+    ...     idata = lb.sample_dp(random_seed=0, progressbar=False)
+    ...     pm.set_data({"observed": 10 * noise})
+    ...     adjusted = lb.adjust_posterior(idata, lb.sample_dp(random_seed=1, progressbar=False))
+    >>> [round(float(x.posterior["mean"].std()), 1) for x in (idata, adjusted)]
+    [0.1, 1.0]
     """
     inner = pymc_model(model)
     posterior = posterior_of(idata, "idata")

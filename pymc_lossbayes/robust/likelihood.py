@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
 import pytensor.tensor as pt
@@ -69,6 +70,18 @@ class Likelihood:
         read = sources_of(self.rows, candidates)
         self.moving = [item for item in candidates if item in read]
         self.shared = [item for item in self.moving if continuous.get(item) not in latent]
+
+    @cached_property
+    def sizes(self) -> dict[Variable, int]:
+        """The dimension of each shared input. Effects span no more than their offsets do."""
+        posterior = self.posterior
+        first = self.at(slice(1))
+        sizes = {x: first[x].size for x in self.shared}
+        for item, key in ((x, y) for x, y in self.effects.items() if y in sizes):
+            offsets = posterior.hierarchy.effects[item].offsets
+            span = sum(posterior.points[posterior.inputs[rv]][0].size for rv in offsets)
+            sizes[key] = min(sizes[key], span)
+        return sizes
 
     def at(self, draws: NDArray | slice) -> Points:
         """All inputs at some draws."""

@@ -1,14 +1,15 @@
 """Robust intervals for a posterior that needs its priors."""
 
-from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from pymc_lossbayes._checks import RandomSeed, seed_sequence
-from pymc_lossbayes._compat import InferenceData, inference_data
+from pymc_lossbayes._compat import InferenceData, groups_of, inference_data
 from pymc_lossbayes._messages import log, progress
+from pymc_lossbayes.dirichlet import Units
 from pymc_lossbayes.model.latent import SampledReading
 from pymc_lossbayes.model.rows import Rows
 from pymc_lossbayes.robust import doubts, sampled
@@ -92,41 +93,45 @@ def robustify(
     """
     reading = SampledReading(model)
     rng = np.random.default_rng(seed_sequence(random_seed))
-    rows = Rows(cluster, strata, time)
+    reported = posterior_of(idata, "idata")
+    doubts.refuse_other_draws(reported)
+    sampled.check_data(reading, groups_of(idata))
+    units = Rows(cluster, strata, time).units(reading)
     with progress("Robustifying", None, enabled=bool(progressbar)):
-        return robust_result(reading, idata, rows, rng, narrow=bool(narrow))
+        weighting = weighting_of(reading, units, idata, narrow=bool(narrow))
+        doubts.warn_of_doubts(weighting, reported.sizes["chain"])
+        robust = robust_result(reading, weighting, idata, rng)
+    growth = doubts.growth(reported, posterior_of(robust, "robust"))
+    log.info("The units are %s. %s", weighting.label, growth)
+    return robust
+
+
+def weighting_of(
+    reading: SampledReading, units: Units, idata: InferenceData, *, narrow: bool
+) -> Weighting:
+    """The weighting of a result, at the η and under the sampling weights that it records."""
+    own = sampled.as_sampled(reading, posterior_of(idata, "idata"))
+    sampled.derived_graphs(reading.model, own)
+    constants = groups_of(idata).get("constant_data", xr.Dataset())
+    if sampled.WEIGHTS in constants:
+        units = replace(units, sampling_weights=constants[sampled.WEIGHTS].to_numpy())
+    etas = recorded_etas([term.name for term in reading.terms], constants)
+    values = stacked(own, [rv.name for rv in reading.model.free_RVs])
+    return Weighting(Posterior(reading, units, values, etas), narrow=narrow)
 
 
 def robust_result(
-    reading: SampledReading,
-    idata: InferenceData,
-    rows: Rows,
-    rng: np.random.Generator,
-    *,
-    narrow: bool,
+    reading: SampledReading, weighting: Weighting, idata: InferenceData, rng: np.random.Generator
 ) -> InferenceData:
-    """`robustify`, once its options are read."""
+    """A copy of a result, with robust draws of all its variables."""
     model = reading.model
     reported = posterior_of(idata, "idata")
-    doubts.refuse_other_draws(reported)
-    groups = sampled.kept_groups(idata)
     own = sampled.as_sampled(reading, reported)
-    derived = sampled.derived_graphs(model, own)
-    sampled.check_data(reading, groups)
-    before = stacked(own, [rv.name for rv in model.free_RVs])
-    posterior = Posterior(reading, rows.units(reading), before, _etas(reading, groups))
-    weighting = Weighting(posterior, narrow=narrow)
-    doubts.warn_of_doubts(weighting, own.sizes["chain"])
-
+    groups = sampled.kept_groups(idata)
     values = weighting.robust_draws(rng)
+    derived = sampled.derived_graphs(model, own, weighting.posterior.units)
     values |= evaluate(model, derived, values, sampled.data_as_sampled(model, groups))
     values = {name: x.astype(own[name].dtype, copy=False) for name, x in values.items()}
     robust = sampled.as_reported(reading, sampled.with_draws(own, values), reported)
-    log.info("The units are %s. %s", weighting.label, doubts.growth(reported, robust))
     robust = robust.assign_attrs(robust_to=weighting.label)
     return inference_data({"posterior": robust, **groups}, idata.attrs)
-
-
-def _etas(reading: SampledReading, groups: Mapping[str, xr.Dataset]) -> dict[str, float]:
-    constants = groups.get("constant_data", xr.Dataset())
-    return recorded_etas([term.name for term in reading.terms], constants)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
 from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
@@ -11,12 +12,16 @@ from pytensor.graph.basic import Variable
 from pymc_lossbayes._checks import listing
 from pymc_lossbayes._compat import InferenceData, groups_of, report_as_bambi
 from pymc_lossbayes._labelled import SAMPLE_DIMS
+from pymc_lossbayes.dirichlet import Units
 from pymc_lossbayes.graph.interpreter import Interpreter
-from pymc_lossbayes.model.reading import Reading
+from pymc_lossbayes.graph.rebuild import rebuild
+from pymc_lossbayes.model.reading import Reading, expectations
 from pymc_lossbayes.robust.draws import Draws, evaluate, stacked, unconstraining
 
 #: The groups that still hold after the draws have moved.
 KEPT_GROUPS = ("sample_stats", "observed_data", "constant_data", "prior", "prior_predictive")
+#: The name in ``constant_data`` of the sampling weights under which a calibration sampled.
+WEIGHTS = "lossbayes_sampling_weights"
 
 
 def kept_groups(idata: InferenceData) -> dict[str, xr.Dataset]:
@@ -24,7 +29,9 @@ def kept_groups(idata: InferenceData) -> dict[str, xr.Dataset]:
     return {key: x.copy(deep=True) for key, x in groups_of(idata).items() if key in KEPT_GROUPS}
 
 
-def derived_graphs(model: pm.Model, posterior: xr.Dataset) -> dict[str, Variable]:
+def derived_graphs(
+    model: pm.Model, posterior: xr.Dataset, units: Units | None = None
+) -> dict[str, Variable]:
     """The graph of each variable in a posterior that is not free. It must hold all free ones."""
     present = list(map(str, posterior.data_vars))
     free = [rv.name for rv in model.free_RVs]
@@ -40,7 +47,22 @@ def derived_graphs(model: pm.Model, posterior: xr.Dataset) -> dict[str, Variable
             f"idata holds {listing(map(repr, unknown))}, which the model does not, so it cannot be "
             "computed again. Drop it first, or pass the model that idata came from."
         )
-    return {name: graphs[name] for name in present if name not in free}
+    return with_weighted_means(model, {x: graphs[x] for x in present if x not in free}, units)
+
+
+def with_weighted_means(
+    model: pm.Model, graphs: dict[str, Variable], units: Units | None
+) -> dict[str, Variable]:
+    """Some graphs, whose Expectations take any sampling weights."""
+    if units is None or units.sampling_weights is None:
+        return graphs
+    weights = [units.mean_weights[span] for span in units.samples.values() or [slice(None)]]
+    by_size = {len(x): x / x.sum() for x in weights}
+    means: dict[Variable, Variable] = {}
+    for mean, per_row in expectations(model).items():
+        if (size := len(Interpreter()(per_row))) in by_size:
+            means[mean] = pt.tensordot(by_size[size], rebuild([per_row], means)[0], axes=1)
+    return dict(zip(graphs, rebuild(list(graphs.values()), means), strict=True))
 
 
 def data_as_sampled(model: pm.Model, groups: Mapping[str, xr.Dataset]) -> dict[Variable, NDArray]:

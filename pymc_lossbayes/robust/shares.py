@@ -57,15 +57,11 @@ class Shares(NamedTuple):
 def find_axes(likelihood: Likelihood) -> Axes:
     """Whiten θ, given the discrete variables that all units share."""
     posterior = likelihood.posterior
-    sizes = {}
-    for item, key in likelihood.effects.items():
-        offsets = posterior.hierarchy.effects[item].offsets
-        sizes[key] = sum(posterior.points[posterior.inputs[rv]][0].size for rv in offsets)
+    sizes = likelihood.sizes
     first = likelihood.at(slice(1))
-    sizes = {x: min(first[x].size, sizes.get(x, first[x].size)) for x in likelihood.shared}
     held = [posterior.natural[rv] for rv in posterior.discrete if rv not in likelihood.latent]
     covariance.check_count(posterior.size, sum(sizes.values()) + sum(x[0].size for x in held))
-    # Effects that were spread over the rows span no more than their offsets do.
+    # Of effects that were spread over the rows, a few random mixes span all.
     rng = np.random.default_rng(0)
     mixes = {x: rng.normal(size=(first[x].size, n)) for x, n in sizes.items() if first[x].size > n}
 

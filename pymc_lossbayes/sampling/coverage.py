@@ -79,26 +79,35 @@ class Information:
         solution: Solution | None,
         correction: str | None,
         cure: str,
+        option: str = "var_names",
     ) -> None:
         """Give one warning for each cause that concerns some variables.
 
         `solution` holds the uncorrected draws, and `cure` is that for few degrees of freedom.
+        `option` is the one that chose the variables.
         """
         mask = np.zeros(len(self.fitted.point), bool)
         mask[self.fitted.parameters.coordinates(watched)] = True
         # The cures of the other causes would not mend a hierarchy.
         advice = self.fitted.problem.hierarchy_advice
-        for message in [advice] if advice else self._doubts(mask, solution, correction, cure):
+        for message in (
+            [advice] if advice else self._doubts(mask, solution, correction, cure, option)
+        ):
             warn_of_coverage(message)
 
     def _doubts(
-        self, watched: NDArray, solution: Solution | None, correction: str | None, cure: str
+        self,
+        watched: NDArray,
+        solution: Solution | None,
+        correction: str | None,
+        cure: str,
+        option: str,
     ) -> Iterator[str]:
         describe = self.fitted.parameters.describe
         decided = watched & self.freedom.decided
         still = watched & ~decided & (solution is not None and self._unmoved(solution))
         if decided.any() or still.any():
-            yield self._of_no_interval(np.flatnonzero(decided), np.flatnonzero(still))
+            yield self._of_no_interval(np.flatnonzero(decided), np.flatnonzero(still), option)
         watched = watched & ~decided & ~still
         if correction != "t" and (message := self._of_few_degrees(watched, bool(correction))):
             yield f"{message} {cure}{self._of_trials()}"
@@ -208,7 +217,7 @@ class Information:
         low, high = np.quantile(points, [0.025, 0.975], axis=0)
         return high - low <= error
 
-    def _of_no_interval(self, decided: NDArray, still: NDArray) -> str:
+    def _of_no_interval(self, decided: NDArray, still: NDArray, option: str) -> str:
         describe = self.fitted.parameters.describe
         parts = []
         if len(decided):
@@ -216,7 +225,7 @@ class Information:
             parts.append(
                 f"A single {unit} decides {describe(decided)}, as with a level of one row, one "
                 "treated cluster or an effect for each cluster. No method gives those an interval: "
-                "their draws lack that unit's noise. Leave them out of var_names, or pool such "
+                f"their draws lack that unit's noise. Leave them out of {option}, or pool such "
                 f"levels.{self._of_trials()}"
             )
         if len(still):

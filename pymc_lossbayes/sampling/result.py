@@ -184,7 +184,7 @@ def assemble(
     groups = {
         "posterior": outputs.posterior(by_chain(solution.point), rng),
         "sample_stats": _plain(stats, {}),
-        **_data_groups(model),
+        **data_groups(model),
     }
     if degrees is not None:
         groups["degrees_of_freedom"] = outputs.degrees_of_freedom(degrees)
@@ -206,7 +206,7 @@ def _plain(arrays: Mapping[str, NDArray], dims: Mapping[str, Sequence[str]]) -> 
     return dataset(arrays, pm.Model(model=None), leading=SAMPLE_DIMS, dims=dims)
 
 
-def _data_groups(model: pm.Model) -> dict[str, xr.Dataset]:
+def data_groups(model: pm.Model) -> dict[str, xr.Dataset]:
     terms = loss_terms(model)
     evaluate = Interpreter()
     observed = find_observations(model) | {name: evaluate(x.observed) for name, x in terms.items()}

@@ -38,6 +38,17 @@ def Expectation(
     Returns
     -------
     TensorVariable
+
+    Examples
+    --------
+    >>> import numpy as np, pymc as pm, pymc_lossbayes as lb
+    >>> x = np.array([1.0, 2.0, 6.0])
+    >>> with pm.Model():
+    ...     fitted = pm.Flat("slope") * x
+    ...     term = lb.LossLikelihood("y", lb.losses.squared, fitted, observed=2 * x)
+    ...     mean = lb.Expectation("mean_fitted", fitted)
+    ...     print(lb.find_minimum()["mean_fitted"].round(6))
+    6.0
     """
     model = pm.modelcontext(model)
     warn_of_row_order(model, row_indexes({f"per_row of {name!r}": per_row}))

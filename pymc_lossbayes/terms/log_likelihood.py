@@ -45,6 +45,16 @@ def compute_log_likelihood(idata: InferenceData, *, model: pm.Model | None = Non
     UserWarning
         Always: a loss is no normalised density, so values at different η, or of different losses,
         are not comparable.
+
+    Examples
+    --------
+    >>> import warnings, pymc as pm, pymc_lossbayes as lb
+    >>> food = lb.datasets.engel()["foodexp"]
+    >>> with pm.Model(), warnings.catch_warnings(action="ignore"):
+    ...     term = lb.LossLikelihood("y", lb.losses.absolute, pm.Flat("median"), observed=food)
+    ...     idata = lb.compute_log_likelihood(lb.sample_dp(100, progressbar=False))
+    >>> idata.log_likelihood["y"].shape
+    (4, 100, 235)
     """
     model = pm.modelcontext(model)
     terms = loss_terms(model)

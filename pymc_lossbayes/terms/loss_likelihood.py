@@ -56,6 +56,17 @@ class LossTerm(NamedTuple):
         number(f"eta of {self.name!r}", evaluate(self.eta), positive=True)
         check_data(self.name, evaluate(self.observed), evaluate(self.weights), self.domain)
 
+    def potential(self, indexes: Mapping[str, pd.Index] | None = None) -> TensorVariable:
+        """−η Σᵢ ℓᵢ, marked so that `loss_terms` finds these parts again."""
+        inputs = [self.loss, self.observed, self.eta, self.weights]
+        inner = [pt.tensor(dtype=item.dtype, shape=(None,) * item.ndim) for item in inputs]
+        total = (inner[3] * inner[0].sum(axis=tuple(range(1, self.loss.ndim)))).sum()
+        op = LossOp(inner, [-inner[2] * total], inline=True, on_unused_input="ignore")
+        op.dims = self.dims
+        op.domain = self.domain
+        op.indexes = indexes or {}
+        return op(*inputs)
+
     def check_atoms(self, values: NDArray) -> None:
         """Check values from a base measure, which stand in for observed ones."""
         if self.domain is not None and not DOMAINS[self.domain][0](values).all():
@@ -93,8 +104,8 @@ def LossLikelihood(
     eta : float
         The learning rate. :func:`calibrate_eta` finds one.
     weights : array-like or pm.Data, optional
-        Frequency weights: a weight of 3 is the row three times. For survey weights, also pass
-        ``cluster=np.arange(n)`` to :func:`sample_dp`.
+        Frequency weights: a weight of 3 is the row three times. Survey weights go to
+        :func:`sample_dp`, as `sampling_weights`.
     dims : str or sequence of str, optional
         The dimensions of `observed`.
     model : Model, optional
@@ -103,6 +114,10 @@ def LossLikelihood(
     -------
     TensorVariable
         The Potential.
+
+    References
+    ----------
+    Bissiri, Holmes and Walker (2016), "A general framework for updating belief distributions".
 
     Examples
     --------
@@ -139,14 +154,10 @@ def LossLikelihood(
     warn_of_row_order(model, indexes)
 
     with model:
-        inputs = [rows, observed, pm.Data(f"{name}_eta", np.float64(eta)), weights]
-        inner = [pt.tensor(dtype=item.dtype, shape=(None,) * item.ndim) for item in inputs]
-        total = (inner[3] * inner[0].sum(axis=tuple(range(1, rows.ndim)))).sum()
-        op = LossOp(inner, [-inner[2] * total], inline=True, on_unused_input="ignore")
-        op.dims = dims
-        op.domain = domain
-        op.indexes = indexes
-        return pm.Potential(name, op(*inputs))
+        term = LossTerm(
+            name, rows, observed, pm.Data(f"{name}_eta", np.float64(eta)), weights, dims, domain
+        )
+        return pm.Potential(name, term.potential(indexes))
 
 
 def set_eta(eta: float, *, name: str | None = None, model: pm.Model | None = None) -> None:
@@ -158,6 +169,15 @@ def set_eta(eta: float, *, name: str | None = None, model: pm.Model | None = Non
     name : str, optional
         The term, if the model has several.
     model : Model, optional
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_lossbayes as lb
+    >>> with pm.Model() as model:
+    ...     term = lb.LossLikelihood("y", lb.losses.squared, pm.Normal("m"), observed=[1, 2, 9])
+    ...     lb.set_eta(0.25)
+    >>> float(model["y_eta"].get_value())
+    0.25
     """
     model = pm.modelcontext(model)
     eta = number("eta", eta, positive=True)

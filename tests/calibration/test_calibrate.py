@@ -91,7 +91,7 @@ def test_ctrl_c_in_the_reference_stops_the_calibration(monkeypatch, find_eta, re
     def interrupted(fitted, reading, plan):
         return draw(fitted, reading, replace(plan, draws=plan.draws // 2))
 
-    monkeypatch.setattr("pymc_lossbayes.calibration.calibrate.draw", interrupted)
+    monkeypatch.setattr("pymc_lossbayes.calibration.from_minimum.draw", interrupted)
     with pytest.raises(KeyboardInterrupt):
         find_eta(model=regression(*line(50)))
 
@@ -153,6 +153,8 @@ def test_a_given_reference_sets_eta(find_eta, regression, line):
         ({"match": []}, "match is empty"),
         ({"step": 1}, "does not take step"),
         ({"draws": 5, "correction": "jackknife"}, "does not take correction.*reference="),
+        ({"name": "z"}, "name names 'z'"),
+        ({"method": "posterior", "stages": ["y"]}, "stages does not combine"),
         ({"tune": 5}, "would ignore tune"),
         ({"draws": 5, "var_names": ["c"]}, "var_names names 'c'"),
     ],
@@ -166,11 +168,9 @@ def test_bad_models(find_eta, regression, line, staged):
     design, y = line(50)
     with pm.Model():
         pm.Normal("y", pm.Normal("m"), observed=y)
-        with pytest.raises(ValueError, match=r"no loss term.*LossLikelihood"):
-            find_eta()
         lb.LossLikelihood("z", lb.losses.squared, pm.Normal("k"), observed=y)
-        with pytest.raises(ValueError, match=r"several terms.*stages="):
-            find_eta()
+        with pytest.raises(ValueError, match=r"several terms.*stages=.*'posterior'"):
+            find_eta("dp")
         with pytest.raises(ValueError, match="stages must end with the loss term"):
             find_eta(stages=["z", "y"])
         assert list(find_eta(stages=["y", "z"]).mismatch.index) == ["k"]
@@ -178,7 +178,7 @@ def test_bad_models(find_eta, regression, line, staged):
         m = pm.Uniform("m", -9, pm.HalfNormal("top", 9))
         lb.LossLikelihood("y", lb.losses.squared, m, observed=y)
         with pytest.raises(ValueError, match="support of 'm' depends on 'top'"):
-            find_eta()
+            find_eta("dp")
     with pm.Model():
         a = pm.Normal("a")
         with pm.Model("inner"):

@@ -21,6 +21,7 @@ def test_a_combination_is_seen_where_every_entry_matches(find_eta, regression):
     np.testing.assert_allclose(stated, np.sqrt(linalg.eigvalsh(gibbs, reference)), rtol=0.05)
 
 
+@pytest.mark.filterwarnings("error:No single eta")
 @pytest.mark.parametrize(("rows", "size", "draws"), [(200, 10, 1000), (4000, 20, 50)])
 def test_few_rows_or_few_draws_raise_no_alarm(rows, size, draws, find_eta, regression):
     rng = np.random.default_rng(0)

@@ -2,7 +2,6 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any
 
 from pymc_lossbayes._checks import listing
@@ -10,9 +9,9 @@ from pymc_lossbayes.calibration.methods.coverage import coverage
 from pymc_lossbayes.calibration.methods.dp import dp
 from pymc_lossbayes.calibration.methods.safe_bayes import safe_bayes
 from pymc_lossbayes.calibration.methods.sandwich import information, magnitude
-from pymc_lossbayes.calibration.search import Choice, Setting
+from pymc_lossbayes.calibration.search import Choice
 
-#: Each takes a Setting, and its own options by keyword.
+#: Those that start from the minimum. Each takes a Setting, and its own options by keyword.
 METHODS: dict[str, Callable[..., Choice]] = {
     "dp": dp,
     "information": information,
@@ -22,10 +21,11 @@ METHODS: dict[str, Callable[..., Choice]] = {
 }
 
 
-def make_method(name: str, options: Mapping[str, Any]) -> Callable[[Setting], Choice]:
-    """A method with the options that are not None. It refuses those of another method."""
-    if not isinstance(name, str) or name not in METHODS:
-        raise ValueError(f"method must be one of {listing(map(repr, METHODS))}; got {name!r}.")
+def check_method(name: str, options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options that are not None. It refuses those of another method."""
+    known = [*METHODS, "posterior", "auto"]
+    if not isinstance(name, str) or name not in known:
+        raise ValueError(f"method must be one of {listing(map(repr, known))}; got {name!r}.")
     given = {option: value for option, value in options.items() if value is not None}
     for option in given:
         owners = [key for key, x in METHODS.items() if option in inspect.signature(x).parameters]
@@ -34,4 +34,4 @@ def make_method(name: str, options: Mapping[str, Any]) -> Callable[[Setting], Ch
                 f"{option} belongs to method={listing(map(repr, owners))}, and does not combine "
                 f"with method={name!r}. Leave it out."
             )
-    return partial(METHODS[name], **given)
+    return given

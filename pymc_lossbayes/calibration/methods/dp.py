@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pymc_lossbayes._checks import NeedsSampler
 from pymc_lossbayes.calibration.search import Choice, Setting, iterate
 
 
@@ -11,8 +12,9 @@ def dp(setting: Setting) -> Choice:
     def measure(eta: float) -> dict[str, float]:
         spread = setting.spread(eta)
         if not spread.ess:
-            raise ValueError(
-                f"{setting.unsettled(eta)} For a smooth loss, method='magnitude' needs no draws."
+            raise NeedsSampler(
+                f"{setting.unsettled(eta)} For a smooth loss, method='magnitude' needs no draws. "
+                "method='posterior' keeps the priors."
             )
         return {
             "step": spread.log_variance - setting.reference.log_variance,

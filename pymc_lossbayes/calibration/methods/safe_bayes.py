@@ -30,7 +30,7 @@ def safe_bayes(setting: Setting, *, max_eta: float | None = None) -> Choice:
     """The least cumulative posterior-expected loss on the grid ``max_eta · 2⁻ᵏ``."""
     fitted = setting.gibbs.fitted
     reading = Reading(setting.last_stage.at(1.0))
-    name = setting.last_stage.term.name
+    name = setting.last_stage.name
     _check(reading.model, name, fitted.units)
     problem = Problem(reading, fitted.units, compile_kwargs=fitted.problem.inputs.compile_kwargs)
     particles = _prior_draws(problem.parameters, setting.rng)
@@ -74,7 +74,9 @@ def _check(model: pm.Model, name: str, units: Units) -> None:
     if len(model.potentials) > 1:
         cause = "penalties, as it starts from draws of the prior"
     elif units.cluster is not None or units.strata is not None:
-        cause = "cluster or strata, as it predicts one row at a time"
+        cause = "cluster or strata, or time, as it predicts one row at a time"
+    elif units.sampling_weights is not None or units.samples:
+        cause = "sampling_weights or separate samples, as it predicts each row once"
     elif (units.frequencies % 1).any():
         cause = f"weights of {name!r} that are not whole numbers, as it repeats each row"
     else:

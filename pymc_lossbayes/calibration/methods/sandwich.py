@@ -52,12 +52,17 @@ def limit(setting: Setting, method: str) -> Limit:
     sd = np.sqrt(np.diag(fitted.units.score_covariance(moves)))
     standard = moves / np.where(sd > 0, sd, 1.0)
     sandwich = fitted.units.score_covariance(standard @ slopes(around(np.diag(sd))) @ whitener)
-    if not np.isfinite(sandwich).all() or np.linalg.matrix_rank(sandwich) < matched.size:
+    if not np.isfinite(sandwich).all() or not _is_positive(sandwich):
         raise ValueError(
             f"method={method!r} needs the sandwich covariance of the matched variables, and it is "
             "singular, as with a level of one row, or few clusters. Pass match= with fewer."
         )
     return Limit(whitener, sandwich)
+
+
+def _is_positive(matrix: NDArray) -> bool:
+    values = np.linalg.eigvalsh(matrix)
+    return bool(values[0] > len(values) * np.finfo(float).eps * values[-1])
 
 
 def information(setting: Setting) -> Choice:

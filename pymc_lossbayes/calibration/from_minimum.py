@@ -1,0 +1,188 @@
+"""η under flat priors, by a method that starts from the minimum of the loss."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import pymc as pm
+
+from pymc_lossbayes._checks import NeedsSampler, listing
+from pymc_lossbayes._compat import (
+    InferenceData,
+    groups_of,
+    inference_data,
+    report_as_bambi,
+    set_group,
+)
+from pymc_lossbayes._messages import progress, warn
+from pymc_lossbayes._parallel import single_threaded
+from pymc_lossbayes.calibration import models, posterior
+from pymc_lossbayes.calibration.gibbs import FlatGibbs
+from pymc_lossbayes.calibration.matched import Matched
+from pymc_lossbayes.calibration.methods import METHODS
+from pymc_lossbayes.calibration.mismatch import mismatch
+from pymc_lossbayes.calibration.request import Request
+from pymc_lossbayes.calibration.result import Calibration
+from pymc_lossbayes.calibration.search import Setting, Spread
+from pymc_lossbayes.model.parameters import check_count
+from pymc_lossbayes.model.reading import Reading
+from pymc_lossbayes.problem.fitted import FittedProblem
+from pymc_lossbayes.problem.problem import Problem
+from pymc_lossbayes.robust.adjust import read_reference
+from pymc_lossbayes.robust.draws import posterior_of
+from pymc_lossbayes.robust.sampled import as_sampled
+from pymc_lossbayes.sampling.coverage import MAX_ENTRIES, Information
+from pymc_lossbayes.sampling.result import Outputs
+from pymc_lossbayes.sampling.sample import Plan, draw
+from pymc_lossbayes.terms.loss_likelihood import loss_terms
+
+#: For each option, the attribute by which a reference records it.
+FLAGS = {
+    "cluster": "clustered",
+    "strata": "stratified",
+    "time": "time_blocks",
+    "sampling_weights": "sampling_weighted",
+}
+
+
+def from_minimum(request: Request, method: str, options: Mapping[str, Any]) -> Calibration:
+    """Choose η, and sample the Gibbs posterior at it."""
+    reading = request.reading
+    gibbs = _flat_gibbs(request)
+    matched = Matched(gibbs, request.match)
+    reference = request.reference
+    if reference is None:
+        cores = request.sampler.get("cores")
+        plan = Plan(cores=cores, random_seed=request.rngs[0], progressbar=request.progressbar)
+        own = _make_reference(gibbs, matched.names, plan)
+        reference = _as_reported(reading, own)
+    else:
+        _check_settings(request, method)
+        own = _as_sampled(reading, reference)
+    matched.admit(values := read_reference(own, matched.at_fit, reading.model.named_vars))
+
+    if method == "safe_bayes" and request.name not in loss_terms(reading.model):
+        options = {"max_eta": 1.0, **options}
+    weighted = models.with_losses(reading, request.name, request.units)
+    last = models.LastStage(weighted, request.name, gibbs.earlier_stages())
+    with progress("Calibrating", None, enabled=request.progressbar) as advance, single_threaded():
+        setting = Setting(
+            gibbs, matched, Spread.of(matched, values), last, request.rngs[1], advance
+        )
+        eta, history = METHODS[method](setting, **options)
+        # A reference that η follows has had its own warnings.
+        if request.reference is None or method != "dp":
+            _warn_of_coverage(gibbs, matched, method)
+        is_whole = len(gibbs.reading.model.free_RVs) == len(reading.model.free_RVs)
+        can_adjust = is_whole and not matched.own_scale
+        cure = "lb.adjust_posterior" if can_adjust else "lb.robustify(fit.idata, narrow=True)"
+        ratios = mismatch(setting, eta, cure)
+
+    idata = None
+    if request.sampler["draws"]:
+        stage = last.at(eta)
+        start = models.initvals_of(stage, reading.model, request.initvals)
+        idata = pm.sample(model=stage, **request.sampler_options(start))
+        posterior.as_users(idata, reading, request.units, last, eta)
+        posterior.report(idata, reading, request.units, request.reported)
+        posterior.warn_of_divergences(idata)
+    return Calibration(eta, method, idata, reference, history, ratios, *setting.widths())
+
+
+def _flat_gibbs(request: Request) -> FlatGibbs:
+    reading = request.reading
+    if request.stages is None and len(reading.terms) > 1:
+        raise NeedsSampler(
+            f"The model has several terms, {listing(repr(x.name) for x in reading.terms)}. Pass "
+            "stages= to fix the others at their minimiser, or method='posterior' to keep them."
+        )
+    if reading.imputed:
+        raise NeedsSampler(
+            f"{listing(repr(x.name) for x in reading.imputed.values())} holds imputed values, "
+            "which a minimum cannot integrate out. Pass method='posterior'."
+        )
+    model = models.with_losses(reading, request.name)
+    flat = Reading(models.without_priors(model, loss_terms(model)[request.name], request.penalties))
+    problem = Problem(
+        flat,
+        request.units,
+        stages=request.stages,
+        initvals=models.initvals_of(flat.model, reading.model, request.initvals),
+        compile_kwargs=request.compile_kwargs,
+    )
+    # The priors cannot count in this minimum, whatever sample_dp would advise.
+    problem.if_undetermined = (
+        "This method flattens the priors. To keep them, pass method='posterior', without stages "
+        "or reference."
+    )
+    check_count(len(problem.parameters.start))
+    return FlatGibbs(flat, FittedProblem(problem, request.restarts), request.rngs[1])
+
+
+def _make_reference(gibbs: FlatGibbs, matched: Sequence[str], plan: Plan) -> InferenceData:
+    """The Bayesian bootstrap of the free variables and the matched ones."""
+    plan.check()
+    var_names = list(dict.fromkeys([*(rv.name for rv in gibbs.reading.model.free_RVs), *matched]))
+    reference = draw(gibbs.fitted, gibbs.reading, replace(plan, var_names=var_names, watched=[]))
+    # After Ctrl-C, the sampler returns what it has. But the user meant to stop the calibration.
+    if reference.posterior.sizes["draw"] < plan.draws:
+        raise KeyboardInterrupt
+    return reference
+
+
+def _as_reported(reading: Reading, reference: InferenceData) -> InferenceData:
+    if reading.bambi is None:
+        return reference
+    copy = inference_data(groups_of(reference), reference.attrs)
+    set_group(copy, "posterior", report_as_bambi(reading.bambi, posterior_of(copy, "reference")))
+    return copy
+
+
+def _as_sampled(reading: Reading, reference: InferenceData) -> InferenceData:
+    own = as_sampled(reading, posterior_of(reference, "reference"))
+    return inference_data(groups_of(reference) | {"posterior": own})
+
+
+def _warn_of_coverage(gibbs: FlatGibbs, matched: Matched, method: str) -> None:
+    """η is too large wherever the reference or the sandwich is too narrow."""
+    fitted = gibbs.fitted
+    watched = Outputs(fitted, gibbs.reading, matched.names).sources()
+    correction = "t" if method == "dp" and fitted.units.needs_mapping else None
+    cure = "So eta is too large. Pass reference=lb.sample_dp(correction='t'), under method='dp'."
+    if fitted.units.cluster is None and len(fitted.stages) == 1:
+        cure += " For many columns, method='posterior' is better."
+    Information(fitted, MAX_ENTRIES).warn(watched, None, correction, cure, "match")
+
+
+def _check_settings(request: Request, method: str) -> None:
+    """Check the settings that a reference records against the calibration's own."""
+    reading = request.reading
+    attrs = posterior_of(request.reference, "reference").attrs
+    # A penalty that this model lacks, such as that of a score which is now fixed, counts once.
+    penalised = any(
+        x.name in attrs.get("penalties", "").split(", ") for x in reading.model.potentials
+    )
+    if method == "dp" and (attrs.get("prior_weight") or penalised):
+        warn(
+            "reference was made with prior_weight or penalties, but is matched under flat priors, "
+            "so the priors will count twice in .idata. Make it without them."
+        )
+    if attrs.get("stages") == "" and len(reading.terms) > 1:
+        warn(
+            "reference was made without stages, so it minimises all terms together, and may be "
+            "the posterior of another target. Pass the same stages= to lb.sample_dp."
+        )
+    for option, flag in FLAGS.items():
+        is_given = getattr(request.units, option) is not None
+        # The weights decide where the Gibbs posterior lies, and the others only how wide it is.
+        matters = option == "sampling_weights" or method not in ("dp", "safe_bayes")
+        if attrs.get(flag) and not is_given and matters:
+            raise ValueError(
+                f"reference was made with {option}, but method={method!r} resamples or sums over "
+                f"the data itself. Pass the same {option}= here."
+            )
+        if attrs.get(flag) == 0 and is_given:
+            raise ValueError(
+                f"{option} does not combine with a reference that was made without it. Pass it to "
+                "lb.sample_dp too, or leave out reference."
+            )

@@ -1,0 +1,73 @@
+"""The two sides of the information identity, from draws of a Gibbs posterior.
+
+At the right η, a unit's squared slope along any direction is on average its curvature there. Over
+the posterior, that square is the square of the mean slope, s², plus the slope's variance, which is
+the part of the unit's noise that the fit absorbs. s² grows as η², and the curvature as η, so ::
+
+    η ← η · Σ (curvature − variance) / Σ s²
+
+The directions are the posterior's own deviations. In a linear model with leverages h, the ratio is
+Σ h(1 − h) / Σ sᵀΣs. Nothing is inverted, so the parameters may outnumber the draws.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_lossbayes.dirichlet import Units
+from pymc_lossbayes.robust.likelihood import Likelihood
+
+#: The directions: this many at the least, and more while draws × rows stay cheap.
+MIN_DIRECTIONS = 100
+CHEAP_ENTRIES = 2**18
+
+
+class Balance(NamedTuple):
+    """How far η is off."""
+
+    #: The change of log η, and its Monte Carlo error.
+    step: float
+    error: float
+    #: The degrees of freedom of Σ s², as an estimate from these units.
+    freedom: float
+    #: The units, with time cut into blocks.
+    units: Units
+
+
+def balance(likelihood: Likelihood, units: Units, rng: np.random.Generator) -> Balance:
+    """Each direction is measured at two draws, one from either half of the chains."""
+    posterior = likelihood.posterior
+    half = posterior.size // 2
+    count = min(half, max(MIN_DIRECTIONS, CHEAP_ENTRIES // posterior.n_rows))
+    first = rng.permutation(half)[:count]
+    second = half + rng.permutation(half)[:count]
+    # The difference of two other draws is a deviation, without the need for a mean.
+    ends = rng.permutation(posterior.size)[: 2 * count].reshape(2, count)
+    sides = np.zeros((2, count))
+    by_unit: NDArray | float = 0.0
+    for chunk in posterior.chunks(count):
+        high, low = (likelihood.at(x[chunk]) for x in ends)
+        directions = {x: (high[x] - low[x]) / np.sqrt(2) for x in likelihood.moving}
+        slopes = []
+        for points in (likelihood.at(x[chunk]) for x in (first, second)):
+            slope, middle = likelihood.slopes(points, directions)
+            slopes.append(slope.T)
+            sides[0, chunk] += likelihood.curvatures(points, middle) @ likelihood.weights / 2
+        units = units.in_blocks((slopes[0] + slopes[1])[:, :4])
+        for at, (sign, factor) in enumerate(units.factors()):
+            one, other = (factor.unit_scores(x) for x in slopes)
+            counts = factor.counts * (1 if factor.strata is None else factor.gains)
+            sides[0, chunk] -= sign * counts @ (one - other) ** 2 / 2
+            sides[1, chunk] += sign * counts @ (one * other)
+            if at == 0:
+                by_unit = by_unit + (one * other).sum(axis=1)
+
+    # Where the fit absorbs all noise, either side may come out at 0 or below by chance.
+    means = sides.mean(axis=1).clip(min=sides.std(axis=1) / np.sqrt(count) + 1e-300)
+    error = (sides[0] / means[0] - sides[1] / means[1]).std() / np.sqrt(count)
+    counts = units.counts
+    # A normal score's fourth power is on average three times its squared variance.
+    freedom = 3 * np.sum(counts * by_unit) ** 2 / max(np.sum(counts * by_unit**2), 1e-300)
+    most = min(x.counts.sum() - 1 for _, x in units.factors())
+    return Balance(float(np.log(means[0] / means[1])), float(error), min(freedom, most), units)
