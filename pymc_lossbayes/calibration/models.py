@@ -14,7 +14,7 @@ from pytensor.graph.replace import clone_replace
 from pymc_lossbayes._checks import NeedsSampler, listing, names
 from pymc_lossbayes.dirichlet import Units
 from pymc_lossbayes.graph.interpreter import Interpreter
-from pymc_lossbayes.graph.rebuild import sources_of
+from pymc_lossbayes.graph.rebuild import rebuild, sources_of
 from pymc_lossbayes.model.latent import SampledReading
 from pymc_lossbayes.model.parameters import start_values
 from pymc_lossbayes.model.reading import Reading, read_penalties, read_variables
@@ -54,6 +54,8 @@ def with_losses(reading: SampledReading, name: str, units: Units | None = None) 
     if name in losses and weights is None:
         return model
     observed = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+    # To derive some densities, PyMC would copy the free variables that they read.
+    inputs = {rv: rv.type() for rv in model.free_RVs}
     changed = {}
     for term in (x for x in reading.terms if x.name == name or weights is not None):
         if f"{term.name}_unobserved" in model.named_vars:
@@ -64,7 +66,8 @@ def with_losses(reading: SampledReading, name: str, units: Units | None = None) 
         if (own := losses.get(term.name)) is None:
             eta = pytensor.shared(np.float64(1), f"{term.name}_eta")
             dims = tuple(model.named_vars_to_dims.get(term.name, ()))
-            loss = pt.cast(term.loss(observed), "float64")
+            (loss,) = rebuild([term.loss(inputs | observed)], {x: rv for rv, x in inputs.items()})
+            loss = pt.cast(loss, "float64")
             own = LossTerm(term.name, loss, term.observed, eta, pt.constant(1.0), dims, None)
         if units is not None and weights is not None:
             own = own._replace(weights=own.weights * weights[units.samples.get(term.name, ...)])
@@ -157,7 +160,7 @@ def _copy(
     holders |= {rv: model.rvs_to_values[rv] for rv in model.observed_RVs if rv in changed}
     graphs = [changed[item].potential() if item in changed else item for item in originals]
     for old, new in zip(
-        originals, clone_replace(graphs, holders, rebuild_strict=False), strict=True
+        originals, clone_replace(graphs, holders, rebuild_strict=not changed), strict=True
     ):
         dims = model.named_vars_to_dims.get(old.name)
         if old in model.free_RVs:

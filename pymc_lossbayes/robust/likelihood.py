@@ -11,15 +11,15 @@ from pytensor.graph.basic import Variable
 
 from pymc_lossbayes._checks import rows_where
 from pymc_lossbayes._compat import transform_of
-from pymc_lossbayes.graph.kinks import NO_GRADIENT
+from pymc_lossbayes.graph.kinks import NO_GRADIENT, has_steps, kinks
 from pymc_lossbayes.graph.rebuild import rebuild, sources_of
 from pymc_lossbayes.model.reading import log_density
 from pymc_lossbayes.robust.groups import Grouping
 from pymc_lossbayes.robust.posterior import Points, Posterior
 
-#: The step of a central difference, in posterior sds. The average over the posterior smooths over
-#: a whole sd anyway, and a step this long sees kinks and jumps too.
-STEP = 0.25
+#: The step of a central difference, in posterior sds. A long one sees kinks and jumps, and the
+#: average over the posterior smooths over a whole sd anyway. But it may leave a curved ridge.
+SHORT_STEP, LONG_STEP = 0.01, 0.25
 
 
 class Likelihood:
@@ -70,6 +70,11 @@ class Likelihood:
         read = sources_of(self.rows, candidates)
         self.moving = [item for item in candidates if item in read]
         self.shared = [item for item in self.moving if continuous.get(item) not in latent]
+        #: Whether its gradient may miss a part of its slope.
+        self.may_jump = has_steps(self.rows, self.moving)
+        self._gradient = _gradient((self.rows * self.weights).sum(), self.moving)
+        is_rough = self.may_jump or self._gradient is None or kinks(self.rows, self.moving)
+        self._step = LONG_STEP if is_rough else SHORT_STEP
 
     @cached_property
     def sizes(self) -> dict[Variable, int]:
@@ -95,13 +100,13 @@ class Likelihood:
         """(draws, rows): the slope along each draw's direction, and the mean of the two ends."""
         high, low = (
             self.values(points | {x: points[x] + step * directions[x] for x in self.moving})
-            for step in (STEP, -STEP)
+            for step in (self._step, -self._step)
         )
-        return (high - low) / (2 * STEP), (high + low) / 2
+        return (high - low) / (2 * self._step), (high + low) / 2
 
     def curvatures(self, points: Points, ends: NDArray) -> NDArray:
         """(draws, rows): how each row bends down. Its posterior mean is the row's leverage."""
-        return 2 * (self.values(points) - ends) / STEP**2
+        return 2 * (self.values(points) - ends) / self._step**2
 
     def values(self, points: Points) -> NDArray:
         """(draws, rows)"""
@@ -119,8 +124,7 @@ class Likelihood:
 
     def gradients(self, draws: NDArray, loadings: Points) -> NDArray | None:
         """(draws, axes): the slopes of the sum along some axes, or None if there are none."""
-        total = (self.rows * self.weights).sum()
-        return self._gradients(total, self.moving, draws, loadings)
+        return self._along(self._gradient, draws, loadings)
 
     def prior_gradients(self, draws: NDArray, loadings: Points) -> NDArray | None:
         """The same for the rest of the posterior: the other priors, Jacobians and Potentials."""
@@ -128,26 +132,27 @@ class Likelihood:
         replacements = posterior.replacements
         variables = [rv for rv in posterior.inputs if rv not in self.latent]
         parts = rebuild(posterior.penalties, replacements)
-        for rv in variables:
-            parts.append(log_density(rv, replacements))
-            if mapping := transform_of(posterior.model, rv):
-                parents = rebuild(rv.owner.inputs, replacements)
-                parts.append(mapping.log_jac_det(posterior.inputs[rv], *parents))
+        parts += [log_density(rv, replacements) for rv in variables]
+        parts += [x for rv, x in posterior.jacobians.items() if rv in variables]
         inputs = [posterior.inputs[rv] for rv in variables if rv not in posterior.discrete]
-        return self._gradients(pt.add(0.0, *map(pt.sum, parts)), inputs, draws, loadings)
+        return self._along(_gradient(pt.add(0.0, *map(pt.sum, parts)), inputs), draws, loadings)
 
-    def _gradients(
-        self, total: Variable, inputs: list[Variable], draws: NDArray, loadings: Points
+    def _along(
+        self, gradient: dict[Variable, Variable] | None, draws: NDArray, loadings: Points
     ) -> NDArray | None:
-        with suppress(*NO_GRADIENT):
-            graphs = pt.grad(total, inputs, disconnected_inputs="ignore")
-            axes = [loadings[x].reshape(len(loadings[x]), -1).T for x in inputs]
-            blocks = []
-            for chunk in self.posterior.chunks(len(draws)):
-                values = self.posterior.evaluate(graphs, self.at(draws[chunk]))
-                with np.errstate(invalid="ignore"):
-                    parts = [x.reshape(len(x), -1) @ y for x, y in zip(values, axes, strict=True)]
-                    blocks.append(np.sum(parts, axis=0))
-            if np.isfinite(found := np.concatenate(blocks)).all():
-                return found
-        return None
+        if gradient is None:
+            return None
+        axes = np.hstack([loadings[x].reshape(len(loadings[x]), -1) for x in gradient]).T
+        blocks = []
+        for chunk in self.posterior.chunks(len(draws), len(axes)):
+            values = self.posterior.evaluate(list(gradient.values()), self.at(draws[chunk]))
+            with np.errstate(invalid="ignore"):
+                blocks.append(np.hstack([x.reshape(len(x), -1) for x in values]) @ axes)
+        found = np.concatenate(blocks)
+        return found if np.isfinite(found).all() else None
+
+
+def _gradient(total: Variable, inputs: list[Variable]) -> dict[Variable, Variable] | None:
+    with suppress(*NO_GRADIENT):
+        return dict(zip(inputs, pt.grad(total, inputs, disconnected_inputs="ignore"), strict=True))
+    return None

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import NDArray
+from pymc.logprob.transforms import LogTransform
 from pytensor.graph.basic import Variable
 
 from pymc_lossbayes._checks import listing
@@ -74,14 +75,12 @@ class Posterior:
             )
         check_angles(model, transformed, "idata")
         self.inputs: dict[Variable, Variable] = {}
+        self.points: Points = {}
         self.replacements = dict(self.observed)
+        #: The log-Jacobian of each variable's way from its input, if it has one.
+        self.jacobians: dict[Variable, Variable] = {}
         for rv in model.free_RVs:
-            shape = transformed[rv.name].shape[1:]
-            self.inputs[rv] = item = _input(transformed[rv.name].dtype, shape, rv)
-            if mapping := transform_of(model, rv):
-                item = mapping.backward(item, *rebuild(rv.owner.inputs, self.replacements))
-            self.replacements[rv] = item
-        self.points = {item: transformed[rv.name] for rv, item in self.inputs.items()}
+            self._add_input(rv, transformed[rv.name])
         #: Graphs of ours at many points. Each is batched once.
         self.evaluate = partial(evaluate_draws, memo={})
 
@@ -110,6 +109,23 @@ class Posterior:
         graphs = [self._effects[item] for item in chosen]
         points = {key: x[draws] for key, x in self.points.items()}
         return self.evaluate(graphs, points) if graphs else []
+
+    def _add_input(self, rv: Variable, draws: NDArray) -> None:
+        self.inputs[rv] = self.replacements[rv] = item = _input(draws.dtype, draws.shape[1:], rv)
+        self.points[item] = draws
+        mapping = transform_of(self.model, rv)
+        if isinstance(mapping, LogTransform):
+            # A scale near 0 has a long left tail in its logarithm, and stretching that would blow
+            # up the right one. The softplus is the logarithm below the median, and linear above.
+            median = np.median(self.natural[rv], axis=0)
+            ratios = self.natural[rv] / median
+            self.points[item] = ratios + np.log(-np.expm1(-ratios))
+            self.replacements[rv] = median * pt.softplus(item)
+            self.jacobians[rv] = -pt.softplus(-item)
+        elif mapping:
+            parents = rebuild(rv.owner.inputs, self.replacements)
+            self.replacements[rv] = mapping.backward(item, *parents)
+            self.jacobians[rv] = mapping.log_jac_det(item, *parents)
 
     @cached_property
     def _effects(self) -> dict[Variable, Variable]:

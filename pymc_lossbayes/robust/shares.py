@@ -93,9 +93,11 @@ def find_shares(likelihood: Likelihood, axes: Axes, units: Units, *, narrow: boo
     posterior = likelihood.posterior
     total, size = axes.draws.shape
     wanted = max(MIN_DRAWS, DRAWS_EACH * size, CHEAP_ENTRIES // posterior.n_rows)
+    # A row's own offset cannot follow θ closely enough, and would add its curvature to the row's.
+    of_rows = units.cluster is None and posterior.hierarchy.offsets.isdisjoint(likelihood.latent)
     while True:
         draws = np.linspace(0, total - 1, min(total, wanted) // 2 * 2).astype(int)
-        halves, leverages = _scores(likelihood, axes, draws, of_rows=units.cluster is None)
+        halves, leverages = _scores(likelihood, axes, draws, of_rows=of_rows)
         halves /= np.sqrt(1 - leverages.clip(0, MAX_LEVERAGE))[:, None]
         mean = (halves[0] + halves[1]) / 2
         blocked = units.in_blocks(mean)
@@ -152,14 +154,15 @@ def _precisions(
 ) -> tuple[NDArray, NDArray]:
     """The parts of the posterior's precision that come from the data and from the prior."""
     identity = np.eye(axes.draws.shape[1])
-    data = _precision(axes.draws[draws], likelihood.gradients(draws, axes.loadings))
-    # 1 − data is the prior's share in any coordinates, but too noisy to be all that is left.
+    data, error = _precision(axes.draws[draws], likelihood.gradients(draws, axes.loadings))
+    is_sound = error < LITTLE_NOISE and not likelihood.may_jump
+    # The prior's own gradient gives its share, unless that of a hierarchy bends with its scale.
     is_plain = likelihood.posterior.hierarchy.members <= {*likelihood.latent}
-    if data is None or (narrow and is_plain):
-        prior = _precision(axes.draws[draws], likelihood.prior_gradients(draws, axes.loadings))
+    if data is None or (is_plain and (narrow or not is_sound)):
+        prior, _ = _precision(axes.draws[draws], likelihood.prior_gradients(draws, axes.loadings))
         if prior is not None:
             prior = _apply(prior, lambda x: x.clip(0, 1))
-            return identity - prior if data is None else data, prior
+            return data if data is not None and is_sound else identity - prior, prior
     if data is None:
         raise ValueError(
             "Neither the likelihood nor the prior has a gradient, and one is needed to tell their "
@@ -168,16 +171,20 @@ def _precisions(
     return data, _apply(identity - data, _positive)
 
 
-def _precision(draws: NDArray, gradients: NDArray | None) -> NDArray | None:
-    """−Cov(θ, gradient), as the symmetric least-squares fit: exact where the gradient is linear."""
+def _precision(draws: NDArray, gradients: NDArray | None) -> tuple[NDArray | None, float]:
+    """−Cov(θ, gradient), as the symmetric least-squares fit: exact where the gradient is linear.
+
+    With it comes the largest standard error in any column.
+    """
     if gradients is None:
-        return None
+        return None, np.inf
     centred = draws - draws.mean(axis=0)
     variances, vectors = np.linalg.eigh(centred.T @ centred / len(draws))
     # An axis that a few extreme draws make up may hardly vary in these.
     variances = variances.clip(min=0.1)
     cross = -(centred @ vectors).T @ (gradients @ vectors) / len(draws)
-    return vectors @ ((cross + cross.T) / (variances + variances[:, None])) @ vectors.T
+    precision = vectors @ ((cross + cross.T) / (variances + variances[:, None])) @ vectors.T
+    return precision, float((gradients + centred @ precision).std(axis=0).max() / len(draws) ** 0.5)
 
 
 def _flat(values: NDArray) -> NDArray:
