@@ -8,7 +8,7 @@ import pymc as pm
 from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
 from pymc.stats.convergence import log_warnings, run_convergence_checks
 
-from pymc_lossbayes._compat import InferenceData, prefers_nutpie
+from pymc_lossbayes._compat import InferenceData, as_dataset, prefers_nutpie, set_group
 from pymc_lossbayes.terms.loss_likelihood import loss_terms
 
 #: The options of ``pm.sample`` that a compiled sampler serves. With any other, that compiles anew.
@@ -82,6 +82,9 @@ class Sampler:
             progress_bar=bool(options["progressbar"]),
             **self._nuts,
         )
+        # Some releases add the transformed values.
+        free = [rv.name for rv in self._model.free_RVs]
+        set_group(idata, "posterior", as_dataset(idata.posterior)[free])
         if options.get("compute_convergence_checks", True):
             log_warnings(run_convergence_checks(idata, self._model))
         return idata
