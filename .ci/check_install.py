@@ -17,7 +17,8 @@ ROOT = Path(__file__).resolve().parents[1]
 UV = [sys.executable, "-m", "uv", "--quiet"]
 
 AFTER_THE_EXAMPLE = """
-import importlib.metadata, importlib.util, sys
+import importlib.metadata, importlib.resources, importlib.util, sys
+import arviz as az
 assert lb.__version__ == importlib.metadata.version("pymc-lossbayes")
 assert lb.__file__.startswith(sys.prefix), lb.__file__
 assert importlib.resources.files(lb).joinpath("py.typed").is_file()
