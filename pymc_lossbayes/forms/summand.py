@@ -117,7 +117,7 @@ class Summand:
         values = evaluate(self.tensor)
         if np.isfinite(values).all():
             return values
-        return np.where(np.isfinite(values), values, evaluate(self._stable))
+        return np.where(np.isfinite(values), values, evaluate(self.stable))
 
     def keep_ties(self) -> bool:
         """Stop assuming that tests for equality hold at single points. Whether that is news."""
@@ -141,5 +141,6 @@ class Summand:
         return self.given.values(theta).sum(axis=2)
 
     @cached_property
-    def _stable(self) -> Variable:
+    def stable(self) -> Variable:
+        """Its graph after PyTensor's rewrites against overflow and saturation."""
         return stabilised([self.tensor])[0]

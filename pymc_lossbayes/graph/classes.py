@@ -14,11 +14,14 @@ from pymc_lossbayes.elementwise.expression import (
     ONE,
     ZERO,
     Expression,
+    Level,
     Unsupported,
+    add,
     call,
     log_sum_exp,
     number,
 )
+from pymc_lossbayes.elementwise.ranges import Ranges
 from pymc_lossbayes.graph import idioms
 from pymc_lossbayes.graph.rebuild import comes_from
 
@@ -58,6 +61,30 @@ def read_log_softmax(reader: "Reader", logits: Variable, axis: int, at: NDArray)
     line, own = _read_along(reader, logits, axis, at)
     line = [call("Whole", item) for item in line]
     return reader.pick(own, line.__getitem__) - log_sum_exp(*line)
+
+
+def exponents(total: Expression) -> list[Expression]:
+    """Each x, if a formula is Σ eˣ. That is how PyTensor 2 writes the inside of a log Σ eˣ."""
+    is_sum = total.name == "Add" and all(x.name == "Exp" for x in total.arguments)
+    return [x.arguments[0] for x in total.arguments] if is_sum and total.level == Level.FREE else []
+
+
+def log_mixture(ranges: Ranges, terms: list[Expression]) -> Expression:
+    """log Σ eˣ, where e^(log w + x) becomes w · eˣ. A weight of 0 then has a finite slope."""
+    peak = call("Peak", *terms)
+    powers = []
+    for term in terms:
+        summands = list(term.arguments) if term.name == "Add" else [term]
+        logs = {
+            x: x.arguments[0] + (x.name == "Log1p") for x in summands if x.name in ("Log", "Log1p")
+        }
+        weight = ONE
+        for log, argument in logs.items():
+            if argument.level == Level.FREE and ranges.never_negative(argument):
+                summands.remove(log)
+                weight *= argument
+        powers.append(weight * call("ExpBelow", add(*summands), peak))
+    return peak + call("Log", add(*powers))
 
 
 def read_cumulative(reader: "Reader", node: Apply, at: NDArray) -> Expression:

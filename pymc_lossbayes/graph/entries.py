@@ -19,7 +19,7 @@ from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile.ops import DeepCopyOp, ViewOp
 from pytensor.graph.basic import Apply, Variable
 from pytensor.raise_op import Assert, CheckAndRaise
-from pytensor.scalar.basic import Abs, Add, Sign, Sub, Switch, TrueDiv
+from pytensor.scalar.basic import Abs, Add, Log, Sign, Sub, Switch, TrueDiv
 from pytensor.tensor.basic import Alloc, ExtractDiag, Join, MakeVector
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
@@ -41,7 +41,6 @@ from pymc_lossbayes.elementwise.expression import (
     call,
     from_scalar_op,
     leaf,
-    log_sum_exp,
     number,
 )
 from pymc_lossbayes.elementwise.ranges import Ranges
@@ -236,9 +235,10 @@ class Reader:
         if isinstance(op, Sum):
             return add(*self.read_reduced(node, at))
         if isinstance(op, LOG_SUM_EXP):
-            return log_sum_exp(*self.read_reduced(node, at))
+            return classes.log_mixture(self.ranges, self.read_reduced(node, at))
         if isinstance(op, LOG_ADD_EXP):
-            return log_sum_exp(*(self.read_broadcast(item, variable, at) for item in node.inputs))
+            terms = [self.read_broadcast(item, variable, at) for item in node.inputs]
+            return classes.log_mixture(self.ranges, terms)
         if isinstance(op, Prod):
             return call("Mul", ONE, *self.read_reduced(node, at))
         if isinstance(op, All | Any):
@@ -276,6 +276,8 @@ class Reader:
         arguments = [read(item) for item in node.inputs]
         if comes_from(result, Abs, Sign) and self.ranges.never_negative(x := arguments[0]):
             return x if comes_from(result, Abs) else call("NEQ", x, ZERO)  # A scale has no kink.
+        if comes_from(result, Log) and (exponents := classes.exponents(*arguments)):
+            return classes.log_mixture(self.ranges, exponents)
         if result.dtype == "bool" and comes_from(result, Add):  # True + True is True.
             return call("OR", *arguments)
         return from_scalar_op(node.op.scalar_op, arguments, [item.dtype for item in node.inputs])

@@ -54,8 +54,15 @@ def misread(summand: Summand, form: Form, points: NDArray) -> bool:
         size = np.abs(theirs[known])
         with np.errstate(all="ignore"):
             allowed = AGREEMENT * (size + size.sum() / len(ours))
-            error = np.abs(ours[known] - theirs[known]) - allowed
-            if not (error <= 0).all() and not (error <= _rounding(summand, point)[known]).all():
+            error = np.abs(ours[known] - theirs[known])
+            if (error <= allowed).all():
+                continue
+            allowed += _rounding(summand, point)[known]
+            if (error <= allowed).all():
+                continue
+            # As it is written, a graph may saturate where its stable form does not.
+            stable = np.ravel(summand.inputs.at(point)(summand.stable))
+            if not (np.fmin(error, np.abs(ours - stable)[known]) <= allowed).all():
                 return True
     return False
 
@@ -63,8 +70,9 @@ def misread(summand: Summand, form: Form, points: NDArray) -> bool:
 def _rounding(summand: Summand, theta: NDArray) -> NDArray:
     """How far rounding may move each of PyTensor's entries, as where it cancels or saturates."""
     rng = np.random.default_rng(0)
-    points = theta * (1 + 1e-13 * rng.standard_normal((6, len(theta))))
-    runs = [_RoundingAtRandom(summand.inputs.at(x).values, rng) for x in points]
+    # Where one rounding decides an entry, so many runs are all but sure to show both of its sides.
+    points = theta * (1 + 1e-13 * rng.standard_normal((24, len(theta))))
+    runs = (_RoundingAtRandom(summand.inputs.at(x).values, rng) for x in points)
     spread = np.ptp([np.ravel(evaluate(summand.tensor)) for evaluate in runs], axis=0)
     return 10 * np.nan_to_num(spread, nan=np.inf)
 

@@ -1,6 +1,7 @@
 """Classes, counts and mixtures take the fast path, and each draw is SciPy's weighted maximum."""
 
 import logging
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -317,6 +318,28 @@ def test_a_class_that_does_not_exist_is_refused_by_its_row():
     with pm.Model() as model:
         pm.Categorical("y", logit_p=logits(), observed=np.where(ROWS == 7, 3, CLASSES))
     with pytest.raises(ValueError, match=r"'y' is not finite in .*\b7\b"):
+        sample(model)
+
+
+def test_a_weight_of_0_is_found_exactly():
+    y = np.random.default_rng(0).poisson(2, N)
+    with pm.Model() as model:
+        pm.ZeroInflatedPoisson("y", pm.Beta("psi", 1, 1), pm.Exponential("mu", 1), observed=y)
+    with warnings.catch_warnings(action="ignore", category=lb.CoverageWarning):
+        idata = sample(model, 64)
+    assert idata.sample_stats["converged"].all()
+    # There is no inflation if a Poisson of the same mean has at least as many zeros.
+    plain = saved(idata) @ (y == 0) <= np.exp(-saved(idata) @ y)
+    assert 0 < plain.mean() < 1
+    np.testing.assert_array_equal(values(idata, "psi")[:, 0] == 1, plain)
+
+
+def test_counts_without_overdispersion_are_refused_without_a_compiler(monkeypatch):
+    monkeypatch.setattr(pm, "compile", lambda *_, **__: pytest.fail("The compiler started."))
+    with pm.Model() as model:
+        y = np.random.default_rng(0).binomial(8, special.expit(X / 3))
+        pm.NegativeBinomial("y", pt.exp(score()), pm.Exponential("alpha", 1), observed=y)
+    with pytest.raises(ValueError, match="no minimum that determines 'alpha'"):
         sample(model)
 
 

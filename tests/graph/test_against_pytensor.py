@@ -84,6 +84,7 @@ ELEMENTWISE = {
     "softmax by hand": lambda b: (powers := pt.exp(X * b)) / powers.sum(axis=-1, keepdims=True),
     "picked class": lambda b: pt.special.softmax(X * b, axis=1)[np.arange(5), INDEX],
     "log of a sum": lambda b: pt.logsumexp(CUBE * b[:2], axis=(0, 2)) + pt.logaddexp(b[1:], 1),
+    "weighted sum": lambda b: pt.logaddexp(pt.log(b**2) + X, pt.log1p(-pt.sigmoid(b)) + b),
     "masked sum": lambda b: pt.logsumexp(pt.where(MASK, X * b, -np.inf), axis=1),
     "running sum": lambda b: pt.cumsum(X * b, axis=0) + pt.cumsum(b),
     "running product": lambda b: pt.cumprod(CUBE * b[:2], axis=-2),
