@@ -157,7 +157,7 @@ def against_scikit_learn() -> Row:
     model = model_of("softmax, 4 classes")
     weights, draws, _ = _saved(model, 50, "b")
     peer = LogisticRegression(
-        C=np.inf, solver="newton-cholesky", fit_intercept=False, warm_start=True, tol=1e-7
+        C=np.inf, solver="newton-cholesky", fit_intercept=False, warm_start=True, tol=5e-8
     )
 
     def refit(start: NDArray, row_weights: NDArray) -> NDArray:

@@ -25,6 +25,8 @@ MAX_PARAMETERS = 30
 RIVAL_DISTANCE = 2
 RIVAL_DEPTH = 1.5
 RESAMPLES = 32
+#: A point that is higher by so many squared sds for each row only seems noisy: a few rows explode.
+HOPELESS = 1e3
 
 
 def least_squares_starts(target: Target, theta: NDArray, batch: Batch, frame: Frame) -> NDArray:
@@ -94,6 +96,7 @@ def has_rival(target: Target, path: Path, points: NDArray) -> bool:
         if not len(points):
             return points
         excess = target.loss(points, target.unweighted) - least
+        excess[excess * frame.gain > HOPELESS * target.units.n_rows] = np.inf
         with np.errstate(all="ignore"):
             noise = np.array([(target.loss(x[None], batch) - own).std() for x in points])
         # Minima that differ only in their labels are equally deep under all weights.
