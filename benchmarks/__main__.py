@@ -20,6 +20,7 @@ GROUPS = (
     "large",
     "designs",
     "calibration",
+    "robust",
     "causal",
 )
 

@@ -14,6 +14,7 @@ from benchmarks.harness import Row, in_turns, timer, within
 
 #: PyMC's default draws and tuning. One process, so that its CPU time is the whole cost.
 SAMPLER = {"chains": 4, "cores": 1, "random_seed": 0, "progressbar": False}
+DATA_SETS = 8
 
 
 def rows() -> Iterator[Row]:
@@ -23,6 +24,8 @@ def rows() -> Iterator[Row]:
             yield against_sampling(centred=centred)
         yield memory()
         yield calibration()
+        yield accuracy("squared loss, 60 shrunk columns, n = 263", shrunk_columns)
+        yield accuracy("over-dispersed counts, 30 groups", dispersed_counts)
 
 
 def grouped(n: int, groups: int, *, centred: bool = False, loss: Any = None) -> pm.Model:
@@ -76,3 +79,32 @@ def calibration() -> Row:
     lb.set_eta(ours().eta, model=model)
     times = in_turns(timer(ours), timer(partial(pm.sample, model=model, **SAMPLER)), rounds=3)
     return within("calibrate_eta('posterior'), a median, 1,000 rows, 100 groups", *times, 3)
+
+
+def shrunk_columns(rng: np.random.Generator) -> tuple[pm.Model, float]:
+    """A model, and its right η."""
+    design = rng.normal(size=(263, 60))
+    y = design @ rng.normal(0, 0.3, 60) + 2 * rng.normal(size=263)
+    with pm.Model() as model:
+        score = pm.Data("design", design) @ (pm.HalfNormal("tau") * pm.Normal("z", shape=60))
+        lb.LossLikelihood("y", lb.losses.squared, score, observed=pm.Data("observed", y))
+    return model, 1 / 8
+
+
+def dispersed_counts(rng: np.random.Generator) -> tuple[pm.Model, float]:
+    """Negative binomial counts, whose variance is three times their mean."""
+    group = np.arange(30).repeat(10)
+    y = rng.poisson(rng.gamma(np.exp(rng.normal(2, 0.5, 30))[group] / 2, 2))
+    with pm.Model() as model:
+        own = pm.Normal("own", pm.Normal("a", 0, 5), pm.HalfNormal("tau"), shape=30)
+        pm.Poisson("y", pm.math.exp(own[group]), observed=pm.Data("observed", y))
+    return model, 1 / 3
+
+
+def accuracy(job: str, build: Callable[[np.random.Generator], tuple[pm.Model, float]]) -> Row:
+    """The mean η of "posterior" over the right one."""
+    cases = (build(np.random.default_rng(seed)) for seed in range(DATA_SETS))
+    options = {"draws": 0, "random_seed": 0, "progressbar": False}
+    ratios = [lb.calibrate_eta("posterior", model=x, **options).eta / eta for x, eta in cases]
+    figure = f"{np.mean(ratios):.2f} ± {np.std(ratios, ddof=1) / DATA_SETS**0.5:.2f} of the right η"
+    return Row(f"'posterior', {job}", "", figure, "15%", bool(abs(np.mean(ratios) - 1) < 0.15))

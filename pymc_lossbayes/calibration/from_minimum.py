@@ -109,11 +109,8 @@ def _flat_gibbs(request: Request) -> FlatGibbs:
         stages=request.stages,
         initvals=models.initvals_of(flat.model, reading.model, request.initvals),
         compile_kwargs=request.compile_kwargs,
-    )
-    # The priors cannot count in this minimum, whatever sample_dp would advise.
-    problem.if_undetermined = (
-        "This method flattens the priors. To keep them, pass method='posterior', without stages "
-        "or reference."
+        if_undetermined="This method flattens the priors. To keep them, pass method='posterior', "
+        "without stages or reference.",
     )
     check_count(len(problem.parameters.start))
     return FlatGibbs(flat, FittedProblem(problem, request.restarts), request.rngs[1])

@@ -21,7 +21,7 @@ from pymc_lossbayes.dirichlet import Units
 from pymc_lossbayes.graph.interpreter import Interpreter
 from pymc_lossbayes.model.parameters import start_values
 from pymc_lossbayes.robust import covariance
-from pymc_lossbayes.robust.doubts import effective_sizes
+from pymc_lossbayes.robust.doubts import effective_sizes, warn_of_order
 from pymc_lossbayes.robust.draws import as_matrix, labels, posterior_of, stacked
 from pymc_lossbayes.robust.groups import find_groupings
 from pymc_lossbayes.robust.likelihood import Likelihood
@@ -203,6 +203,7 @@ def _reference(
     except covariance.TooFewDraws:
         warn("There are too few draws for a robust covariance, so mismatch is unknown.")
         return None, sd * np.nan
+    warn_of_order(weighting)
     reference = robust_result(request.reading, weighting, idata, request.rngs[0])
     ratios = sd / search.entries(reference).std().to_numpy()
     if gap := _gap(ratios, weighting):

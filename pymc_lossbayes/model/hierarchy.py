@@ -20,7 +20,7 @@ from pytensor.tensor.reshape import JoinDims, SplitDims
 from pytensor.tensor.shape import Reshape, SpecifyShape
 from pytensor.tensor.subtensor import Subtensor
 
-from pymc_lossbayes._checks import listing
+from pymc_lossbayes._checks import Undetermined, listing
 from pymc_lossbayes._compat import ARRAY_INDEXING, transform_of
 from pymc_lossbayes.graph.interpreter import Interpreter
 from pymc_lossbayes.graph.rebuild import comes_from, descendants, sources_of
@@ -78,11 +78,13 @@ class Hierarchy:
         """The arrays with a hierarchical prior, centred or not."""
         return self.offsets | {rv for rv, x in self.parents.items() if x and self._size(rv) > 1}
 
-    @property
-    def redundant(self) -> set[Variable]:
-        """The scales that no loss can determine, as the offsets make up for any change."""
-        direct = self.sources(self._terms, behind=self.effects)
-        return self._scales - direct
+    def refuse_redundant_scales(self) -> None:
+        """Refuse the scales that no loss can determine, before anything is compiled."""
+        if found := self._scales - self.sources(self._terms, behind=self.effects):
+            raise Undetermined(
+                f"The loss does not determine {listing(sorted(repr(x.name) for x in found))}, "
+                "since the offsets make up for any change of their scale"
+            )
 
     def advice(self, *, priors_count: bool) -> str | None:
         """What to tell one who minimises this model, if it is hierarchical."""

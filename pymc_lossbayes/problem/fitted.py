@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_lossbayes._checks import Undetermined, count
+from pymc_lossbayes._checks import count
 from pymc_lossbayes._parallel import single_threaded
 from pymc_lossbayes.dirichlet.batch import Batch
 from pymc_lossbayes.forms.coupling import refuse_coupled_inputs
@@ -51,16 +51,10 @@ class FittedProblem:
         self.restarts = count("restarts", restarts, minimum=0)
         self.stages: list[Stage] = []
         point = problem.parameters.start
-        try:
-            with single_threaded():
-                for target in problem.targets():
-                    self.stages.append(self._fit(target, point))
-                    point = self.stages[-1].point
-        except Undetermined as error:
-            if problem.if_undetermined is None:
-                raise
-            # The usual cure, to let the priors count, would give a wrong answer here.
-            raise Undetermined(error.cause, problem.if_undetermined) from None
+        with problem.advising(), single_threaded():
+            for target in problem.targets():
+                self.stages.append(self._fit(target, point))
+                point = self.stages[-1].point
         for mean in problem.means:
             if misread(mean, mean.given, point[None]):
                 mean.give_up_formula()

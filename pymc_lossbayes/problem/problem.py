@@ -1,6 +1,7 @@
 """A model as a sequence of weighted minimisations."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_lossbayes._checks import Undetermined, listing, names, number
+from pymc_lossbayes._checks import NeedsSampler, Undetermined, listing, names, number
 from pymc_lossbayes.dirichlet import Units
 from pymc_lossbayes.dirichlet.batch import Batch
 from pymc_lossbayes.forms.coupling import refuse_coupled_predictors
@@ -48,7 +49,8 @@ class CustomStage(NamedTuple):
 class Problem:
     """What is to be minimised. It fits nothing, holds no model, and can be sent to a worker.
 
-    The options are those of ``sample_dp``.
+    The options are those of ``sample_dp``. `if_undetermined` replaces the usual cure for a
+    parameter that nothing determines.
 
     Attributes
     ----------
@@ -79,6 +81,7 @@ class Problem:
         dp_name: str | None = None,
         initvals: Mapping[Any, Any] | None = None,
         compile_kwargs: Mapping[str, Any] | None = None,
+        if_undetermined: str | None = None,
     ) -> None:
         model = reading.model
         terms = reading.terms
@@ -113,27 +116,40 @@ class Problem:
         checks = {x.name: x.check_atoms for x in terms if x.check_atoms}
         self.base = BaseMeasure(replaced, data, start, checks) if replaced else None
 
-        build = Builder(self.inputs, units, self.excluded)
-        self.terms = {term.name: build.term(term) for term in terms}
+        hierarchy = Hierarchy(model, start)
+        self.hierarchy_advice = hierarchy.advice(priors_count=bool(self.prior_weight))
+        self._if_undetermined = if_undetermined or self.hierarchy_advice
+        if self.prior_weight and self._if_undetermined is None:
+            self._if_undetermined = (
+                "The priors count already, so remove the cause, or pass initvals= or restarts= if "
+                "the start is to blame. Or use lb.robustify(pm.sample()), which needs no minimum."
+            )
+        with self.advising():
+            if not self.prior_weight and not potentials:
+                hierarchy.refuse_redundant_scales()
+            build = Builder(self.inputs, units, self.excluded)
+            self.terms = {term.name: build.term(term) for term in terms}
         self.means = [build.mean(slot, means[slot.original]) for slot in parameters.means]
         counted = parameters.free if self.prior_weight else []
         self.priors = {x.variable: build.prior(x, self.prior_weight) for x in counted}
         self.penalties = [x for potential in potentials for x in build.penalty(potential)]
-        hierarchy = Hierarchy(model, start)
-        self.hierarchy_advice = hierarchy.advice(priors_count=bool(self.priors))
-        #: The cure for a parameter that nothing determines, in place of the usual one.
-        self.if_undetermined = self.hierarchy_advice
-        is_unpenalised = not self.priors and not self.penalties
-        #: The scales that nothing determines, which is known before anything is compiled.
-        self._redundant = sorted(rv.name for rv in hierarchy.redundant if is_unpenalised)
+
+    @contextmanager
+    def advising(self) -> Iterator[None]:
+        """Give a failure another cure where the usual one, to let the priors count, is none."""
+        try:
+            yield
+        except Undetermined as error:
+            if self._if_undetermined is None:
+                raise
+            raise Undetermined(error.cause, self._if_undetermined) from None
+        except ValueError as error:
+            if self.hierarchy_advice is None:
+                raise
+            raise NeedsSampler(f"{error} {self._if_undetermined}") from error
 
     def targets(self) -> list[Target]:
         """What each stage minimises. It raises if some parameter belongs to none."""
-        if self._redundant:
-            raise Undetermined(
-                f"The loss does not determine {listing(map(repr, self._redundant))}, since the "
-                "offsets that it scales make up for any change"
-            )
         groups = [[self.terms[name] for name in group] for group in self._groups]
         return [
             Target(summands, self.parameters.coordinates(own), self.units)

@@ -10,6 +10,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_lossbayes._checks import listing
 from pymc_lossbayes._messages import warn_of_coverage
+from pymc_lossbayes.dirichlet.order import of_autocorrelation
 from pymc_lossbayes.graph.interpreter import Interpreter
 from pymc_lossbayes.model.parameters import entry_labels
 from pymc_lossbayes.robust import covariance
@@ -40,12 +41,19 @@ def warn_of_doubts(weighting: Weighting, chains: int) -> None:
     """Give one warning for each cause."""
     for message in (*_of_draws(weighting, chains), *_of_units(weighting)):
         warn_of_coverage(message)
+    warn_of_order(weighting)
     if potentials := _potentials_with_data(weighting.posterior):
         warn_of_coverage(
             f"The Potential {listing(map(repr, potentials))} counts as a prior, so its share of "
             "the spread is not checked against the data. If it is a likelihood, write it with "
             "lb.LossLikelihood, which leaves the posterior as it is."
         )
+
+
+def warn_of_order(weighting: Weighting) -> None:
+    """Of rows that look dependent."""
+    if rho := weighting.shares.autocorrelation:
+        warn_of_coverage(of_autocorrelation("the parameters", rho))
 
 
 def _of_draws(weighting: Weighting, chains: int) -> Iterator[str]:

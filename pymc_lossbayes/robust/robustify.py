@@ -72,7 +72,7 @@ def robustify(
     Warns
     -----
     CoverageWarning
-        If the chains have mixed too poorly, or there are too few units.
+        If the chains have mixed too poorly, there are too few units, or the rows look dependent.
 
     References
     ----------

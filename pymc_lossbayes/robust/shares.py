@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_lossbayes.dirichlet import Units
+from pymc_lossbayes.dirichlet.order import autocorrelations
 from pymc_lossbayes.robust import covariance
 from pymc_lossbayes.robust.likelihood import Likelihood
 from pymc_lossbayes.robust.posterior import Points
@@ -45,6 +46,8 @@ class Shares(NamedTuple):
     units: Units
     #: Whether some row decides a parameter alone.
     has_lone_row: bool
+    #: Of the scores in row order, or 0 if it earns no warning.
+    autocorrelation: float
 
     @property
     def robust(self) -> NDArray:
@@ -110,7 +113,8 @@ def find_shares(likelihood: Likelihood, axes: Axes, units: Units, *, narrow: boo
     meat = covariance.crossed([sign for sign, _ in blocked.factors()], list(squares - errors))
     data, prior = _precisions(likelihood, axes, draws, narrow=narrow)
     has_lone_row = bool(leverages.max() > MAX_LEVERAGE - 0.1)
-    return Shares(meat, data, prior, noise, blocked, has_lone_row)
+    rho = autocorrelations(blocked, mean).max()
+    return Shares(meat, data, prior, noise, blocked, has_lone_row, rho)
 
 
 def _scores(

@@ -11,6 +11,7 @@ from pymc_lossbayes._checks import listing
 from pymc_lossbayes._messages import warn_of_coverage
 from pymc_lossbayes.dirichlet import Units
 from pymc_lossbayes.dirichlet.batch import Batch
+from pymc_lossbayes.dirichlet.order import autocorrelations, of_autocorrelation
 from pymc_lossbayes.dirichlet.shares import FEW_DEGREES, WHOLE, Freedom, Shares
 from pymc_lossbayes.model.parameters import Parameter
 from pymc_lossbayes.problem.fitted import FittedProblem
@@ -21,8 +22,6 @@ from pymc_lossbayes.stages.stage import Leverage, Stage
 MAX_ENTRIES = 1e7
 #: The coverage of 95% intervals, and the share of a fixed prior, that earn a warning.
 MIN_COVERAGE, MAX_PRIOR = 0.9, 0.2
-#: Scores earn one from this lag-1 autocorrelation on, if that is so many of its own errors.
-MAX_AUTOCORRELATION, ERRORS = 0.25, 3.5
 #: So do fewer rows on one side of the fit than this for each parameter, and than this in all.
 RARE_EACH, RARE_ROWS = 5, 30
 #: From this many draws on, it is no accident if they are all the same. At most so many are read.
@@ -330,22 +329,11 @@ class Information:
 
     def _of_autocorrelation(self, watched: NDArray) -> str | None:
         units = self.fitted.units
-        if units.cluster is not None or not units.each_once:
-            return None
         rho = np.zeros(len(watched))
         for leverage, chosen in ((x, x.free[watched[x.free]]) for _, x in self._known()):
-            scores = units.unit_scores(leverage.scores @ leverage.basis[chosen].T)
-            # Samples lie end to end, and their mean scores may differ.
-            for span in units.samples.values():
-                scores[span] -= scores[span].mean(axis=0)
-            products = scores[1:] * scores[:-1]
-            total = products.sum(axis=0)
-            is_clear = total > ERRORS * np.linalg.norm(products, axis=0)
-            rho[chosen] = is_clear * total / ((scores**2).sum(axis=0) + 1e-300)
-        if not len(high := np.flatnonzero(rho > MAX_AUTOCORRELATION)):
+            rho[chosen] = autocorrelations(units, leverage.scores @ leverage.basis[chosen].T)
+        if not len(high := np.flatnonzero(rho)):
             return None
-        worst = rho.max()
-        coverage = 2 * scipy.special.ndtr(1.96 * np.sqrt((1 - worst) / (1 + worst))) - 1
         terms = self.fitted.problem.terms
         pairing = (
             f" The terms {listing(map(repr, terms))} are paired row by row: if they are separate "
@@ -353,9 +341,4 @@ class Information:
             if len(terms) > 1 and not units.samples and len(self.fitted.stages) == 1
             else ""
         )
-        return (
-            f"The scores of {self.fitted.parameters.describe(high)} are autocorrelated in row "
-            f"order, by up to {worst:.2f}. If neighbouring rows are dependent, 95% intervals cover "
-            f"about {coverage:.0%}: pass time= for a series, or cluster= for groups. Rows that are "
-            f"merely sorted do this too, and then no harm is done: shuffle them.{pairing}"
-        )
+        return of_autocorrelation(self.fitted.parameters.describe(high), rho.max()) + pairing

@@ -294,6 +294,8 @@ def test_doubtful_units_get_a_warning():
     model, idata = exact.flat(design, y)
     with pytest.warns(lb.CoverageWarning, match="only 4 clusters"):
         robustify(idata, model, cluster=firm // 10)
+    with pytest.warns(lb.CoverageWarning, match="autocorrelated in row order"):
+        robustify(idata, model)
     model, idata = exact.flat(with_intercept(np.arange(1200) == 0), y)
     with pytest.warns(lb.CoverageWarning, match="Leave out narrow"):
         robustify(idata, model, narrow=True)
