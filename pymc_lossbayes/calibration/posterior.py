@@ -8,8 +8,14 @@ import numpy as np
 import xarray as xr
 
 from pymc_lossbayes._checks import count, listing, names
-from pymc_lossbayes._compat import InferenceData, groups_of, report_as_bambi, set_group
-from pymc_lossbayes._labelled import SAMPLE_DIMS, dataset
+from pymc_lossbayes._compat import (
+    SAMPLE_DIMS,
+    InferenceData,
+    dataset,
+    groups_of,
+    report_as_bambi,
+    set_group,
+)
 from pymc_lossbayes._messages import warn
 from pymc_lossbayes.calibration.models import LastStage
 from pymc_lossbayes.dirichlet import Units

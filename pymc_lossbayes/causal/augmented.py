@@ -11,8 +11,8 @@ from pymc_lossbayes._checks import seed_sequence
 from pymc_lossbayes._compat import InferenceData
 from pymc_lossbayes._messages import warn
 from pymc_lossbayes.causal import results
-from pymc_lossbayes.causal.nuisance.cross_fitting import CrossFitting
-from pymc_lossbayes.causal.nuisance.families import BINOMIAL, Family
+from pymc_lossbayes.causal.nuisance.estimators import CrossFitting
+from pymc_lossbayes.causal.nuisance.model import BINOMIAL, Family
 from pymc_lossbayes.causal.nuisance.outcomes import check_regressor, read_outcome, regress_outcome
 from pymc_lossbayes.causal.nuisance.propensity import check_weights, fit_score, read_clip
 from pymc_lossbayes.causal.tables.study import read_study

@@ -13,15 +13,15 @@ from pymc_lossbayes._compat import groups_of, inference_data
 from pymc_lossbayes._messages import log
 from pymc_lossbayes.calibration import calibrate_eta
 from pymc_lossbayes.causal import results
-from pymc_lossbayes.causal.coefficients import (
+from pymc_lossbayes.causal.nuisance.model import Nuisance
+from pymc_lossbayes.causal.outcome import (
     Coefficients,
+    OutcomeModel,
     Prior,
     add_coords,
     read_priors,
     without_prior,
 )
-from pymc_lossbayes.causal.nuisance.model import Nuisance
-from pymc_lossbayes.causal.outcome import OutcomeModel
 from pymc_lossbayes.causal.tables.study import Study
 from pymc_lossbayes.causal.two_stage import sample_two_stages
 

@@ -1,23 +1,153 @@
 """The outcome's model: y = Zβ + e·Mφ + d·Mψ, where M holds 1 and the modifiers."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 from numpy.typing import NDArray
+from pymc.distributions.shape_utils import change_dist_size
+from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorVariable
 
 from pymc_lossbayes import losses
 from pymc_lossbayes._checks import listing
-from pymc_lossbayes.causal.coefficients import Coefficients
 from pymc_lossbayes.causal.nuisance.outcomes import check_identified
 from pymc_lossbayes.causal.tables.designs import (
+    Regressors,
     independent,
     score_products,
     without_aliased,
 )
 from pymc_lossbayes.causal.tables.study import Study
+from pymc_lossbayes.graph.interpreter import Interpreter, is_random
 from pymc_lossbayes.terms.expectation import Expectation
 from pymc_lossbayes.terms.loss_likelihood import LossLikelihood
+
+#: The dimension of each vector of coefficients.
+DIMS = {"beta": "outcome_term", "phi": "score_product", "psi": "effect_term"}
+
+
+class Prior(NamedTuple):
+    """A distribution for the coefficients in which a mask holds."""
+
+    covers: NDArray
+    dist: Variable
+
+    def add(self, name: str) -> TensorVariable:
+        """Add a copy to the model of the context, so that the user's own joins no model."""
+        size = () if self.dist.ndim else (int(self.covers.sum()),)
+        copy = change_dist_size(self.dist, size, expand=True)
+        return pm.modelcontext(None).register_rv(copy, name, dims=DIMS.get(name))
+
+
+class Coefficients:
+    """β, φ and ψ in turn, as an affine function of some variables of the model of the context.
+
+    Parameters
+    ----------
+    variables
+        Each with the matrix that maps it to the coefficients.
+    """
+
+    def __init__(
+        self,
+        designs: Mapping[str, Regressors],
+        variables: list[tuple[NDArray, TensorVariable]],
+        offset: NDArray | None = None,
+    ) -> None:
+        self.designs = designs
+        self._variables = variables
+        self._owners = owners(designs)
+        self._offset = np.zeros(len(self._owners)) if offset is None else offset
+        model = pm.modelcontext(None)
+        for name, design in designs.items():
+            if design.labels and name not in model.named_vars:
+                value = self.times(name, np.eye(len(design.labels)))
+                pm.Deterministic(name, value, dims=DIMS[name])
+        self.vectors = {name: model[name] for name, design in designs.items() if design.labels}
+
+    @classmethod
+    def plain(cls, designs: Mapping[str, Regressors], priors: list[Prior]) -> "Coefficients":
+        """Each coefficient is a parameter. The priors must cover all of them, or be none."""
+        vectors = owners(designs)
+        priors = priors or [Prior(vectors == x, pm.Flat.dist()) for x in dict.fromkeys(vectors)]
+        axes = np.eye(len(vectors))
+        variables = []
+        for at, prior in enumerate(priors):
+            name = str(vectors[prior.covers][0])
+            is_whole = (prior.covers == (vectors == name)).all()
+            variables.append((axes[:, prior.covers], prior.add(name if is_whole else f"part_{at}")))
+        return cls(designs, variables)
+
+    @property
+    def layout(self) -> NDArray:
+        """If each coefficient is a parameter, which one each is, in the order of their names."""
+        ordered = sorted(self._variables, key=lambda item: str(item[1].name))
+        return np.hstack([basis for basis, _ in ordered]).argmax(axis=0)
+
+    def times(self, name: str, matrix: NDArray | None = None) -> Any:
+        """A matrix, by default its design, times one vector."""
+        matrix = self.designs[name].matrix if matrix is None else matrix
+        own = self._owners == name
+        products = [matrix @ basis[own] @ x for basis, x in self._variables if basis[own].any()]
+        if self._offset[own].any() or not products:
+            products.append(matrix @ self._offset[own])
+        return sum(products[1:], products[0])
+
+
+def add_coords(designs: Mapping[str, Regressors]) -> None:
+    """Give the model of the context the labels of the coefficients."""
+    pm.modelcontext(None).add_coords({DIMS[x]: designs[x].labels for x in designs})
+
+
+def owners(designs: Mapping[str, Regressors]) -> NDArray:
+    """The vector to which each coefficient belongs."""
+    return np.repeat(list(designs), [len(design.labels) for design in designs.values()])
+
+
+def without_prior(designs: Mapping[str, Regressors], priors: list[Prior]) -> NDArray:
+    """Which coefficients no prior covers."""
+    return ~np.any([np.zeros(len(owners(designs)), bool), *(x.covers for x in priors)], axis=0)
+
+
+def labels_of(designs: Mapping[str, Regressors]) -> NDArray:
+    """The label of each coefficient."""
+    return np.array([label for design in designs.values() for label in design.labels], object)
+
+
+def read_priors(given: Any, designs: Mapping[str, Regressors]) -> list[Prior]:
+    """The user's priors. A coefficient's own goes before that of its vector."""
+    if given is None:
+        return []
+    if not isinstance(given, Mapping):
+        raise TypeError(
+            f"priors must be a dict, such as {{'psi': pm.Normal.dist(0, 2)}}; got {given!r}."
+        )
+    labels = labels_of(designs)
+    priors = []
+    known = [*DIMS, *labels]
+    single = np.array([x in given and x not in DIMS for x in labels])
+    for key, dist in sorted(given.items(), key=lambda item: str(item[0])):
+        if key not in DIMS and known.count(key) != 1:
+            cause = "several coefficients" if key in known else "no coefficient"
+            raise ValueError(
+                f"priors has {key!r}, which names {cause} of the outcome's model. Choose from "
+                f"{listing(map(repr, known), 30)}."
+            )
+        if not (isinstance(dist, Variable) and is_random(dist) and "float" in dist.dtype):
+            raise TypeError(
+                f"priors[{key!r}] must be a continuous distribution, such as pm.Normal.dist(0, 2); "
+                f"got {dist!r}."
+            )
+        covers = (owners(designs) == key) & ~single if key in DIMS else labels == key
+        if dist.ndim and (shape := tuple(Interpreter()(dist.shape))) != (covers.sum(),):
+            raise ValueError(
+                f"priors[{key!r}] has shape {tuple(map(int, shape))}. It must be a scalar, or have "
+                f"an entry for each of {listing(map(repr, labels[covers]), 30)}."
+            )
+        priors += [Prior(covers, dist)] if covers.any() else []
+    return priors
 
 
 class OutcomeModel:

@@ -10,15 +10,15 @@ import xarray as xr
 from pymc_lossbayes._checks import listing
 from pymc_lossbayes._messages import log, warn
 from pymc_lossbayes.causal import results
-from pymc_lossbayes.causal.coefficients import (
+from pymc_lossbayes.causal.nuisance.model import Nuisance
+from pymc_lossbayes.causal.outcome import (
     Coefficients,
+    OutcomeModel,
     add_coords,
     labels_of,
     read_priors,
     without_prior,
 )
-from pymc_lossbayes.causal.nuisance.model import Nuisance
-from pymc_lossbayes.causal.outcome import OutcomeModel
 from pymc_lossbayes.causal.outcome_stage import SEPARATING, outcome_stage
 from pymc_lossbayes.causal.tables.designs import Regressors
 from pymc_lossbayes.causal.tables.study import Study

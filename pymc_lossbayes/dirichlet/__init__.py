@@ -2,7 +2,7 @@
 
 from pymc_lossbayes.dirichlet.jackknife import Jackknife, make_jackknife
 from pymc_lossbayes.dirichlet.schemes import Scheme, make_scheme
-from pymc_lossbayes.dirichlet.units import Units, make_units
+from pymc_lossbayes.dirichlet.units import Units
 
 __all__ = [
     "Jackknife",
@@ -10,5 +10,4 @@ __all__ = [
     "Units",
     "make_jackknife",
     "make_scheme",
-    "make_units",
 ]

@@ -12,9 +12,6 @@ from typing import Any
 import numpy as np
 import scipy
 
-from pymc_lossbayes._checks import finite_array, rows_where
-from pymc_lossbayes.dirichlet.labels import encode, rank_times
-
 #: The fewest blocks into which time is cut.
 MIN_BLOCKS = 6
 
@@ -298,117 +295,6 @@ def _persistence(scores: np.ndarray) -> float:
     axes = axes[:, sizes > 1e-8 * sizes[0]][:, : max(1, len(scores) // 10)]
     lagged = axes[1:].T @ axes[:-1]
     return max(0.0, np.linalg.eigvalsh(lagged + lagged.T)[-1] / 2)
-
-
-def is_crossed(cluster: Any) -> bool:
-    """Whether `cluster` is a tuple of several sets of labels, and not one of labels."""
-    return isinstance(cluster, tuple) and len(cluster) > 0 and all(map(np.ndim, cluster))
-
-
-def make_units(
-    n_rows: int,
-    *,
-    frequencies: Any = None,
-    cluster: Any = None,
-    strata: Any = None,
-    time: Any = None,
-    sampling_weights: Any = None,
-    samples: Mapping[str, slice] | None = None,
-) -> Units:
-    """Check weights and labels, one of each for every row, and bundle them."""
-    frequencies = _checked_frequencies(frequencies, n_rows)
-    given = [] if cluster is None else list(cluster) if is_crossed(cluster) else [cluster]
-    if len(given) > 2:
-        raise ValueError(
-            f"`cluster` crosses {len(given)} sets of labels, and the limit is two. Of nested "
-            "clusters, pass only the outermost."
-        )
-    if strata is not None and (time is not None or len(given) > 1):
-        raise ValueError(
-            f"`strata` does not combine with {'crossed clusters' if time is None else '`time`'}, "
-            "whose units lie in no single stratum. Leave out `strata`, which only narrows."
-        )
-    encoded = [encode("cluster", labels, n_rows) for labels in given]
-    cluster_codes, clusters = encoded[0] if encoded else (None, [])
-    strata_codes, levels = (None, []) if strata is None else encode("strata", strata, n_rows)
-    units = Units(
-        frequencies,
-        cluster_codes,
-        strata_codes,
-        None if sampling_weights is None else _relative(sampling_weights, frequencies),
-        tuple(codes for codes, _ in encoded[1:]),
-        None if time is None else rank_times(time, n_rows),
-        samples=samples or {},
-    )
-    present = units.mean_weights > 0
-    if any(np.ptp(codes[present]) == 0 for codes, _ in encoded):
-        raise ValueError(
-            "`cluster` puts all observations in a single cluster, which leaves no variation to "
-            "measure. It needs two clusters at the least, and dozens for reliable intervals."
-        )
-    if units.time is not None and np.ptp(units.time[present]) == 0:
-        raise ValueError(
-            "`time` is the same in all rows, which leaves no variation to measure. Leave it out."
-        )
-    if strata_codes is None:
-        return units
-    if cluster_codes is not None:
-        strays = units.unit_strata[cluster_codes] != strata_codes
-        if strays.any():
-            code = cluster_codes[strays][0]
-            raise ValueError(
-                f"Cluster {clusters[code]!r} ({rows_where(cluster_codes == code)}) spans "
-                "several `strata`. Each cluster must lie within one stratum: if the labels in "
-                "`cluster` start again in each stratum, make them unique."
-            )
-    sizes = units.stratum_sizes
-    if (lonely := (sizes > 0) & (sizes <= 1)).any():
-        code = lonely.argmax()
-        raise ValueError(
-            f"Stratum {levels[code]!r} of `strata` ({rows_where(strata_codes == code)}) has "
-            f"only one {'observation' if cluster is None else 'cluster'}, so its variation cannot "
-            "be measured. Merge it with a similar stratum."
-        )
-    return units
-
-
-def _checked_frequencies(frequencies: Any, n_rows: int) -> np.ndarray:
-    if n_rows < 1:
-        raise ValueError("The data have no rows.")
-    if frequencies is None:
-        return np.ones(n_rows)
-    values = np.array(frequencies, dtype=float)
-    if values.shape != (n_rows,):
-        raise ValueError(
-            f"`weights` needs one value for each of the {n_rows} rows, got shape {values.shape}."
-        )
-    invalid = ~np.isfinite(values) | (values < 0)
-    if invalid.any():
-        raise ValueError(f"`weights` is negative or not finite in {rows_where(invalid)}.")
-    if values.sum() < 1 - 1e-9:
-        raise ValueError(
-            f"`weights` sum to {values.sum():.3g}, which is less than one observation. They are "
-            "frequency weights: scale them so that they sum to the sample size."
-        )
-    return values
-
-
-def _relative(sampling_weights: Any, frequencies: np.ndarray) -> np.ndarray:
-    """Sampling weights at a mean of 1."""
-    values = finite_array("`sampling_weights`", sampling_weights)
-    if values.shape != frequencies.shape:
-        raise ValueError(
-            f"`sampling_weights` needs one value for each of the {len(frequencies)} rows, got "
-            f"shape {values.shape}."
-        )
-    if (values < 0).any():
-        raise ValueError(
-            f"`sampling_weights` is negative in {rows_where(values < 0)}. If that is a code for a "
-            "missing weight, drop those rows."
-        )
-    if not frequencies @ values > 0:
-        raise ValueError("`sampling_weights` is 0 in all rows. Give some rows a weight above 0.")
-    return values * (frequencies.sum() / (frequencies @ values))
 
 
 def _summing_matrix(codes: np.ndarray) -> "scipy.sparse.csr_array":

@@ -14,8 +14,7 @@ from pymc_lossbayes.elementwise.calculus import derivative, interior
 from pymc_lossbayes.elementwise.expression import ZERO, Expression, Level, leaf
 from pymc_lossbayes.elementwise.program import of_draws, program
 from pymc_lossbayes.forms.cluster_sums import By, Clusters, derivatives
-from pymc_lossbayes.forms.effects import Coordinates
-from pymc_lossbayes.forms.factor import Factor, Formula, Index
+from pymc_lossbayes.forms.factor import Coordinates, Factor, Formula, Index
 from pymc_lossbayes.solvers.arrow import Arrow
 from pymc_lossbayes.solvers.design import Design
 

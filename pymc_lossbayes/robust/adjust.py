@@ -8,8 +8,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_lossbayes._checks import failed_draws, listing
-from pymc_lossbayes._compat import InferenceData, inference_data, is_bambi
-from pymc_lossbayes._labelled import SAMPLE_DIMS
+from pymc_lossbayes._compat import SAMPLE_DIMS, InferenceData, inference_data, is_bambi
 from pymc_lossbayes._messages import warn
 from pymc_lossbayes.model.reading import pymc_model
 from pymc_lossbayes.robust import covariance

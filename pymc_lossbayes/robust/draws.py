@@ -11,8 +11,7 @@ from pymc.logprob.transforms import CircularTransform
 from pytensor.graph.basic import Variable
 
 from pymc_lossbayes._checks import listing
-from pymc_lossbayes._compat import InferenceData, as_dataset, transform_of
-from pymc_lossbayes._labelled import SAMPLE_DIMS
+from pymc_lossbayes._compat import SAMPLE_DIMS, InferenceData, as_dataset, transform_of
 from pymc_lossbayes.graph.interpreter import evaluate_draws
 from pymc_lossbayes.graph.rebuild import rebuild, sources_of
 from pymc_lossbayes.model.parameters import axis_labels, entry_labels

@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
 
 from pymc_lossbayes._checks import listing
-from pymc_lossbayes._compat import InferenceData, groups_of, report_as_bambi
-from pymc_lossbayes._labelled import SAMPLE_DIMS
+from pymc_lossbayes._compat import SAMPLE_DIMS, InferenceData, groups_of, report_as_bambi
 from pymc_lossbayes.dirichlet import Units
 from pymc_lossbayes.graph.interpreter import Interpreter
 from pymc_lossbayes.graph.rebuild import rebuild

@@ -14,12 +14,13 @@ from pytensor.graph.basic import Variable
 
 from pymc_lossbayes._checks import listing, names
 from pymc_lossbayes._compat import (
+    SAMPLE_DIMS,
     InferenceData,
     centred_intercepts,
+    dataset,
     inference_data,
     report_as_bambi,
 )
-from pymc_lossbayes._labelled import SAMPLE_DIMS, dataset
 from pymc_lossbayes._version import __version__
 from pymc_lossbayes.graph.interpreter import Interpreter, evaluate_draws
 from pymc_lossbayes.graph.rebuild import rebuild, sources_of

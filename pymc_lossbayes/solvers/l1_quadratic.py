@@ -37,7 +37,7 @@ def minimise_l1_quadratic(
         Whether the optimality conditions hold. False if the problem is unbounded, or if the
         draw's arrays are not finite.
     """
-    from pymc_lossbayes.solvers.l1_quadratic_kernel import solve_quadratic
+    from pymc_lossbayes.solvers.active_set import solve_quadratic
 
     arrays = [np.asarray(a, np.float64) for a in (hessian, gradient, start, penalty, lower, upper)]
     hessian, gradient, start, penalty, lower, upper = arrays

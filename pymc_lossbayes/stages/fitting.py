@@ -11,16 +11,16 @@ from pymc_lossbayes._messages import log
 from pymc_lossbayes.elementwise.expression import Unsupported
 from pymc_lossbayes.solvers.objective import Frame
 from pymc_lossbayes.stages.audit import (
+    FitFailed,
     LossJumps,
     across,
     gradient_error,
     misread,
     refuse_jumps_around,
 )
-from pymc_lossbayes.stages.paths.clusters import Clustered
-from pymc_lossbayes.stages.paths.path import FitFailed, Path
+from pymc_lossbayes.stages.paths.path import Path
 from pymc_lossbayes.stages.paths.simplex import Alternating, Simplex
-from pymc_lossbayes.stages.paths.smooth import Smooth
+from pymc_lossbayes.stages.paths.smooth import Clustered, Smooth
 from pymc_lossbayes.stages.paths.smoothing import Smoothing
 from pymc_lossbayes.stages.starts import (
     STARTS,

@@ -12,9 +12,8 @@ from pymc_lossbayes.dirichlet.batch import Batch
 from pymc_lossbayes.dirichlet.levels import Levels
 from pymc_lossbayes.dirichlet.shares import Shares
 from pymc_lossbayes.solvers.objective import GRADIENT, HESSIAN, STEP, Frame, Solution
-from pymc_lossbayes.stages.audit import has_typical_curvature
+from pymc_lossbayes.stages.audit import FitFailed, has_typical_curvature
 from pymc_lossbayes.stages.fitting import audited_fit, deepened, fit_path_from
-from pymc_lossbayes.stages.paths.path import FitFailed
 from pymc_lossbayes.stages.starts import first_frame, random_starts
 from pymc_lossbayes.stages.target import Target
 

@@ -6,8 +6,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from pymc_lossbayes._checks import listing
-from pymc_lossbayes._compat import InferenceData, groups_of, set_group
-from pymc_lossbayes._labelled import SAMPLE_DIMS, dataset
+from pymc_lossbayes._compat import SAMPLE_DIMS, InferenceData, dataset, groups_of, set_group
 from pymc_lossbayes._messages import warn
 from pymc_lossbayes.graph.interpreter import evaluate_draws
 from pymc_lossbayes.graph.rebuild import rebuild, sources_of

@@ -4,7 +4,7 @@ from scipy import stats
 
 import pymc_lossbayes as lb
 from pymc_lossbayes.calibration.methods.coverage import distance_ratios
-from pymc_lossbayes.dirichlet import make_units
+from pymc_lossbayes.model.rows import make_units
 
 pytestmark = pytest.mark.filterwarnings("ignore:No single eta")
 

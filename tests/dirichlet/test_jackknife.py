@@ -3,7 +3,8 @@ import pickle
 import numpy as np
 import pytest
 
-from pymc_lossbayes.dirichlet import make_jackknife, make_units
+from pymc_lossbayes.dirichlet import make_jackknife
+from pymc_lossbayes.model.rows import make_units
 
 Y = np.random.default_rng(0).lognormal(size=24)
 CLUSTER = np.repeat(np.arange(6), [1, 2, 3, 5, 6, 7])

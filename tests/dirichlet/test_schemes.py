@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from pymc_lossbayes.dirichlet import make_scheme, make_units
+from pymc_lossbayes.dirichlet import make_scheme
 from pymc_lossbayes.dirichlet.schemes import log_inverse_exp1
+from pymc_lossbayes.model.rows import make_units
 
 NAMES = ["exact", "stick_breaking", "polya_urn", "gamma_process"]
 DATA = np.linspace(-1, 2, 12) ** 3

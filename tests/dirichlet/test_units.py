@@ -4,7 +4,8 @@ import polars as pl
 import pytest
 import statsmodels.api as sm
 
-from pymc_lossbayes.dirichlet import make_scheme, make_units
+from pymc_lossbayes.dirichlet import make_scheme
+from pymc_lossbayes.model.rows import make_units
 
 RNG = np.random.default_rng(0)
 CLUSTER = RNG.permutation(np.repeat(np.arange(120), RNG.integers(1, 9, 120)))

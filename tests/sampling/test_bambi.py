@@ -8,8 +8,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import pymc_lossbayes as lb
-from pymc_lossbayes._compat import report_as_bambi
-from pymc_lossbayes._labelled import SAMPLE_DIMS, dataset
+from pymc_lossbayes._compat import SAMPLE_DIMS, dataset, report_as_bambi
 from tests.support import UNCOMPILED, assert_same_draws, data, least_squares, sample, saved, values
 
 DESIGN, OUTCOMES = data()

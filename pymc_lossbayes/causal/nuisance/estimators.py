@@ -1,15 +1,53 @@
-"""scikit-learn's estimators, fitted to a response out of fold."""
+"""scikit-learn's estimators, fitted out of fold, over one or several splits of the rows."""
 
 import importlib.util
 import inspect
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_lossbayes._checks import listing
-from pymc_lossbayes.causal.nuisance.folds import held_out
-from pymc_lossbayes.causal.nuisance.model import Response
+from pymc_lossbayes._checks import count, listing
+from pymc_lossbayes.causal.nuisance.model import Fixed, Response
+from pymc_lossbayes.causal.tables.study import Study
+
+
+class Folds:
+    """Deals a study's rows to some folds at random."""
+
+    def __init__(self, study: Study, count: int) -> None:
+        self.count = count
+        self._treatment = study.treatment
+        units = study.units
+        self._time = units.time
+        self._clusters = [x for x in (units.cluster, *units.crossed) if x is not None]
+        if not self._clusters and units.time is None:
+            self._clusters = [np.arange(units.n_rows)]
+
+    def deal(self, weights: NDArray, rng: np.random.Generator) -> NDArray:
+        """(ways, rows): each row's fold, by each set of clusters and by time."""
+        folds = [self._by_cluster(codes, weights, rng) for codes in self._clusters]
+        if self._time is not None:
+            # Unbroken runs of times, which start anywhere and wrap around.
+            n_times = self._time.max() + 1
+            folds.append((self._time + rng.integers(n_times)) % n_times * self.count // n_times)
+        return np.array(folds)
+
+    def _by_cluster(self, codes: NDArray, weights: NDArray, rng: np.random.Generator) -> NDArray:
+        """Whole clusters are dealt, one arm after the other."""
+        sizes = np.bincount(codes)
+        shares = np.bincount(codes, self._treatment) / sizes
+        idle = np.bincount(codes, weights) == 0
+        order = np.lexsort([rng.random(len(sizes)), shares, idle])
+        return (np.argsort(order) % self.count)[codes]
+
+
+def held_out(folds: NDArray) -> Iterator[tuple[NDArray, NDArray]]:
+    """For each cell of the folds, the rows that share no fold with it, and its own rows."""
+    for cell in np.unique(folds, axis=1).T[:, :, None]:
+        yield (folds != cell).all(axis=0), (folds == cell).all(axis=0)
+
 
 #: The option that takes the estimator of each response.
 OPTIONS = {"treatment": "propensity", "outcome": "regressor"}
@@ -117,3 +155,56 @@ def _weight_keyword(estimator: Any, reason: str) -> str:
         f"{reason}, but {type(estimator).__name__}.fit takes no sample_weight. Choose an estimator "
         "that does."
     )
+
+
+class CrossFitting:
+    """Some splits into folds, which the models of the score and of the outcome share.
+
+    Attributes
+    ----------
+    splits : list of ndarray
+        For each, (ways, rows): the rows' folds. They are dealt for the first estimator.
+    """
+
+    def __init__(self, study: Study, folds: int, splits: int, rng: np.random.Generator) -> None:
+        self._study = study
+        self._folds = Folds(study, count("folds", folds, minimum=2))
+        self._n_splits = count("splits", splits)
+        self._rng = rng
+        self.splits: list[NDArray] = []
+
+    @property
+    def cells(self) -> NDArray:
+        """(splits, rows): the number of the fold, or of the cell of crossed folds, of each row."""
+        return self._folds.count ** np.arange(len(self.splits[0])) @ np.array(self.splits)
+
+    def score(self, response: Response, given: Any) -> Fixed:
+        """The scores, with a row for each split."""
+        estimator = self._estimator(response, given)
+        scores = self._predict(estimator, self._study.weights)
+        return Fixed(estimator.description, scores, [scores])
+
+    def outcome(self, response: Response, given: Any) -> Fixed:
+        """The outcome's means in both arms, each from a fit to that arm alone."""
+        study = self._study
+        estimator = self._estimator(response, given)
+        means = [self._predict(estimator, study.weights * (study.treatment == x)) for x in (0, 1)]
+        fitted = np.where(study.treatment, means[1], means[0])
+        return Fixed(f"{estimator.description}, in each arm", fitted, means)
+
+    def _estimator(self, response: Response, given: Any) -> Estimator:
+        """A user's estimator, which must take weights only if the rows' sampling weights differ."""
+        reason = "fitted under sampling_weights" if np.ptp(self._study.weights) else None
+        return Estimator(response, given, weighted=reason)
+
+    def _predict(self, estimator: Estimator, weights: NDArray) -> NDArray:
+        while len(self.splits) < self._n_splits:
+            self.splits.append(self._folds.deal(self._study.weights, self._rng))
+        means = np.array([estimator.fit(weights, folds, self._rng) for folds in self.splits])
+        if not np.isfinite(means).all():
+            raise ValueError(
+                f"{OPTIONS[estimator.response.role]} cannot be cross-fitted: some fold leaves too "
+                f"few rows of one arm of {self._study.treatment_name!r}, or its predictions are "
+                "not finite. Use a regression in its place, or more rows or clusters."
+            )
+        return means

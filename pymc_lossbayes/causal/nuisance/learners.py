@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
 from pymc_lossbayes import losses
-from pymc_lossbayes.causal.nuisance.estimators import Estimator
-from pymc_lossbayes.causal.nuisance.folds import Folds
+from pymc_lossbayes.causal.nuisance.estimators import Estimator, Folds
 from pymc_lossbayes.causal.nuisance.model import Nuisance, Refit, Response
 from pymc_lossbayes.causal.tables.study import Study
 from pymc_lossbayes.dirichlet.batch import Batch

@@ -7,9 +7,8 @@ from numpy.typing import NDArray
 
 from pymc_lossbayes._checks import listing
 from pymc_lossbayes.causal.nuisance.estimators import is_estimator
-from pymc_lossbayes.causal.nuisance.families import BINOMIAL, FAMILIES, POISSON
 from pymc_lossbayes.causal.nuisance.glm import Glm
-from pymc_lossbayes.causal.nuisance.model import Nuisance, Response
+from pymc_lossbayes.causal.nuisance.model import BINOMIAL, FAMILIES, POISSON, Nuisance, Response
 from pymc_lossbayes.causal.tables.designs import Regressors, independent, without_aliased
 from pymc_lossbayes.causal.tables.study import Study
 

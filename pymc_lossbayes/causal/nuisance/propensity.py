@@ -9,10 +9,9 @@ from numpy.typing import NDArray
 
 from pymc_lossbayes._messages import warn
 from pymc_lossbayes.causal.nuisance.estimators import is_estimator
-from pymc_lossbayes.causal.nuisance.families import BINOMIAL
 from pymc_lossbayes.causal.nuisance.glm import Glm
 from pymc_lossbayes.causal.nuisance.learners import Classifier, Lasso, Learned
-from pymc_lossbayes.causal.nuisance.model import Nuisance, Response
+from pymc_lossbayes.causal.nuisance.model import BINOMIAL, Nuisance, Response
 from pymc_lossbayes.causal.tables.designs import effective_size, independent, without_aliased
 from pymc_lossbayes.causal.tables.study import Study
 

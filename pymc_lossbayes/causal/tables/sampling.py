@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from pymc_lossbayes._checks import listing, misordered, row_indexes
 from pymc_lossbayes._messages import warn
 from pymc_lossbayes.causal.tables.columns import Columns, as_numbers
-from pymc_lossbayes.dirichlet import Units, make_units
-from pymc_lossbayes.model.rows import Rows
+from pymc_lossbayes.dirichlet import Units
+from pymc_lossbayes.model.rows import Rows, make_units
 
 OPTIONS = ("cluster", "strata", "time", "sampling_weights")
 

@@ -8,8 +8,13 @@ from numpy.typing import NDArray
 
 from pymc_lossbayes._checks import finite_array, listing
 from pymc_lossbayes._messages import warn
-from pymc_lossbayes.causal.tables.arms import code_arms
-from pymc_lossbayes.causal.tables.columns import Columns, as_confounder, as_numbers, as_times
+from pymc_lossbayes.causal.tables.columns import (
+    Columns,
+    as_confounder,
+    as_numbers,
+    as_times,
+    code_arms,
+)
 from pymc_lossbayes.causal.tables.designs import Regressors
 from pymc_lossbayes.causal.tables.formulas import Flags, Side, read_side, split_formula
 from pymc_lossbayes.causal.tables.sampling import Sampling, check_arms, in_rows, warn_of_row_order

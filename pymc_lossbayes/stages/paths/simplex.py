@@ -11,7 +11,8 @@ from pymc_lossbayes.dirichlet.batch import Batch
 from pymc_lossbayes.forms.form import CheckRows, Form
 from pymc_lossbayes.solvers.objective import Solution
 from pymc_lossbayes.solvers.simplex import minimise_check_loss
-from pymc_lossbayes.stages.paths.path import FitFailed, Path
+from pymc_lossbayes.stages.audit import FitFailed
+from pymc_lossbayes.stages.paths.path import Path
 from pymc_lossbayes.stages.target import Target
 
 #: The most entries of the dense design, over all the draws that are solved at once.

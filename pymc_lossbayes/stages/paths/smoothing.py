@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 from pymc_lossbayes.dirichlet.batch import Batch
 from pymc_lossbayes.solvers.newton import newton
 from pymc_lossbayes.solvers.objective import Frame, Solution
-from pymc_lossbayes.stages.audit import refuse_jumps_near
-from pymc_lossbayes.stages.paths.path import FitFailed, sound_fit
+from pymc_lossbayes.stages.audit import FitFailed, refuse_jumps_near, sound_fit
 from pymc_lossbayes.stages.target import Target
 
 #: The widths in turn, as shares of the typical distance to a kink.
