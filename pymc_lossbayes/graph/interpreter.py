@@ -27,7 +27,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.scalar.basic import Second
 from pytensor.scan.op import Scan
 from pytensor.tensor.elemwise import Elemwise
-from pytensor.tensor.random.basic import HalfNormalRV
+from pytensor.tensor.random.basic import HalfNormalRV, NormalRV
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.type import DenseTensorType
 
@@ -94,6 +94,10 @@ class Interpreter:
             # PyMC would take a millisecond to build the graph of these zeros.
             size = self(op.size_param(variable.owner))
             return np.zeros(() if size is None else size, variable.dtype)
+        if type(op) is NormalRV:  # And longer for that of this mean.
+            _, size, mean, sd = variable.owner.inputs
+            shape = np.broadcast(self(mean), self(sd)).shape if self(size) is None else self(size)
+            return np.full(shape, self(mean), variable.dtype)
         try:
             point = support_point(variable)
         except NotImplementedError:  # PyMC, too, then starts from a draw.

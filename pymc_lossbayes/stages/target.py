@@ -99,9 +99,11 @@ class Target:
         """Whether all of it is linear between kinks."""
         return all(form.is_piecewise_linear for form in self.forms)
 
-    @cached_property
+    @property
     def uncompiled(self) -> "Target":
         """The same sum for a few evaluations, which are not worth the wait for a compiler."""
+        if self.has_designs:
+            return self
         twin = copy.copy(self)
         twin.forms = [form.uncompiled() for form in self.forms]
         twin._split = self.box, [twin.forms[self.forms.index(x)] for x in self.smooth_forms]

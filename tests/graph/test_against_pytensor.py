@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 import pytest
 from pymc.distributions import transforms
 from pymc.distributions.dist_math import log_diff_normal_cdf, normal_lccdf, normal_lcdf
+from pymc.distributions.distribution import support_point
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import Mode
 from scipy import sparse, stats
@@ -187,6 +188,13 @@ def test_a_half_normal_has_pytensors_own_draws(size):
     draw = pt.random.halfnormal.make_node(rng, size, 1.0, [1.0, 2.0, 3.0]).outputs[1]
     given = Interpreter({rng: np.random.default_rng(0)}, np.random.default_rng(1))
     np.testing.assert_array_equal(given(draw), draw.eval(mode=PYTHON), strict=True)
+
+
+@pytest.mark.parametrize("shape", [None, (4, 2, 3)])
+def test_a_normal_starts_where_pymc_starts_it(shape):
+    normal = pm.Normal.dist([1, 2, 3], [[1], [2]], shape=shape)
+    expected = support_point(normal).eval(mode=PYTHON)
+    np.testing.assert_array_equal(Interpreter()(normal), expected.astype(float), strict=True)
 
 
 @pytest.mark.parametrize("case", OTHERS, indirect=True)
