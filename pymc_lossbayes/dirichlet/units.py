@@ -36,6 +36,8 @@ class Units:
         The rank of each row's time, until `in_blocks` makes clusters of it.
     n_blocks : int
         How many those are.
+    outlasts_blocks : bool
+        Whether the scores persist for so long that even the fewest blocks are dependent.
     samples : dict of slice
         If terms have rows of their own, they lie end to end, and these are each term's.
     """
@@ -47,6 +49,7 @@ class Units:
     crossed: tuple[np.ndarray, ...] = ()
     time: np.ndarray | None = None
     n_blocks: int = 0
+    outlasts_blocks: bool = False
     samples: Mapping[str, slice] = field(default_factory=dict)
 
     @property
@@ -152,7 +155,14 @@ class Units:
         n_blocks = min(max(int(wanted), MIN_BLOCKS), n_times)
         blocks = self.time * n_blocks // n_times
         cluster, *crossed = (x for x in (self.cluster, *self.crossed, blocks) if x is not None)
-        return replace(self, cluster=cluster, crossed=tuple(crossed), time=None, n_blocks=n_blocks)
+        return replace(
+            self,
+            cluster=cluster,
+            crossed=tuple(crossed),
+            time=None,
+            n_blocks=n_blocks,
+            outlasts_blocks=wanted < MIN_BLOCKS / 2 and 0.7 < rho < 1,
+        )
 
     def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
         """The rows' weights in draws of the Bayesian bootstrap. Crossed clusters' multiply."""

@@ -173,3 +173,12 @@ def test_a_rare_outcome_and_an_extreme_quantile():
     (message,) = said(extreme, correction="t")
     assert "Take a milder quantile" in message
     assert said(regression(lb.losses.Quantile(0.9), design, outcomes["real"])) == []
+
+
+def test_a_series_that_wanders_and_its_differences():
+    steps = np.random.default_rng(0).normal(size=(2, 200))
+    x, y = steps.cumsum(axis=1)
+    (message,) = said(regression(LINE, np.column_stack([x**0, x]), y), time=np.arange(200))
+    assert "take its differences" in message
+    cured = regression(LINE, steps[:1].T, steps[1])
+    assert said(cured, time=np.arange(200)) == []
