@@ -130,7 +130,13 @@ class Information:
             )
         if parts:
             yield " ".join(parts)
-        if message := self._of_autocorrelation(watched):
+        if self.fitted.units.outlasts_blocks and watched.any():
+            yield (
+                "The scores persist over much of the series, so its blocks are dependent, and the "
+                f"intervals of {describe(np.flatnonzero(watched))} are too narrow. If the series "
+                "wanders or has a trend, take its differences."
+            )
+        elif message := self._of_autocorrelation(watched):
             yield message
 
     def _known(self) -> list[tuple[Stage, Leverage]]:
