@@ -44,6 +44,7 @@ nav:
       - Cores and clusters: parallel.md
   - Reference:
       - Results and limits: results.md
+      - Solvers: solvers.md
       - Methods: methods.md
       - Reproductions: reproductions.md
       - Benchmarks: benchmarks.md

@@ -44,7 +44,7 @@ from pymc_lossbayes.elementwise.expression import (
     number,
 )
 from pymc_lossbayes.elementwise.ranges import Ranges
-from pymc_lossbayes.graph import classes, idioms, matrices
+from pymc_lossbayes.graph import idioms, matrices
 from pymc_lossbayes.graph.interpreter import Interpreter
 from pymc_lossbayes.graph.rebuild import LOG_ADD_EXP, LOG_SUM_EXP, comes_from, descendants
 
@@ -231,14 +231,14 @@ class Reader:
         if isinstance(op, Elemwise):
             return self.read_elementwise(node, at)
         if isinstance(op, CheckParameterValue):
-            return classes.read_check(self, node, at)
+            return idioms.read_check(self, node, at)
         if isinstance(op, Sum):
             return add(*self.read_reduced(node, at))
         if isinstance(op, LOG_SUM_EXP):
-            return classes.log_mixture(self.ranges, self.read_reduced(node, at))
+            return idioms.log_mixture(self.ranges, self.read_reduced(node, at))
         if isinstance(op, LOG_ADD_EXP):
             terms = [self.read_broadcast(item, variable, at) for item in node.inputs]
-            return classes.log_mixture(self.ranges, terms)
+            return idioms.log_mixture(self.ranges, terms)
         if isinstance(op, Prod):
             return call("Mul", ONE, *self.read_reduced(node, at))
         if isinstance(op, All | Any):
@@ -247,10 +247,10 @@ class Reader:
         if type(op) is IncSubtensor and not op.set_instead_of_inc:
             return self.read_increment(node, at)
         if isinstance(op, Softmax | LogSoftmax):
-            result = classes.read_log_softmax(self, node.inputs[0], classes.only_axis(node), at)
+            result = idioms.read_log_softmax(self, node.inputs[0], idioms.only_axis(node), at)
             return call("Exp", result) if isinstance(op, Softmax) else result
         if isinstance(op, CumOp):
-            return classes.read_cumulative(self, node, at)
+            return idioms.read_cumulative(self, node, at)
         if scipy.sparse.issparse(self.evaluate(node.inputs[0])):
             return matrices.read_sparse_product(self, node, at)
         return self.read_moved(node, at)
@@ -272,12 +272,12 @@ class Reader:
         if ends_in_switch and (known := idioms.read_idiom(result, read)):
             return known
         if comes_from(result, TrueDiv) and (softmax := idioms.softmax_of(result)):
-            return call("Exp", classes.read_log_softmax(self, *softmax, at))
+            return call("Exp", idioms.read_log_softmax(self, *softmax, at))
         arguments = [read(item) for item in node.inputs]
         if comes_from(result, Abs, Sign) and self.ranges.never_negative(x := arguments[0]):
             return x if comes_from(result, Abs) else call("NEQ", x, ZERO)  # A scale has no kink.
-        if comes_from(result, Log) and (exponents := classes.exponents(*arguments)):
-            return classes.log_mixture(self.ranges, exponents)
+        if comes_from(result, Log) and (exponents := idioms.exponents(*arguments)):
+            return idioms.log_mixture(self.ranges, exponents)
         if result.dtype == "bool" and comes_from(result, Add):  # True + True is True.
             return call("OR", *arguments)
         return from_scalar_op(node.op.scalar_op, arguments, [item.dtype for item in node.inputs])

@@ -10,7 +10,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_lossbayes._checks import listing
 from pymc_lossbayes._messages import warn_of_coverage
-from pymc_lossbayes.dirichlet.order import of_autocorrelation
+from pymc_lossbayes.dirichlet.units import of_autocorrelation
 from pymc_lossbayes.graph.interpreter import Interpreter
 from pymc_lossbayes.model.parameters import entry_labels
 from pymc_lossbayes.robust import covariance

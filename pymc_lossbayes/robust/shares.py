@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_lossbayes.dirichlet import Units
-from pymc_lossbayes.dirichlet.order import autocorrelations
+from pymc_lossbayes.dirichlet.units import autocorrelations
 from pymc_lossbayes.robust import covariance
 from pymc_lossbayes.robust.likelihood import Likelihood
 from pymc_lossbayes.robust.posterior import Points

@@ -11,8 +11,8 @@ from pymc_lossbayes._checks import listing
 from pymc_lossbayes._messages import warn_of_coverage
 from pymc_lossbayes.dirichlet import Units
 from pymc_lossbayes.dirichlet.batch import Batch
-from pymc_lossbayes.dirichlet.order import autocorrelations, of_autocorrelation
 from pymc_lossbayes.dirichlet.shares import FEW_DEGREES, WHOLE, Freedom, Shares
+from pymc_lossbayes.dirichlet.units import autocorrelations, of_autocorrelation
 from pymc_lossbayes.model.parameters import Parameter
 from pymc_lossbayes.problem.fitted import FittedProblem
 from pymc_lossbayes.solvers.objective import Solution, slopes
