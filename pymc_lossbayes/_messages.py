@@ -5,6 +5,7 @@ import logging
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from importlib import import_module
 
 from rich.console import Console
 from rich.progress import (
@@ -62,15 +63,34 @@ def progress(
         TimeRemainingColumn(),
     )
     # Without a refresh thread, it is safe to fork workers while the bar is up.
-    with Progress(*columns, console=Console(stderr=True), auto_refresh=False) as bar:
-        task = bar.add_task(description, total=total)
+    bar = Progress(*columns, console=Console(stderr=True), auto_refresh=False)
+    task = bar.add_task(description, total=total)
+    with _shown(bar) as redraw:
         drawn_at = bar.get_time()
 
         def advance(steps: int) -> None:
             nonlocal drawn_at
             bar.advance(task, steps)
             if bar.get_time() - drawn_at > 0.1:
-                bar.refresh()
+                redraw()
                 drawn_at = bar.get_time()
 
         yield advance
+        if total is None:
+            done = max(bar.tasks[0].completed, 1)
+            bar.update(task, total=done, completed=done)
+
+
+@contextmanager
+def _shown(bar: Progress) -> Iterator[Callable[[], None]]:
+    """Keep a bar on display, and yield a function that redraws it."""
+    if not bar.console.is_jupyter:
+        with bar:
+            yield bar.refresh
+        return
+    # In a notebook, Rich's own display needs ipywidgets, and never draws the bar's last state.
+    handle = import_module("IPython.display").display(bar, display_id=True)
+    try:
+        yield lambda: handle.update(bar)
+    finally:
+        handle.update(bar)
