@@ -21,7 +21,7 @@ def encode(name: str, labels: Any, n_rows: int) -> tuple[np.ndarray, list[Any]]:
     values = np.asarray(labels, dtype=None if hasattr(labels, "dtype") else object)
     if values.shape != (n_rows,):
         given = f"shape {values.shape}" if values.ndim else repr(labels)
-        is_pair = name == "cluster" and sorted(values.shape) == [2, n_rows]
+        is_pair = name == "cluster" and values.shape in ((2,), (2, n_rows), (n_rows, 2))
         cure = " For crossed clusters, pass a tuple of the two." * is_pair
         raise ValueError(
             f"`{name}` needs one label for each of the {n_rows} rows, got {given}.{cure}"

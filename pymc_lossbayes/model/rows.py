@@ -304,6 +304,8 @@ def _column(model: Any, option: str, given: Any) -> Any:
         return given
     kept = _kept_rows(model)
     if isinstance(given, str):
+        if given not in model.data and given in model.data.index.names:
+            return model.data.index.get_level_values(given)[kept]
         if given not in model.data:
             raise ValueError(
                 f"{option} names {given!r}, which is no column of the model's data. Choose from "

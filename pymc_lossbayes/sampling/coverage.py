@@ -1,6 +1,6 @@
 """How well the intervals of a fit can cover, and a warning for each cause to think they do not."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from pymc_lossbayes.dirichlet.shares import FEW_DEGREES, WHOLE, Freedom, Shares
 from pymc_lossbayes.dirichlet.units import autocorrelations, of_autocorrelation
 from pymc_lossbayes.model.parameters import Parameter
 from pymc_lossbayes.problem.fitted import FittedProblem
-from pymc_lossbayes.solvers.objective import Solution, slopes
+from pymc_lossbayes.solvers.objective import STEP, Solution, slopes
 from pymc_lossbayes.stages.stage import Leverage, Stage
 
 #: Without the t correction, the rows' curvature is looked at if it takes no more numbers.
@@ -40,6 +40,12 @@ class Factor(NamedTuple):
 class Information:
     """Where the information on each coordinate of θ comes from.
 
+    Parameters
+    ----------
+    as_reported : callable, optional
+        Turns small moves of θ, in columns, into those of the coordinates that the user is shown.
+        The freedom is then theirs, and serves no correction.
+
     Attributes
     ----------
     leverages : list
@@ -52,8 +58,14 @@ class Information:
         How much of each coordinate's precision the priors and penalties supply.
     """
 
-    def __init__(self, fitted: FittedProblem, max_entries: float) -> None:
+    def __init__(
+        self,
+        fitted: FittedProblem,
+        max_entries: float,
+        as_reported: Callable[[NDArray], NDArray] | None = None,
+    ) -> None:
         self.fitted = fitted
+        self._as_reported = as_reported
         self.leverages = fitted.leverages(max_entries)
         self._means = np.arange(fitted.parameters.free[-1].span.stop, len(fitted.point))
         self._mean_scores = fitted.mean_scores()
@@ -147,10 +159,14 @@ class Information:
         if leverage is None:
             return np.empty((0, 0))
         own = leverage.basis[leverage.free]
-        if not len(self._means):
+        if not (len(self._means) or self._as_reported):
             return own
         # In these axes a unit is about a posterior sd.
         unit = self._noise(leverage) or 1.0
+        if self._as_reported and not leverage.levels:
+            own = self._as_reported(STEP * unit * leverage.basis)[leverage.free] / (STEP * unit)
+        if not len(self._means):
+            return own
         means = slopes(self.fitted.means_at, self.fitted.point, unit * leverage.basis) / unit
         return np.vstack([own, np.nan_to_num(means, posinf=0.0, neginf=0.0)])
 
@@ -172,7 +188,7 @@ class Information:
             size = len(leverage.free)
             if (shares.largest > WHOLE).any():
                 # Also a coefficient whose column lies within one unit, however little it varies.
-                columns = np.linalg.inv(leverage.basis[leverage.free]).T
+                columns = np.linalg.inv(self._directions[at][:size]).T
                 own.decided[:size] |= shares.owned(columns) > 0.999
             if not stage.is_regular and units.cluster is None:
                 # A row's leverage does not narrow the draws of a loss with kinks.
@@ -225,8 +241,17 @@ class Information:
     def _of_no_interval(self, decided: NDArray, still: NDArray, option: str) -> str:
         describe = self.fitted.parameters.describe
         parts = []
-        if len(decided):
-            unit = "row" if self.fitted.units.cluster is None else "cluster"
+        units = self.fitted.units
+        if len(decided) and units.n_blocks and not units.crossed:
+            parts.append(
+                f"One of the {units.n_blocks} blocks of time decides {describe(decided)}, as with "
+                "a dummy for a short period, so the draws lack that period's noise. If the "
+                "dependence is much shorter than the period, leave out time, and pass shorter "
+                "spans as cluster=, with correction='t'."
+            )
+        elif len(decided):
+            unit = "row" if units.cluster is None else "cluster"
+            unit += " or block of time" * bool(units.n_blocks)
             parts.append(
                 f"A single {unit} decides {describe(decided)}, as with a level of one row, one "
                 "treated cluster or an effect for each cluster. No method gives those an interval: "
@@ -254,14 +279,15 @@ class Information:
         """The plain variance over the true one: as under even noise, or less if the data say so."""
         ratio = self.freedom.plain.copy()
         factor = self.factors[0]
-        for stage, leverage, shares in zip(
-            self.fitted.stages, self.leverages, factor.shares, strict=True
+        for stage, leverage, shares, directions in zip(
+            self.fitted.stages, self.leverages, factor.shares, self._directions, strict=True
         ):
             if not (leverage and shares and stage.is_regular):
                 continue
-            if len(few := leverage.free[factor.freedom.degrees[leverage.free] < FEW_DEGREES / 2]):
+            places = np.flatnonzero(factor.freedom.degrees[leverage.free] < FEW_DEGREES / 2)
+            if len(few := leverage.free[places]):
                 scores = factor.units.unit_scores(leverage.scores)
-                observed = shares.observed_ratio(leverage.basis[few], scores)
+                observed = shares.observed_ratio(directions[places], scores)
                 ratio[few] = np.minimum(ratio[few], observed * factor.freedom.jackknife[few])
         return ratio
 

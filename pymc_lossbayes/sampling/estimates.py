@@ -154,7 +154,8 @@ def sandwich_cov(
     covariance = fitted.units.score_covariance(rows) + priors.T @ priors
     root = root_of(covariance)
     cure = "Use lb.sample_dp with correction='t'."
-    Information(fitted, MAX_ENTRIES).warn(outputs.sources(), None, None, cure)
+    information = Information(fitted, MAX_ENTRIES, outputs.as_reported)
+    information.warn(outputs.sources(), None, None, cure)
     values = outputs.posterior(fitted.point + STEP * np.stack([root, -root]))
     slopes = []
     labels = []

@@ -57,6 +57,11 @@ class Outputs:
     ----------
     var_names
         The variables to report. All, by default.
+
+    Attributes
+    ----------
+    centred : list of str
+        The reported intercepts that θ holds as those of Bambi's centred columns.
     """
 
     def __init__(self, fitted: FittedProblem, reading: Reading, var_names: Any = None) -> None:
@@ -67,7 +72,8 @@ class Outputs:
         variables, self._chosen = reportable(problem, reading, var_names)
         # Bambi needs all the coefficients to report the intercept.
         intercepts = centred_intercepts(self._bambi) if self._bambi else {}
-        if self._chosen is not None and intercepts.keys().isdisjoint(self._chosen):
+        self.centred = [x for x in intercepts if self._chosen is None or x in self._chosen]
+        if self._chosen is not None and not self.centred:
             variables = [item for item in variables if item.name in self._chosen]
         graphs = rebuild(variables, problem.parameters.replacements)
         self.graphs = {item.name: graph for item, graph in zip(variables, graphs, strict=True)}
@@ -92,6 +98,18 @@ class Outputs:
         graphs = [self.graphs[x] for x in named if x in self.graphs]
         found = {x for graph in graphs for x in sources_of(graph, [y.variable for y in items])}
         return [item for item in items if item.variable in found]
+
+    def as_reported(self, moves: NDArray) -> NDArray:
+        """Small moves of θ, one in each column, with the intercepts as they are reported."""
+        if not self.centred:
+            return moves
+        ends = self.posterior(self.fitted.point + np.stack([moves.T, -moves.T]))
+        moves = moves.copy()
+        for item in self.fitted.parameters.free:
+            if item.variable.name in self.centred and item.natural is item.variable:
+                high, low = ends[item.variable.name].values
+                moves[item.span] = (high - low).reshape(len(high), -1).T / 2
+        return moves
 
     def degrees_of_freedom(self, degrees: NDArray) -> xr.Dataset:
         """Those of θ, by variable. Entries that a transform mixes all get the least."""

@@ -279,15 +279,17 @@ def draw(fitted: FittedProblem, reading: Reading, plan: Plan) -> InferenceData:
     workers = {"cores": plan.cores, "executor": plan.executor}
     with single_threaded():
         limit = MAX_ENTRIES if plan.correction == "t" else coverage.MAX_ENTRIES
-        information = coverage.Information(fitted, limit)
+        information = coverage.Information(fitted, limit, outputs.as_reported)
     degrees = information.freedom.degrees
     correction = None
     if plan.correction == "jackknife":
         correction = corrections.jackknife(fitted, rng, workers)
     elif plan.correction == "t":
-        correction = corrections.t_correction(fitted, information, rng, workers)
+        with single_threaded():
+            of_theta = coverage.Information(fitted, limit) if outputs.centred else information
+        correction = corrections.t_correction(fitted, of_theta, rng, workers)
         settings["one_step_fits"] = correction.one_step
-        degrees = correction.degrees  # type: ignore[assignment]
+        degrees = correction.degrees * (degrees / of_theta.freedom.degrees)
     chunks = _run(job, plan, weight_seed)
     found = StageDraws.joined([chunk.draws for chunk in chunks])
     warn_of_doubts(fitted, found, plan.total, plan.if_unsolved)

@@ -139,3 +139,33 @@ def test_an_intercept_that_bambi_has_uncentred_itself_is_left_alone():
     np.testing.assert_allclose(
         *(np.cov(values(x, "Intercept", "x").T) for x in (adjusted, reference))
     )
+
+
+@pytest.mark.parametrize("correction", [None, "t"])
+def test_the_intercept_has_the_freedom_of_uncentred_columns(correction):
+    frame = FRAME.assign(x=FRAME["x"] + 3 * DESIGN[:, 1] ** 2)
+    centred, plain = (
+        sample(bmb.Model("real ~ x", frame, center_predictors=x), 30, correction=correction)
+        for x in (True, False)
+    )
+    expected = plain.degrees_of_freedom["Intercept"]
+    assert expected < 60
+    np.testing.assert_allclose(centred.degrees_of_freedom["Intercept"], expected, rtol=1e-4)
+
+
+def test_a_treated_cluster_does_not_decide_the_intercept():
+    frame = FRAME.assign(firm=np.arange(120) // 3, treated=1.0 * (np.arange(120) < 3))
+    model = bmb.Model("real ~ treated", frame)
+    with pytest.warns(lb.CoverageWarning, match="cluster decides 'treated', as"):
+        lb.sandwich_cov(model=model, cluster="firm")
+
+
+def test_options_may_name_levels_of_the_index():
+    frame = FRAME.assign(firm=np.arange(120) // 2, year=np.arange(120) % 2)
+    model = bmb.Model("real ~ x", frame.set_index(["firm", "year"]))
+    found = lb.sandwich_cov(model=model, cluster="firm", var_names="x")
+    groups = {"groups": frame["firm"], "use_correction": False}
+    peer = smf.ols("real ~ x", frame).fit(cov_type="cluster", cov_kwds=groups)
+    np.testing.assert_allclose(found.loc["x", "x"], peer.bse["x"] ** 2, rtol=1e-5)
+    with pytest.raises(ValueError, match="pass a tuple of the two"):
+        sample(model, cluster=["firm", "year"])

@@ -182,3 +182,15 @@ def test_a_series_that_wanders_and_its_differences():
     assert "take its differences" in message
     cured = regression(LINE, steps[:1].T, steps[1])
     assert said(cured, time=np.arange(200)) == []
+
+
+def test_a_period_within_one_block_of_time():
+    months = np.arange(960)
+    design = np.column_stack([np.ones(960), months >= 936])
+    y = np.random.default_rng(0).normal(size=960)
+    model = regression(LINE, design, y)
+    (message,) = said(model, time=months)
+    assert re.match(r"One of the \d+ blocks of time decides 'b\[1\]',.*shorter spans", message)
+    draws = values(sample(model, 1000, cluster=months // 2, correction="t"), "b")[:, 1]
+    # The truth is 0.21, and twelve spans estimate it within about 21%.
+    assert draws.std() == pytest.approx(np.sqrt(1 / 24 + 1 / 936), rel=0.45)
