@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
 from pymc_lossbayes._messages import log
@@ -24,8 +25,8 @@ from pymc_lossbayes.stages.stage import NoHessian
 
 #: With fewer draws, their own sd is too noisy to rescale by.
 MIN_DRAWS = 20
-
-
+#: With fewer degrees of freedom, the draws' own shape is replaced by a normal one.
+MIN_DEGREES = 2
 #: So many units, those that move the fit most, are left out by a refit. The others take one step.
 MAX_REFITS = 500
 #: What a refit keeps of a unit that has a parameter of its own, so that this stays determined.
@@ -76,6 +77,10 @@ class Correction(NamedTuple):
             deviations = moved_least(deviations, self.root)
             # The draws repeat the fit's own bias, which would then count twice.
             deviations -= np.median(deviations, axis=0)
+            # Where one unit has nearly all the say, their shape is that of its weight: lopsided.
+            lone = np.less(self.degrees, MIN_DEGREES) & deviations.any(axis=0)  # type: ignore[arg-type]
+            ranks = deviations[:, lone].argsort(axis=0).argsort(axis=0)
+            deviations[:, lone] = scipy.special.ndtri((ranks + 0.5) / len(ranks))
         if self.sd is not None:
             spread = deviations.std(axis=0, ddof=1)
             if self.root is not None:

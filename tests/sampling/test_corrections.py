@@ -232,3 +232,15 @@ def test_draws_centre_on_the_fit_and_a_few_far_ones_do_not_shrink_the_rest():
     draws = values(corrected(model, stages=["x", "y"]), "ratio")
     assert np.median(draws) == pytest.approx(y.mean() / 0.14, rel=1e-3)
     assert half_width(draws) > 1.75 * y.mean() / 0.14**2 * stats.sem(x)
+
+
+def test_a_row_with_nearly_all_the_say_leaves_the_interval_even():
+    design, outcomes = data(30, 2)
+    design[0, 1] = 25
+    y = outcomes["real"]
+    draws = values(corrected(regression(LINE, design, y), 20_000), "b")[:, 1]
+    sd, degrees = (x[1] for x in by_definition(design, y, np.arange(30)))
+    assert degrees < 1.1
+    moves = draws - least_squares(design, y, np.ones(30))[1]
+    assert_half_width(moves, sd, degrees)
+    assert -np.quantile(moves, 0.1) == pytest.approx(np.quantile(moves, 0.9), rel=0.1)

@@ -340,7 +340,7 @@ def test_what_needs_a_matrix_of_all_levels_is_refused_with_a_cure():
     with pytest.raises(ValueError, match=r"6,002 parameters.*restarts is above 0"):
         sample(model, restarts=1)
     with pytest.raises(ValueError, match="6,002 parameters"):
-        lb.calibrate_eta(model=model)
+        lb.calibrate_eta("dp", model=model)
 
 
 def test_a_loss_with_kinks_takes_its_usual_solver():
