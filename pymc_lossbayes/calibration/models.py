@@ -151,9 +151,9 @@ def _copy(
     copy = pm.Model(model=None, check_bounds=model.check_bounds)
     evaluate = Interpreter(values)
     for dim, length in model.dim_lengths.items():
-        copy.add_coord(dim, model.coords[dim], length=int(evaluate(length)))
+        copy.add_coord(_safe(dim), model.coords[dim], length=int(evaluate(length)))
     for item in model.data_vars:
-        copy.register_data_var(holders.get(item, item), model.named_vars_to_dims.get(item.name))
+        copy.register_data_var(holders.get(item, item), _safe_dims(model, item.name))
     changed = changed or {}
     for eta in (x.eta for x in changed.values() if x.name not in loss_terms(model)):
         copy.register_data_var(eta)
@@ -162,7 +162,7 @@ def _copy(
     for old, new in zip(
         originals, clone_replace(graphs, holders, rebuild_strict=not changed), strict=True
     ):
-        dims = model.named_vars_to_dims.get(old.name)
+        dims = _safe_dims(model, old.name)
         if old in model.free_RVs:
             initval = model.rvs_to_initial_values.get(old)
             copy.register_rv(
@@ -183,3 +183,12 @@ def _copy(
             (copy.potentials if old in model.potentials else copy.deterministics).append(new)
             copy.add_named_variable(new, dims)
     return copy
+
+
+def _safe_dims(model: pm.Model, name: str) -> tuple | None:
+    return tuple(map(_safe, model.named_vars_to_dims.get(name, ()))) or None
+
+
+def _safe(dim: str | None) -> str | None:
+    """nutpie splits a dim at its commas, such as those of Bambi's ``bs(x, df=4)``."""
+    return dim and dim.replace(",", ";")

@@ -34,6 +34,8 @@ from pytensor.tensor.type import DenseTensorType
 from pymc_lossbayes.elementwise.functions import function_of
 from pymc_lossbayes.graph.rebuild import comes_from, descendants, rebuild, sets_shape, stabilised
 
+TRIANGULAR_SOLVE = type(pt.linalg.solve_triangular(pt.matrix(), pt.vector()).owner.op.core_op)
+
 # To run a Scan, PyTensor 2 rewrites its inner graph in place, and the result has no gradient.
 _OWN_COPIES: WeakKeyDictionary[Apply, Op] = WeakKeyDictionary()
 
@@ -124,6 +126,9 @@ class Interpreter:
         if isinstance(op, OpFromGraph):
             inner = Interpreter(dict(zip(op.inner_inputs, inputs, strict=True)), self.rng)
             return [inner(output) for output in op.inner_outputs]
+        is_solve = isinstance(getattr(op, "core_op", None), TRIANGULAR_SOLVE)
+        if is_solve and (solved := _solve_shared(op.core_op, *inputs)) is not None:
+            return [solved.astype(node.outputs[0].dtype)]
         if comes_from(node.outputs[0], Second):
             # Gradients broadcast by it, and PyTensor would run it entry by entry.
             return [np.broadcast_arrays(*inputs)[1].astype(node.outputs[0].dtype)]
@@ -147,6 +152,17 @@ class Interpreter:
         ready = {item: [item not in node.outputs] for item in cells}
         op.make_thunk(node, cells, ready, [], impl="py")()
         return [cells[output][0] for output in node.outputs]
+
+
+def _solve_shared(op: Any, matrix: NDArray, right: NDArray) -> NDArray | None:
+    """Many vectors for each triangular matrix, as in an MvNormal's rows. PyTensor would loop."""
+    is_shared = op.b_ndim == 1 and matrix.ndim > 2 and matrix.shape[-3] == 1 < right.shape[-2]
+    if not is_shared or op.unit_diagonal:
+        return None
+    triangle = (np.tril if op.lower else np.triu)(matrix[..., 0, :, :])
+    with suppress(np.linalg.LinAlgError):
+        return np.linalg.solve(triangle, right.swapaxes(-1, -2)).swapaxes(-1, -2)
+    return None
 
 
 def is_random(variable: Variable) -> bool:

@@ -4,10 +4,12 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from scipy import linalg
 
 import pymc_lossbayes as lb
 from benchmarks.models import grouped, latent
 from benchmarks.models.__main__ import row
+from pymc_lossbayes.graph.interpreter import evaluate_draws
 from pymc_lossbayes.model.hierarchy import Hierarchy
 from pymc_lossbayes.model.latent import SampledReading
 from pymc_lossbayes.model.parameters import start_values
@@ -102,3 +104,13 @@ def test_priors_that_count_already_are_not_advised_again():
         pm.Poisson("y", pm.Gamma("hazard", 0.01, 0.01, shape=2), observed=[[1, 0], [2, 0], [0, 0]])
         with pytest.raises(ValueError, match="count already.*lb.robustify"):
             lb.sample_dp(prior_weight=1, progressbar=False)
+
+
+@pytest.mark.parametrize("lower", [True, False])
+def test_the_rows_of_an_mvnormal_are_solved_together(lower):
+    rng = np.random.default_rng(0)
+    matrices, rows = rng.normal(size=(5, 3, 3)), rng.normal(size=(7, 3))
+    matrix = pt.dmatrix()
+    graph = pt.linalg.solve_triangular(matrix, rows, lower=lower, b_ndim=1)
+    expected = [linalg.solve_triangular(x, rows.T, lower=lower).T for x in matrices]
+    np.testing.assert_allclose(evaluate_draws([graph], {matrix: matrices})[0], expected)
