@@ -70,10 +70,10 @@ def from_minimum(request: Request, method: str, options: Mapping[str, Any]) -> C
             gibbs, matched, Spread.of(matched, values), last, request.rngs[1], advance
         )
         eta, history = METHODS[method](setting, **options)
+        is_whole = len(gibbs.reading.model.free_RVs) == len(reading.model.free_RVs)
         # A reference that η follows has had its own warnings.
         if request.reference is None or method != "dp":
-            _warn_of_coverage(gibbs, matched, method)
-        is_whole = len(gibbs.reading.model.free_RVs) == len(reading.model.free_RVs)
+            _warn_of_coverage(gibbs, matched, method, is_whole=is_whole)
         can_adjust = is_whole and not matched.own_scale
         cure = "lb.adjust_posterior" if can_adjust else "lb.robustify(fit.idata, narrow=True)"
         ratios = mismatch(setting, eta, cure)
@@ -140,13 +140,18 @@ def _as_sampled(reading: Reading, reference: InferenceData) -> InferenceData:
     return inference_data(groups_of(reference) | {"posterior": own})
 
 
-def _warn_of_coverage(gibbs: FlatGibbs, matched: Matched, method: str) -> None:
-    """η is too large wherever the reference or the sandwich is too narrow."""
+def _warn_of_coverage(gibbs: FlatGibbs, matched: Matched, method: str, *, is_whole: bool) -> None:
+    """η is too large wherever the reference or the sandwich is too narrow.
+
+    `is_whole` says that the loss reads all free variables, as ``sample_dp`` needs.
+    """
     fitted = gibbs.fitted
     watched = Outputs(fitted, gibbs.reading, matched.names).sources()
     correction = "t" if method == "dp" and fitted.units.needs_mapping else None
     cure = "So eta is too large. Pass reference=lb.sample_dp(correction='t'), under method='dp'."
-    if fitted.units.cluster is None and len(fitted.stages) == 1:
+    if not is_whole:
+        cure = "So eta is too large. Pass method='posterior', which keeps the priors."
+    elif fitted.units.cluster is None and len(fitted.stages) == 1:
         cure += " For many columns, method='posterior' is better."
     Information(fitted, MAX_ENTRIES).warn(watched, None, correction, cure, "match")
 
