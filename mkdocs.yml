@@ -4,6 +4,7 @@ validation:
   omitted_files: warn
   anchors: warn
   unrecognized_links: warn
+extra_css: [style.css]
 hooks: [tools/hooks.py]
 markdown_extensions:
   - pymdownx.arithmatex:

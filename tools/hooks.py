@@ -31,7 +31,11 @@ def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
 
 def on_page_content(content: str, **_: Any) -> str:
     """Turn LaTeX into MathML, which browsers draw themselves."""
-    return MATH.sub(
-        lambda x: convert(html.unescape(x[2]), display="block" if x[1] == "div" else "inline"),
-        content,
-    )
+    return MATH.sub(_mathml, content)
+
+
+def _mathml(match: re.Match[str]) -> str:
+    result = convert(html.unescape(match[2]), display="block" if match[1] == "div" else "inline")
+    if "\\" in result:
+        raise ValueError(f"latex2mathml does not know a command in {match[2]}")
+    return result
