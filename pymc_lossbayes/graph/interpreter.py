@@ -31,10 +31,9 @@ from pytensor.tensor.random.basic import HalfNormalRV, NormalRV
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.type import DenseTensorType
 
+from pymc_lossbayes._compat import SolveTriangular
 from pymc_lossbayes.elementwise.functions import function_of
 from pymc_lossbayes.graph.rebuild import comes_from, descendants, rebuild, sets_shape, stabilised
-
-TRIANGULAR_SOLVE = type(pt.linalg.solve_triangular(pt.matrix(), pt.vector()).owner.op.core_op)
 
 # To run a Scan, PyTensor 2 rewrites its inner graph in place, and the result has no gradient.
 _OWN_COPIES: WeakKeyDictionary[Apply, Op] = WeakKeyDictionary()
@@ -126,7 +125,7 @@ class Interpreter:
         if isinstance(op, OpFromGraph):
             inner = Interpreter(dict(zip(op.inner_inputs, inputs, strict=True)), self.rng)
             return [inner(output) for output in op.inner_outputs]
-        is_solve = isinstance(getattr(op, "core_op", None), TRIANGULAR_SOLVE)
+        is_solve = isinstance(getattr(op, "core_op", None), SolveTriangular)
         if is_solve and (solved := _solve_shared(op.core_op, *inputs)) is not None:
             return [solved.astype(node.outputs[0].dtype)]
         if comes_from(node.outputs[0], Second):
