@@ -27,7 +27,7 @@ idata.to_netcdf("result.nc")
 assert az.from_netcdf("result.nc").posterior.equals(idata.posterior)
 
 try:
-    lb.sample_dp(executor="dask")
+    lb.sample_dp(model=model, executor="dask")
 except TypeError as error:
     assert "[dask]" in str(error), error
 else:

@@ -146,7 +146,7 @@ def case(request):
     b = pt.tensor("b", shape=(6,), dtype="float64")
     graph = GRAPHS[request.param](b)
     # Inner graphs follow the default mode, and would start a compiler.
-    with pytensor.config.change_flags(mode=PYTHON):
+    with pytensor.config.change_flags(mode=PYTHON, cxx=""):
         yield b, rebuild([graph], {})[0], pytensor.function([b], graph, mode=PYTHON)
 
 
