@@ -32,6 +32,7 @@ def calibrate_eta(
     cluster: Any = None,
     strata: Any = None,
     time: Any = None,
+    time_blocks: int | None = None,
     sampling_weights: Any = None,
     paired: bool | None = None,
     penalties: Sequence[str] = (),
@@ -78,7 +79,7 @@ def calibrate_eta(
     max_eta : float, optional
         For "safe_bayes": the top of the grid ``max_eta · 2⁻ᵏ``. By default, the rate at which the
         loss is a fitted log-likelihood.
-    cluster, strata, time, sampling_weights, paired, restarts
+    cluster, strata, time, time_blocks, sampling_weights, paired, restarts
         As in :func:`sample_dp`. Sampling weights also weight the Gibbs loss, at a mean of 1.
     penalties : sequence of str
         The Potentials that are priors, and are flattened with them. Any other is refused,
@@ -136,7 +137,7 @@ def calibrate_eta(
     request = Request(
         reading=reading,
         name=models.calibrated_name(reading, name, stages),
-        units=Rows(cluster, strata, time, sampling_weights, paired).units(reading),
+        units=Rows(cluster, strata, time, sampling_weights, paired, time_blocks).units(reading),
         match=match,
         reported=posterior.reported_names(reading, var_names),
         initvals=initvals,

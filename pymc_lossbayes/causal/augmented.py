@@ -41,6 +41,7 @@ def aipw(
     cluster: Any = None,
     strata: Any = None,
     time: Any = None,
+    time_blocks: int | None = None,
     sampling_weights: Any = None,
     **options: Any,
 ) -> InferenceData:
@@ -79,7 +80,7 @@ def aipw(
         As in :func:`ipw`.
     correction : {"auto", "t", "jackknife", None}
         As in :func:`sample_dp`. "auto" is "t", unless there are under 20 draws.
-    smooth, treated, missing, cluster, strata, time, sampling_weights
+    smooth, treated, missing, cluster, strata, time, time_blocks, sampling_weights
         As in :func:`ps_regression`.
     **options
         For :func:`sample_dp`, as in :func:`ipw`.
@@ -119,7 +120,7 @@ def aipw(
         offset=offset,
         treated=treated,
         missing=missing,
-        rows=Rows(cluster, strata, time, sampling_weights),
+        rows=Rows(cluster, strata, time, sampling_weights, time_blocks=time_blocks),
     )
     response = read_outcome(study, family)
     rng = np.random.default_rng(seed_sequence(options.get("random_seed")))

@@ -32,6 +32,7 @@ def ps_regression(
     cluster: Any = None,
     strata: Any = None,
     time: Any = None,
+    time_blocks: int | None = None,
     sampling_weights: Any = None,
     **options: Any,
 ) -> InferenceData:
@@ -76,6 +77,8 @@ def ps_regression(
     cluster, strata, time, sampling_weights : str or array-like, optional
         A column, or a value for each row of `data`, as in :func:`sample_dp`. A tuple of two, such
         as ``("firm", "year")``, gives crossed clusters. Sampling weights enter every fit.
+    time_blocks : int, optional
+        As in :func:`sample_dp`.
     **options
         For :func:`sample_dp`: ``draws``, ``chains``, ``alpha``, ``base_at``, ``scheme``,
         ``truncation``, ``correction``, ``save_weights``, ``cores``, ``executor``, ``random_seed``,
@@ -111,7 +114,12 @@ def ps_regression(
     if method == "dp":
         _check_dp(eta, priors, sigma, options)
     else:
-        dependence = {"cluster": cluster, "strata": strata, "time": time}
+        dependence = {
+            "cluster": cluster,
+            "strata": strata,
+            "time": time,
+            "time_blocks": time_blocks,
+        }
         _check_gibbs(eta, options | dependence | {"sigma": sigma})
     study = read_study(
         data,
@@ -121,7 +129,7 @@ def ps_regression(
         smooth=smooth,
         treated=treated,
         missing=missing,
-        rows=Rows(cluster, strata, time, sampling_weights),
+        rows=Rows(cluster, strata, time, sampling_weights, time_blocks=time_blocks),
     )
     score = fit_score(study, propensity)
     model = OutcomeModel(study, score.fitted)
@@ -164,7 +172,7 @@ def _check_dp(eta: Any, priors: Any, sigma: Any, options: Mapping[str, Any]) -> 
 
 def _check_gibbs(eta: Any, options: Mapping[str, Any]) -> None:
     given = [name for name, value in options.items() if value is not None]
-    calibrating = ["cluster", "strata", "time", *gibbs.REFERENCE_OPTIONS]
+    calibrating = ["cluster", "strata", "time", "time_blocks", *gibbs.REFERENCE_OPTIONS]
     known = [*gibbs.SAMPLER_OPTIONS, *calibrating]
     results.check_options("ps_regression with method='gibbs'", given, known)
     if eta is None:

@@ -29,6 +29,7 @@ def ipw(
     cluster: Any = None,
     strata: Any = None,
     time: Any = None,
+    time_blocks: int | None = None,
     sampling_weights: Any = None,
     **options: Any,
 ) -> InferenceData:
@@ -49,7 +50,7 @@ def ipw(
     clip : float or pair of float, optional
         Keep the scores within ``[clip, 1 − clip]``, or between two bounds. The log and the
         attribute ``clipped`` say how many of the unweighted scores that moves.
-    smooth, propensity, treated, missing, cluster, strata, time, sampling_weights
+    smooth, propensity, treated, missing, cluster, strata, time, time_blocks, sampling_weights
         As in :func:`ps_regression`.
     **options
         For :func:`sample_dp`, as in :func:`ps_regression`, but for ``alpha`` and ``base_at``:
@@ -89,7 +90,7 @@ def ipw(
         smooth=smooth,
         treated=treated,
         missing=missing,
-        rows=Rows(cluster, strata, time, sampling_weights),
+        rows=Rows(cluster, strata, time, sampling_weights, time_blocks=time_blocks),
     )
     score = fit_score(study, propensity)
     if plug_in:

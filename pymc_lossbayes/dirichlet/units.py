@@ -13,8 +13,7 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-#: The fewest blocks into which time is cut.
-MIN_BLOCKS = 6
+from pymc_lossbayes.dirichlet.serial import choose_blocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,11 +35,15 @@ class Units:
     time : ndarray or None
         The rank of each row's time, until `in_blocks` makes clusters of it.
     n_blocks : int
-        How many those are.
+        The number of blocks of time. Until `in_blocks` is called, it is the number that the user
+        asked for, or 0 for an automatic choice.
     outlasts_blocks : bool
         Whether the scores persist for so long that even the fewest blocks are dependent.
     samples : dict of slice
         If terms have rows of their own, they lie end to end, and these are each term's.
+    is_sorted : bool
+        Whether the rows are sorted by their outcome, so that their order says nothing about
+        dependence.
     """
 
     frequencies: np.ndarray
@@ -52,6 +55,7 @@ class Units:
     n_blocks: int = 0
     outlasts_blocks: bool = False
     samples: Mapping[str, slice] = field(default_factory=dict)
+    is_sorted: bool = False
 
     @property
     def n_rows(self) -> int:
@@ -146,15 +150,17 @@ class Units:
         return found
 
     def in_blocks(self, scores: np.ndarray) -> "Units":
-        """With time cut into clusters, which are the longer the more the rows' scores persist."""
+        """Turn the times into clusters of consecutive times, given the rows' scores."""
         if self.time is None:
             return self
-        by_time = replace(self, cluster=self.time).unit_scores(scores)
-        n_times = len(by_time)
-        rho = _persistence(by_time)
-        wanted = min(n_times * (1 - rho) / (5 * (1 + rho)), 0.4 * n_times ** (2 / 3))
-        n_blocks = min(max(int(wanted), MIN_BLOCKS), n_times)
-        blocks = self.time * n_blocks // n_times
+        is_weighted = np.bincount(self.time, self.mean_weights) > 0
+        n_blocks, has_long_memory = self.n_blocks, False
+        if not n_blocks:
+            by_time = replace(self, cluster=self.time).unit_scores(scores)
+            n_blocks, has_long_memory = choose_blocks(by_time[is_weighted])
+        # Times without weight take up no room in a block. They join the block before them.
+        ranks = (np.cumsum(is_weighted) - 1).clip(min=0)
+        blocks = ranks[self.time] * n_blocks // is_weighted.sum()
         cluster, *crossed = (x for x in (self.cluster, *self.crossed, blocks) if x is not None)
         return replace(
             self,
@@ -162,7 +168,7 @@ class Units:
             crossed=tuple(crossed),
             time=None,
             n_blocks=n_blocks,
-            outlasts_blocks=wanted < MIN_BLOCKS / 2 and 0.7 < rho < 1,
+            outlasts_blocks=has_long_memory,
         )
 
     def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
@@ -296,18 +302,6 @@ class Units:
         return _summing_matrix(self.unit_strata)
 
 
-def _persistence(scores: np.ndarray) -> float:
-    """The largest lag-1 autocorrelation of a mix of columns, and at least 0."""
-    lengths = np.linalg.norm(scores, axis=0)
-    if not lengths.any():
-        return 1.0
-    axes, sizes, _ = np.linalg.svd(scores[:, lengths > 0] / lengths[lengths > 0], False)
-    # Among many columns some mix persists by chance, so only the leading ones are searched.
-    axes = axes[:, sizes > 1e-8 * sizes[0]][:, : max(1, len(scores) // 10)]
-    lagged = axes[1:].T @ axes[:-1]
-    return max(0.0, np.linalg.eigvalsh(lagged + lagged.T)[-1] / 2)
-
-
 def _summing_matrix(codes: np.ndarray) -> "scipy.sparse.csr_array":
     """The matrix that adds up the rows that share a code."""
     return scipy.sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
@@ -319,7 +313,7 @@ MAX_AUTOCORRELATION, ERRORS = 0.25, 3.5
 
 def autocorrelations(units: Units, scores: NDArray) -> NDArray:
     """That of each column of the rows' scores, or 0 where it earns no warning."""
-    if units.cluster is not None or not units.each_once:
+    if units.cluster is not None or not units.each_once or units.is_sorted:
         return np.zeros(scores.shape[1])
     scores = units.unit_scores(scores)
     # Samples lie end to end, and their mean scores may differ.

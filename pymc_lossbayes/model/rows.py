@@ -11,14 +11,25 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.type import TensorType
 
-from pymc_lossbayes._checks import finite_array, listing, misordered, names, row_indexes, rows_where
+from pymc_lossbayes._checks import (
+    count,
+    finite_array,
+    listing,
+    misordered,
+    names,
+    row_indexes,
+    rows_where,
+)
 from pymc_lossbayes._messages import warn
 from pymc_lossbayes.dirichlet import Units
 from pymc_lossbayes.dirichlet.labels import encode, rank_times
+from pymc_lossbayes.dirichlet.serial import is_sorted_sample
 from pymc_lossbayes.graph.interpreter import Interpreter
 from pymc_lossbayes.model.reading import Reading, Term
 from pymc_lossbayes.terms.loss_likelihood import LossTerm, loss_terms, warn_of_row_order
 
+#: The options that have one value for each row.
+BY_ROW = ("cluster", "strata", "time", "sampling_weights")
 #: Whole weights are doubted from this median on, if the data have more different gaps than this.
 LARGE_COUNT = 20
 MANY_GAPS = 30
@@ -32,6 +43,7 @@ class Rows(NamedTuple):
     time: Any = None
     sampling_weights: Any = None
     paired: bool | None = None
+    time_blocks: int | None = None
 
     def units(self, reading: Reading, *, for_intervals: bool = True) -> Units:
         """The units of a model's rows. The name of a column stands for its values."""
@@ -43,7 +55,7 @@ class Rows(NamedTuple):
             for terms, size, end in zip(samples, sizes, ends, strict=True)
             for term in terms
         }
-        options = {name: x for name, x in self._asdict().items() if name != "paired"}
+        options = {name: getattr(self, name) for name in BY_ROW}
         _warn_of_order(reading, options)
         given = {name: _values(reading, samples, name, x) for name, x in options.items()}
         frequencies = np.concatenate([_shared_frequencies(terms) for terms in samples])
@@ -52,7 +64,12 @@ class Rows(NamedTuple):
             for term in loss_terms(reading.model).values():
                 _warn_of_survey_weights(term)
         units = make_units(
-            ends[-1], frequencies=frequencies, samples=spans if len(samples) > 1 else {}, **given
+            ends[-1],
+            frequencies=frequencies,
+            samples=spans if len(samples) > 1 else {},
+            time_blocks=self.time_blocks,
+            is_sorted=any(is_sorted_sample(term.values) for term in reading.terms),
+            **given,
         )
         if empty := [name for name, span in spans.items() if not units.mean_weights[span].any()]:
             raise ValueError(f"No row of {listing(map(repr, empty))} has a weight above 0.")
@@ -71,8 +88,10 @@ def make_units(
     cluster: Any = None,
     strata: Any = None,
     time: Any = None,
+    time_blocks: int | None = None,
     sampling_weights: Any = None,
     samples: Mapping[str, slice] | None = None,
+    is_sorted: bool = False,
 ) -> Units:
     """Check weights and labels, one of each for every row, and bundle them."""
     frequencies = _checked_frequencies(frequencies, n_rows)
@@ -97,7 +116,9 @@ def make_units(
         None if sampling_weights is None else _relative(sampling_weights, frequencies),
         tuple(codes for codes, _ in encoded[1:]),
         None if time is None else rank_times(time, n_rows),
+        n_blocks=0 if time_blocks is None else count("time_blocks", time_blocks, minimum=2),
         samples=samples or {},
+        is_sorted=is_sorted,
     )
     present = units.mean_weights > 0
     if any(np.ptp(codes[present]) == 0 for codes, _ in encoded):
@@ -109,6 +130,8 @@ def make_units(
         raise ValueError(
             "`time` is the same in all rows, which leaves no variation to measure. Leave it out."
         )
+    if units.n_blocks:
+        _check_time_blocks(units)
     if strata_codes is None:
         return units
     if cluster_codes is not None:
@@ -129,6 +152,20 @@ def make_units(
             "be measured. Merge it with a similar stratum."
         )
     return units
+
+
+def _check_time_blocks(units: Units) -> None:
+    if units.time is None:
+        raise ValueError(
+            "`time_blocks` sets the number of blocks into which `time` is cut, but `time` was not "
+            "given. Pass `time` too, or leave out `time_blocks`."
+        )
+    n_times = len(np.unique(units.time[units.mean_weights > 0]))
+    if units.n_blocks > n_times:
+        raise ValueError(
+            f"`time_blocks` is {units.n_blocks:,}, but `time` has only {n_times:,} distinct values "
+            f"in the rows that have weight. Choose at most {n_times:,} blocks."
+        )
 
 
 def _checked_frequencies(frequencies: Any, n_rows: int) -> np.ndarray:

@@ -25,6 +25,7 @@ def robustify(
     cluster: Any = None,
     strata: Any = None,
     time: Any = None,
+    time_blocks: int | None = None,
     narrow: bool = False,
     random_seed: RandomSeed = None,
     progressbar: bool = True,
@@ -50,6 +51,8 @@ def robustify(
         As in :func:`sample_dp`. Without `cluster`, random effects that follow one grouping of at
         least 10 groups make those the clusters; of nested groupings, the outermost of that size.
         Clusters give the draws t tails.
+    time_blocks : int, optional
+        As in :func:`sample_dp`.
     narrow : bool
         Also narrow the posterior in the directions in which it is too wide.
     random_seed : int or Generator, optional
@@ -96,7 +99,7 @@ def robustify(
     reported = posterior_of(idata, "idata")
     doubts.refuse_other_draws(reported)
     sampled.check_data(reading, groups_of(idata))
-    units = Rows(cluster, strata, time).units(reading)
+    units = Rows(cluster, strata, time, time_blocks=time_blocks).units(reading)
     with progress("Robustifying", None, enabled=bool(progressbar)):
         weighting = weighting_of(reading, units, idata, narrow=bool(narrow))
         doubts.warn_of_doubts(weighting, reported.sizes["chain"])

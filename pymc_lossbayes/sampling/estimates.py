@@ -87,6 +87,7 @@ def sandwich_cov(
     cluster: Any = None,
     strata: Any = None,
     time: Any = None,
+    time_blocks: int | None = None,
     sampling_weights: Any = None,
     paired: bool | None = None,
     restarts: int = 0,
@@ -136,7 +137,7 @@ def sandwich_cov(
     reading = Reading(model)
     problem = Problem(
         reading,
-        Rows(cluster, strata, time, sampling_weights, paired).units(reading),
+        Rows(cluster, strata, time, sampling_weights, paired, time_blocks).units(reading),
         stages=stages,
         prior_weight=prior_weight,
         sample_priors=sample_priors,

@@ -104,6 +104,7 @@ def sample_dp(
     cluster: Any = None,
     strata: Any = None,
     time: Any = None,
+    time_blocks: int | None = None,
     sampling_weights: Any = None,
     paired: bool | None = None,
     correction: str | None = None,
@@ -161,6 +162,9 @@ def sample_dp(
     time : array-like or str, optional
         A number, date or period for each row. Rows that are near in time may be dependent. With
         `cluster`, the data are a panel.
+    time_blocks : int, optional
+        The number of blocks into which `time` is cut. By default it is chosen from the dependence
+        in the data. Each block should be several times as long as that dependence lasts.
     sampling_weights : array-like or str, optional
         Survey or inverse-probability weights, on any scale. They multiply each draw's weights.
     paired : bool, optional
@@ -243,7 +247,7 @@ def sample_dp(
     plan.check(base)
     problem = Problem(
         reading,
-        Rows(cluster, strata, time, sampling_weights, paired).units(reading),
+        Rows(cluster, strata, time, sampling_weights, paired, time_blocks).units(reading),
         stages=stages,
         prior_weight=prior_weight,
         sample_priors=sample_priors,

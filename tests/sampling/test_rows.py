@@ -108,6 +108,14 @@ class TestTime:
         same = sample(model, 4000, cluster=groups["groups"], correction="t")
         assert_same_draws(values(idata, "b"), values(same, "b"))
 
+    def test_the_number_of_blocks_can_be_chosen(self):
+        model, y = self.series(0)
+        options = {"time": np.arange(200), "time_blocks": 8}
+        assert sample(model, **options).posterior.attrs["time_blocks"] == 8
+        assert errors(model, **options) == pytest.approx(
+            y.reshape(8, 25).mean(1).std(ddof=1) / 8**0.5
+        )
+
     DAYS = pd.date_range("1999-12-01", periods=200)
 
     @pytest.mark.parametrize(

@@ -10,9 +10,7 @@ from pymc_lossbayes._checks import listing, misordered, row_indexes
 from pymc_lossbayes._messages import warn
 from pymc_lossbayes.causal.tables.columns import Columns, as_numbers
 from pymc_lossbayes.dirichlet import Units
-from pymc_lossbayes.model.rows import Rows, make_units
-
-OPTIONS = ("cluster", "strata", "time", "sampling_weights")
+from pymc_lossbayes.model.rows import BY_ROW, Rows, make_units
 
 
 class Sampling:
@@ -26,8 +24,9 @@ class Sampling:
 
     def __init__(self, rows: Rows, data: Any, table: Columns) -> None:
         self._table = table
+        self._time_blocks = rows.time_blocks
         # Each option with its columns or values, of which crossed clusters have two.
-        self._given = {key: [x] for key in OPTIONS if (x := getattr(rows, key)) is not None}
+        self._given = {key: [x] for key in BY_ROW if (x := getattr(rows, key)) is not None}
         if isinstance(rows.cluster, tuple) and 0 < len(rows.cluster) < table.n_rows:
             self._given["cluster"] = list(rows.cluster)
         self.columns = []
@@ -48,7 +47,7 @@ class Sampling:
         for option, items in self._given.items():
             found = [self._values(option, item, values, positions) for item in items]
             options[option] = found[0] if len(found) == 1 else tuple(found)
-        return make_units(len(positions), **options)
+        return make_units(len(positions), time_blocks=self._time_blocks, **options)
 
     def _values(
         self, option: str, item: Any, values: dict[str, pd.Series], positions: NDArray

@@ -1,5 +1,6 @@
 """A data frame and its formulas, checked and turned into arrays."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from pymc_lossbayes.causal.tables.formulas import Flags, Side, read_side, split_
 from pymc_lossbayes.causal.tables.sampling import Sampling, check_arms, in_rows, warn_of_row_order
 from pymc_lossbayes.dirichlet import Units
 from pymc_lossbayes.dirichlet.labels import spelled_alike
+from pymc_lossbayes.dirichlet.serial import is_sorted_sample
 from pymc_lossbayes.model.rows import Rows
 
 OUTCOME = "The outcome formula"
@@ -128,7 +130,7 @@ def read_study(
         modifiers=modifying,
         smooth=Regressors(smoothed.matrix[:, 1:], smoothed.labels[1:]),
         offset=offset,
-        units=units,
+        units=replace(units, is_sorted=is_sorted_sample(outcomes)),
         positions=positions,
         n_dropped=table.n_rows - len(positions),
         score_levels=sides["the treatment formula"].levels(values),
