@@ -49,6 +49,7 @@ def from_minimum(request: Request, method: str, options: Mapping[str, Any]) -> C
     """Choose η, and sample the Gibbs posterior at it."""
     reading = request.reading
     gibbs = _flat_gibbs(request)
+    gibbs.fitted.check_coupling()
     matched = Matched(gibbs, request.match)
     reference = request.reference
     if reference is None:

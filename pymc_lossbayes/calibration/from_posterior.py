@@ -21,6 +21,7 @@ from pymc_lossbayes.dirichlet import Units
 from pymc_lossbayes.graph.interpreter import Interpreter
 from pymc_lossbayes.model.parameters import start_values
 from pymc_lossbayes.robust import covariance
+from pymc_lossbayes.robust.coupling import check_coupling
 from pymc_lossbayes.robust.doubts import effective_sizes, warn_of_order
 from pymc_lossbayes.robust.draws import as_matrix, labels, posterior_of, stacked
 from pymc_lossbayes.robust.groups import find_groupings
@@ -103,6 +104,8 @@ class _Search:
         self.likelihood = Likelihood(found, {}, only=request.name)
         units = self.balance.units if self.runs else _units_of_noise(found)
         self.balance = balance(self.likelihood, units, rng)
+        if not self.runs:
+            check_coupling(found, self.balance.units)
         self.runs[eta] = idata
         self.advance(1)
         matrix = as_matrix(values)

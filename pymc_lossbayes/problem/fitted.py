@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from pymc_lossbayes._checks import count
 from pymc_lossbayes._parallel import single_threaded
 from pymc_lossbayes.dirichlet.batch import Batch
-from pymc_lossbayes.forms.coupling import refuse_coupled_inputs
+from pymc_lossbayes.forms.coupling import refuse_coupled_inputs, report_coupling
 from pymc_lossbayes.model.parameters import Parameter
 from pymc_lossbayes.problem.problem import Problem
 from pymc_lossbayes.solvers.objective import Solution, slopes
@@ -63,8 +63,9 @@ class FittedProblem:
         for summand in (*problem.terms.values(), *problem.means):
             refuse_coupled_inputs(summand, self.point)
         if self.units.time is not None:
-            scores = [x.scores for x in self.leverages(MAX_ENTRIES) if x]
+            scores = [x.scores for stage in self.stages if (x := stage.leverage(MAX_ENTRIES))]
             self.units = self.units.in_blocks(np.hstack([*scores, self.mean_scores()]))
+        self._coupling = problem.coupling(self.point, self.units)
         #: (k, size of θ): F, where the tilt of a draw has the covariance FᵀF.
         self.tilt_root = self._tilt_root() if problem.sample_priors else None
 
@@ -115,8 +116,14 @@ class FittedProblem:
         normal = rng.standard_normal((batch.size, len(self.tilt_root)))
         return batch._replace(tilt=normal @ self.tilt_root)
 
+    def check_coupling(self) -> None:
+        """Raise, or warn once, if rows read other rows. That spoils intervals, but not the fit."""
+        report_coupling(self._coupling)
+        self._coupling.clear()
+
     def leverages(self, max_entries: float) -> list[Leverage | None]:
-        """That of each stage."""
+        """That of each stage. Every interval starts here, so the rows must be separate."""
+        self.check_coupling()
         return [stage.leverage(max_entries) for stage in self.stages]
 
     def mean_scores(self) -> NDArray:

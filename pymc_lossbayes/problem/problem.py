@@ -14,9 +14,10 @@ from pytensor.graph.traversal import ancestors
 from pymc_lossbayes._checks import NeedsSampler, Undetermined, listing, names, number
 from pymc_lossbayes.dirichlet import Units
 from pymc_lossbayes.dirichlet.batch import Batch
-from pymc_lossbayes.forms.coupling import refuse_coupled_predictors
+from pymc_lossbayes.forms.coupling import Coupling, Observed, find_coupling
 from pymc_lossbayes.forms.summand import Summand
 from pymc_lossbayes.graph.interpreter import is_random
+from pymc_lossbayes.graph.mixing import RowGraph
 from pymc_lossbayes.graph.rebuild import rebuild, sources_of, summands_of
 from pymc_lossbayes.model.base import BaseMeasure, read_base
 from pymc_lossbayes.model.hierarchy import Hierarchy
@@ -133,6 +134,19 @@ class Problem:
         counted = parameters.free if self.prior_weight else []
         self.priors = {x.variable: build.prior(x, self.prior_weight) for x in counted}
         self.penalties = [x for potential in potentials for x in build.penalty(potential)]
+        self._as_written = build.as_written
+        self._observed: dict[str, Observed] = {x.name: (x.observed, x.values) for x in terms}
+
+    def coupling(self, theta: NDArray, units: Units) -> list[Coupling]:
+        """The terms and Expectations in which rows read rows of other units, judged at the fit."""
+        found = []
+        for summand, span in self._as_written:
+            sources = [item.variable for item in summand.reads]
+            graph = RowGraph(summand.tensor, self.inputs.at(theta), sources, summand.shapes)
+            is_mean = summand.name not in self.terms
+            observed = [x for name, x in self._observed.items() if is_mean or name == summand.name]
+            found += find_coupling(summand.name, graph, observed, units, span, is_mean=is_mean)
+        return found
 
     @contextmanager
     def advising(self) -> Iterator[None]:
@@ -187,6 +201,8 @@ class Builder:
         self.parameters = inputs.parameters
         self.units = units
         self.excluded = excluded
+        #: Each term and Expectation before any of its rows are replaced, and where its rows lie.
+        self.as_written: list[tuple[Summand, slice]] = []
 
     def term(self, term: Term) -> Summand:
         """The loss of a term."""
@@ -214,8 +230,7 @@ class Builder:
                 f"{term.values.shape}. It needs one value per row: look for a column of shape (n, "
                 "1) beside a vector."
             )
-        clusters = self.units.cluster
-        refuse_coupled_predictors(summand, None if clusters is None else clusters[span])
+        self.as_written.append((summand, span))
         return self._among_all_rows(self._without_absent_rows(summand, span), span)
 
     def mean(self, slot: Parameter, per_row: Variable) -> Summand:
@@ -240,6 +255,7 @@ class Builder:
                 "loss, added to the term of its sample."
             )
         span = list(spans.values())[sizes.index(rows)]
+        self.as_written.append((summand, span))
         return self._without_absent_rows(replace(summand, n_rows=rows, span=span), span)
 
     def prior(self, item: Parameter, weight: float) -> Summand:

@@ -13,6 +13,7 @@ from pymc_lossbayes.dirichlet import Units
 from pymc_lossbayes.model.latent import SampledReading
 from pymc_lossbayes.model.rows import Rows
 from pymc_lossbayes.robust import doubts, sampled
+from pymc_lossbayes.robust.coupling import check_coupling
 from pymc_lossbayes.robust.draws import evaluate, posterior_of, stacked
 from pymc_lossbayes.robust.posterior import Posterior
 from pymc_lossbayes.robust.weighting import Weighting
@@ -102,6 +103,7 @@ def robustify(
     units = Rows(cluster, strata, time, time_blocks=time_blocks).units(reading)
     with progress("Robustifying", None, enabled=bool(progressbar)):
         weighting = weighting_of(reading, units, idata, narrow=bool(narrow))
+        check_coupling(weighting.posterior, weighting.shares.units)
         doubts.warn_of_doubts(weighting, reported.sizes["chain"])
         robust = robust_result(reading, weighting, idata, rng)
     growth = doubts.growth(reported, posterior_of(robust, "robust"))

@@ -281,25 +281,6 @@ def test_a_finite_barrier_far_from_the_fit_is_no_jump():
     np.testing.assert_allclose(found, np.polyfit(X, Y, 1)[::-1])
 
 
-AT_RISK = np.tri(200)
-COUPLED = {
-    "cumsum": lambda s: pt.log(pt.cumsum(pt.exp(s))),
-    "reversed": lambda s: pt.log(pt.cumsum(pt.exp(s)[::-1])[::-1]),
-    "matrix": lambda s: pt.log(AT_RISK @ pt.exp(s)),
-    "masked": lambda s: pt.logsumexp(pt.where(AT_RISK > 0, s[None], -np.inf), axis=1),
-    "all rows": pt.logsumexp,
-    "pairs": lambda s: pt.softplus(s[:, None] - s[None]).mean(axis=1),
-    "ranks": lambda s: pt.sort(s) ** 2,
-}
-
-
-@pytest.mark.parametrize("others", COUPLED.values(), ids=COUPLED)
-def test_a_row_that_reads_other_rows_is_refused(others):
-    model = regression(lambda died, s: died * (others(s) - s), X[:, None], ILL)
-    with pytest.raises(ValueError, match="'y', the loss of a row reads the predictors of other"):
-        sample(model, **UNCOMPILED)
-
-
 def test_rows_may_be_coupled_within_a_cluster():
     partner, cases = np.arange(200) ^ 1, np.tile([1.0, 0], 100)
     x = X + cases / 2

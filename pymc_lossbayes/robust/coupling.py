@@ -1,0 +1,18 @@
+"""Check that the rows of a sampled model do not read each other."""
+
+from pymc_lossbayes.dirichlet import Units
+from pymc_lossbayes.forms.coupling import find_coupling, report_coupling
+from pymc_lossbayes.graph.interpreter import Interpreter
+from pymc_lossbayes.graph.mixing import RowGraph
+from pymc_lossbayes.robust.posterior import Posterior
+
+
+def check_coupling(posterior: Posterior, units: Units) -> None:
+    """Raise or warn if the loss of a row reads rows of other units, judged at the last draw."""
+    point = {key: draws[-1] for key, draws in posterior.points.items()}
+    found = []
+    for term in posterior.terms:
+        graph = RowGraph(term.loss(posterior.replacements), Interpreter(point), point)
+        span = units.samples.get(term.name, slice(None))
+        found += find_coupling(term.name, graph, [(term.observed, term.values)], units, span)
+    report_coupling(found)
