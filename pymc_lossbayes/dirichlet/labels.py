@@ -2,7 +2,6 @@
 
 import unicodedata
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import pandas as pd
 
 from pymc_lossbayes._checks import listing, rows_where
 from pymc_lossbayes._messages import warn
+from pymc_lossbayes.dirichlet.dates import rank_text
 
 #: What ``astype(str)`` makes of a missing value.
 _MISSING_AS_TEXT = ("nan", "<NA>", "NaT")
@@ -51,7 +51,7 @@ def rank_times(time: Any, n_rows: int) -> np.ndarray:
     if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered:
         keys: Any = pd.Series(time).cat.codes.groupby(codes).first().to_numpy()
     elif any(isinstance(level, str | bytes) for level in levels):
-        keys = _parsed_times(levels)
+        keys = rank_text(levels)
     else:
         keys = np.fromiter(levels, object)
     try:
@@ -61,20 +61,6 @@ def rank_times(time: Any, n_rows: int) -> np.ndarray:
             f"`time` holds values that have no order, among {listing(map(repr, levels), 4)}. Give "
             "it one type: numbers, dates or periods."
         ) from None
-
-
-def _parsed_times(levels: list[Any]) -> np.ndarray:
-    """Only text that reads in one way. In alphabetical order, "10" would come before "9"."""
-    with suppress(ValueError, TypeError):
-        if np.isfinite(numbers := np.array(levels, float)).all():
-            return numbers
-    with suppress(ValueError, TypeError):
-        if not (dates := pd.to_datetime(levels, format="ISO8601", utc=True)).hasnans:
-            return dates.tz_localize(None).to_numpy()
-    raise ValueError(
-        f"`time` holds text such as {listing(map(repr, levels), 3)}, whose order is unclear. "
-        "Convert it first, with pandas.to_datetime(..., format=...) or to an ordered Categorical."
-    )
 
 
 def cleaned(value: Any) -> Any:
