@@ -245,6 +245,10 @@ class Profile(Stage):
 VANISHED = 1e-13
 #: A full step moves an effect at most so far that its curvature changes by e to this power.
 REACH = 1.5
+#: An effect's sd is too long if it changes the curvature by more than e to this power.
+MAX_BEND = 3
+#: How many times such an sd may be divided by 10.
+MAX_SHORTENINGS = 30
 
 
 def fit_factor(target: Target, factor: Factor, loss: FactorLoss, theta: NDArray) -> Centre:
@@ -311,9 +315,18 @@ def _probed(
     dispersion = (noise.slopes**2 * settled.inverse).mean()
     # The tolerance must stay above the rounding of the effects, also where the fit is perfect.
     sds = np.sqrt(dispersion * settled.inverse) + 1e-9 * np.abs(effects).max() + 1e-150
-    probed = loss.derivatives(shared, effects + PROBE * sds * [[1], [-1]])
-    bends = np.abs(np.log(probed.curvatures / settled.arrow.curvatures)).max(axis=0)
-    if (lost := ~(bends < 3) | (settled.inverse[0] == 0)).any():
+    bends, is_minimum = _probe(loss, shared, settled, PROBE * sds)
+    # The dispersion is pooled, so beside much larger levels a small level's sd is far too long.
+    # So is that of an effect on a vanishing tail, but a shorter step finds no minimum there.
+    is_shortened = np.zeros(len(bends), bool)
+    has_curvature = settled.inverse[0] > 0
+    for _ in range(MAX_SHORTENINGS):
+        if not (is_long := has_curvature & ~(bends < PROBE * MAX_BEND)).any():
+            break
+        is_shortened |= is_long
+        sds = np.where(is_long, sds / 10, sds)
+        bends, is_minimum = _probe(loss, shared, settled, PROBE * sds)
+    if (lost := ~has_curvature | is_long | (is_shortened & ~is_minimum)).any():
         raise _undetermined(
             target,
             factor.behind(lost),
@@ -322,6 +335,21 @@ def _probed(
             "alike. Drop those levels and their rows",
         )
     return Centre(frame, effects, sds, float(REACH * (PROBE * sds / bends).min()))
+
+
+def _probe(
+    loss: FactorLoss, shared: NDArray, settled: Settled, steps: NDArray
+) -> tuple[NDArray, NDArray]:
+    """Move each effect a short step up and down.
+
+    Return the largest change in its log curvature, and whether the slopes on both sides are
+    about those of a parabola with its minimum at the effect.
+    """
+    moves = steps * [[1], [-1]]
+    probed = loss.derivatives(shared, settled.effects + moves)
+    curvatures = settled.arrow.curvatures
+    bends = np.abs(np.log(probed.curvatures / curvatures)).max(axis=0)
+    return bends, (np.abs(probed.slopes / (curvatures * moves) - 1) < 0.5).all(axis=0)
 
 
 def _audit(target: Target, loss: FactorLoss, centre: Centre, theta: NDArray) -> None:

@@ -226,6 +226,49 @@ def test_a_level_without_a_finite_effect_is_named():
     assert eliminated(model, sample_priors=True).sample_stats["converged"].all()
 
 
+def flows(firms, unit=1.0, empty=()):
+    """Trade flows whose firms differ in size by a factor of up to 10¹¹."""
+    panel = Panel(firms, years=6)
+    size = np.linspace(1, 26, firms)[panel.firm]
+    y = np.exp(size + panel.score) * np.random.default_rng(2).gamma(3, 1 / 3, len(size)) / unit
+    y[np.isin(panel.firm, empty)] = 0
+    with pm.Model() as model:
+        lb.LossLikelihood("y", lb.losses.poisson, panel.predictor(), observed=y)
+    return panel, y, model
+
+
+@pytest.mark.parametrize("unit", [1, 1e6])
+def test_poisson_effects_of_very_different_sizes(unit):
+    panel, y, model = flows(70, unit)
+
+    def effects(b, w):
+        totals = (np.bincount(panel.firm, w * x) for x in (y, np.exp(panel.x @ b)))
+        return np.log(np.divide(*totals))
+
+    def score(b, w):
+        return w * (y - np.exp(panel.x @ b + effects(b, w)[panel.firm])) @ panel.x / (w @ y)
+
+    idata = sample(model, 8)
+    for w, b, u in zip(saved(idata), values(idata, "b"), values(idata, "u"), strict=True):
+        expected = optimize.root(score, np.zeros(2), args=(w,), tol=1e-12).x
+        np.testing.assert_allclose(b, expected, atol=1e-5)
+        np.testing.assert_allclose(u, effects(expected, w), atol=1e-5)
+
+
+def test_among_such_effects_only_those_without_a_flow_are_named():
+    with pytest.raises(ValueError, match=r"determine 'u\[3\]', 'u\[60\]'\. 2 of the 70 levels"):
+        sample(flows(70, empty=[3, 60])[2])
+
+
+@pytest.mark.parametrize("label", [0, 1])
+def test_a_level_whose_labels_are_all_alike_is_named(label):
+    with pm.Model() as model:
+        labels = np.where(PANEL.firm == 5, label, LABELS)
+        pm.Bernoulli("y", logit_p=PANEL.predictor(), observed=labels)
+    with pytest.raises(ValueError, match=r"determine 'u\[5\]'.*1 of the 70 levels"):
+        sample(model)
+
+
 def test_a_level_without_weight_harms_only_a_result_that_reports_it():
     options = {"cluster": PANEL.firm, "strata": PANEL.firm // 2}
     with pytest.raises(ValueError, match="None of the 8 draws converged"):
