@@ -20,6 +20,7 @@ from pymc_lossbayes._compat import is_bambi, uses_minibatch
 from pymc_lossbayes._messages import warn
 from pymc_lossbayes.graph.interpreter import Interpreter
 from pymc_lossbayes.graph.rebuild import comes_from, marked_node, rebuild
+from pymc_lossbayes.model.classes import check_classes
 from pymc_lossbayes.terms.loss_likelihood import loss_terms
 from pymc_lossbayes.terms.marks import ExpectationOp
 from pymc_lossbayes.terms.truncated_dp import _PriorWeights
@@ -82,6 +83,7 @@ def pymc_model(model: Any) -> pm.Model:
         return pm.modelcontext(model)
     if not model.built:
         model.build()
+    check_classes(model)
     for rv in model.backend.model.observed_RVs:
         column = model.data.get(rv.name)
         if "int" in rv.dtype and column is not None and column.dtype.kind == "f":
