@@ -17,10 +17,10 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from pymc_lossbayes import _parallel
 from pymc_lossbayes._parallel import executors, run_tasks, single_threaded
+from tests.forking import fork_context, needs_fork, share_all_work
 
 # Workers cannot import a test module.
 cloudpickle.register_pickle_by_value(sys.modules[__name__])
-FORK = multiprocessing.get_context("fork")
 
 
 def blas_threads():
@@ -76,14 +76,12 @@ def assert_one_copy_each(outcomes):
 
 @pytest.fixture
 def eager(monkeypatch):
-    """Make any work worth sharing, from the second task on."""
-    monkeypatch.setattr(_parallel, "STARTUP_SECONDS", {"fork": 0, "spawn": 0})
-    monkeypatch.setattr(_parallel, "start_method", lambda: "fork")
+    share_all_work(monkeypatch)
 
 
 @pytest.fixture
 def forked_pool():
-    with ProcessPoolExecutor(2, mp_context=FORK) as pool:
+    with ProcessPoolExecutor(2, mp_context=fork_context()) as pool:
         yield pool
 
 
@@ -137,6 +135,7 @@ class TestCores:
         monkeypatch.setattr(_parallel, "STARTUP_SECONDS", {"fork": 1e3, "spawn": 1e3})
         assert {where for _, where, _ in results(Job(), 10, cores=2)} == {worker()}
 
+    @needs_fork
     def test_forked_workers_inherit_the_job(self, eager):
         values, workers, copies = zip(*results(Job(), 30, cores=2), strict=True)
         assert list(values) == [draw(seed) for seed in range(30)]
@@ -158,9 +157,10 @@ class TestCores:
         monkeypatch.setattr(multiprocessing.current_process(), "daemon", True)
         assert set(results(lambda _: worker(), 4, cores=2)) == {worker()}
 
+    @needs_fork
     def test_a_job_may_have_children_as_pm_sample_does(self, eager):
         def job(_):
-            child = FORK.Process(target=int)
+            child = fork_context().Process(target=int)
             child.start()
             child.join()
             return child.exitcode
@@ -189,6 +189,7 @@ class TestCores:
             results(job, 6, cores=2)
         assert len(list(tmp_path.iterdir())) == 2
 
+    @needs_fork
     def test_the_work_of_killed_workers_is_done_again(self, eager, tmp_path):
         def job(seed):
             if seed in (1, 2, 150) and not (tmp_path / str(seed)).exists():
@@ -213,6 +214,7 @@ class TestCores:
         assert results(lambda _: lock and worker(), 5, cores=2) == [worker()] * 5
         assert "Running on one core" in caplog.text
 
+    @needs_fork
     @pytest.mark.parametrize("how", ["interrupt", "close"])
     def test_stopping_ends_busy_workers_quietly(self, eager, capfd, request, how):
         # A shell starts a background job with Ctrl-C ignored.
@@ -242,7 +244,7 @@ class TestPools:
         "make_pool",
         [
             lambda: ThreadPoolExecutor(2),
-            lambda: ProcessPoolExecutor(2, mp_context=FORK),
+            lambda: ProcessPoolExecutor(2, mp_context=fork_context()),
             lambda: ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")),
             lambda: loky.ProcessPoolExecutor(1),
         ],

@@ -1,6 +1,5 @@
 """The same seed gives the same draws, wherever they are solved."""
 
-import multiprocessing
 import os
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
@@ -10,7 +9,7 @@ import pytest
 from distributed import Client, LocalCluster, WorkerPlugin
 
 import pymc_lossbayes as lb
-from pymc_lossbayes import _parallel
+from tests.forking import fork_context, share_all_work
 from tests.support import UNCOMPILED, data, opaque, regression, sample, values
 
 DESIGN, OUTCOMES = data(3000)
@@ -41,8 +40,7 @@ def client():
 
 
 def test_on_two_cores(job, monkeypatch):
-    monkeypatch.setattr(_parallel, "STARTUP_SECONDS", {"fork": 0, "spawn": 0})
-    monkeypatch.setattr(_parallel, "start_method", lambda: "fork")
+    share_all_work(monkeypatch)
     np.testing.assert_allclose(job[0](cores=2), job[1], rtol=1e-9)
 
 
@@ -51,7 +49,7 @@ def test_on_two_cores(job, monkeypatch):
     "pool",
     [
         lambda: ThreadPoolExecutor(3),
-        lambda: ProcessPoolExecutor(2, multiprocessing.get_context("fork")),
+        lambda: ProcessPoolExecutor(2, fork_context()),
     ],
     ids=["threads", "processes"],
 )

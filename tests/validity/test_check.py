@@ -8,9 +8,9 @@ import pytest
 import xarray as xr
 from scipy import stats
 
-from pymc_lossbayes import _parallel
 from pymc_lossbayes._compat import inference_data
 from pymc_lossbayes.validity import check_validity
+from tests.forking import share_all_work
 
 
 def simulate(rng):
@@ -68,8 +68,7 @@ def test_an_exact_posterior_is_rejected_at_the_nominal_rate_with_few_draws(distr
 
 
 def test_the_report_is_the_same_wherever_it_runs(monkeypatch):
-    monkeypatch.setattr(_parallel, "STARTUP_SECONDS", {"fork": 0, "spawn": 0})
-    monkeypatch.setattr(_parallel, "start_method", lambda: "fork")
+    share_all_work(monkeypatch)
     expected = check(replicates=50).h["mu"]
     np.testing.assert_array_equal(check(replicates=50, cores=2).h["mu"], expected)
     with ThreadPoolExecutor(2) as pool:
