@@ -5,7 +5,7 @@ VENV := .venv-$(shell $(PYTHON) -c 'import sys; print(*sys.version_info[:2], sep
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python
 
-.PHONY: demo test test-extras lint docs figures bench coverage package
+.PHONY: demo test test-extras test-lowest lint docs figures bench coverage package
 
 demo: $(VENV)/.package
 	$(BIN)/python examples/engel.py --output build
@@ -17,6 +17,11 @@ test: $(VENV)/.group-test
 test-extras:
 	$(MAKE) VENV=$(VENV)-extras $(VENV)-extras/.group-extras
 	$(VENV)-extras/bin/python -m pytest -W ignore tests/test_extras.py
+
+# The oldest versions that pyproject.toml allows, beside the newest test tools that accept them.
+test-lowest:
+	$(MAKE) VENV=$(VENV)-lowest $(VENV)-lowest/.lowest
+	$(VENV)-lowest/bin/python -m pytest $(or $(PYTEST_ARGS),--numprocesses auto --dist loadfile)
 
 lint: $(VENV)/.group-lint
 	$(BIN)/ruff check .
@@ -53,6 +58,12 @@ $(BIN)/uv:
 
 $(VENV)/.package: pyproject.toml | $(BIN)/uv
 	$(INSTALL) --editable .
+	touch $@
+
+$(VENV)/.lowest: pyproject.toml | $(BIN)/uv
+	$(BIN)/uv pip compile --quiet --python $(BIN)/python --resolution lowest-direct \
+		pyproject.toml --extra bambi --group lowest > $(VENV)/lowest.txt
+	$(INSTALL) --editable . --group test --constraints $(VENV)/lowest.txt
 	touch $@
 
 $(VENV)/.group-%: pyproject.toml | $(BIN)/uv
