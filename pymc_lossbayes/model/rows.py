@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from pytensor.compile import SharedVariable
-from pytensor.graph.basic import Constant
+from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.type import TensorType
 
@@ -25,6 +25,7 @@ from pymc_lossbayes.dirichlet import Units
 from pymc_lossbayes.dirichlet.labels import encode, rank_times
 from pymc_lossbayes.dirichlet.serial import is_sorted_sample
 from pymc_lossbayes.graph.interpreter import Interpreter
+from pymc_lossbayes.model.groupings import warn_of_blocks, warn_of_multiindex
 from pymc_lossbayes.model.reading import Reading, Term
 from pymc_lossbayes.terms.loss_likelihood import LossTerm, loss_terms, warn_of_row_order
 
@@ -57,6 +58,7 @@ class Rows(NamedTuple):
         }
         options = {name: getattr(self, name) for name in BY_ROW}
         _warn_of_order(reading, options)
+        warn_of_multiindex(self.cluster)
         given = {name: _values(reading, samples, name, x) for name, x in options.items()}
         frequencies = np.concatenate([_shared_frequencies(terms) for terms in samples])
         # A cluster counts once whatever its rows weigh, which is how a survey's weights work.
@@ -73,6 +75,8 @@ class Rows(NamedTuple):
         )
         if empty := [name for name, span in spans.items() if not units.mean_weights[span].any()]:
             raise ValueError(f"No row of {listing(map(repr, empty))} has a weight above 0.")
+        graphs = [*reading.model.observed_RVs, *reading.model.potentials]
+        warn_of_blocks(units, _columns(graphs, units.n_rows), "a two-valued column of the data")
         return units
 
 
@@ -149,7 +153,10 @@ def make_units(
         raise ValueError(
             f"Stratum {levels[code]!r} of `strata` ({rows_where(strata_codes == code)}) has "
             f"only one {'observation' if cluster is None else 'cluster'}, so its variation cannot "
-            "be measured. Merge it with a similar stratum."
+            "be measured. If the rows are a subpopulation of a survey, keep all of the survey's "
+            "rows, and set `sampling_weights` to 0 outside the subpopulation. If the survey "
+            "itself sampled only one, merge the stratum with a similar one. If the strata are "
+            "the matched pairs or blocks of an experiment, pass them as `cluster` instead."
         )
     return units
 
@@ -290,6 +297,8 @@ def _of_sample(terms: list[Term], option: str, given: Mapping[str, Any]) -> pd.S
             f"{option} needs one value for each of the {n_rows} rows of {sample}, or one for all; "
             f"got shape {np.shape(entry)}."
         )
+    if isinstance(entry, pd.MultiIndex):
+        entry = entry.to_flat_index()
     return pd.Series(entry if np.ndim(entry) else [entry] * n_rows)
 
 
@@ -300,9 +309,10 @@ def _warn_of_survey_weights(term: LossTerm) -> None:
     term.check(evaluate)
     n_rows = len(evaluate(term.observed))
     weights = np.broadcast_to(evaluate(term.weights), n_rows)
+    columns = _columns([term.loss], n_rows)
     if not np.allclose(weights, weights.round(), rtol=0, atol=1e-6) or weights.max() < 0.5:
         sign = "they are not whole numbers"
-    elif np.median(weights) >= LARGE_COUNT and any(map(_is_measured, _columns(term, n_rows))):
+    elif np.median(weights) >= LARGE_COUNT and any(map(_is_measured, columns)):
         sign = "they are large, on values that hardly recur"
     else:
         return
@@ -314,10 +324,10 @@ def _warn_of_survey_weights(term: LossTerm) -> None:
     )
 
 
-def _columns(term: LossTerm, n_rows: int) -> Iterator[NDArray]:
-    """The columns of data that a loss reads."""
+def _columns(graphs: list[Variable], n_rows: int) -> Iterator[NDArray]:
+    """Yield the columns of data that some graphs read."""
     evaluate = Interpreter()
-    for item in graph_inputs([term.loss]):
+    for item in graph_inputs(graphs):
         is_data = isinstance(item, Constant | SharedVariable) and isinstance(item.type, TensorType)
         if is_data and np.shape(values := evaluate(item))[:1] == (n_rows,):
             yield from values.reshape(n_rows, -1).T

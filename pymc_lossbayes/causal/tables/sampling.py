@@ -10,6 +10,7 @@ from pymc_lossbayes._checks import listing, misordered, row_indexes
 from pymc_lossbayes._messages import warn
 from pymc_lossbayes.causal.tables.columns import Columns, as_numbers
 from pymc_lossbayes.dirichlet import Units
+from pymc_lossbayes.model.groupings import warn_of_blocks, warn_of_multiindex
 from pymc_lossbayes.model.rows import BY_ROW, Rows, make_units
 
 
@@ -29,6 +30,7 @@ class Sampling:
         self._given = {key: [x] for key in BY_ROW if (x := getattr(rows, key)) is not None}
         if isinstance(rows.cluster, tuple) and 0 < len(rows.cluster) < table.n_rows:
             self._given["cluster"] = list(rows.cluster)
+        warn_of_multiindex(rows.cluster)
         self.columns = []
         for option, items in self._given.items():
             self.columns += [table.require(x, option) for x in items if isinstance(x, str)]
@@ -89,10 +91,11 @@ def warn_of_row_order(data: Any, options: dict[str, Any]) -> None:
 
 
 def check_arms(units: Units, treatment: NDArray, name: str) -> None:
-    """Refuse sampling weights that leave an arm empty."""
+    """Refuse sampling weights that leave an arm empty, and warn of blocks given as strata."""
     arms = {"treated": treatment, "untreated": 1 - treatment}
     if empty := [arm for arm, rows in arms.items() if not rows @ units.mean_weights]:
         raise ValueError(
             f"sampling_weights is 0 in all {listing(empty)} rows of {name!r}. An effect needs "
             "weight in both arms."
         )
+    warn_of_blocks(units, [treatment], f"the treatment {name!r}")
