@@ -7,8 +7,8 @@ from pymc_lossbayes._checks import number
 from pymc_lossbayes._compat import InferenceData
 from pymc_lossbayes._messages import warn_of_coverage
 from pymc_lossbayes.causal import gibbs, results
-from pymc_lossbayes.causal.nuisance.estimators import is_estimator
 from pymc_lossbayes.causal.nuisance.propensity import fit_score, warn_of_overlap
+from pymc_lossbayes.causal.nuisance.scikit import is_estimator
 from pymc_lossbayes.causal.outcome import OutcomeModel
 from pymc_lossbayes.causal.tables.study import read_study
 from pymc_lossbayes.causal.two_stage import sample_two_stages
@@ -134,7 +134,7 @@ def ps_regression(
     score = fit_score(study, propensity)
     model = OutcomeModel(study, score.fitted)
     warn_of_overlap(study, score.fitted)
-    if is_estimator(propensity, "predict_proba"):
+    if is_estimator(propensity):
         warn_of_coverage(
             "A classifier's scores are noisy, so regression on them removes only a part of the "
             "confounding, and the interval does not show that bias: a random forest gave 0.80 for "

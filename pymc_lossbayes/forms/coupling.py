@@ -250,7 +250,7 @@ class _Search:
         step = 1e-3 * np.nanmean(np.abs(values))
         shifted = self.graph.changes({mix.item: values + step})
         scrambled = self.graph.changes({mix.item: values + step * np.sign(values - values.mean())})
-        return np.abs(shifted).sum() < 1e-6 * np.abs(scrambled).sum()
+        return bool(np.abs(shifted).sum() < 1e-6 * np.abs(scrambled).sum())
 
     def _has_one_sign(self, mix: Mix) -> bool:
         """Whether an increase in the result of a mix moves the losses of all rows the same way."""
@@ -264,7 +264,7 @@ class _Search:
         changed = np.flatnonzero(change)
         if len(changed) == 1 and self._outside(change, row).any():
             # That is only another order of the rows, unless the other reads its own predictor too.
-            (other,) = changed
+            other = int(changed[0])
             return bool(
                 self.graph.changes({mix.origin: self.graph.raised(mix.origin, other)})[other]
             )

@@ -235,7 +235,7 @@ def test_digits_as_text_are_categories_on_request(same, mixed):
         ({"y": lambda x: x.region}, "The outcome needs numbers"),
         ({"y": 1.0}, "The outcome 'y' is 1 in every row"),
         ({"d": 1}, r"one arm only: 1 \(200 rows\)"),
-        ({"d": lambda x: x.region}, "has 3 levels, and must have two arms: 'Bern'"),
+        ({"d": lambda x: x.region}, "3 levels, .* two arms: 'Bern'.*changes the population"),
         ({"d": lambda x: x.x2 > 0}, "by 'x2', the arms of 'd' are separated in .*separation"),
         (
             {"region": lambda x: x.region.mask((x.d == 1) & (x.index < 20), "Uri")},

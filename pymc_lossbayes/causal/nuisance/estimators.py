@@ -1,14 +1,17 @@
 """scikit-learn's estimators, fitted out of fold, over one or several splits of the rows."""
 
 import importlib.util
-import inspect
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_lossbayes._checks import count, listing
+from pymc_lossbayes._messages import warn
+from pymc_lossbayes.causal.nuisance import scikit
 from pymc_lossbayes.causal.nuisance.model import Fixed, Response
 from pymc_lossbayes.causal.tables.study import Study
 
@@ -53,10 +56,13 @@ def held_out(folds: NDArray) -> Iterator[tuple[NDArray, NDArray]]:
 OPTIONS = {"treatment": "propensity", "outcome": "regressor"}
 
 
-def is_estimator(given: Any, method: str) -> bool:
-    """Whether an object is an estimator, and not its class, with some method of prediction."""
-    has_methods = all(hasattr(given, name) for name in ("fit", method, "get_params"))
-    return has_methods and not isinstance(given, type)
+def require_probabilities(option: str, classifier: Any) -> None:
+    """Refuse a classifier that predicts only labels, which are not the means that we need."""
+    if scikit.lacks_probabilities(classifier):
+        raise ValueError(
+            f"{option} is a classifier without probabilities, {type(classifier).__name__}. Choose "
+            'one that has predict_proba. A VotingClassifier has it with `voting="soft"`.'
+        )
 
 
 class Estimator:
@@ -78,33 +84,32 @@ class Estimator:
             )
         if len(response.design.labels) == 1:
             raise ValueError(f"A {kind} needs terms on the right of the {response.role} formula.")
+        from sklearn import get_config
+
         self.response = response
-        self._features = response.design.matrix[:, 1:]
         self._estimator = estimator
-        self._is_classifier = hasattr(estimator, "predict_proba")
-        if frozen := _frozen(estimator):
+        self._is_classifier = scikit.kind_of(estimator) == "classifier"
+        if (frozen := scikit.prefitted(estimator)) is not None:
             raise TypeError(
-                f"{option} is refitted for each fold, but a {frozen} keeps its fit. "
-                "Pass the estimator that it wraps."
+                f"{option} is refitted for each fold, but a {type(frozen).__name__} keeps its fit, "
+                "so it may have seen the rows that it predicts. Pass an unfitted estimator in its "
+                "place."
             )
         reason = f"{option} is {weighted}"
-        self._keyword = _weight_keyword(estimator, reason) if weighted else None
+        self._keyword = scikit.weight_keyword(estimator, reason) if weighted else None
+        #: scikit-learn's settings belong to one thread, and workers need the user's.
+        self._config = get_config()
+        #: The columns as an array or as a data frame, once the first fit has shown which it takes.
+        self._features: Any = None
         self.description = f"out-of-fold {kind} on {listing(response.design.labels[1:], 6)}"
 
     def fit(self, weights: NDArray, folds: NDArray, rng: np.random.Generator) -> NDArray:
         """The mean of every row, from the rows that have weight. NaN if a fold leaves too few."""
-        from sklearn.base import clone
-
         response = self.response
         # A count is learned as a rate.
         exposure = np.broadcast_to(np.exp(response.offset), len(weights))
         targets = response.values.astype(int) if self._is_classifier else response.values / exposure
         means = np.full(len(weights), np.nan)
-        unseeded = [
-            key
-            for key, value in self._estimator.get_params().items()
-            if key.split("__")[-1] == "random_state" and value is None
-        ]
         for others, own in held_out(folds):
             train = others & (weights > 0)
             levels = np.unique(targets[train])
@@ -114,47 +119,62 @@ class Estimator:
                 continue
             if len(levels) < 2:
                 break
-            seeds = {key: int(rng.integers(2**31)) for key in unseeded}
-            estimator = clone(self._estimator).set_params(**seeds)
             # Weights of mean 1 leave the estimator's regularisation as the user set it.
             given = {self._keyword: weights[train] / weights[train].mean()} if self._keyword else {}
-            estimator.fit(self._features[train], targets[train], **given)
-            if self._is_classifier:
-                means[own] = estimator.predict_proba(self._features[own])[:, 1]
-            else:
-                means[own] = np.ravel(estimator.predict(self._features[own]))
+            estimator = scikit.seeded_clone(self._estimator, rng)
+            predict = partial(self._predict, estimator, targets, train, own, given)
+            means[own] = self._first(predict) if self._features is None else predict(self._features)
         return means * exposure
 
+    def _predict(
+        self,
+        estimator: Any,
+        targets: NDArray,
+        train: NDArray,
+        own: NDArray,
+        given: dict[str, NDArray],
+        features: Any,
+    ) -> NDArray:
+        """Fit a copy of an estimator to the rows `train`, and predict the rows `own`."""
+        from sklearn import clone, config_context
 
-def _frozen(estimator: Any) -> str | None:
-    """The class of an estimator that ignores ``fit``, alone or at the end of a pipeline."""
-    from sklearn.base import clone
+        with config_context(**self._config):
+            estimator = clone(estimator)
+            estimator.fit(features[train], targets[train], **given)
+            if not self._is_classifier:
+                return np.ravel(estimator.predict(features[own]))
+            require_probabilities(OPTIONS[self.response.role], estimator)
+            return estimator.predict_proba(features[own])[:, 1]
 
-    if clone(estimator) is estimator:
-        return type(estimator).__name__
-    return _frozen(estimator.steps[-1][1]) if hasattr(estimator, "steps") else None
+    def _first(self, predict: Callable[[Any], NDArray]) -> NDArray:
+        """Predict from an array or, if that fails, from a data frame, and keep to what works.
 
-
-def _weight_keyword(estimator: Any, reason: str) -> str:
-    """The argument of ``fit`` that takes the weights. A pipeline hands them to its last step."""
-    from sklearn.utils.validation import has_fit_parameter
-
-    if hasattr(estimator, "steps"):
-        name, last = estimator.steps[-1]
-        return f"{name}__{_weight_keyword(last, reason)}"
-    if has_fit_parameter(estimator, "sample_weight"):
-        return "sample_weight"
-    # Searches and ensembles hand their keywords on.
-    if inspect.getfullargspec(inspect.unwrap(estimator.fit)).varkw:
-        if hasattr(estimator, "estimator"):
-            return _weight_keyword(estimator.estimator, reason)
-        members = [x for _, x in getattr(estimator, "estimators", []) if x != "drop"]
-        if {_weight_keyword(x, reason) for x in members} == {"sample_weight"}:
-            return "sample_weight"
-    raise TypeError(
-        f"{reason}, but {type(estimator).__name__}.fit takes no sample_weight. Choose an estimator "
-        "that does."
-    )
+        No tag says that an estimator selects columns by name, and any of its steps may do so.
+        """
+        option = OPTIONS[self.response.role]
+        design = self.response.design
+        features = design.matrix[:, 1:]
+        try:
+            means = predict(features)
+        except Exception as error:
+            features = pd.DataFrame(features, columns=design.labels[1:])
+            columns = listing(map(repr, design.labels[1:]), 12)
+            try:
+                means = predict(features)
+            except Exception as second:
+                error.add_note(
+                    f"{option} failed on an array, as above, and then on a data frame of the "
+                    f"formula's columns, which are {columns}. The second error was {second!r}."
+                )
+                raise error from None
+            if scikit.drops_columns_by_type(self._estimator, features):
+                warn(
+                    f"{option} selects columns of a type that it is not given, so it may leave out "
+                    f"confounders. It gets the formula's columns, all as floats: {columns}. Select "
+                    'them by name, or pass `remainder="passthrough"`.'
+                )
+        self._features = features
+        return means
 
 
 class CrossFitting:

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_lossbayes._checks import listing
-from pymc_lossbayes.causal.nuisance.estimators import is_estimator
+from pymc_lossbayes.causal.nuisance import scikit
+from pymc_lossbayes.causal.nuisance.estimators import require_probabilities
 from pymc_lossbayes.causal.nuisance.glm import Glm
 from pymc_lossbayes.causal.nuisance.model import BINOMIAL, FAMILIES, POISSON, Nuisance, Response
 from pymc_lossbayes.causal.tables.designs import Regressors, independent, without_aliased
@@ -47,7 +48,7 @@ def read_outcome(study: Study, family: Any) -> Response:
 
 def check_regressor(study: Study, response: Response, regressor: Any) -> None:
     """Refuse an estimator that cannot predict the outcome, before anything is fitted."""
-    if not is_estimator(regressor, "predict"):
+    if not scikit.is_predictor(regressor):
         raise ValueError(
             "regressor must be a scikit-learn estimator, such as RandomForestRegressor(); "
             f"got {regressor!r}."
@@ -57,17 +58,15 @@ def check_regressor(study: Study, response: Response, regressor: Any) -> None:
             "modifiers do not combine with regressor, which is fitted to each arm apart and so "
             "lets the effect vary with every confounder. Put them in the outcome formula."
         )
+    if scikit.kind_of(regressor) != "classifier":
+        return
+    require_probabilities("regressor", regressor)
     kind = type(regressor).__name__
     is_binary = response.family is BINOMIAL and np.isin(response.values, (0, 1)).all()
-    if hasattr(regressor, "predict_proba") and not is_binary:
+    if not is_binary:
         raise ValueError(
             f"regressor is a classifier, {kind}, which needs an outcome of 0 and 1 in the binomial "
             f"family. For {response.name!r}, choose an estimator that predicts a mean."
-        )
-    if hasattr(regressor, "decision_function") and not hasattr(regressor, "predict_proba"):
-        raise ValueError(
-            f"regressor is a classifier without probabilities, {kind}. Choose one that has "
-            "predict_proba, or an estimator that predicts a mean."
         )
 
 

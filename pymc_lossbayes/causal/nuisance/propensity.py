@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_lossbayes._messages import warn
-from pymc_lossbayes.causal.nuisance.estimators import is_estimator
+from pymc_lossbayes.causal.nuisance import scikit
 from pymc_lossbayes.causal.nuisance.glm import Glm
 from pymc_lossbayes.causal.nuisance.learners import Classifier, Lasso, Learned
 from pymc_lossbayes.causal.nuisance.model import BINOMIAL, Nuisance, Response
@@ -24,7 +24,9 @@ def fit_score(
 ) -> Nuisance:
     """The model that ``propensity`` names. Without `cross_fit`, each draw refits a classifier."""
     name = propensity if isinstance(propensity, str) else None
-    if name not in ("logistic", "lasso") and not is_estimator(propensity, "predict_proba"):
+    is_classifier = scikit.kind_of(propensity) == "classifier"
+    has_probabilities = is_classifier and not scikit.lacks_probabilities(propensity)
+    if name not in ("logistic", "lasso") and not has_probabilities:
         raise ValueError(
             "propensity must be 'logistic', 'lasso', or a scikit-learn classifier with "
             f"predict_proba, such as RandomForestClassifier(); got {propensity!r}."

@@ -259,7 +259,9 @@ def code_arms(name: str, values: pd.Series, treated: Any) -> tuple[NDArray, Any]
     if len(arms) > 2:
         raise ValueError(
             f"The treatment {name!r} has {len(arms):,} levels, and must have two arms: {found}. "
-            "Recode it, or keep the rows of two arms."
+            "Recode it as two arms, or keep only the rows of two arms. Dropping rows changes the "
+            "population: the effect is then an average over those who received one of these two "
+            "treatments, and not over everyone."
         )
     arm = _usual_arm(*arms) if treated is None else _key(treated)
     if arm not in levels:
