@@ -5,7 +5,6 @@ import json
 import re
 
 import matplotlib.pyplot as plt
-import numpy as np
 import pymc as pm
 import pytest
 
@@ -14,20 +13,61 @@ from tools.pages import BLOCK, PAGES, ROOT, notebook, run
 
 NUMBER = re.compile(r"-?\d+\.?(\d*)")
 MCMC = re.compile(r"pm\.sample\(|\.fit\(|calibrate_eta\(")
+INTERVAL = re.compile(r"(?:-?\d+\.\d+, )?from (-?\d+\.\d+) to (-?\d+\.\d+)")
+
+# Chains differ between versions. These allow three standard errors of the difference between two.
+#: As a share of the figure, for an sd or the like from 400 effective draws: 3·√2 / √(2·400).
+SCALE_ERROR = 0.15
+#: As a share of a 95% interval's width of 3.92 sd, for an end from 1,000 effective draws. Its
+#: standard error is 2.67 sd / √1000.
+INTERVAL_ERROR = 0.09
 
 
 def code_of(page):
     return [block["code"] for block in BLOCK.finditer(page.read_text("utf-8"))]
 
 
+def tolerance(number, by_mcmc):
+    """How far one number in a page's output, given as a match of NUMBER, may be off."""
+    line, decimals = number.string, len(number[1])
+    if not decimals:
+        # A whole number is a count or a label, unless it is a rounded percentage.
+        return int(line.startswith("%", number.end()))
+    rounding = 1.5 * 0.1**decimals
+    if not by_mcmc:
+        return rounding
+    for interval in INTERVAL.finditer(line):
+        if interval.start() <= number.start() < interval.end():
+            return rounding + INTERVAL_ERROR * (float(interval[2]) - float(interval[1]))
+    return rounding + SCALE_ERROR * abs(float(number[0]))
+
+
 def assert_shown(shown, printed, by_mcmc):
-    """Chains differ between versions, so their figures need only be near those of their line."""
+    """The words must be the same, and each number within its own tolerance."""
     assert NUMBER.sub(" ", printed).split() == NUMBER.sub(" ", shown).split()
     for ours, theirs in zip(printed.splitlines(), shown.splitlines(), strict=True):
-        found, expected = ([float(x[0]) for x in NUMBER.finditer(y)] for y in (ours, theirs))
-        error = np.array([1.5 * 0.1 ** len(x[1]) for x in NUMBER.finditer(theirs)])
-        error += by_mcmc * 0.25 * np.abs(expected).max(initial=0)
-        assert (np.abs(np.subtract(found, expected)) <= error).all(), (ours, theirs)
+        for found, expected in zip(NUMBER.finditer(ours), NUMBER.finditer(theirs), strict=True):
+            error = abs(float(found[0]) - float(expected[0]))
+            assert error <= tolerance(expected, by_mcmc), (ours, theirs)
+
+
+@pytest.mark.parametrize(
+    ("shown", "near", "wrong", "by_mcmc"),
+    [
+        ("sd 0.80 and 16.10", "sd 0.85 and 15.20", "sd 1.20 and 16.10", True),
+        ("95% width 0.99", "95% width 1.04", "95% width 1.99", True),
+        ("18 groups: 0.80", "18 groups: 0.75", "19 groups: 0.80", True),
+        ("2.18, from 2.09 to 2.28", "2.17, from 2.10 to 2.26", "2.18, from 2.09 to 2.38", True),
+        ("2.18, from 2.09 to 2.28", "2.19, from 2.09 to 2.28", "2.25, from 2.09 to 2.28", True),
+        ("1.9, from -0.1 to 3.9", "1.9, from 0.2 to 3.9", "1.9, from 0.9 to 3.9", True),
+        ("sd 0.050", "sd 0.051", "sd 0.053", False),
+        ("covers 77%", "covers 78%", "covers 80%", False),
+    ],
+)
+def test_one_wrong_figure_fails(shown, near, wrong, by_mcmc):
+    assert_shown(shown, near, by_mcmc)
+    with pytest.raises(AssertionError):
+        assert_shown(shown, wrong, by_mcmc)
 
 
 @pytest.fixture(autouse=True)
