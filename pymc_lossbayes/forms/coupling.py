@@ -257,7 +257,7 @@ class _Search:
         graph = self.graph
         results = [x for x in mix.node.outputs if "float" in getattr(x, "dtype", "")]
         signs = np.sign(graph.changes({x: graph.raised(x) for x in results}))
-        return abs(signs.sum()) == np.count_nonzero(signs) >= MIN_SIGNS
+        return bool(abs(signs.sum()) == np.count_nonzero(signs) >= MIN_SIGNS)
 
     def _joins_units(self, mix: Mix, row: int, change: NDArray) -> bool:
         """Whether the changes that one row's predictor causes lie in more than one unit."""
