@@ -6,11 +6,11 @@ from pymc_lossbayes._version import __version__ as __version__
 from pymc_lossbayes.calibration import Calibration, calibrate_eta
 from pymc_lossbayes.plots import plot_calibration, plot_posteriors, plot_validity
 from pymc_lossbayes.robust.adjust import adjust_posterior
+from pymc_lossbayes.robust.log_likelihood import compute_log_likelihood
 from pymc_lossbayes.robust.robustify import robustify
 from pymc_lossbayes.sampling.estimates import find_minimum, sandwich_cov
 from pymc_lossbayes.sampling.sample import sample_dp
 from pymc_lossbayes.terms.expectation import Expectation
-from pymc_lossbayes.terms.log_likelihood import compute_log_likelihood
 from pymc_lossbayes.terms.loss_likelihood import LossLikelihood, set_eta
 from pymc_lossbayes.terms.truncated_dp import TruncatedDP
 from pymc_lossbayes.validity import ValidityReport, check_validity

@@ -119,11 +119,9 @@ def is_bambi(model: Any) -> bool:
 def centred_intercepts(bambi_model: Any) -> dict[str, Any]:
     """Bambi's predictors whose intercept is that of centred columns, by the intercept's name."""
     model = bambi_model.backend.model
-    # Bambi 0.17 has only the second name.
-    predictors = getattr(bambi_model, "conditional_parameters", None)
     named = {
         _bambi_name(predictor.intercept_term): predictor
-        for predictor in (predictors or bambi_model.distributional_components).values()
+        for predictor in _bambi_predictors(bambi_model)
         if predictor.intercept_term and bambi_model.center_predictors
     }
     # Bambi's development version has the uncentred intercept as a Deterministic already.
@@ -135,29 +133,63 @@ def report_as_bambi(bambi_model: Any, posterior: xr.Dataset) -> xr.Dataset:
     model = bambi_model.backend.model
     for name, predictor in centred_intercepts(bambi_model).items():
         if name in posterior:
-            shift = sum(_at_mean(term, posterior) for term in predictor.common_terms.values())
+            terms = predictor.common_terms.values()
+            shift = sum(_at_mean(term, model, posterior) for term in terms)
             posterior = posterior.assign({name: posterior[name] - shift})
-    offsets = [name for name in posterior.data_vars if str(name).endswith("_offset")]
     dims = sorted(model.coords, key=lambda dim: dim.endswith("__factor_dim"))
-    posterior = posterior.drop_vars(offsets)
+    posterior = posterior.drop_vars(list(bambi_offsets(bambi_model)), errors="ignore")
     posterior = posterior.transpose("chain", "draw", *dims, ..., missing_dims="ignore")
     return posterior.assign_attrs(
         modeling_interface="bambi", modeling_interface_version=import_module("bambi").__version__
     )
 
 
+def is_from_bambi(posterior: xr.Dataset) -> bool:
+    """Whether draws are marked as being in the form that Bambi's ``fit`` reports."""
+    return posterior.attrs.get("modeling_interface") == "bambi"
+
+
+def bambi_offsets(bambi_model: Any) -> dict[str, str]:
+    """Map the name of each offset of a non-centred group effect to the name of the effect."""
+    model = bambi_model.backend.model
+    # A column of the data may have such a name too.
+    coefficients = {
+        _bambi_name(term)
+        for predictor in _bambi_predictors(bambi_model)
+        for term in predictor.common_terms.values()
+    }
+    candidates = {rv.name for rv in model.free_RVs} - coefficients
+    effects = {f"{item.name}_offset": item.name for item in model.deterministics}
+    return {offset: effect for offset, effect in effects.items() if offset in candidates}
+
+
+def bambi_predictions(bambi_model: Any, posterior: xr.Dataset) -> xr.Dataset:
+    """Return a posterior with the values that Bambi's ``predict`` stores for the model's data."""
+    idata = inference_data({"posterior": posterior.drop_dims("__obs__", errors="ignore")})
+    bambi_model.predict(idata)
+    return groups_of(idata)["posterior"]
+
+
+def _bambi_predictors(bambi_model: Any) -> list[Any]:
+    # Bambi 0.17 has only the second name.
+    predictors = getattr(bambi_model, "conditional_parameters", None)
+    return list((predictors or bambi_model.distributional_components).values())
+
+
 def _bambi_name(term: Any) -> str:
     return term.alias or term.name
 
 
-def _at_mean(term: Any, posterior: xr.Dataset) -> xr.DataArray:
+def _at_mean(term: Any, model: pm.Model, posterior: xr.Dataset) -> xr.DataArray:
     """What a common term adds to its predictor, at the means of its columns."""
     coefficients = posterior[_bambi_name(term)]
     means = np.mean(term.data, axis=0, dtype=float)
     if not term.coords:
         return coefficients * means.item()
-    # The term's own dim comes after chain and draw, and before that of the response.
-    dim = coefficients.dims[2]
+    # In the model, the term's own dim comes before that of the response. Bambi's fit swaps them.
+    dim = model.named_vars_to_dims[_bambi_name(term)][0]
+    if dim not in coefficients.dims:
+        dim = coefficients.dims[2]
     return (coefficients * xr.DataArray(np.ravel(means), dims=[dim])).sum([dim], skipna=False)
 
 

@@ -137,7 +137,7 @@ def _as_reported(reading: Reading, reference: InferenceData) -> InferenceData:
 
 
 def _as_sampled(reading: Reading, reference: InferenceData) -> InferenceData:
-    own = as_sampled(reading, posterior_of(reference, "reference"))
+    own = as_sampled(reading, posterior_of(reference, "reference"), "reference")
     return inference_data(groups_of(reference) | {"posterior": own})
 
 

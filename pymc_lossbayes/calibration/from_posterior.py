@@ -8,7 +8,7 @@ import pandas as pd
 import scipy
 
 from pymc_lossbayes._checks import listing, names
-from pymc_lossbayes._compat import InferenceData, groups_of, inference_data
+from pymc_lossbayes._compat import InferenceData, bambi_offsets, groups_of, inference_data
 from pymc_lossbayes._messages import progress, warn, warn_of_coverage
 from pymc_lossbayes.calibration import models, posterior
 from pymc_lossbayes.calibration.information import Balance, balance
@@ -27,7 +27,7 @@ from pymc_lossbayes.robust.draws import as_matrix, labels, posterior_of, stacked
 from pymc_lossbayes.robust.groups import find_groupings
 from pymc_lossbayes.robust.likelihood import Likelihood
 from pymc_lossbayes.robust.posterior import Posterior
-from pymc_lossbayes.robust.robustify import robust_result, weighting_of
+from pymc_lossbayes.robust.result import Result
 from pymc_lossbayes.robust.weighting import Weighting
 from pymc_lossbayes.sampling.coverage import MIN_COVERAGE
 
@@ -122,7 +122,7 @@ class _Search:
         """A copy with the matched variables, and all that robustify needs."""
         reading = self.request.reading
         needed = [rv.name for rv in reading.model.free_RVs]
-        needed += [x.removesuffix("_offset") for x in needed if reading.bambi]
+        needed += bambi_offsets(reading.bambi).values() if reading.bambi else ()
         copy = inference_data(groups_of(idata))
         chosen = list(dict.fromkeys([*needed, *(self.matched or ())]))
         posterior.report(copy, reading, self.request.units, chosen)
@@ -201,13 +201,14 @@ def _reference(
 ) -> tuple[InferenceData | None, pd.Series]:
     """The robust posterior, and the Gibbs sds over its own."""
     sd = search.entries(idata).std().rename("mismatch")
+    result = Result(request.reading, idata)
     try:
-        weighting = weighting_of(request.reading, request.units, idata, narrow=True)
+        weighting = Weighting(result.with_units(request.units), narrow=True)
     except covariance.TooFewDraws:
         warn("There are too few draws for a robust covariance, so mismatch is unknown.")
         return None, sd * np.nan
     warn_of_order(weighting)
-    reference = robust_result(request.reading, weighting, idata, request.rngs[0])
+    reference = result.corrected(weighting, request.rngs[0])
     ratios = sd / search.entries(reference).std().to_numpy()
     if gap := _gap(ratios, weighting):
         given = [x for x in ("cluster", "strata", "time") if getattr(request.units, x) is not None]

@@ -20,7 +20,7 @@ from pymc_lossbayes._messages import warn
 from pymc_lossbayes.calibration.models import LastStage
 from pymc_lossbayes.dirichlet import Units
 from pymc_lossbayes.model.reading import Reading
-from pymc_lossbayes.robust.draws import evaluate, posterior_of, stacked
+from pymc_lossbayes.robust.draws import evaluate, posterior_of, stacked, unstacked
 from pymc_lossbayes.robust.sampled import WEIGHTS, data_as_sampled, with_weighted_means
 from pymc_lossbayes.sampling.result import data_groups
 from pymc_lossbayes.sampling.sample import sample_dp
@@ -97,12 +97,10 @@ def report(idata: InferenceData, reading: Reading, units: Units, chosen: list[st
     """Give a result of `as_users` some of the model's variables. Bambi's are in Bambi's terms."""
     model = reading.model
     free = posterior_of(idata, "idata")
-    shape = [free.sizes[dim] for dim in SAMPLE_DIMS]
     graphs = with_weighted_means(model, {x: model[x] for x in chosen if x not in free}, units)
     values = stacked(free, [rv.name for rv in model.free_RVs])
     values = evaluate(model, graphs, values, data_as_sampled(model, groups_of(idata)))
-    arrays = {name: x.reshape(*shape, *x.shape[1:]) for name, x in values.items()}
-    posterior = free.assign(dataset(arrays, model, leading=SAMPLE_DIMS))
+    posterior = free.assign(unstacked(values, model, free))
     if reading.bambi is not None:
         posterior = report_as_bambi(reading.bambi, posterior)
     extra = [name for name in posterior if name not in model.named_vars]

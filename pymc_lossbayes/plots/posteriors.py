@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 import scipy
+import xarray as xr
 
 from pymc_lossbayes._checks import failed_draws
 from pymc_lossbayes._messages import warn
 from pymc_lossbayes.plots.panels import FigSize, VarNames, distinct, panels, select
-from pymc_lossbayes.validity.replicate import labelled_draws, posterior_variables
+from pymc_lossbayes.robust.draws import aligned_like, labelled_draws, posterior_variables
 
 
 def plot_posteriors(
@@ -50,7 +51,8 @@ def plot_posteriors(
     """
     if not isinstance(posteriors, dict) or not posteriors:
         raise TypeError('`posteriors` must be a dict of results by name, such as {"DP": idata}.')
-    results = {name: _draws_by_label(name, result) for name, result in posteriors.items()}
+    layouts: dict[str, xr.DataArray] = {}
+    results = {name: _draws_by_label(name, result, layouts) for name, result in posteriors.items()}
     labels = select(_on_offer(results, shared=var_names is None), var_names)
     for name, draws in results.items():
         for label in draws.keys() & labels:
@@ -73,12 +75,19 @@ def plot_posteriors(
     return axes
 
 
-def _draws_by_label(name: str, result: Any) -> dict[str, np.ndarray]:
-    """The converged draws of each element."""
+def _draws_by_label(
+    name: str, result: Any, layouts: dict[str, xr.DataArray]
+) -> dict[str, np.ndarray]:
+    """Return the converged draws of each element.
+
+    `layouts` collects the first occurrence of each variable, whose order of axes the others take.
+    """
     variables = posterior_variables(result, f"`posteriors[{name!r}]`")
     failed = failed_draws(result)
     columns: dict[str, np.ndarray] = {}
     for variable, values in variables.items():
+        if isinstance(values, xr.DataArray):
+            values = aligned_like(values, layouts.setdefault(variable, values))
         draws, labels = labelled_draws(variable, values)
         draws = np.delete(draws.reshape(len(draws), len(labels)), failed, axis=0)
         columns |= dict(zip(distinct(labels), draws.T, strict=True))

@@ -8,24 +8,44 @@ import pymc as pm
 import xarray as xr
 
 from pymc_lossbayes._checks import failed_draws, listing
-from pymc_lossbayes._compat import SAMPLE_DIMS, InferenceData, inference_data, is_bambi
+from pymc_lossbayes._compat import (
+    SAMPLE_DIMS,
+    InferenceData,
+    groups_of,
+    inference_data,
+    is_from_bambi,
+    report_as_bambi,
+)
 from pymc_lossbayes._messages import warn
-from pymc_lossbayes.model.reading import pymc_model
+from pymc_lossbayes.model.reading import Reading
 from pymc_lossbayes.robust import covariance
 from pymc_lossbayes.robust.draws import (
     Draws,
+    aligned,
+    aligned_like,
     as_matrix,
     check_angles,
     constrained,
     evaluate,
+    label_order,
     labels,
     on_boundary,
     posterior_of,
     stacked,
     unconstrained,
+    with_draws,
     with_parents,
 )
-from pymc_lossbayes.robust.sampled import data_as_sampled, derived_graphs, kept_groups, with_draws
+from pymc_lossbayes.robust.result import changed_values, warn_of_replacement
+from pymc_lossbayes.robust.sampled import (
+    as_sampled,
+    data_as_sampled,
+    derived_graphs,
+    in_bambi_form,
+    in_layout_of,
+    kept_groups,
+    warn_of_missing_bambi_model,
+)
 
 
 def adjust_posterior(
@@ -52,7 +72,8 @@ def adjust_posterior(
     InferenceData
         A copy, with the Deterministics computed again from the data that `idata` records. Groups
         that were computed from the old draws, such as ``log_likelihood``, are left out.
-        ``sample_stats`` describes the old draws.
+        ``sample_stats`` describes the old draws. Run ``az.loo`` on the original draws, and not on
+        these, which have the attribute ``adjusted_to``.
 
     Raises
     ------
@@ -78,15 +99,18 @@ def adjust_posterior(
     >>> [round(float(x.posterior["mean"].std()), 1) for x in (idata, adjusted)]
     [0.1, 1.0]
     """
-    inner = pymc_model(model)
-    posterior = posterior_of(idata, "idata")
-    free, derived = _roles(inner, posterior, bambi=is_bambi(model))
+    reading = Reading(model)
+    inner = reading.model
+    given = posterior_of(idata, "idata")
+    posterior = aligned(given, inner)
+    free, derived = _roles(inner, posterior, bambi=in_bambi_form(reading, posterior))
     values = stacked(posterior, free)
     covariance.check_draws(values, 1, "idata")
     moving = [name for name in free if covariance.varies(as_matrix({name: values[name]})).any()]
     if not moving:
         raise ValueError("The draws in idata are all the same, so they have no covariance to map.")
     wanted = posterior[with_parents(inner, moving)]
+    reference = _in_form_of(posterior, reference, reading)
     theirs = read_reference(reference, wanted, [*inner.named_vars, *posterior.data_vars])
 
     transformed = _unconstrained_draws(inner, values, moving, "idata")
@@ -99,8 +123,26 @@ def adjust_posterior(
         transformed[name] = columns.reshape(transformed[name].shape)
     values |= constrained(inner, transformed, values)
     kept = kept_groups(idata)
-    values |= evaluate(inner, derived, values, data_as_sampled(inner, kept))
-    return inference_data({"posterior": with_draws(posterior, values), **kept}, idata.attrs)
+    data = data_as_sampled(inner, kept)
+    values |= evaluate(inner, derived, values, data)
+    adjusted = in_layout_of(given, with_draws(posterior, values))
+    warn_of_replacement(changed_values(inner, posterior, derived, data))
+    adjusted = adjusted.assign_attrs(adjusted_to="the covariance of a reference")
+    return inference_data({"posterior": adjusted, **kept}, idata.attrs)
+
+
+def _in_form_of(posterior: xr.Dataset, reference: InferenceData, reading: Reading) -> InferenceData:
+    """Return the reference in the model's order, and with Bambi's intercepts as in `posterior`."""
+    theirs = posterior_of(reference, "reference")
+    if reading.bambi is None and is_from_bambi(theirs) != is_from_bambi(posterior):
+        warn_of_missing_bambi_model("reference" if is_from_bambi(theirs) else "idata")
+    if in_bambi_form(reading, theirs) and not in_bambi_form(reading, posterior):
+        theirs = as_sampled(reading, theirs, "reference")
+    else:
+        theirs = aligned(theirs, reading.model, "reference")
+    if in_bambi_form(reading, posterior) and not in_bambi_form(reading, theirs):
+        theirs = theirs.assign(report_as_bambi(reading.bambi, theirs))
+    return inference_data(groups_of(reference) | {"posterior": theirs})
 
 
 def _roles(model: pm.Model, posterior: xr.Dataset, *, bambi: bool) -> tuple[list[str], dict]:
@@ -169,8 +211,7 @@ def read_reference(
         raise ValueError(
             f"reference holds {listing(map(repr, others))}, which the model does not. {_CURE}"
         )
-    aligned = xr.Dataset({name: _aligned(posterior[name], like[name]) for name in wanted})
-    draws = stacked(aligned, wanted)
+    draws = stacked(xr.Dataset({x: _matched(posterior[x], like[x]) for x in wanted}), wanted)
     if len(failed := failed_draws(reference)):
         warn(
             f"{len(failed):,} of the {len(draws[wanted[0]]):,} draws in reference did not "
@@ -179,21 +220,17 @@ def read_reference(
     return {name: np.delete(values, failed, axis=0) for name, values in draws.items()}
 
 
-def _aligned(values: xr.DataArray, like: xr.DataArray) -> xr.Variable:
-    """A variable with its axes, and the labels along them, in the order of another's."""
-    if set(values.dims) == set(like.dims):
-        values = values.transpose(*like.dims)
+def _matched(values: xr.DataArray, like: xr.DataArray) -> xr.Variable:
+    """Align a variable of the reference to another, whose shape and labels it must have."""
+    values = aligned_like(values, like)
     if values.shape[2:] != like.shape[2:]:
         raise ValueError(
             f"{like.name!r} has shape {values.shape[2:]} in reference, but {like.shape[2:]} in "
             f"the model. {_CURE}"
         )
     for dim in (set(like.indexes) & set(values.indexes)).difference(SAMPLE_DIMS):
-        if values.indexes[dim].equals(like.indexes[dim]):
-            continue
-        if set(values.indexes[dim]) != set(like.indexes[dim]):
+        if label_order(values.indexes[dim], like.indexes[dim]) is None:
             raise ValueError(
                 f"The dim {dim!r} has other labels in reference than in the model. {_CURE}"
             )
-        values = values.sel({dim: like.indexes[dim]})
     return values.variable

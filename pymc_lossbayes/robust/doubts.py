@@ -14,7 +14,7 @@ from pymc_lossbayes.dirichlet.units import of_autocorrelation
 from pymc_lossbayes.graph.interpreter import Interpreter
 from pymc_lossbayes.model.parameters import entry_labels
 from pymc_lossbayes.robust import covariance
-from pymc_lossbayes.robust.draws import as_matrix, labels
+from pymc_lossbayes.robust.draws import as_matrix, labels, made_by
 from pymc_lossbayes.robust.posterior import Posterior
 from pymc_lossbayes.robust.weighting import Weighting
 
@@ -30,10 +30,10 @@ MANY_VALUES = 20
 
 def refuse_other_draws(posterior: xr.Dataset) -> None:
     """Refuse the results of this package that are no draws of the model's own posterior."""
-    if "robust_to" in posterior.attrs or "solver" in posterior.attrs:
+    if origin := made_by(posterior):
         raise ValueError(
-            "idata comes from lb.robustify or lb.sample_dp, so it is robust already. Pass the "
-            "result of pm.sample itself."
+            f"idata comes from {origin}, so it is robust already. Pass the result of pm.sample "
+            "itself."
         )
 
 

@@ -1,9 +1,10 @@
-"""Draws by variable name: read them, compute others from them, and change their scale."""
+"""Draws by variable name: read them by their labels, compute others, and change their scale."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import xarray as xr
 from numpy.typing import NDArray
@@ -11,13 +12,17 @@ from pymc.logprob.transforms import CircularTransform
 from pytensor.graph.basic import Variable
 
 from pymc_lossbayes._checks import listing
-from pymc_lossbayes._compat import SAMPLE_DIMS, InferenceData, as_dataset, transform_of
+from pymc_lossbayes._compat import SAMPLE_DIMS, InferenceData, as_dataset, dataset, transform_of
+from pymc_lossbayes._messages import warn
 from pymc_lossbayes.graph.interpreter import evaluate_draws
 from pymc_lossbayes.graph.rebuild import rebuild, sources_of
 from pymc_lossbayes.model.parameters import axis_labels, entry_labels
 
 #: Arrays with the draws along their first axis.
 Draws = dict[str, NDArray]
+
+#: ``az.extract`` stacks the first two into the third.
+_ANY_SAMPLE_DIMS = (*SAMPLE_DIMS, "sample")
 
 
 def posterior_of(result: InferenceData, source: str) -> xr.Dataset:
@@ -31,10 +36,150 @@ def posterior_of(result: InferenceData, source: str) -> xr.Dataset:
     return as_dataset(posterior).transpose(*SAMPLE_DIMS, ...)
 
 
+def made_by(posterior: xr.Dataset) -> str | None:
+    """Name the function of ours that made some draws, if they are not the model's posterior."""
+    marks = {
+        "adjusted_to": "lb.adjust_posterior",
+        "robust_to": "lb.robustify",
+        "solver": "lb.sample_dp",
+    }
+    return next((name for mark, name in marks.items() if mark in posterior.attrs), None)
+
+
+def posterior_variables(result: Any, source: str) -> Mapping[Any, Any]:
+    """The variables of InferenceData, of its posterior group or of a dict, by name."""
+    variables = result if isinstance(result, xr.Dataset) else getattr(result, "posterior", result)
+    variables = as_dataset(variables)
+    if not isinstance(variables, dict | xr.Dataset) or not variables:
+        raise TypeError(
+            f"{source} must be InferenceData with a posterior group, or a dict of draws by "
+            f"variable name, but this {type(result).__name__} has no draws."
+        )
+    return variables
+
+
+def labelled_draws(name: str, variable: Any) -> tuple[np.ndarray, list[str]]:
+    """A variable's draws along the first axis, and a label for each element, such as ``b[age]``."""
+    if isinstance(variable, xr.DataArray) and set(variable.dims) & set(_ANY_SAMPLE_DIMS):
+        own_dims = _own_dims(variable)
+        coords: list[Any] = [list(variable[dim].to_index()) for dim in own_dims]
+        values = variable.transpose(*_ANY_SAMPLE_DIMS, *own_dims, missing_dims="ignore").to_numpy()
+        draws = values.reshape(-1, *map(len, coords)).astype(float)
+    else:
+        draws = np.atleast_1d(np.asarray(variable, dtype=float))
+        coords = [range(size) for size in draws.shape[1:]]
+    return draws, entry_labels(name, coords)
+
+
+def aligned(group: xr.Dataset, model: pm.Model, source: str = "idata") -> xr.Dataset:
+    """Put the axes of a group's variables, and the labels along them, in the model's order.
+
+    The labels of a free variable must be the model's. Other variables may describe other rows, as
+    predictions do, and are then left in their order.
+    """
+    orders = {}
+    for name in [str(name) for name in group.data_vars if name in model.named_vars]:
+        dims = _own_dims(group[name])
+        named = dict(enumerate(model.named_vars_to_dims.get(name, ())))
+        wanted = [named.get(k) or f"{name}_dim_{k}" for k in range(len(dims))]
+        if dims != wanted and set(dims) == set(wanted):
+            group = group.assign({name: group[name].transpose(..., *wanted)})
+            dims = wanted
+        for dim, model_dim in zip(dims, wanted, strict=True):
+            if dim not in group.indexes or dim in orders:
+                continue
+            found, expected = group.indexes[dim], model.coords.get(model_dim)
+            order = label_order(found, range(len(found)) if expected is None else expected)
+            if order is not None:
+                orders[dim] = order
+            elif expected is not None and model[name] in model.free_RVs:
+                _check_renamed(found, expected, f"The dim {dim!r} of {name!r} in {source}")
+                orders[dim] = np.arange(len(found))
+    return group.isel({dim: x for dim, x in orders.items() if (np.diff(x) != 1).any()})
+
+
+def aligned_like(values: xr.DataArray, like: xr.DataArray) -> xr.DataArray:
+    """Put a variable's axes and labels in the order of another's, where the two have the same."""
+    dims = _own_dims(like)
+    if set(_own_dims(values)) == set(dims):
+        values = values.transpose(..., *dims)
+    for dim in (dim for dim in dims if dim in like.indexes and dim in values.indexes):
+        order = label_order(values.indexes[dim], like.indexes[dim])
+        if order is not None and (np.diff(order) != 1).any():
+            values = values.isel({dim: order})
+    return values
+
+
+def label_order(found: Any, expected: Any) -> NDArray | None:
+    """Return the position in `found` of each expected label, or None if the labels differ."""
+    if len(found) != len(expected):
+        return None
+    # Some samplers and file formats store labels as text.
+    for convert in (_as_index, _as_text):
+        own, wanted = convert(found), convert(expected)
+        if own.equals(wanted):
+            return np.arange(len(own))
+        if own.is_unique and wanted.is_unique and (order := own.get_indexer(wanted)).min() >= 0:
+            return order
+    return None
+
+
+def _as_index(labels: Any) -> pd.Index:
+    return pd.Index(list(labels), tupleize_cols=False)
+
+
+def _as_text(labels: Any) -> pd.Index:
+    return _as_index(map(str, _as_index(labels)))
+
+
+def _own_dims(variable: xr.DataArray) -> list[Any]:
+    return [dim for dim in variable.dims if dim not in _ANY_SAMPLE_DIMS]
+
+
+def _check_renamed(found: Any, expected: Any, subject: str) -> None:
+    """Accept labels that are not the model's only if they may be new names in the same order."""
+    own, wanted = _as_text(found), _as_text(expected)
+    if len(own) == len(wanted) and own.equals(_as_text(range(len(own)))):
+        return
+    difference = (
+        f"{subject} has the labels {listing(map(repr, own))}, but the model has "
+        f"{listing(map(repr, wanted))}"
+    )
+    if len(own) != len(wanted) or (own.isin(wanted) & (own != wanted)).any():
+        raise ValueError(
+            f"{difference}, so the draws cannot be matched to the model. Pass the model that "
+            "they came from, and the draws with all their original labels."
+        )
+    warn(
+        f"{difference}. The draws are matched by position, which is right only if the labels were "
+        "renamed and not reordered. To be sure, pass the draws with their original labels."
+    )
+
+
 def stacked(posterior: xr.Dataset, chosen: Sequence[str]) -> Draws:
     """Some variables, with their chains one after another."""
     arrays = {name: posterior[name].to_numpy() for name in chosen}
     return {name: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]) for name, x in arrays.items()}
+
+
+def unstacked(draws: Draws, model: pm.Model, like: xr.Dataset, **options: Any) -> xr.Dataset:
+    """Label draws by the model's dims, and split them into the chains of another posterior."""
+    shape = [like.sizes[dim] for dim in SAMPLE_DIMS]
+    arrays = {name: x.reshape(*shape, *x.shape[1:]) for name, x in draws.items()}
+    labelled = dataset(arrays, model, leading=SAMPLE_DIMS, **options)
+    return labelled.assign_coords({dim: like[dim] for dim in SAMPLE_DIMS})
+
+
+def with_draws(posterior: xr.Dataset, values: Draws) -> xr.Dataset:
+    """A copy of a posterior that holds other draws."""
+    for name, item in values.items():
+        if item.shape[1:] != (shape := posterior[name].shape[2:]):
+            raise ValueError(
+                f"{name!r} has shape {shape} in idata, but {item.shape[1:]} in the model. Give the "
+                "model the data that idata came from, or drop that variable first."
+            )
+    arrays = {name: item.reshape(posterior[name].shape).copy() for name, item in values.items()}
+    return posterior.copy(deep=True, data={name: arrays[str(name)] for name in posterior})
 
 
 def evaluate(

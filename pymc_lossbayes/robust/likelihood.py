@@ -12,7 +12,7 @@ from pytensor.graph.basic import Variable
 from pymc_lossbayes._checks import rows_where
 from pymc_lossbayes._compat import transform_of
 from pymc_lossbayes.graph.kinks import NO_GRADIENT, has_steps, kinks
-from pymc_lossbayes.graph.rebuild import rebuild, sources_of
+from pymc_lossbayes.graph.rebuild import sources_of
 from pymc_lossbayes.model.reading import log_density
 from pymc_lossbayes.robust.groups import Grouping
 from pymc_lossbayes.robust.posterior import Points, Posterior
@@ -72,7 +72,7 @@ class Likelihood:
         self.shared = [item for item in self.moving if continuous.get(item) not in latent]
         #: Whether its gradient may miss a part of its slope.
         self.may_jump = has_steps(self.rows, self.moving)
-        self._gradient = _gradient((self.rows * self.weights).sum(), self.moving)
+        self._gradient = gradient_of((self.rows * self.weights).sum(), self.moving)
         is_rough = self.may_jump or self._gradient is None or kinks(self.rows, self.moving)
         self._step = LONG_STEP if is_rough else SHORT_STEP
 
@@ -129,13 +129,9 @@ class Likelihood:
     def prior_gradients(self, draws: NDArray, loadings: Points) -> NDArray | None:
         """The same for the rest of the posterior: the other priors, Jacobians and Potentials."""
         posterior = self.posterior
-        replacements = posterior.replacements
         variables = [rv for rv in posterior.inputs if rv not in self.latent]
-        parts = rebuild(posterior.penalties, replacements)
-        parts += [log_density(rv, replacements) for rv in variables]
-        parts += [x for rv, x in posterior.jacobians.items() if rv in variables]
         inputs = [posterior.inputs[rv] for rv in variables if rv not in posterior.discrete]
-        return self._along(_gradient(pt.add(0.0, *map(pt.sum, parts)), inputs), draws, loadings)
+        return self._along(gradient_of(posterior.log_prior(variables), inputs), draws, loadings)
 
     def _along(
         self, gradient: dict[Variable, Variable] | None, draws: NDArray, loadings: Points
@@ -152,7 +148,8 @@ class Likelihood:
         return found if np.isfinite(found).all() else None
 
 
-def _gradient(total: Variable, inputs: list[Variable]) -> dict[Variable, Variable] | None:
+def gradient_of(total: Variable, inputs: list[Variable]) -> dict[Variable, Variable] | None:
+    """Return the gradient with respect to each input, or None if some Op has none."""
     with suppress(*NO_GRADIENT):
         return dict(zip(inputs, pt.grad(total, inputs, disconnected_inputs="ignore"), strict=True))
     return None

@@ -16,6 +16,7 @@ from pymc_lossbayes.graph.interpreter import Interpreter, evaluate_draws
 from pymc_lossbayes.graph.rebuild import rebuild
 from pymc_lossbayes.model.hierarchy import Hierarchy
 from pymc_lossbayes.model.latent import SampledReading
+from pymc_lossbayes.model.reading import log_density
 from pymc_lossbayes.robust.draws import Draws, check_angles, on_boundary, unconstrained
 from pymc_lossbayes.terms.loss_likelihood import loss_terms
 
@@ -98,6 +99,13 @@ class Posterior:
                 )
             parts.append(loss * np.float64(-self.etas[term.name]))
         return pt.add(*parts) if len(parts) > 1 else parts[0]
+
+    def log_prior(self, variables: list[Variable]) -> Variable:
+        """Return the sum of some variables' log-priors and log-Jacobians, and the Potentials."""
+        parts = rebuild(self.penalties, self.replacements)
+        parts += [log_density(rv, self.replacements) for rv in variables]
+        parts += [x for rv, x in self.jacobians.items() if rv in variables]
+        return pt.add(0.0, *map(pt.sum, parts))
 
     def chunks(self, size: int, width: int | None = None) -> Iterator[slice]:
         """Slices of the draws, for which arrays of a width, by default the rows, stay small."""

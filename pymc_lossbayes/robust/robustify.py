@@ -1,23 +1,20 @@
 """Robust intervals for a posterior that needs its priors."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from pymc_lossbayes._checks import RandomSeed, seed_sequence
-from pymc_lossbayes._compat import InferenceData, groups_of, inference_data
+from pymc_lossbayes._compat import InferenceData, groups_of
 from pymc_lossbayes._messages import log, progress
-from pymc_lossbayes.dirichlet import Units
 from pymc_lossbayes.model.latent import SampledReading
 from pymc_lossbayes.model.rows import Rows
 from pymc_lossbayes.robust import doubts, sampled
 from pymc_lossbayes.robust.coupling import check_coupling
-from pymc_lossbayes.robust.draws import evaluate, posterior_of, stacked
-from pymc_lossbayes.robust.posterior import Posterior
+from pymc_lossbayes.robust.draws import posterior_of
+from pymc_lossbayes.robust.pairing import check_pairing
+from pymc_lossbayes.robust.result import Result
 from pymc_lossbayes.robust.weighting import Weighting
-from pymc_lossbayes.terms.log_likelihood import recorded_etas
 
 
 def robustify(
@@ -47,7 +44,7 @@ def robustify(
     ----------
     idata : InferenceData
         From ``pm.sample``, nutpie, Bambi's ``fit`` or :func:`calibrate_eta`, with all the free
-        variables. A loss term counts at the η that it records.
+        variables. It is read by its labels. A loss term counts at the η that it records.
     cluster, strata, time : array-like or str, optional
         As in :func:`sample_dp`. Without `cluster`, random effects that follow one grouping of at
         least 10 groups make those the clusters; of nested groupings, the outermost of that size.
@@ -67,16 +64,19 @@ def robustify(
         A copy, with the Deterministics computed again. Discrete variables keep their draws. Groups
         that were computed from the old draws, such as ``log_likelihood``, are left out, and
         ``sample_stats`` describes the old draws. The attribute ``robust_to`` names the units.
+        Run ``az.loo`` on the original draws, and not on these.
 
     Raises
     ------
     ValueError
-        If there are too few draws, or the likelihood has no separate rows.
+        If there are too few draws, the draws are not from this model and its data, `idata` holds
+        Bambi's predictions for other data, or the likelihood has no separate rows.
 
     Warns
     -----
     CoverageWarning
-        If the chains have mixed too poorly, there are too few units, or the rows look dependent.
+        If the chains have mixed too poorly, there are too few units, the rows look dependent, or
+        the draws only approximate the posterior, as variational draws do.
 
     References
     ----------
@@ -102,41 +102,14 @@ def robustify(
     sampled.check_data(reading, groups_of(idata))
     units = Rows(cluster, strata, time, time_blocks=time_blocks).units(reading)
     with progress("Robustifying", None, enabled=bool(progressbar)):
-        weighting = weighting_of(reading, units, idata, narrow=bool(narrow))
-        check_coupling(weighting.posterior, weighting.shares.units)
+        result = Result(reading, idata)
+        posterior = result.with_units(units)
+        weighting = Weighting(posterior, narrow=bool(narrow))
+        check_coupling(posterior, weighting.shares.units)
+        check_pairing(posterior)
+        result.check_stored_values()
         doubts.warn_of_doubts(weighting, reported.sizes["chain"])
-        robust = robust_result(reading, weighting, idata, rng)
+        robust = result.corrected(weighting, rng)
     growth = doubts.growth(reported, posterior_of(robust, "robust"))
     log.info("The units are %s. %s", weighting.label, growth)
     return robust
-
-
-def weighting_of(
-    reading: SampledReading, units: Units, idata: InferenceData, *, narrow: bool
-) -> Weighting:
-    """The weighting of a result, at the η and under the sampling weights that it records."""
-    own = sampled.as_sampled(reading, posterior_of(idata, "idata"))
-    sampled.derived_graphs(reading.model, own)
-    constants = groups_of(idata).get("constant_data", xr.Dataset())
-    if sampled.WEIGHTS in constants:
-        units = replace(units, sampling_weights=constants[sampled.WEIGHTS].to_numpy())
-    etas = recorded_etas([term.name for term in reading.terms], constants)
-    values = stacked(own, [rv.name for rv in reading.model.free_RVs])
-    return Weighting(Posterior(reading, units, values, etas), narrow=narrow)
-
-
-def robust_result(
-    reading: SampledReading, weighting: Weighting, idata: InferenceData, rng: np.random.Generator
-) -> InferenceData:
-    """A copy of a result, with robust draws of all its variables."""
-    model = reading.model
-    reported = posterior_of(idata, "idata")
-    own = sampled.as_sampled(reading, reported)
-    groups = sampled.kept_groups(idata)
-    values = weighting.robust_draws(rng)
-    derived = sampled.derived_graphs(model, own, weighting.posterior.units)
-    values |= evaluate(model, derived, values, sampled.data_as_sampled(model, groups))
-    values = {name: x.astype(own[name].dtype, copy=False) for name, x in values.items()}
-    robust = sampled.as_reported(reading, sampled.with_draws(own, values), reported)
-    robust = robust.assign_attrs(robust_to=weighting.label)
-    return inference_data({"posterior": robust, **groups}, idata.attrs)

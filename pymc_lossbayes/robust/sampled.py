@@ -10,12 +10,19 @@ from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
 
 from pymc_lossbayes._checks import listing
-from pymc_lossbayes._compat import SAMPLE_DIMS, InferenceData, groups_of, report_as_bambi
+from pymc_lossbayes._compat import (
+    InferenceData,
+    bambi_offsets,
+    groups_of,
+    is_from_bambi,
+    report_as_bambi,
+)
+from pymc_lossbayes._messages import warn
 from pymc_lossbayes.dirichlet import Units
 from pymc_lossbayes.graph.interpreter import Interpreter
 from pymc_lossbayes.graph.rebuild import rebuild
 from pymc_lossbayes.model.reading import Reading, expectations
-from pymc_lossbayes.robust.draws import Draws, evaluate, stacked, unconstraining
+from pymc_lossbayes.robust.draws import aligned, aligned_like, evaluate, stacked, unconstraining
 
 #: The groups that still hold after the draws have moved.
 KEPT_GROUPS = ("sample_stats", "observed_data", "constant_data", "prior", "prior_predictive")
@@ -64,11 +71,36 @@ def with_weighted_means(
     return dict(zip(graphs, rebuild(list(graphs.values()), means), strict=True))
 
 
+def recorded_etas(terms: list[str], constants: xr.Dataset) -> dict[str, float]:
+    """The η at which a result was sampled, for each term of which it has a record."""
+    etas: dict[str, float] = {}
+    for name in terms:
+        if f"{name}_eta" not in constants:
+            continue
+        # ArviZ 0.23 may store a scalar as a vector.
+        distinct = np.unique(constants[f"{name}_eta"])
+        if len(distinct) != 1:
+            raise ValueError(
+                f"idata records {len(distinct)} values of eta for {name!r}. Pass the result of "
+                "one run."
+            )
+        etas[name] = np.float64(distinct[0])
+    return etas
+
+
+def _recorded(model: pm.Model, groups: Mapping[str, xr.Dataset], name: str) -> xr.Dataset:
+    """Return one group of recorded data, in the model's order."""
+    return aligned(groups.get(name, xr.Dataset()), model)
+
+
 def data_as_sampled(model: pm.Model, groups: Mapping[str, xr.Dataset]) -> dict[Variable, NDArray]:
     """The values that a result records of the model's Data. They, and η, may have changed since."""
     names = {item: item.name for item in model.data_vars}
     names |= {x: rv.name for rv in model.observed_RVs if (x := model.rvs_to_values[rv]) in names}
-    recorded = {**groups.get("observed_data", {}), **groups.get("constant_data", {})}
+    recorded = {
+        **_recorded(model, groups, "observed_data"),
+        **_recorded(model, groups, "constant_data"),
+    }
     # ArviZ 0.23 may store a scalar as a vector.
     return {
         item: np.asarray(recorded[name], item.dtype).reshape(recorded[name].shape[: item.ndim])
@@ -82,7 +114,7 @@ def check_data(reading: Reading, groups: Mapping[str, xr.Dataset]) -> None:
     model = reading.model
     etas = {f"{term.name}_eta" for term in reading.terms}
     recorded = {x.name: (x, values) for x, values in data_as_sampled(model, groups).items()}
-    observed = groups.get("observed_data", xr.Dataset())
+    observed = _recorded(model, groups, "observed_data")
     for rv in (rv for rv in model.observed_RVs if rv.name in observed):
         recorded[rv.name] = model.rvs_to_values[rv], observed[rv.name].to_numpy()
     evaluate = Interpreter()
@@ -102,50 +134,58 @@ def _agree(first: NDArray, second: NDArray) -> bool:
     return first.shape == second.shape and np.allclose(first, second, 1e-5, 0, equal_nan=True)
 
 
-def with_draws(posterior: xr.Dataset, values: Draws) -> xr.Dataset:
-    """A copy of a posterior that holds other draws."""
-    for name, item in values.items():
-        if item.shape[1:] != (shape := posterior[name].shape[2:]):
-            raise ValueError(
-                f"{name!r} has shape {shape} in idata, but {item.shape[1:]} in the model. Give the "
-                "model the data that idata came from, or drop that variable first."
-            )
-    arrays = {name: item.reshape(posterior[name].shape).copy() for name, item in values.items()}
-    return posterior.copy(deep=True, data={name: arrays[str(name)] for name in posterior})
+def in_bambi_form(reading: Reading, posterior: xr.Dataset) -> bool:
+    """Whether draws of a Bambi model are as its ``fit`` reports them, and not as PyMC does.
 
-
-def as_sampled(reading: Reading, posterior: xr.Dataset) -> xr.Dataset:
-    """A posterior in the PyMC model's own terms.
-
-    Bambi reports the intercept of uncentred data, leaves out offsets, and reorders axes.
+    Every sampler records its library, and Bambi adds its own mark. Draws that have lost their
+    attributes are taken to be Bambi's.
     """
-    if reading.bambi is None:
-        return posterior
+    is_from_pymc = "inference_library" in posterior.attrs and not is_from_bambi(posterior)
+    return reading.bambi is not None and not is_from_pymc
+
+
+def warn_of_missing_bambi_model(source: str) -> None:
+    """Warn that Bambi's draws came with the PyMC model inside it."""
+    warn(
+        f"{source} comes from a Bambi model, but model is a PyMC model. Bambi reports the "
+        "intercept for uncentred predictors, while its PyMC model usually centres them, so the "
+        "result may be wrong. Pass the Bambi model itself as model=."
+    )
+
+
+def as_sampled(reading: Reading, posterior: xr.Dataset, source: str = "idata") -> xr.Dataset:
+    """Return a posterior in the PyMC model's own terms, and in its order.
+
+    Bambi reports the intercept of uncentred data, and leaves out offsets.
+    """
     model = reading.model
-    if any(rv.name not in posterior and not rv.name.endswith("_offset") for rv in model.free_RVs):
+    posterior = aligned(posterior, model, source)
+    if reading.bambi is None and is_from_bambi(posterior):
+        warn_of_missing_bambi_model(source)
+    if not in_bambi_form(reading, posterior):
+        return posterior
+    offsets = {x: y for x, y in bambi_offsets(reading.bambi).items() if x not in posterior}
+    if any(offsets.get(rv.name, rv.name) not in posterior for rv in model.free_RVs):
         return posterior
     reported = report_as_bambi(reading.bambi, posterior)
     free = [rv.name for rv in model.free_RVs if rv.name in reported]
     posterior = posterior.assign({x: posterior[x] + (posterior[x] - reported[x]) for x in free})
-    for name, dims in model.named_vars_to_dims.items():
-        if name in posterior:
-            posterior[name] = posterior[name].transpose(
-                *SAMPLE_DIMS, *dims, ..., missing_dims="ignore"
-            )
-    known = stacked(posterior, free)
-    for name in [rv.name for rv in model.free_RVs if rv.name not in posterior]:
-        effects = posterior[name.removesuffix("_offset")]
-        ones = {name: np.ones((len(known[free[0]]), *effects.shape[2:]))}
-        (scales,) = evaluate(model, {name: model[effects.name]}, known | ones).values()
-        posterior[name] = effects / scales.reshape(effects.shape)
+    for name, effect in offsets.items():
+        known = stacked(posterior, [rv.name for rv in model.free_RVs if rv.name in posterior])
+        ones = {name: np.ones_like(stacked(posterior, [effect])[effect])}
+        (scales,) = evaluate(model, {name: model[effect]}, known | ones).values()
+        posterior[name] = posterior[effect] / scales.reshape(posterior[effect].shape)
     return posterior
 
 
-def as_reported(reading: Reading, posterior: xr.Dataset, like: xr.Dataset) -> xr.Dataset:
-    """The inverse of `as_sampled`, with the variables and axes of `like`."""
-    if reading.bambi is None:
+def as_reported(reading: Reading, posterior: xr.Dataset) -> xr.Dataset:
+    """Undo the change of intercepts by `as_sampled`."""
+    if not in_bambi_form(reading, posterior):
         return posterior
-    posterior = posterior.assign(report_as_bambi(reading.bambi, posterior))
-    return like.copy(
-        data={name: posterior[name].transpose(*x.dims).data for name, x in like.items()}
-    )
+    return posterior.assign(report_as_bambi(reading.bambi, posterior))
+
+
+def in_layout_of(like: xr.Dataset, posterior: xr.Dataset) -> xr.Dataset:
+    """Return the draws of a posterior with the variables, axes and order of labels of `like`."""
+    arrays = {name: aligned_like(posterior[name], x).data for name, x in like.items()}
+    return like.copy(data=arrays)

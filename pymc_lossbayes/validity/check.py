@@ -36,7 +36,7 @@ def check_validity(
     simulate : callable
         ``simulate(rng)`` returns ``(data, truth)``, with ``truth`` a dict of scalars or arrays
         by variable name. The true value is the minimiser of the expected loss under the
-        distribution that made the data.
+        distribution that made the data. A pandas or xarray value is matched by its labels.
     infer : callable
         ``infer(data, rng)`` returns InferenceData, or a dict of arrays whose first axis is the
         draw. The draws should be close to independent: thin a slowly mixing chain.

@@ -1,4 +1,4 @@
-"""One replicate of the check, and the forms in which a posterior's draws may come."""
+"""One replicate of the check."""
 
 import traceback
 from collections.abc import Callable, Mapping
@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from pymc_lossbayes._checks import failed_draws
-from pymc_lossbayes._compat import as_dataset
-from pymc_lossbayes.model.parameters import entry_labels
+from pymc_lossbayes.robust.draws import aligned_like, labelled_draws, posterior_variables
 
 Simulate: TypeAlias = Callable[[np.random.Generator], tuple[Any, Mapping[str, Any]]]
 Infer: TypeAlias = Callable[[Any, np.random.Generator], Any]
@@ -59,29 +59,49 @@ class Replicate:
         return _place(truth, result, for_ties)
 
 
-def _data_and_truth(simulated: Any) -> tuple[Any, dict[str, np.ndarray]]:
+def _data_and_truth(simulated: Any) -> tuple[Any, dict[str, Any]]:
     match simulated:
         case (data, Mapping() as truth) if truth:
             # Copies, in case `infer` overwrites an array that the data and the truth share.
-            return data, {name: np.array(value, dtype=float) for name, value in truth.items()}
+            return data, {name: _copy(value) for name, value in truth.items()}
     raise TypeError(
         "`simulate` must return (data, truth), where truth is a dict of at least one true value "
         "by variable name."
     )
 
 
-def _place(
-    truth: Mapping[str, np.ndarray], result: Any, rng: np.random.Generator
-) -> Placement | Failure:
+def _copy(value: Any) -> Any:
+    """Copy a true value as floats, with any labels that it has."""
+    if isinstance(value, xr.DataArray | pd.Series | pd.DataFrame):
+        return value.astype(float).copy()
+    return np.array(value, dtype=float)
+
+
+def _in_order_of(draws: Any, value: Any) -> np.ndarray:
+    """Return a true value as an array. If both have labels, it is put in the order of the draws."""
+    if isinstance(draws, xr.DataArray) and not isinstance(value, np.ndarray):
+        dims = [dim for dim in draws.dims if dim not in ("chain", "draw", "sample")]
+        if not isinstance(value, xr.DataArray) and value.ndim == len(dims):
+            # The default index of pandas gives positions, not labels.
+            axes = zip(dims, value.axes, strict=True)
+            coords = {dim: x.to_numpy() for dim, x in axes if not isinstance(x, pd.RangeIndex)}
+            value = xr.DataArray(value.to_numpy(), coords, dims)
+        if isinstance(value, xr.DataArray):
+            value = aligned_like(value, draws)
+    return np.asarray(value)
+
+
+def _place(truth: Mapping[str, Any], result: Any, rng: np.random.Generator) -> Placement | Failure:
     posterior = posterior_variables(result, "The result of `infer`")
     placement = Placement({}, {}, len(failed_draws(result)))
-    for name, value in truth.items():
+    for name, given in truth.items():
         if name not in posterior:
             raise ValueError(
                 f"`simulate` gives a true value for {name!r}, but `infer` gives no draws of it. "
                 f"Use the names in its result: {list(posterior)}."
             )
         draws, placement.labels[name] = labelled_draws(name, posterior[name])
+        value = _in_order_of(posterior[name], given)
         if draws.shape[1:] != value.shape:
             raise ValueError(
                 f"The true value of {name!r} has shape {value.shape}, but each of its draws has "
@@ -99,32 +119,3 @@ def _place(
         tied = (draws == value).sum(axis=0)
         placement.h[name] = (below + (tied + 1) * rng.random(value.shape)) / (len(draws) + 1)
     return placement
-
-
-#: ``az.extract`` stacks the first two into the third.
-_SAMPLE_DIMS = ("chain", "draw", "sample")
-
-
-def posterior_variables(result: Any, source: str) -> Mapping[Any, Any]:
-    """The variables of InferenceData, of its posterior group or of a dict, by name."""
-    variables = result if isinstance(result, xr.Dataset) else getattr(result, "posterior", result)
-    variables = as_dataset(variables)
-    if not isinstance(variables, dict | xr.Dataset) or not variables:
-        raise TypeError(
-            f"{source} must be InferenceData with a posterior group, or a dict of draws by "
-            f"variable name, but this {type(result).__name__} has no draws."
-        )
-    return variables
-
-
-def labelled_draws(name: str, variable: Any) -> tuple[np.ndarray, list[str]]:
-    """A variable's draws along the first axis, and a label for each element, such as ``b[age]``."""
-    if isinstance(variable, xr.DataArray) and set(variable.dims) & set(_SAMPLE_DIMS):
-        own_dims = [dim for dim in variable.dims if dim not in _SAMPLE_DIMS]
-        coords: list[Any] = [list(variable[dim].to_index()) for dim in own_dims]
-        values = variable.transpose(*_SAMPLE_DIMS, *own_dims, missing_dims="ignore").to_numpy()
-        draws = values.reshape(-1, *map(len, coords)).astype(float)
-    else:
-        draws = np.atleast_1d(np.asarray(variable, dtype=float))
-        coords = [range(size) for size in draws.shape[1:]]
-    return draws, entry_labels(name, coords)

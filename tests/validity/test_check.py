@@ -4,6 +4,7 @@ import signal
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from scipy import stats
@@ -189,3 +190,18 @@ def varying_shape(rng):
 def test_bad_input_is_explained(options, error, message):
     with pytest.raises(error, match=message):
         check(**{"replicates": 20} | options)
+
+
+@pytest.mark.parametrize("label", [lambda x: x, xr.DataArray], ids=["pandas", "xarray"])
+def test_a_labelled_truth_is_matched_by_its_labels(label):
+    truth = pd.Series([10.0, -10.0], pd.Index(["high", "low"], name="term"))
+
+    def infer(data, rng):
+        draws = rng.normal([-10, 10], size=(1, 50, 2))
+        return xr.Dataset({"b": (("chain", "draw", "term"), draws)}, {"term": ["low", "high"]})
+
+    found, expected = (
+        check(lambda rng, value=value: (None, {"b": value}), infer, replicates=30).summary()
+        for value in (label(truth), np.array([-10.0, 10.0]))
+    )
+    pd.testing.assert_frame_equal(found, expected)

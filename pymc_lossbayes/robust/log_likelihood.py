@@ -6,16 +6,24 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from pymc_lossbayes._checks import listing
-from pymc_lossbayes._compat import SAMPLE_DIMS, InferenceData, dataset, groups_of, set_group
+from pymc_lossbayes._compat import InferenceData, groups_of, set_group
 from pymc_lossbayes._messages import warn
 from pymc_lossbayes.graph.interpreter import evaluate_draws
 from pymc_lossbayes.graph.rebuild import rebuild, sources_of
+from pymc_lossbayes.robust.draws import aligned, made_by, posterior_of, stacked, unstacked
+from pymc_lossbayes.robust.sampled import recorded_etas
 from pymc_lossbayes.terms.loss_likelihood import loss_terms
 
 #: The shortest tail that ArviZ's Pareto smoothing fits.
 MIN_TAIL = 5
 #: The spread that is given to a tail of equal values, relative to them where they exceed 1.
 TIE_SPREAD = 1e-10
+
+_LOO_ADVICE = (
+    "The importance weights of az.loo hold only for draws of the model's own posterior, so its "
+    "elpd and p_loo would be wrong. Compute the log-likelihood and LOO on the original draws, from "
+    "pm.sample or lb.calibrate_eta."
+)
 
 
 def compute_log_likelihood(idata: InferenceData, *, model: pm.Model | None = None) -> InferenceData:
@@ -43,7 +51,8 @@ def compute_log_likelihood(idata: InferenceData, *, model: pm.Model | None = Non
     -----
     UserWarning
         Always: a loss is no normalised density, so values at different η, or of different losses,
-        are not comparable.
+        are not comparable. A further warning is given for corrected draws, such as those of
+        :func:`robustify` and :func:`adjust_posterior`: LOO belongs on the original draws.
 
     Examples
     --------
@@ -58,6 +67,12 @@ def compute_log_likelihood(idata: InferenceData, *, model: pm.Model | None = Non
     model = pm.modelcontext(model)
     terms = loss_terms(model)
     groups = groups_of(idata)
+    posterior = posterior_of(idata, "idata") if "posterior" in groups else xr.Dataset()
+    origin = made_by(posterior)
+    if is_corrected := origin and (
+        origin != "lb.sample_dp" or posterior.attrs.get("correction", "none") != "none"
+    ):
+        warn(f"idata holds corrected draws from {origin}. {_LOO_ADVICE}")
     if not terms:
         raise ValueError("The model has no loss term. Use pm.compute_log_likelihood.")
     inputs = {rv: rv.type() for rv in model.free_RVs}
@@ -68,29 +83,21 @@ def compute_log_likelihood(idata: InferenceData, *, model: pm.Model | None = Non
         for name, x in terms.items()
     ]
     outputs = rebuild(pointwise, given)
-    posterior = groups.get("posterior", xr.Dataset())
     needed = [rv for rv in inputs if any(sources_of(item, [inputs[rv]]) for item in outputs)]
     if missing := [rv.name for rv in needed if rv.name not in posterior]:
         raise ValueError(
             f"The posterior lacks {listing(map(repr, missing))}, which the loss depends on. Pass "
             "the result of this model, sampled without var_names."
         )
-    shape = tuple(posterior.sizes[dim] for dim in SAMPLE_DIMS)
-    draws = {
-        inputs[rv]: posterior[rv.name].transpose(*SAMPLE_DIMS, ...).values
-        for rv in inputs
-        if rv.name in posterior
-    }
-    values = evaluate_draws(outputs, {key: x.reshape(-1, *x.shape[2:]) for key, x in draws.items()})
-    added = dataset(
-        {
-            name: _spread_ties(value).reshape(*shape, -1)
-            for name, value in zip(terms, values, strict=True)
-        },
+    present = [rv.name for rv in inputs if rv.name in posterior]
+    draws = stacked(aligned(posterior[present], model), present)
+    values = evaluate_draws(outputs, {inputs[model[name]]: x for name, x in draws.items()})
+    added = unstacked(
+        {name: _spread_ties(value) for name, value in zip(terms, values, strict=True)},
         model,
-        leading=SAMPLE_DIMS,
+        posterior,
         dims={name: term.dims[:1] for name, term in terms.items()},
-    ).assign_coords({dim: posterior[dim] for dim in SAMPLE_DIMS})
+    )
     set_group(idata, "log_likelihood", groups.get("log_likelihood", xr.Dataset()).assign(added))
     used = [
         f"{name!r} at the recorded eta={recorded[name]:.4g}"
@@ -98,29 +105,13 @@ def compute_log_likelihood(idata: InferenceData, *, model: pm.Model | None = Non
         else f"{name!r} at the model's current eta"
         for name in terms
     ]
+    note = f" idata comes from {origin}. {_LOO_ADVICE}" if origin and not is_corrected else ""
     warn(
         f"Computed {listing(used)}. A loss is not a normalised log-likelihood: values at different "
         "eta, or of different losses, are not comparable. To compare models of one loss, give all "
-        "the same eta with lb.set_eta, and sample them again."
+        f"the same eta with lb.set_eta, and sample them again.{note}"
     )
     return idata
-
-
-def recorded_etas(terms: list[str], constants: xr.Dataset) -> dict[str, float]:
-    """The η at which a result was sampled, for each term of which it has a record."""
-    etas: dict[str, float] = {}
-    for name in terms:
-        if f"{name}_eta" not in constants:
-            continue
-        # ArviZ 0.23 may store a scalar as a vector.
-        distinct = np.unique(constants[f"{name}_eta"])
-        if len(distinct) != 1:
-            raise ValueError(
-                f"idata records {len(distinct)} values of eta for {name!r}. Pass the result of "
-                "one run."
-            )
-        etas[name] = np.float64(distinct[0])
-    return etas
 
 
 def _spread_ties(values: NDArray) -> NDArray:

@@ -1,0 +1,151 @@
+"""Read a sampler's result for `robustify`, and write a corrected copy of it."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from numpy.typing import NDArray
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+
+from pymc_lossbayes._checks import listing
+from pymc_lossbayes._compat import InferenceData, bambi_predictions, inference_data
+from pymc_lossbayes._messages import warn
+from pymc_lossbayes.dirichlet import Units
+from pymc_lossbayes.graph.interpreter import is_random
+from pymc_lossbayes.model.latent import SampledReading
+from pymc_lossbayes.model.reading import expectations
+from pymc_lossbayes.robust import sampled
+from pymc_lossbayes.robust.draws import aligned_like, evaluate, posterior_of, stacked, with_draws
+from pymc_lossbayes.robust.posterior import Posterior
+from pymc_lossbayes.robust.weighting import Weighting
+
+#: The draws at which stored values are compared with those that the model computes.
+_FEW_DRAWS = {"chain": slice(1), "draw": slice(3)}
+
+
+class Result:
+    """A sampler's result, paired with its model.
+
+    Attributes
+    ----------
+    given : Dataset
+        The posterior as the user passed it.
+    own : Dataset
+        The posterior in the PyMC model's own terms and order.
+    """
+
+    def __init__(self, reading: SampledReading, idata: InferenceData) -> None:
+        self._reading = reading
+        self._attrs = idata.attrs
+        self._groups = sampled.kept_groups(idata)
+        self._data = sampled.data_as_sampled(reading.model, self._groups)
+        self.given = posterior_of(idata, "idata")
+        self.own = sampled.as_sampled(reading, self.given)
+        self._derived = sampled.derived_graphs(reading.model, self.own)
+
+    def with_units(self, units: Units) -> Posterior:
+        """Return the draws, at the η and under the sampling weights that the result records."""
+        reading = self._reading
+        constants = self._groups.get("constant_data", xr.Dataset())
+        if sampled.WEIGHTS in constants:
+            units = replace(units, sampling_weights=constants[sampled.WEIGHTS].to_numpy())
+        etas = sampled.recorded_etas([term.name for term in reading.terms], constants)
+        values = stacked(self.own, [rv.name for rv in reading.model.free_RVs])
+        return Posterior(reading, units, values, etas)
+
+    def check_stored_values(self) -> None:
+        """Refuse Bambi's predictions for other data, and warn of other values that will change."""
+        warn_of_replacement([x for x in self._changed if x not in self._predictions])
+        if not self._predictions:
+            return
+        few = sampled.as_reported(self._reading, self.own.isel(_FEW_DRAWS))
+        expected = bambi_predictions(self._reading.bambi, few)
+        if others := [
+            name
+            for name in self._predictions
+            if name not in expected
+            or not _agree(few[name].values, aligned_like(expected[name], few[name]).values)
+        ]:
+            removal = "; ".join(f"del idata.posterior[{name!r}]" for name in others)
+            raise ValueError(
+                f"idata holds predictions of {listing(map(repr, others))} that are not those of "
+                "the model's own data, as after model.predict(idata, data=...). They cannot be "
+                "corrected, because idata does not record the data behind them. Remove them with "
+                f"`{removal}`, and call model.predict on the result of lb.robustify instead."
+            )
+
+    def corrected(self, weighting: Weighting, rng: np.random.Generator) -> InferenceData:
+        """Return a copy of the result, with robust draws of all its variables."""
+        reading, model = self._reading, self._reading.model
+        own = self.own.drop_vars(self._predictions)
+        values = weighting.robust_draws(rng)
+        derived = sampled.derived_graphs(model, own, weighting.posterior.units)
+        values |= evaluate(model, derived, values, self._data)
+        values = {name: x.astype(own[name].dtype, copy=False) for name, x in values.items()}
+        robust = sampled.as_reported(reading, with_draws(own, values))
+        if self._predictions:
+            robust = robust.assign(bambi_predictions(reading.bambi, robust)[self._predictions])
+        robust = sampled.in_layout_of(self.given, robust).assign_attrs(robust_to=weighting.label)
+        return inference_data({"posterior": robust, **self._groups}, self._attrs)
+
+    @cached_property
+    def _changed(self) -> list[str]:
+        return changed_values(self._reading.model, self.own, self._derived, self._data)
+
+    @cached_property
+    def _predictions(self) -> list[str]:
+        """The values from Bambi's ``predict`` that differ from the Deterministic of their name.
+
+        Under an ordinal family, for example, ``predict`` stores the probability of each class as
+        ``p``, while the Deterministic ``p`` holds cumulative probabilities.
+        """
+        if not sampled.in_bambi_form(self._reading, self.own):
+            return []
+        return [name for name in self._changed if "__obs__" in self.own[name].dims]
+
+
+def changed_values(
+    model: pm.Model,
+    posterior: xr.Dataset,
+    graphs: Mapping[str, Variable],
+    data: Mapping[Variable, NDArray],
+) -> list[str]:
+    """Name the stored Deterministics that the model does not compute from the stored draws."""
+    # A random value, or an Expectation under a draw's own weights, cannot be reproduced.
+    means = expectations(model)
+    fixed = {
+        name: graph
+        for name, graph in graphs.items()
+        if graph in model.deterministics
+        and not any(
+            item in means or (is_random(item) and item not in model.basic_RVs)
+            for item in ancestors([graph], blockers=model.basic_RVs)
+        )
+    }
+    few = posterior.isel(_FEW_DRAWS)
+    free = stacked(few, [rv.name for rv in model.free_RVs if rv.name in few])
+    computed = evaluate(model, fixed, free, data)
+    return [name for name, x in stacked(few, list(fixed)).items() if not _agree(x, computed[name])]
+
+
+def warn_of_replacement(names: list[str]) -> None:
+    """Warn that some stored values are replaced by values with another meaning."""
+    if names:
+        warn(
+            f"The values of {listing(map(repr, names))} in idata are not those that the model "
+            "computes from the draws, so they may be predictions for other data. The result holds "
+            "the model's values instead. Make predictions again from the result."
+        )
+
+
+def _agree(stored: NDArray, computed: NDArray) -> bool:
+    """Whether two arrays are equal, up to rounding at the size of their largest entry."""
+    if stored.shape != computed.shape:
+        return False
+    tolerance = 1e-3 if np.float32 in (stored.dtype, computed.dtype) else 1e-6
+    largest = float(np.abs(stored[np.isfinite(stored)]).max(initial=0))
+    return np.allclose(stored, computed, 0, tolerance * largest, equal_nan=True)
