@@ -204,9 +204,10 @@ def _stretch(sample: _Sample, gradients: NDArray, ess: float) -> tuple[float, ND
         direction = np.pad(directions[:, end], (0, gradients.shape[1] - size))
         along = sample.axes @ direction
         # The most extreme direction of one half is partly noise, so the other half measures it.
-        precision = -np.cov(along[half:], gradients[half:] @ direction)[0, 1]
-        factor = max(precision, 1e-4) ** -0.5
-        if abs(np.log(factor)) < np.log(DOUBTFUL_STRETCH):
+        products = -(along[half:] - along[half:].mean()) * (gradients[half:] @ direction)
+        factor = max(products.mean(), 1e-4) ** -0.5
+        is_noise = abs(products.mean() - 1) < 3 * products.std() / np.sqrt(ess / 2)
+        if is_noise or abs(np.log(factor)) < np.log(DOUBTFUL_STRETCH):
             continue
         move = (factor - 1) * np.outer(along, direction)
         with np.errstate(invalid="ignore"):
