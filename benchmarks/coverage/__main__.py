@@ -10,7 +10,7 @@ import logging
 import os
 from pathlib import Path
 
-GROUPS = ("small", "dependent", "hierarchical", "causal")
+GROUPS = ("small", "skewed", "dependent", "hierarchical", "causal")
 
 
 def main() -> None:

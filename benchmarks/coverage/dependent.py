@@ -19,12 +19,24 @@ def autoregressive(rho: float, shape: tuple[int, ...], rng: np.random.Generator)
 def series(rho: float, rng: np.random.Generator) -> Data:
     """The covariate and the noise are both AR(1)."""
     x, noise = autoregressive(rho, (2, 200), rng)
-    return Data(x, x + noise, 1, {"time": np.arange(200)})
+    return Data(x, x + noise, [0, 1], {"time": np.arange(200)})
 
 
 def level(rng: np.random.Generator) -> Data:
     """The mean of a persistent series."""
-    return Data(np.empty((200, 0)), autoregressive(0.9, (200,), rng), 0, {"time": np.arange(200)})
+    return Data(np.empty((200, 0)), autoregressive(0.9, (200,), rng), [0], {"time": np.arange(200)})
+
+
+def drift(rng: np.random.Generator) -> Data:
+    """The mean of white noise plus a small, slow drift."""
+    y = rng.normal(size=2000) + 0.3 * autoregressive(0.98, (2000,), rng)
+    return Data(np.empty((2000, 0)), y, [0], {"time": np.arange(2000)})
+
+
+def seasonal(rho: float, period: int, cycles: int, rng: np.random.Generator) -> Data:
+    """The mean of a series in which each value echoes the one a period before."""
+    y = autoregressive(rho, (period, cycles), rng).T.ravel()
+    return Data(np.empty((len(y), 0)), y, [0], {"time": np.arange(len(y))})
 
 
 def crossed(shared: float, rng: np.random.Generator) -> Data:
@@ -32,7 +44,7 @@ def crossed(shared: float, rng: np.random.Generator) -> Data:
     firm, year = np.divmod(np.arange(600), 20)
     parts = rng.normal(size=(2, 30))[:, firm] + rng.normal(size=(2, 20))[:, year]
     x, noise = shared * parts + rng.normal(size=(2, 600))
-    return Data(x, x + noise, 1, {"cluster": (firm, year)})
+    return Data(x, x + noise, [0, 1], {"cluster": (firm, year)})
 
 
 def panel(rng: np.random.Generator) -> Data:
@@ -40,7 +52,7 @@ def panel(rng: np.random.Generator) -> Data:
     state, year = np.divmod(np.arange(20 * 40), 40)
     own = autoregressive(0.7, (2, 20, 40), rng)
     x, noise = (own + 0.7 * autoregressive(0.5, (2, 1, 40), rng)).reshape(2, -1)
-    return Data(x, x + noise, 1, {"cluster": state, "time": year})
+    return Data(x, x + noise, [0, 1], {"cluster": state, "time": year})
 
 
 def survey(rng: np.random.Generator) -> Data:
@@ -50,12 +62,17 @@ def survey(rng: np.random.Generator) -> Data:
     x, noise = 0.5 * rng.normal(size=(2, 30))[:, village] + rng.normal(size=(2, len(village)))
     y = village // 2 / 10 + np.where(is_steep, 1.5, 0.5) * x + noise
     weights = np.where(is_steep, 1.0, 3.0)
-    return Data(x, y, 1, {"cluster": village, "strata": village // 2, "sampling_weights": weights})
+    return Data(
+        x, y, [0.7, 1], {"cluster": village, "strata": village // 2, "sampling_weights": weights}
+    )
 
 
 CELLS = [
     *(cell(f"200 times, ρ = {rho}", partial(series, rho)) for rho in (0, 0.7, 0.9)),
     cell("200 times, ρ = 0.9, a mean", level),
+    cell("2,000 times, noise and a slow drift, a mean", drift),
+    cell("700 times, 0.6 at lag 7, a mean", partial(seasonal, 0.6, 7, 100)),
+    cell("600 times, 0.8 at lag 12, a mean", partial(seasonal, 0.8, 12, 50)),
     cell("30 × 20 crossed clusters", partial(crossed, 1)),
     cell("30 × 20 crossed clusters, independent rows", partial(crossed, 0)),
     cell("panel of 20 states and 40 years", panel),

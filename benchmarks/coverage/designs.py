@@ -15,16 +15,40 @@ DRAWS = 1000
 
 
 class Data(NamedTuple):
-    """A regression whose last coefficient is the quantity, and the options that describe it."""
+    """A regression, and the options that describe how its rows were sampled."""
 
+    #: The columns beside the intercept.
     columns: NDArray
     y: NDArray
-    truth: float
+    #: The true coefficients, with the intercept first.
+    truth: Any
     options: Mapping[str, Any] = {}
 
 
-def cell(name: str, simulate: Callable[[np.random.Generator], Data], loss: Any = None) -> Cell:
-    """The plain call beside ``correction="t"``, by default for least squares.
+def quantities(design: NDArray) -> dict[str, NDArray]:
+    """Return the combinations of coefficients whose intervals are measured.
+
+    In the designs with a treatment, the first row is a treated one.
+    """
+    *others, last = np.eye(design.shape[1])
+    if not others:
+        return {"coefficient": last}
+    return {
+        "coefficient": last,
+        "contrast": last - others[-1],
+        "fitted at the mean row": design.mean(axis=0),
+        "fitted at the first row": design[0],
+    }
+
+
+def cell(
+    name: str,
+    simulate: Callable[[np.random.Generator], Data],
+    loss: Any = None,
+    *,
+    has_fitted_values: bool = True,
+) -> Cell:
+    """Compare the plain call with ``correction="t"``, by default for least squares.
 
     The plain call is given the clusters, or the first of two, and no other option.
     """
@@ -38,20 +62,25 @@ def cell(name: str, simulate: Callable[[np.random.Generator], Data], loss: Any =
         cluster = options.get("cluster")
         first = cluster[0] if isinstance(cluster, tuple) else cluster
         has_peer = loss is None and set(options) <= {"cluster"} and first is cluster
-        peer = cr2_width(design, y, cluster) if has_peer else np.nan
-        plain = last_draws(model, seed, cluster=first)
-        corrected = last_draws(model, seed, correction="t", **options)
-        return {"plain": Interval.of(plain, truth), "t": Interval.of(corrected, truth, peer)}
+        peer = cr2_width(design, y, cluster) if has_peer and len(y) < 1000 else np.nan
+        plain = coefficient_draws(model, seed, cluster=first)
+        corrected = coefficient_draws(model, seed, correction="t", **options)
+        found = {"plain": Interval.of(plain[:, -1], truth[-1])}
+        for label, row in quantities(design).items():
+            if has_fitted_values or not label.startswith("fitted"):
+                width = peer if label == "coefficient" else np.nan
+                found[label] = Interval.of(corrected @ row, row @ truth, width)
+        return found
 
     return Cell(name, run)
 
 
-def last_draws(model: pm.Model, seed: int, **options: Any) -> NDArray:
-    """The draws of the last entry of ``b``, with any that failed, as ArviZ would read them."""
+def coefficient_draws(model: pm.Model, seed: int, **options: Any) -> NDArray:
+    """Return the draws of ``b``, with any that failed, as ArviZ would read them."""
     idata = lb.sample_dp(
         DRAWS, chains=1, cores=1, random_seed=[seed, 1], progressbar=False, model=model, **options
     )
-    return idata.posterior["b"].values[0, :, -1]
+    return idata.posterior["b"].values[0]
 
 
 def cr2(design: NDArray, y: NDArray, cluster: NDArray | None) -> tuple[float, float]:

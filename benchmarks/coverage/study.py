@@ -11,6 +11,9 @@ import numpy as np
 
 import pymc_lossbayes as lb
 
+#: The levels that are measured beside 95%.
+LEVELS = (0.5, 0.8, 0.99)
+
 
 class Interval(NamedTuple):
     """One quantity in one replicate. `peer` is the width of another method's interval."""
@@ -20,12 +23,15 @@ class Interval(NamedTuple):
     mean: float
     truth: float
     peer: float = np.nan
+    #: The share of the draws that lie below the truth. It gives the coverage at other levels.
+    rank: float = np.nan
 
     @classmethod
     def of(cls, draws: Any, truth: float, peer: float = np.nan) -> "Interval":
         """The central 95% interval of some draws."""
         low, high = np.quantile(draws, [0.025, 0.975])
-        return cls(float(low), float(high), float(np.mean(draws)), float(truth), float(peer))
+        rank = np.mean(np.asarray(draws) < truth)
+        return cls(*map(float, (low, high, np.mean(draws), truth, peer, rank)))
 
 
 class Cell(NamedTuple):
@@ -47,6 +53,8 @@ class Summary(NamedTuple):
     warned: float
     bias: float
     width: float
+    #: The coverage at each of `LEVELS`.
+    at_levels: tuple[float, ...]
 
     @property
     def error(self) -> float:
@@ -58,13 +66,17 @@ class Summary(NamedTuple):
         return (
             f"| {self.cell} | {self.quantity} | {self.replicates:,} "
             f"| {100 * self.covered:.1f} ± {100 * self.error:.1f} | {self.refused} "
-            f"| {self.warned:.0%} | {self.bias:.2g} | {width} |"
+            f"| {self.warned:.0%} | {self.bias:.2g} | {width} | "
+            + " | ".join(f"{100 * covered:.1f}" for covered in self.at_levels)
+            + " |"
         )
 
 
 HEADER = (
-    "| design | quantity | replicates | covered, % | refused | warned | bias | width / peer's |\n"
-    + "| --- " * 8
+    "| design | quantity | replicates | covered, % | refused | warned | bias | width / peer's |"
+    + "".join(f" at {level:.0%} |" for level in LEVELS)
+    + "\n"
+    + "| --- " * (8 + len(LEVELS))
     + "|"
 )
 
@@ -96,7 +108,7 @@ def _replicate(cell: Cell, seed: int) -> dict[str, Any]:
 
 def _summary(name: str, quantity: str, records: list[dict[str, Any]]) -> Summary:
     found = [x["intervals"][quantity] for x in records if quantity in x["intervals"]]
-    low, high, mean, truth, peer = np.array(found).T
+    low, high, mean, truth, peer, rank = np.array(found).T
     return Summary(
         name,
         quantity,
@@ -106,4 +118,5 @@ def _summary(name: str, quantity: str, records: list[dict[str, Any]]) -> Summary
         warned=float(np.mean([x["warned"] for x in records])),
         bias=float(np.mean(mean - truth)),
         width=float(np.median((high - low) / peer)),
+        at_levels=tuple((np.abs(2 * rank - 1) <= x).sum() / len(records) for x in LEVELS),
     )

@@ -12,6 +12,7 @@ from pymc_lossbayes._messages import warn
 from pymc_lossbayes.calibration.gibbs import FlatGibbs
 from pymc_lossbayes.calibration.matched import Matched
 from pymc_lossbayes.calibration.models import LastStage
+from pymc_lossbayes.inference.linear import covariance_root
 from pymc_lossbayes.robust import covariance
 from pymc_lossbayes.robust.draws import Draws
 
@@ -43,7 +44,7 @@ class Spread(NamedTuple):
         """Measure some draws, which by default are independent."""
         entries = matched.entries(values)
         low, high = np.quantile(entries, [0.025, 0.975], axis=0)
-        root = covariance.covariance_root(matched.coordinates(values))
+        root = covariance_root(matched.coordinates(values))
         return cls(entries.std(axis=0, ddof=1), high - low, root, ess or len(entries))
 
     @classmethod

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_lossbayes.robust.covariance import covariance_root
+from pymc_lossbayes.inference.linear import covariance_root
 
 #: The log-density at points of shape (densities, chains, p), given the indices of those densities.
 Density = Callable[[NDArray, NDArray], NDArray]

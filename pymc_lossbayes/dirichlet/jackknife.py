@@ -42,14 +42,14 @@ class Jackknife:
         """Row weights, summing to 1, of the replicates from ``start`` to before ``stop``."""
         return self._units.spread(self._units.counts - self._removed[start:stop].toarray())
 
-    def variance(self, estimates: np.ndarray) -> np.ndarray:
-        """The jackknife variance of each column of ``estimates``, of shape (size, p)."""
+    def root(self, estimates: np.ndarray) -> np.ndarray:
+        """Return R, where RᵀR is the jackknife covariance of estimates of shape (size, p)."""
         ends = np.cumsum([len(stratum.factors) for stratum in self._strata])
-        variance = np.zeros(estimates.shape[1])
+        rows = []
         for stratum, values in zip(self._strata, np.split(estimates, ends[:-1]), strict=True):
             centre = np.average(values, axis=0, weights=stratum.centring)
-            variance += stratum.factors @ (values - centre) ** 2
-        return variance
+            rows.append(np.sqrt(stratum.factors)[:, None] * (values - centre))
+        return np.vstack(rows)
 
 
 def make_jackknife(units: Units, rng: np.random.Generator, *, max_groups: int = 4000) -> Jackknife:

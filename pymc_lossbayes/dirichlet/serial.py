@@ -18,33 +18,43 @@ MAX_CLASSES = 10
 class BlockChoice(NamedTuple):
     """The number of blocks that suits a series."""
 
-    count: int
+    n_blocks: int
     #: Whether the dependence lasts so long that even the fewest blocks are not independent.
-    has_long_memory: bool
+    has_long_memory: bool = False
+    #: Whether the noise scales alone would need blocks that are over twice as long.
+    has_persistent_scales: bool = False
 
 
-def choose_blocks(scores: NDArray) -> BlockChoice:
+def choose_blocks(scores: NDArray, scales: NDArray) -> BlockChoice:
     """Choose the number of blocks from the scores at each time, of shape (times, parameters).
 
     The lag-1 autocorrelation alone misses seasonal effects and a slow drift under noise. Both show
     in the sums over longer spans, so each span that shows dependence limits the number of blocks.
+
+    The scores of noise scales, in `scales`, count at lag 1 only. Volatility often persists far
+    longer than anything else, and would leave the coefficients with needlessly few blocks.
     """
     n_times = len(scores)
-    rho, _ = _largest_autocorrelation(scores)
-    allowed = min(_independent_blocks(n_times, rho), 0.4 * n_times ** (2 / 3))
-    has_long_memory = allowed < MIN_BLOCKS / 2 and 0.7 < rho < 1
+    rho = _largest_autocorrelation(np.hstack([scores, scales])).rho
+    by_lag = min(_independent_blocks(n_times, rho), 0.4 * n_times ** (2 / 3))
+    by_spans = _allowed_by_spans(scores)
+    n_blocks = min(max(int(min(by_lag, by_spans)), MIN_BLOCKS), n_times)
+    has_long_memory = (by_lag < MIN_BLOCKS / 2 and 0.7 < rho < 1) or by_spans < 0.4 * MIN_BLOCKS
+    return BlockChoice(n_blocks, has_long_memory, _allowed_by_spans(scales) < n_blocks / 2)
+
+
+def _allowed_by_spans(scores: NDArray) -> float:
+    """Return the most blocks that the dependence between sums over longer spans allows."""
+    allowed = np.inf
     # Spans of 2, 3, 4, 6, 8, 12 and so on, which include the quarters and months of a year.
-    spans = np.outer(2 ** np.arange(n_times.bit_length()), [2, 3]).ravel()
-    for span in spans[spans <= n_times // MIN_SUMS]:
-        count = n_times // span
+    spans = np.outer(2 ** np.arange(len(scores).bit_length()), [2, 3]).ravel()
+    for span in spans[spans <= len(scores) // MIN_SUMS] if scores.size else []:
+        count = len(scores) // span
         sums = scores[: count * span].reshape(count, span, -1).sum(axis=1)
-        rho, searched = _largest_autocorrelation(sums - sums.mean(axis=0))
-        # By chance alone, the largest autocorrelation in q directions is about √(2q / count).
-        threshold = (2.5 + np.sqrt(2 * searched) - np.sqrt(2)) / np.sqrt(count)
-        if threshold < rho < 1:
+        rho, is_significant = _largest_autocorrelation(sums - sums.mean(axis=0))
+        if is_significant:
             allowed = min(allowed, _independent_blocks(count, rho))
-            has_long_memory |= _independent_blocks(count, rho) < 0.4 * MIN_BLOCKS
-    return BlockChoice(min(max(int(allowed), MIN_BLOCKS), n_times), bool(has_long_memory))
+    return float(allowed)
 
 
 def _independent_blocks(length: int, rho: float) -> float:
@@ -52,19 +62,28 @@ def _independent_blocks(length: int, rho: float) -> float:
     return length * (1 - rho) / (5 * (1 + rho))
 
 
-def _largest_autocorrelation(scores: NDArray) -> tuple[float, int]:
-    """Return the largest lag-1 autocorrelation of any combination of columns, but at least 0.
+class _Autocorrelation(NamedTuple):
+    rho: float
+    is_significant: bool
 
-    The second value is the number of directions that were searched.
-    """
+
+def _largest_autocorrelation(scores: NDArray) -> _Autocorrelation:
+    """Find the largest lag-1 autocorrelation of any combination of columns, but at least 0."""
     lengths = np.linalg.norm(scores, axis=0)
     if not lengths.any():
-        return 1.0, 1
+        return _Autocorrelation(1.0, False)
     axes, sizes, _ = np.linalg.svd(scores[:, lengths > 0] / lengths[lengths > 0], False)
     # Among many columns some combination persists by chance, so only the leading ones are searched.
     axes = axes[:, sizes > 1e-8 * sizes[0]][:, : max(1, len(scores) // 10)]
     lagged = axes[1:].T @ axes[:-1]
-    return max(0.0, np.linalg.eigvalsh(lagged + lagged.T)[-1] / 2), axes.shape[1]
+    series = axes @ np.linalg.eigh(lagged + lagged.T)[1][:, -1]
+    products = series[1:] * series[:-1]
+    rho = products.sum()
+    # By chance alone, the largest autocorrelation of k values in q directions is about √(2q / k).
+    threshold = (2.5 + np.sqrt(2 * axes.shape[1]) - np.sqrt(2)) / np.sqrt(len(scores))
+    # With heavy tails, two large neighbours give a high autocorrelation on their own.
+    is_widespread = rho > 2 * np.linalg.norm(products)
+    return _Autocorrelation(max(0.0, float(rho)), bool(rho > threshold and is_widespread))
 
 
 def is_sorted_sample(outcome: NDArray) -> bool:

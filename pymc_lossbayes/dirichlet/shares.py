@@ -14,6 +14,7 @@ With sampling weights or a prior, the scores' covariance C = Σ ω_g A_g is not 
     B_gh = 1[g = h] ω_g v_gᵀq_g − (ω_g + ω_h) q_gᵀq_h + q_gᵀC q_h.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -49,6 +50,19 @@ class Freedom(NamedTuple):
         is_plain = units.strata is None
         values = degrees, (count / (count - 1)) ** is_plain, ((count - 1) / (count + 1)) ** is_plain
         return cls(*np.outer(values, np.ones(size)), np.zeros(size, bool))  # type: ignore[call-arg]
+
+    @classmethod
+    def pooled(cls, variances: Sequence[NDArray], parts: Sequence["Freedom"]) -> "Freedom":
+        """Combine the parts of some sums, each weighted by its variance."""
+        weights = np.array(variances) + 1e-300
+        weights /= weights.sum(axis=0)
+        degrees, jackknife, plain, decided = np.swapaxes(parts, 0, 1)
+        return cls(
+            1 / (weights / degrees).sum(axis=0),
+            (weights * jackknife).sum(axis=0),
+            (weights * plain).sum(axis=0),
+            (weights * decided).sum(axis=0) > 0.5,
+        )
 
 
 class Shares:
@@ -104,6 +118,11 @@ class Shares:
         """How much of each direction lies where a single unit has all of the curvature."""
         inside = ((self._roots[self._is_whole] @ directions.T) ** 2).sum(axis=0)
         return inside / np.maximum((directions**2).sum(axis=1), 1e-300)
+
+    def without_owned(self, directions: NDArray) -> NDArray:
+        """Remove from each direction the part in which a single unit has all of the curvature."""
+        whole = self._roots[self._is_whole]
+        return directions - directions @ whole.T @ whole
 
     def freedom(self, directions: NDArray) -> Freedom:
         """For each row c of `directions`."""

@@ -13,7 +13,7 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from pymc_lossbayes.dirichlet.serial import choose_blocks
+from pymc_lossbayes.dirichlet.serial import BlockChoice, choose_blocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +37,8 @@ class Units:
     n_blocks : int
         The number of blocks of time. Until `in_blocks` is called, it is the number that the user
         asked for, or 0 for an automatic choice.
-    outlasts_blocks : bool
-        Whether the scores persist for so long that even the fewest blocks are dependent.
+    has_long_memory, has_persistent_scales : bool
+        As in `BlockChoice`.
     samples : dict of slice
         If terms have rows of their own, they lie end to end, and these are each term's.
     is_sorted : bool
@@ -53,7 +53,8 @@ class Units:
     crossed: tuple[np.ndarray, ...] = ()
     time: np.ndarray | None = None
     n_blocks: int = 0
-    outlasts_blocks: bool = False
+    has_long_memory: bool = False
+    has_persistent_scales: bool = False
     samples: Mapping[str, slice] = field(default_factory=dict)
     is_sorted: bool = False
 
@@ -149,26 +150,29 @@ class Units:
                 found.append((-((-1) ** size), replace(self, cluster=codes, crossed=())))
         return found
 
-    def in_blocks(self, scores: np.ndarray) -> "Units":
-        """Turn the times into clusters of consecutive times, given the rows' scores."""
+    def in_blocks(self, scores: np.ndarray, scales: np.ndarray | None = None) -> "Units":
+        """Turn the times into clusters of consecutive times.
+
+        `scores` has the rows' scores, and `scales` those of any noise scales that were kept apart.
+        """
         if self.time is None:
             return self
         is_weighted = np.bincount(self.time, self.mean_weights) > 0
-        n_blocks, has_long_memory = self.n_blocks, False
-        if not n_blocks:
-            by_time = replace(self, cluster=self.time).unit_scores(scores)
-            n_blocks, has_long_memory = choose_blocks(by_time[is_weighted])
+        choice = BlockChoice(self.n_blocks)
+        if not self.n_blocks:
+            by_time = replace(self, cluster=self.time)
+            parts = scores, scores[:, :0] if scales is None else scales
+            choice = choose_blocks(*(by_time.unit_scores(x)[is_weighted] for x in parts))
         # Times without weight take up no room in a block. They join the block before them.
         ranks = (np.cumsum(is_weighted) - 1).clip(min=0)
-        blocks = ranks[self.time] * n_blocks // is_weighted.sum()
+        blocks = ranks[self.time] * choice.n_blocks // is_weighted.sum()
         cluster, *crossed = (x for x in (self.cluster, *self.crossed, blocks) if x is not None)
         return replace(
             self,
             cluster=cluster,
             crossed=tuple(crossed),
             time=None,
-            n_blocks=n_blocks,
-            outlasts_blocks=has_long_memory,
+            **choice._asdict(),
         )
 
     def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:

@@ -161,6 +161,11 @@ class Parameters:
         spans = (range(item.span.start, item.span.stop) for item in items)
         return np.array(sorted(itertools.chain(*spans)), dtype=int)
 
+    def variable_sizes(self) -> NDArray:
+        """Return, for each coordinate, the number of coordinates of its variable."""
+        sizes = [item.span.stop - item.span.start for item in (*self.free, *self.means)]
+        return np.repeat(sizes, sizes)
+
     def labels(self) -> list[str]:
         """A name for each coordinate, as ArviZ writes them."""
         return [

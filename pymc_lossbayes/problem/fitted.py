@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterable
+from contextlib import suppress
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -10,15 +11,24 @@ from numpy.typing import NDArray
 
 from pymc_lossbayes._checks import count
 from pymc_lossbayes._parallel import single_threaded
+from pymc_lossbayes.dirichlet import Units
 from pymc_lossbayes.dirichlet.batch import Batch
 from pymc_lossbayes.forms.coupling import refuse_coupled_inputs, report_coupling
+from pymc_lossbayes.graph.rebuild import sources_of
 from pymc_lossbayes.model.parameters import Parameter
 from pymc_lossbayes.problem.problem import Problem
 from pymc_lossbayes.solvers.objective import Solution, slopes
-from pymc_lossbayes.stages.audit import misread
+from pymc_lossbayes.stages.audit import FitFailed, misread
 from pymc_lossbayes.stages.elimination import eliminated
 from pymc_lossbayes.stages.paths.smooth import MAX_NARROW
-from pymc_lossbayes.stages.stage import MAX_ENTRIES, Leverage, Minimisation, Stage, StageDraws
+from pymc_lossbayes.stages.stage import (
+    MAX_ENTRIES,
+    Leverage,
+    Minimisation,
+    NoHessian,
+    Stage,
+    StageDraws,
+)
 from pymc_lossbayes.stages.target import Target
 
 
@@ -63,18 +73,51 @@ class FittedProblem:
         for summand in (*problem.terms.values(), *problem.means):
             refuse_coupled_inputs(summand, self.point)
         if self.units.time is not None:
-            scores = [x.scores for stage in self.stages if (x := stage.leverage(MAX_ENTRIES))]
-            self.units = self.units.in_blocks(np.hstack([*scores, self.mean_scores()]))
+            self.units = self._in_blocks()
         self._coupling = problem.coupling(self.point, self.units)
         #: (k, size of θ): F, where the tilt of a draw has the covariance FᵀF.
         self.tilt_root = self._tilt_root() if problem.sample_priors else None
+
+    def _in_blocks(self) -> Units:
+        """Cut time into blocks, with the scores of any noise scales kept apart."""
+        is_scale = self.noise_scales
+        scores, scales = [], [np.empty((self.units.n_rows, 0))]
+        for leverage in filter(None, (stage.leverage(MAX_ENTRIES) for stage in self.stages)):
+            own = leverage.scores
+            if size := is_scale[leverage.free].sum():
+                order = leverage.free[np.argsort(is_scale[leverage.free], kind="stable")]
+                own, rest = np.split(own @ np.linalg.qr(leverage.basis[order].T)[0], [-size], 1)
+                scales.append(rest)
+            scores.append(own)
+        return self.units.in_blocks(np.hstack([*scores, self.mean_scores()]), np.hstack(scales))
+
+    @cached_property
+    def noise_scales(self) -> NDArray:
+        """Mark the positive parameters that stand alone beside others, such as a normal's sd."""
+        parameters = self.problem.parameters
+        inputs = [item.variable for item in parameters.free]
+        graphs = self.problem.predictors(self.problem.terms.values(), inputs)
+        combined = {item for graph in graphs for item in sources_of(graph, inputs)}
+        alone = [item for item in parameters.free if item.variable not in combined]
+        is_positive = (self.parameters.lower == 0) & np.isinf(self.parameters.upper)
+        found = is_positive & np.isin(np.arange(len(self.point)), parameters.coordinates(alone))
+        return found & ~found[: parameters.free[-1].span.stop].all()
 
     def _fit(self, target: Target, theta: NDArray) -> Stage:
         if build := self.problem.custom_stages.get(target.summands[0].name):
             return build(target, theta)
         if len(target.free) > MAX_NARROW and (stage := eliminated(target, theta, self.restarts)):
             return stage
-        return Minimisation(target, theta, self.restarts, chosen=self.problem.has_chosen_start)
+        try:
+            return Minimisation(target, theta, self.restarts, chosen=self.problem.has_chosen_start)
+        except FitFailed:
+            # Levels of very unequal size are too ill-conditioned to be fitted together.
+            with suppress(ValueError):
+                if len(target.free) <= MAX_NARROW and (
+                    stage := eliminated(target, theta, self.restarts)
+                ):
+                    return stage
+            raise
 
     def narrowed(self, needed: Iterable[Parameter]) -> "FittedProblem":
         """The same fit in a θ without eliminated effects, if only other parameters are needed."""
@@ -85,6 +128,8 @@ class FittedProblem:
         narrow = copy.copy(self)
         narrow.stages = [stage]
         narrow.point = stage.point
+        if self.units.n_blocks:
+            narrow.noise_scales = np.delete(self.noise_scales, stage.left_out)
         narrow.parameters = self.parameters.without(stage.left_out)
         return narrow
 
@@ -164,6 +209,22 @@ class FittedProblem:
         else:
             moves = moves @ basis.T
         return Influence(moves[:n_rows], moves[n_rows:])
+
+    @property
+    def on_bounds(self) -> NDArray:
+        """Mark the coordinates whose fit is on a bound of their support."""
+        return (self.point <= self.parameters.lower) | (self.point >= self.parameters.upper)
+
+    def prior_moves(self) -> NDArray:
+        """Return a root of the covariance that sampled priors add, also for a fit on a bound."""
+        with suppress(NoHessian):
+            return self.influence.priors
+        assert self.tilt_root is not None
+        # Half the difference between the fits under opposite tilts of one sd.
+        tilts = np.vstack([self.tilt_root, -self.tilt_root])
+        batch = Batch.of_rows(np.tile(self.units.mean_weights, (len(tilts), 1)))
+        high, low = np.split(self.solve(batch._replace(tilt=tilts), None).solution.point, 2)
+        return (high - low) / 2
 
     def _through_means(self) -> NDArray:
         """`mean_scores`, with what each Expectation passes on to those that read it."""

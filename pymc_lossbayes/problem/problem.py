@@ -1,6 +1,6 @@
 """A model as a sequence of weighted minimisations."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
@@ -18,6 +18,7 @@ from pymc_lossbayes.forms.coupling import Coupling, Observed, find_coupling
 from pymc_lossbayes.forms.summand import Summand
 from pymc_lossbayes.graph.interpreter import is_random
 from pymc_lossbayes.graph.mixing import RowGraph
+from pymc_lossbayes.graph.predictors import combined_predictors
 from pymc_lossbayes.graph.rebuild import rebuild, sources_of, summands_of
 from pymc_lossbayes.model.base import BaseMeasure, read_base
 from pymc_lossbayes.model.hierarchy import Hierarchy
@@ -92,6 +93,7 @@ class Problem:
         self.sample_priors = bool(sample_priors)
         self.prior_weight = number("prior_weight", prior_weight) or float(sample_priors)
         self.has_trials = any(term.has_trials for term in terms)
+        self._outcomes = {term.name: term.observed for term in terms}
         self.has_chosen_start = bool(initvals)
         variables, self.excluded = read_variables(model, dp_name)
         potentials = read_penalties(model, penalties)
@@ -175,6 +177,16 @@ class Problem:
         """All terms as a function of all parameters. It gives the rows' scores at any θ."""
         free = self.parameters.coordinates(self.parameters.free)
         return Target(list(self.terms.values()), free, self.units)
+
+    def predictors(self, terms: Iterable[Summand], inputs: Sequence[Variable]) -> list[Variable]:
+        """Return the graphs in which some parameters combine, within some terms."""
+        return [
+            graph
+            for term in terms
+            for graph in combined_predictors(
+                term.tensor, self._outcomes[term.name], inputs, term.shapes
+            )
+        ]
 
     def losses(self, theta: NDArray) -> NDArray:
         """(draws, n_rows): each row's η ℓᵢ, summed over the terms."""

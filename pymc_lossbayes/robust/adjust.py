@@ -17,6 +17,7 @@ from pymc_lossbayes._compat import (
     report_as_bambi,
 )
 from pymc_lossbayes._messages import warn
+from pymc_lossbayes.inference.linear import covariance_root, mapped
 from pymc_lossbayes.model.reading import Reading
 from pymc_lossbayes.robust import covariance
 from pymc_lossbayes.robust.draws import (
@@ -117,9 +118,9 @@ def adjust_posterior(
     goal = _unconstrained_draws(inner, theirs, moving, "reference")
     own = as_matrix(transformed)
     mean = own.mean(axis=0)
-    mapped = mean + covariance.mapped(own - mean, covariance.covariance_root(as_matrix(goal)))
+    moved = mean + mapped(own - mean, covariance_root(as_matrix(goal)))
     ends = np.cumsum([item[0].size for item in transformed.values()])[:-1]
-    for name, columns in zip(moving, np.split(mapped, ends, axis=1), strict=True):
+    for name, columns in zip(moving, np.split(moved, ends, axis=1), strict=True):
         transformed[name] = columns.reshape(transformed[name].shape)
     values |= constrained(inner, transformed, values)
     kept = kept_groups(idata)

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from pymc_lossbayes.dirichlet import Units
 from pymc_lossbayes.dirichlet.units import autocorrelations
+from pymc_lossbayes.inference.linear import crossed
 from pymc_lossbayes.robust import covariance
 from pymc_lossbayes.robust.likelihood import Likelihood
 from pymc_lossbayes.robust.posterior import Points
@@ -110,7 +111,7 @@ def find_shares(likelihood: Likelihood, axes: Axes, units: Units, *, narrow: boo
         if noise < LITTLE_NOISE or wanted >= total:
             break
         wanted *= 4
-    meat = covariance.crossed([sign for sign, _ in blocked.factors()], list(squares - errors))
+    meat = crossed([sign for sign, _ in blocked.factors()], list(squares - errors))
     data, prior = _precisions(likelihood, axes, draws, narrow=narrow)
     has_lone_row = bool(leverages.max() > MAX_LEVERAGE - 0.1)
     rho = autocorrelations(blocked, mean).max()

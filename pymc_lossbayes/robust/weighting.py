@@ -7,7 +7,8 @@ from pytensor.graph.basic import Variable
 
 from pymc_lossbayes._checks import listing
 from pymc_lossbayes.graph.interpreter import evaluate_draws
-from pymc_lossbayes.robust import covariance
+from pymc_lossbayes.inference.joint_map import t_tails
+from pymc_lossbayes.inference.linear import mapped, root_of
 from pymc_lossbayes.robust.draws import Draws
 from pymc_lossbayes.robust.groups import Grouping, effects_of_units, find_groupings, outermost
 from pymc_lossbayes.robust.likelihood import Likelihood
@@ -64,10 +65,10 @@ class Weighting:
         """The free variables. θ is mapped, and all else follows by its regression on θ."""
         posterior = self.posterior
         before, loadings = self.axes
-        goal = covariance.root_of(self.shares.robust)
-        after = covariance.mapped(before, goal, floor=0 if self.narrow else 1)
+        goal = root_of(self.shares.robust)
+        after = mapped(before, goal, floor=0 if self.narrow else 1)
         if np.isfinite(self.freedom):
-            after *= covariance.t_tails(np.array([self.freedom]), posterior.size, rng)
+            after *= t_tails(np.array([self.freedom]), posterior.size, rng)
         change = after - after.mean(axis=0) - before
         moved = {
             key: x + np.tensordot(change, loadings[key], 1) if key in loadings else x

@@ -1,13 +1,12 @@
-"""The small-sample corrections: the jackknife's variance, and with it the tails of a t."""
+"""The small-sample corrections: the jackknife's covariance, and with it the tails of a t."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy
 from numpy.typing import NDArray
 
 from pymc_lossbayes._messages import log
@@ -15,26 +14,31 @@ from pymc_lossbayes._parallel import run_tasks
 from pymc_lossbayes.dirichlet import Units, make_jackknife
 from pymc_lossbayes.dirichlet.batch import Batch
 from pymc_lossbayes.dirichlet.jackknife import MIN_COUNT
-from pymc_lossbayes.dirichlet.shares import WHOLE
+from pymc_lossbayes.dirichlet.shares import WHOLE, Freedom
+from pymc_lossbayes.inference.coordinates import Coordinates
+from pymc_lossbayes.inference.joint_map import Goal, Margins, joint_map
+from pymc_lossbayes.inference.linear import (
+    PrincipalAxes,
+    covariance_root,
+    crossed_root,
+    whitened_like,
+)
 from pymc_lossbayes.problem.fitted import FittedProblem
-from pymc_lossbayes.robust.covariance import covariance_root, crossed, moved_least, root_of, t_tails
 from pymc_lossbayes.sampling.chunks import chunk_size
 from pymc_lossbayes.sampling.coverage import Factor, Information
 from pymc_lossbayes.solvers.objective import Solution
 from pymc_lossbayes.stages.stage import NoHessian
 
-#: With fewer draws, their own sd is too noisy to rescale by.
+#: With fewer draws, their own covariance is too noisy to map from.
 MIN_DRAWS = 20
-#: With fewer degrees of freedom, the draws' own shape is replaced by a normal one.
-MIN_DEGREES = 2
-#: So many units, those that move the fit most, are left out by a refit. The others take one step.
+#: This many units, those that move the fit most, are left out by a refit. The others take one step.
 MAX_REFITS = 500
 #: What a refit keeps of a unit that has a parameter of its own, so that this stays determined.
 TRACE = 1e-5
 #: The draws that give the covariance of each of several factors, where there is no jackknife.
 FACTOR_DRAWS = 1000
 
-#: Solves under the weights of some replicates, from a first to before a last one.
+#: Gives the rows' weights in some replicates, from a first to before a last one.
 Weigh = Callable[[int, int], NDArray]
 
 
@@ -55,84 +59,199 @@ class _Refits:
         return Solution.joined(solutions)
 
 
-class Correction(NamedTuple):
-    """What the draws are mapped to, on the unconstrained scale."""
+class JackknifeCorrection:
+    """Maps the draws linearly to the jackknife's covariance. Building it runs the refits.
 
-    #: Of each coordinate of θ. None keeps the draws' own.
-    sd: NDArray | None
-    #: A factor on each sd.
-    stretch: NDArray | float = 1.0
-    #: A root of the whole covariance. None keeps the draws' correlations.
-    root: NDArray | None = None
-    #: Of the t tails. None gives none.
-    degrees: NDArray | None = None
-    #: How many leave-one-out fits had no minimum, and took their one-step value.
-    one_step: int = 0
+    Attributes
+    ----------
+    refits : ndarray of shape (replicates, p)
+    """
 
-    def apply(self, fitted: FittedProblem, solution: Solution, rng: np.random.Generator) -> None:
-        """Move the converged draws about the point estimate, in place."""
-        centre = _unconstrained(fitted, fitted.point)
-        deviations = _unconstrained(fitted, solution.point[solution.converged]) - centre
-        if self.root is not None and deviations.any():
-            deviations = moved_least(deviations, self.root)
-            # The draws repeat the fit's own bias, which would then count twice.
-            deviations -= np.median(deviations, axis=0)
-            # Where one unit has nearly all the say, their shape is that of its weight: lopsided.
-            lone = np.less(self.degrees, MIN_DEGREES) & deviations.any(axis=0)  # type: ignore[arg-type]
-            ranks = deviations[:, lone].argsort(axis=0).argsort(axis=0)
-            deviations[:, lone] = scipy.special.ndtri((ranks + 0.5) / len(ranks))
-        if self.sd is not None:
-            spread = deviations.std(axis=0, ddof=1)
-            if self.root is not None:
-                # A few far draws, as under a weak instrument, must not shrink all the others.
-                low, high = np.quantile(deviations, [0.025, 0.975], axis=0, method="weibull")
-                spread = np.where(high > low, np.minimum(spread, (high - low) / 3.6), spread)
-            deviations *= np.divide(self.sd, spread, out=np.ones_like(spread), where=spread > 0)
-        if self.degrees is not None:
-            deviations *= t_tails(self.degrees, len(deviations), rng)
-        moved = fitted.parameters.constrain(centre + self.stretch * deviations)
-        solution.point[solution.converged] = moved
-
-
-def jackknife(
-    fitted: FittedProblem, rng: np.random.Generator, workers: Mapping[str, Any]
-) -> Correction:
-    """The jackknife's sd of each coordinate."""
-    if fitted.units.needs_mapping:
-        raise ValueError(
-            "correction='jackknife' does not combine with time or crossed clusters, which imply "
-            "correction='t'. Leave it out."
-        )
-    for stage in fitted.stages:
-        if not stage.is_regular:
+    def __init__(
+        self, fitted: FittedProblem, rng: np.random.Generator, workers: Mapping[str, Any]
+    ) -> None:
+        if fitted.units.needs_mapping:
             raise ValueError(
-                f"correction='jackknife' does not combine with the solver {stage.name!r}: the "
-                "jackknife is inconsistent for losses with kinks, for the lasso and for fitted "
-                "learners. Pass correction='t'."
+                "correction='jackknife' does not combine with time or crossed clusters, which "
+                "imply correction='t'. Leave it out."
             )
-    replicates = make_jackknife(fitted.units, rng)
-    solution = _Refits(fitted, replicates.weights).run(replicates.size, workers)
-    if failed := (~solution.converged).sum():
-        raise ValueError(
-            f"correction='jackknife' failed: {failed} of its {replicates.size} leave-one-out fits "
-            "have no minimum. A single row or cluster decides some parameter, as when a level "
-            "has one row or the classes are all but separated. Pass correction='t'."
-        )
-    estimates = _unconstrained(fitted, np.vstack([fitted.point, solution.point]))
-    variance = replicates.variance(estimates[1:])
-    if fitted.problem.sample_priors:
-        variance += ((fitted.influence.priors * _slopes(fitted)) ** 2).sum(axis=0)
-    return Correction(np.sqrt(variance))
+        for stage in fitted.stages:
+            if not stage.is_regular:
+                raise ValueError(
+                    f"correction='jackknife' does not combine with the solver {stage.name!r}: the "
+                    "jackknife is inconsistent for losses with kinks, for the lasso and for fitted "
+                    "learners. Pass correction='t'."
+                )
+        self._replicates = make_jackknife(fitted.units, rng)
+        solution = _Refits(fitted, self._replicates.weights).run(self._replicates.size, workers)
+        if failed := (~solution.converged).sum():
+            raise ValueError(
+                f"correction='jackknife' failed: {failed} of its {self._replicates.size} "
+                "leave-one-out fits have no minimum. Some parameter is estimated from a single row "
+                "or cluster, as when a level has one row or the classes are almost separated. Pass "
+                "correction='t'."
+            )
+        self.refits = solution.point
+        self._fitted = fitted
+
+    def apply(self, draws: NDArray, coordinates: Coordinates, rng: np.random.Generator) -> NDArray:
+        """Return the corrected coordinates of some draws."""
+        fitted = self._fitted
+        deviations = coordinates.forward(draws)
+        root = self._replicates.root(coordinates.forward(self.refits))
+        held = fitted.on_bounds
+        if held.any():
+            root = _with_own_spread(root, deviations, held)
+        if fitted.problem.sample_priors:
+            root = np.vstack([root, fitted.prior_moves()])
+        goal = PrincipalAxes.of(root)
+        return whitened_like(deviations, goal, rng) @ goal.loadings if goal.rank else deviations
 
 
-def t_correction(
-    fitted: FittedProblem,
-    information: Information,
-    rng: np.random.Generator,
-    workers: Mapping[str, Any],
-) -> Correction:
-    """The jackknife's whole covariance less its bias, and tails for its own uncertainty."""
-    _unconstrained(fitted, fitted.point)
+def _with_own_spread(root: NDArray, deviations: NDArray, held: NDArray) -> NDArray:
+    """Add the draws' own variation in the parameters whose fit is on a bound.
+
+    Leaving out one unit seldom moves such a parameter, so the jackknife cannot see its spread.
+    """
+    own = covariance_root(deviations)
+    axes = PrincipalAxes.of(own[:, held])
+    # The regression of all parameters on the held ones, and the part of the root that it leaves.
+    loadings = (own[:, held] @ axes.contrasts.T).T @ own
+    return np.vstack([root - root[:, held] @ axes.contrasts.T @ loadings, loadings])
+
+
+class _Spread(NamedTuple):
+    """The spread that one way of clustering shows, before any allowance for its bias."""
+
+    #: (any, p): a root of the covariance.
+    root: NDArray
+    #: For each row of the root, its cube's factor in the estimate's third moment.
+    cubes: NDArray
+
+
+class _LeftOut(NamedTuple):
+    """How the fit moves when each unit is left out."""
+
+    units: Units
+    #: (units, p): by one Newton step.
+    steps: NDArray
+    #: The units that were left out by a refit, and those refits.
+    refitted: NDArray
+    refits: NDArray
+    #: The number of refits that had no minimum.
+    failed: int
+
+    def spread(self, coordinates: Coordinates) -> _Spread:
+        """Return the jackknife's covariance about the fit."""
+        units = self.units
+        moves = self.steps.copy()
+        moves[self.refitted] = coordinates.forward(self.refits)
+        gains = 1.0 if units.strata is None else units.gains
+        repeats = units.counts / np.maximum(units.steps, MIN_COUNT) ** 2 / gains
+        # A unit that raises the estimate lowers it when it is left out.
+        return _Spread(moves * np.sqrt(repeats)[:, None], -(np.maximum(units.counts, 1) ** -0.5))
+
+
+class TCorrection:
+    """Gives the draws the jackknife's covariance, less its bias, and the tails of a t.
+
+    Across kinks and on a bound the jackknife is inconsistent, so the covariance of plain draws
+    takes its place. Building the correction runs any refits.
+
+    Attributes
+    ----------
+    refits : ndarray of shape (replicates, p)
+    one_step : int
+        The number of leave-one-out fits that had no minimum, and took one Newton step instead.
+    degrees : ndarray
+        The degrees of freedom of each parameter, once the correction has been applied.
+    """
+
+    def __init__(
+        self,
+        fitted: FittedProblem,
+        information: Information,
+        rng: np.random.Generator,
+        workers: Mapping[str, Any],
+    ) -> None:
+        _refuse_absorbed_effects(fitted, information)
+        self._information = information
+        self._left_out: list[_LeftOut] = []
+        self._factor_draws: list[NDArray] = []
+        self._priors = np.empty((0, len(fitted.point)))
+        factors = information.factors
+        try:
+            self._priors = fitted.influence.priors
+        except NoHessian:
+            if len(factors) > 1:
+                self._factor_draws = [_plain_draws(fitted, x.units, rng) for x in factors]
+        else:
+            self._left_out = [_left_out(fitted, information, x, workers) for x in factors]
+        refits = [item.refits for item in self._left_out]
+        self.refits = np.vstack([self._priors[:0], *refits, *self._factor_draws])
+        self.one_step = sum(item.failed for item in self._left_out)
+        if self.one_step:
+            log.info(
+                "%s leave-one-out fits have no minimum, so one Newton step stands in for each.",
+                self.one_step,
+            )
+
+    def apply(self, draws: NDArray, coordinates: Coordinates, rng: np.random.Generator) -> NDArray:
+        """Return the corrected coordinates of some draws."""
+        information = self._information
+        factors = information.factors
+        spreads = [item.spread(coordinates) for item in self._left_out]
+        for points in [] if spreads else self._factor_draws or [draws]:
+            root = covariance_root(coordinates.forward(points))
+            spreads.append(_Spread(root, np.zeros(len(root))))
+
+        def margins_of(contrasts: NDArray) -> Margins:
+            pairs = zip(factors, spreads, strict=True)
+            freedoms = [information.freedom_of(contrasts, x, y.root) for x, y in pairs]
+            return self._margins(spreads, freedoms, lambda root: root @ contrasts.T)
+
+        own = self._margins(spreads, [factor.freedom for factor in factors], lambda root: root)
+        self.degrees = own.degrees
+        # Each factor's typical bias comes out before the factors are combined.
+        biases = [np.median(self._bias(factor.freedom)) for factor in factors]
+        roots = [x.root / np.sqrt(bias) for x, bias in zip(spreads, biases, strict=True)]
+        root = np.vstack([crossed_root([x.sign for x in factors], roots), self._priors])
+        # The entries of a long vector, such as fixed effects, are seldom of interest one by one.
+        order = np.lexsort([-own.degrees.round(2), information.fitted.parameters.variable_sizes()])
+        chosen = order[~information.freedom.decided[order]]
+        margins = Margins(*(values[chosen] for values in own))
+        goal = Goal(root, margins_of, chosen, margins, keeps_shape=not len(self.refits))
+        return joint_map(coordinates.forward(draws), goal, rng)
+
+    def _bias(self, freedom: Freedom) -> NDArray:
+        """Return the expected ratio of the measured variance to the true one."""
+        return freedom.jackknife if self._left_out else freedom.plain
+
+    def _margins(
+        self,
+        spreads: Sequence[_Spread],
+        freedoms: Sequence[Freedom],
+        project: Callable[[NDArray], NDArray],
+    ) -> Margins:
+        """Combine the factors, for the combinations onto which `project` takes a root."""
+        signs = np.array([factor.sign for factor in self._information.factors])
+        singles = len(self._information.single_factors)
+        variances, thirds = [], []
+        for spread, freedom in zip(spreads, freedoms, strict=True):
+            moves = project(spread.root) / np.sqrt(self._bias(freedom))
+            squares = moves * moves
+            variances.append(squares.sum(axis=0))
+            thirds.append(spread.cubes @ (squares * moves))
+        variance = np.maximum(signs @ variances, np.max(variances[:singles], axis=0))
+        total = variance + (project(self._priors) ** 2).sum(axis=0)
+        degrees = np.min([freedom.degrees for freedom in freedoms[:singles]], axis=0)
+        # The priors' part is known, so only the rest is uncertain.
+        degrees *= (total / np.where(variance > 0, variance, np.inf)).clip(1, 1e4) ** 2
+        skewness = signs @ thirds / np.where(total > 0, total, np.inf) ** 1.5
+        return Margins(np.sqrt(total), degrees, skewness.clip(-1, 1))
+
+
+def _refuse_absorbed_effects(fitted: FittedProblem, information: Information) -> None:
     for leverage in information.leverages:
         if leverage and leverage.levels and len(effects := leverage.levels.free):
             raise ValueError(
@@ -141,51 +260,23 @@ def t_correction(
                 f"{fitted.parameters.describe(effects[:2])} and so on. Leave them out of "
                 "var_names, in a model of one stage without Expectations or sample_priors=True."
             )
-    degrees = information.freedom.degrees
-    try:
-        influence = fitted.influence
-    except NoHessian:
-        return _without_jackknife(fitted, information, rng)
-    roots, one_step = [], 0
-    for factor in information.factors:
-        root, failed = _left_out(fitted, information, factor, workers)
-        roots.append(root / np.sqrt(factor.freedom.jackknife))
-        one_step += failed
-    if one_step:
-        log.info("%s leave-one-out fits have no minimum, and take their first step.", one_step)
-    root, variance = _combined(roots, information)
-    priors = influence.priors * _slopes(fitted)
-    total = variance + (priors**2).sum(axis=0)
-    # The priors' part is known, so only the rest is uncertain.
-    degrees = degrees * (total / np.where(variance > 0, variance, np.inf)).clip(1, 1e4) ** 2
-    return Correction(np.sqrt(total), 1.0, np.vstack([root, priors]), degrees, one_step)
 
 
-def _without_jackknife(
-    fitted: FittedProblem, information: Information, rng: np.random.Generator
-) -> Correction:
-    """Across kinks the jackknife is inconsistent, so the draws' own covariance takes its place."""
-    if len(information.factors) == 1:
-        return Correction(
-            None, information.freedom.plain**-0.5, degrees=information.freedom.degrees
-        )
-    roots = []
-    step = chunk_size(fitted.units.n_rows)
-    for factor in information.factors:
-        found = []
-        for _ in range(0, FACTOR_DRAWS, step):
-            batch = fitted.tilted(Batch.of_rows(factor.units.draw(rng, step)), rng)
-            solution = fitted.solve(batch, rng).solution
-            found.append(_unconstrained(fitted, solution.point[solution.converged]))
-        roots.append(covariance_root(np.concatenate(found)) / np.sqrt(factor.freedom.plain))
-    root, variance = _combined(roots, information)
-    return Correction(np.sqrt(variance), 1.0, root, information.freedom.degrees)
+def _plain_draws(fitted: FittedProblem, units: Units, rng: np.random.Generator) -> NDArray:
+    """Return converged draws under the weights of one factor of crossed clusters."""
+    found = []
+    step = chunk_size(units.n_rows)
+    for _ in range(0, FACTOR_DRAWS, step):
+        batch = fitted.tilted(Batch.of_rows(units.draw(rng, step)), rng)
+        solution = fitted.solve(batch, rng).solution
+        found.append(solution.point[solution.converged])
+    return np.concatenate(found)
 
 
 def _left_out(
     fitted: FittedProblem, information: Information, factor: Factor, workers: Mapping[str, Any]
-) -> tuple[NDArray, int]:
-    """A root of the jackknife's covariance about the fit, and how many refits failed."""
+) -> _LeftOut:
+    """Leave out each unit by one Newton step, and the most influential units by a refit."""
     units = factor.units
     moves = -units.unit_scores(fitted.influence.rows) * units.steps[:, None]
     largest = np.zeros(len(moves))
@@ -197,57 +288,17 @@ def _left_out(
             own = np.linalg.solve(basis, moves[:, stage.free].T).T
             moves[:, stage.free] = shares.inflated(own) @ basis.T
             largest = np.maximum(largest, shares.largest)
-    gains = 1.0 if units.strata is None else units.gains[:, None]
-    moves *= gains * _slopes(fitted)
+    if units.strata is not None:
+        moves *= units.gains[:, None]
 
-    sway = (moves**2 / ((moves**2).sum(axis=0) + 1e-300)).max(axis=1)
-    chosen = np.argsort(-(largest + sway), kind="stable")
+    influence = (moves**2 / ((moves**2).sum(axis=0) + 1e-300)).max(axis=1)
+    chosen = np.argsort(-(largest + influence), kind="stable")
     chosen = np.sort(chosen[units.counts[chosen] > MIN_COUNT][:MAX_REFITS])
     kept = TRACE * (largest[chosen] > WHOLE)
     solution = _Refits(fitted, partial(_without, units, chosen, kept)).run(len(chosen), workers)
-    exact = fitted.parameters.unconstrain(solution.point) - _unconstrained(fitted, fitted.point)
-    solved = solution.converged & np.isfinite(exact).all(axis=1)
-    moves[chosen[solved]] = exact[solved]
-    repeats = units.counts / np.maximum(units.steps, MIN_COUNT) ** 2
-    return moves * np.sqrt(repeats[:, None] / gains), int((~solved).sum())
+    solved = solution.converged & np.isfinite(solution.point).all(axis=1)
+    return _LeftOut(units, moves, chosen[solved], solution.point[solved], int((~solved).sum()))
 
 
 def _without(units: Units, chosen: NDArray, kept: NDArray, start: int, stop: int) -> NDArray:
     return units.without(chosen[start:stop], kept[start:stop])
-
-
-def _combined(roots: list[NDArray], information: Information) -> tuple[NDArray, NDArray]:
-    """A root of V₁ + V₂ − V₁₂, raised to no less than V₁ or V₂, and its diagonal raised alike."""
-    signs = np.array([factor.sign for factor in information.factors])
-    variances = np.array([(root**2).sum(axis=0) for root in roots])
-    if len(roots) == 1:
-        return roots[0], variances[0]
-    singles = len(information.single_factors)
-    sd = np.sqrt(variances.sum(axis=0)) + 1e-300
-    stacked = np.linalg.qr(np.vstack(roots) / sd, mode="r")
-    _, lengths, axes = np.linalg.svd(stacked, full_matrices=False)
-    lengths, axes = (x[lengths > 1e-11 * lengths[0]] for x in (lengths, axes))
-    whitened = [root / sd @ (axes.T / lengths) for root in roots]
-    total = crossed(list(signs), [root.T @ root for root in whitened])
-    # In any one direction, the floor of the whole matrix is higher than it need be.
-    variance = np.maximum(signs @ variances, variances[:singles].max(axis=0))
-    return root_of(total) @ (lengths[:, None] * axes * sd), variance
-
-
-def _slopes(fitted: FittedProblem) -> NDArray:
-    """The derivative of each unconstrained coordinate at the fit."""
-    parameters = fitted.parameters
-    slopes = 1 / (fitted.point - parameters.lower) + 1 / (parameters.upper - fitted.point)
-    return np.where(slopes > 0, slopes, 1.0)
-
-
-def _unconstrained(fitted: FittedProblem, theta: NDArray) -> NDArray:
-    unconstrained = fitted.parameters.unconstrain(theta)
-    if (on_bound := np.isinf(np.atleast_2d(unconstrained)).any(axis=0)).any():
-        raise ValueError(
-            "The correction works on the unconstrained scale, but some fits put "
-            f"{fitted.parameters.describe(np.flatnonzero(on_bound))} on the boundary of its "
-            "support. Widen the support. Or leave out correction, and time or crossed clusters, "
-            "which imply it."
-        )
-    return unconstrained

@@ -22,6 +22,8 @@ from pymc_lossbayes.stages.stage import Leverage, Stage
 MAX_ENTRIES = 1e7
 #: The coverage of 95% intervals, and the share of a fixed prior, that earn a warning.
 MIN_COVERAGE, MAX_PRIOR = 0.9, 0.2
+#: So does an estimate whose skewness exceeds this.
+MAX_SKEWNESS = 0.3
 #: So do fewer rows on one side of the fit than this for each parameter, and than this in all.
 RARE_EACH, RARE_ROWS = 5, 30
 #: From this many draws on, it is no accident if they are all the same. At most so many are read.
@@ -35,6 +37,14 @@ class Factor(NamedTuple):
     units: Units
     shares: list[Shares | None]
     freedom: Freedom
+
+
+def _stage_freedom(stage: Stage, shares: Shares, units: Units, directions: NDArray) -> Freedom:
+    freedom = shares.freedom(directions)
+    if not stage.is_regular and units.cluster is None:
+        # A row's leverage does not narrow the draws of a loss with kinks.
+        freedom.plain[:] = Freedom.of_equal_units(units, 1).plain
+    return freedom
 
 
 class Information:
@@ -84,6 +94,28 @@ class Information:
             if levels := leverage.levels:
                 self.prior_share[levels.free] = levels.prior_share(fitted.units)
 
+    def freedom_of(self, contrasts: NDArray, factor: Factor, root: NDArray) -> Freedom:
+        """Return the degrees of freedom of the linear combinations in the rows of `contrasts`.
+
+        Each stage gives those of its own part of a combination. The parts are pooled by their
+        variances, which come from `root`, a root of the covariance of θ.
+        """
+        variances, parts = [], []
+        is_left = np.ones(len(self.fitted.point), bool)
+        for stage, leverage, shares in zip(
+            self.fitted.stages, self.leverages, factor.shares, strict=True
+        ):
+            if leverage and shares:
+                own = contrasts[:, leverage.free]
+                directions = shares.without_owned(own @ leverage.basis[leverage.free])
+                parts.append(_stage_freedom(stage, shares, factor.units, directions))
+                variances.append(((root[:, leverage.free] @ own.T) ** 2).sum(axis=0))
+                is_left[leverage.free] = False
+        for at in np.flatnonzero(is_left):
+            parts.append(Freedom(*(np.full(len(contrasts), x[at]) for x in factor.freedom)))
+            variances.append(contrasts[:, at] ** 2 * (root[:, at] @ root[:, at]))
+        return Freedom.pooled(variances, parts)
+
     def warn(
         self,
         watched: Sequence[Parameter],
@@ -120,11 +152,16 @@ class Information:
         if decided.any() or still.any():
             yield self._of_no_interval(np.flatnonzero(decided), np.flatnonzero(still), option)
         watched = watched & ~decided & ~still
-        if correction != "t" and (message := self._of_few_degrees(watched, bool(correction))):
-            yield f"{message} {cure}{self._of_trials()}"
+        few = None if correction == "t" else self._of_few_degrees(watched, bool(correction))
+        if few:
+            yield f"{few} {cure}{self._of_trials()}"
         separated = np.flatnonzero(watched & self._separated())
-        if not len(separated) and (message := self._of_rare_rows(watched)):
-            yield message
+        rare = None if len(separated) else self._of_rare_rows(watched)
+        if rare:
+            yield rare
+        is_explained = correction == "t" or few or rare or len(separated)
+        if not is_explained and (message := self._of_skewness(watched)):
+            yield f"{message} {cure}"
         strong = watched & (self.prior_share >= MAX_PRIOR) & (not self.fitted.problem.sample_priors)
         strong[separated] = False
         parts = []
@@ -142,12 +179,21 @@ class Information:
             )
         if parts:
             yield " ".join(parts)
-        if self.fitted.units.outlasts_blocks and watched.any():
+        if self.fitted.units.has_long_memory and watched.any():
             yield (
-                "The scores persist over much of the series, so its blocks are dependent, and the "
-                f"intervals of {describe(np.flatnonzero(watched))} are too narrow. If the series "
-                "wanders or has a trend, take its differences."
+                f"The intervals for {describe(np.flatnonzero(watched))} are probably too narrow. "
+                "The scores persist over much of the series, so even its longest blocks are "
+                "dependent. If the series is non-stationary, take its differences. If it is "
+                "seasonal, add the seasonal lag as a covariate."
             )
+        elif self.fitted.units.has_persistent_scales:
+            if len(scales := np.flatnonzero(watched & self.fitted.noise_scales)):
+                yield (
+                    f"The intervals for {describe(scales)} are probably too narrow, because the "
+                    "size of the noise persists for longer than the blocks of time. The other "
+                    "parameters are not affected. If you need these intervals, pass time_blocks=6. "
+                    f"Otherwise leave them out of {option}."
+                )
         elif message := self._of_autocorrelation(watched):
             yield message
 
@@ -177,22 +223,18 @@ class Information:
 
     def _factor(self, sign: int, units: Units) -> Factor:
         freedom = Freedom.of_equal_units(units, len(self.fitted.point))
-        equal = freedom.plain[0]
         every = [x and x.shares(units) for x in self.leverages]
         # An Expectation's variance has a part from its own rows, and one from each stage.
         parts = [self._of_means(units)] if len(self._means) else []
         for at, stage in enumerate(self.fitted.stages):
             if not ((leverage := self.leverages[at]) and (shares := every[at])):
                 continue
-            own = shares.freedom(self._directions[at])
+            own = _stage_freedom(stage, shares, units, self._directions[at])
             size = len(leverage.free)
             if (shares.largest > WHOLE).any():
                 # Also a coefficient whose column lies within one unit, however little it varies.
                 columns = np.linalg.inv(self._directions[at][:size]).T
                 own.decided[:size] |= shares.owned(columns) > 0.999
-            if not stage.is_regular and units.cluster is None:
-                # A row's leverage does not narrow the draws of a loss with kinks.
-                own.plain[:] = equal
             for field, values in zip(freedom, own, strict=True):
                 field[leverage.free] = values[:size]
             if (levels := leverage.levels) and len(levels.free):
@@ -201,13 +243,10 @@ class Information:
             variance = (self._directions[at][size:] ** 2).sum(axis=1) * self._noise(leverage) ** 2
             parts.append((variance, Freedom(*(values[size:] for values in own))))
         if len(self._means):
-            weights = np.array([variance for variance, _ in parts]) + 1e-300
-            weights /= weights.sum(axis=0)
-            degrees, jackknife, plain, decided = np.swapaxes([x for _, x in parts], 0, 1)
-            freedom.degrees[self._means] = 1 / (weights / degrees).sum(axis=0)
-            freedom.jackknife[self._means] = (weights * jackknife).sum(axis=0)
-            freedom.plain[self._means] = (weights * plain).sum(axis=0)
-            freedom.decided[self._means] = (weights * decided).sum(axis=0) > 0.5
+            for field, values in zip(
+                freedom, Freedom.pooled(*zip(*parts, strict=True)), strict=True
+            ):
+                field[self._means] = values
         return Factor(sign, units, every, freedom)
 
     def _of_means(self, units: Units) -> tuple[NDArray, Freedom]:
@@ -235,6 +274,10 @@ class Information:
         for _, leverage in self._known():
             error += 1e-5 * self._noise(leverage) * np.linalg.norm(leverage.basis, axis=1)
         error[self._means] = -1
+        # These coordinates are gaps or other transforms, so the reported entries may still vary.
+        for item in self.fitted.parameters.free:
+            if item.natural is not item.variable and item.of(np.ptp(points, axis=0)).any():
+                error[item.span] = -1
         low, high = np.quantile(points, [0.025, 0.975], axis=0)
         return high - low <= error
 
@@ -303,6 +346,32 @@ class Information:
             f"the first to cover about {coverage[low[0]]:.0%}. Of the {units.counts.sum():,.0f} "
             f"{kind}, too few carry the information, or the columns are too many for them: it has "
             f"{self.freedom.degrees[low[0]]:.1f} degrees of freedom."
+        )
+
+    def _of_skewness(self, watched: NDArray) -> str | None:
+        units = self.fitted.units
+        moves = np.zeros((units.n_rows, len(watched)))
+        moves[:, self._means] = self._mean_scores
+        for stage, leverage, directions in zip(
+            self.fitted.stages, self.leverages, self._directions, strict=True
+        ):
+            # Across kinks the scores are bounded, and the draws show the skewness themselves.
+            if leverage and stage.is_regular:
+                moves[:, [*leverage.free, *self._means]] -= leverage.scores @ directions.T
+        moves = units.unit_scores(moves)
+        squares = moves * moves
+        skewness = (
+            np.abs(units.counts @ (squares * moves)) / (units.counts @ squares + 1e-200) ** 1.5
+        )
+        skewness *= (1 - self.prior_share * self.fitted.problem.sample_priors) ** 1.5
+        is_skewed = watched & (skewness > np.maximum(MAX_SKEWNESS, 3 / self.freedom.degrees))
+        if not is_skewed.any():
+            return None
+        return (
+            f"The intervals for {self.fitted.parameters.describe(np.flatnonzero(is_skewed))} are "
+            "probably too short on one side. A few extreme observations have most of the influence "
+            f"(skewness of the estimate: {skewness[is_skewed].max():.2f}), and a sample from a "
+            "skewed distribution usually lacks its largest values."
         )
 
     def _of_rare_rows(self, watched: NDArray) -> str | None:

@@ -10,20 +10,27 @@ import numpy as np
 
 from pymc_lossbayes._checks import RandomSeed, count, number, seed_sequence
 from pymc_lossbayes._compat import InferenceData
-from pymc_lossbayes._messages import progress
+from pymc_lossbayes._messages import progress, warn_of_coverage
 from pymc_lossbayes._parallel import check_workers, run_tasks, single_threaded
 from pymc_lossbayes.dirichlet import make_scheme
 from pymc_lossbayes.dirichlet.schemes import check_scheme
+from pymc_lossbayes.inference.coordinates import choose_coordinates
 from pymc_lossbayes.model.reading import Reading
 from pymc_lossbayes.model.rows import Rows
+from pymc_lossbayes.problem.blocks import stage_blocks
 from pymc_lossbayes.problem.fitted import MAX_ENTRIES, FittedProblem
 from pymc_lossbayes.problem.problem import Problem
 from pymc_lossbayes.sampling import corrections, coverage
 from pymc_lossbayes.sampling.chunks import Chunk, Job
+from pymc_lossbayes.sampling.corrections import JackknifeCorrection, TCorrection
 from pymc_lossbayes.sampling.doubts import announce, warn_of_doubts
 from pymc_lossbayes.sampling.result import Outputs, assemble, check_size, reportable
+from pymc_lossbayes.solvers.objective import Solution
 from pymc_lossbayes.stages.stage import StageDraws
 from pymc_lossbayes.terms.truncated_dp import TruncatedDP
+
+#: A warning is given if a correction cannot take this share of the draws to their goal.
+MAX_UNREACHED = 0.02
 
 
 @dataclass(frozen=True)
@@ -172,7 +179,8 @@ def sample_dp(
         samples, each of the four options above is a dict by term.
     correction : {"t", "jackknife"}, optional
         For few rows or clusters, or high leverage. "t" maps the draws to the jackknife's covariance
-        and gives them t tails; `time` and crossed clusters imply it. "jackknife" only rescales.
+        and gives them t tails, with a longer side for skewed outcomes. `time` and crossed clusters
+        imply it. "jackknife" only gives them the jackknife's covariance.
     restarts : int
         Extra starts in each draw, for losses that are not convex.
     save_weights : bool
@@ -285,15 +293,14 @@ def draw(fitted: FittedProblem, reading: Reading, plan: Plan) -> InferenceData:
         limit = MAX_ENTRIES if plan.correction == "t" else coverage.MAX_ENTRIES
         information = coverage.Information(fitted, limit, outputs.as_reported)
     degrees = information.freedom.degrees
-    correction = None
+    correction: JackknifeCorrection | TCorrection | None = None
     if plan.correction == "jackknife":
-        correction = corrections.jackknife(fitted, rng, workers)
+        correction = JackknifeCorrection(fitted, rng, workers)
     elif plan.correction == "t":
         with single_threaded():
             of_theta = coverage.Information(fitted, limit) if outputs.centred else information
-        correction = corrections.t_correction(fitted, of_theta, rng, workers)
+        correction = TCorrection(fitted, of_theta, rng, workers)
         settings["one_step_fits"] = correction.one_step
-        degrees = correction.degrees * (degrees / of_theta.freedom.degrees)
     chunks = _run(job, plan, weight_seed)
     found = StageDraws.joined([chunk.draws for chunk in chunks])
     warn_of_doubts(fitted, found, plan.total, plan.if_unsolved)
@@ -302,7 +309,10 @@ def draw(fitted: FittedProblem, reading: Reading, plan: Plan) -> InferenceData:
     )
     information.warn(outputs.sources(plan.watched), found.solution, plan.correction, cure)
     if correction:
-        correction.apply(fitted, found.solution, rng)
+        with single_threaded():
+            _correct(correction, fitted, found.solution, rng)
+    if isinstance(correction, TCorrection):
+        degrees = correction.degrees * (degrees / of_theta.freedom.degrees)
 
     settings["sampling_time"] = perf_counter() - plan.began
     chains = min(plan.chains, len(found.solution.point))
@@ -310,6 +320,33 @@ def draw(fitted: FittedProblem, reading: Reading, plan: Plan) -> InferenceData:
     reported = np.where(information.freedom.decided, 0.0, degrees) if is_known else None
     rng = np.random.default_rng(output_seed)
     return assemble(outputs, found, chunks, chains, settings, reported, rng)
+
+
+def _correct(
+    correction: JackknifeCorrection | TCorrection,
+    fitted: FittedProblem,
+    solution: Solution,
+    rng: np.random.Generator,
+) -> None:
+    """Move the converged draws about the point estimate, in place."""
+    draws = solution.point[solution.converged]
+    if len(draws) < 2:
+        return
+    coordinates = choose_coordinates(
+        fitted.point,
+        (fitted.parameters.lower, fitted.parameters.upper),
+        np.vstack([draws, correction.refits]),
+        stage_blocks(fitted),
+    )
+    moved, is_unreached = coordinates.backward(correction.apply(draws, coordinates, rng), draws)
+    solution.point[solution.converged] = moved
+    if is_unreached.mean() > MAX_UNREACHED:
+        warn_of_coverage(
+            f"The intervals may be too narrow. In {is_unreached.mean():.0%} of the draws, the "
+            "correction asks for fitted values that the model's curve cannot take, so those draws "
+            "stop at the nearest curve that it can take. The data barely determine the curve: "
+            "simplify it, or give its parameters informative priors and pass sample_priors=True."
+        )
 
 
 def _settings(job: Job, plan: Plan) -> dict[str, Any]:

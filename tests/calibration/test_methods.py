@@ -7,7 +7,8 @@ import statsmodels.api as sm
 
 import pymc_lossbayes as lb
 from pymc_lossbayes.calibration.search import iterate
-from pymc_lossbayes.robust.covariance import covariance_root, log_variance
+from pymc_lossbayes.inference.linear import covariance_root
+from pymc_lossbayes.robust.covariance import log_variance
 
 MATCHING = ["dp", "information", "magnitude"]
 uneven = pytest.mark.filterwarnings("ignore:No single eta")

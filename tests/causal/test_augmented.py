@@ -130,7 +130,8 @@ def test_the_corrections_have_the_variance_of_a_jackknife_by_statsmodels(augment
         assert draws(idata, name).std(ddof=1) == pytest.approx(expected[name], rel=1e-4)
         degrees = tailed.degrees_of_freedom[name].item()
         assert degrees < 24
-        width = np.ptp(np.quantile(draws(tailed, name), [0.025, 0.975]))
+        # Skewness may lengthen the other side.
+        width = 2 * np.diff(np.quantile(draws(tailed, name), [0.025, 0.5, 0.975])).min()
         # The correction takes out the jackknife's bias, which is small among 25 clusters.
         assert 0.8 < width / (2 * stats.t.ppf(0.975, degrees) * expected[name]) < 1.06
 

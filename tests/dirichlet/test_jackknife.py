@@ -16,7 +16,7 @@ def jackknife_variance(units, statistic, seed=0, **options):
     weights = np.vstack([plan.weights(0, 3), plan.weights(3, plan.size)])
     assert weights.min() >= 0
     np.testing.assert_allclose(weights.sum(axis=1), 1)
-    return plan.variance(statistic(weights)[:, None])[0]
+    return (plan.root(statistic(weights)[:, None]) ** 2).sum()
 
 
 def log_mean(weights):

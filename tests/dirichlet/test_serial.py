@@ -18,7 +18,8 @@ def choices(simulate, count=200):
     found = []
     for seed in range(count):
         series = simulate(np.random.default_rng(seed))
-        found.append(choose_blocks((series - series.mean(axis=0)).reshape(len(series), -1)))
+        scores = (series - series.mean(axis=0)).reshape(len(series), -1)
+        found.append(choose_blocks(scores, scores[:, :0])[:2])
     return np.array(found).T
 
 

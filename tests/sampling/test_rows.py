@@ -116,6 +116,17 @@ class TestTime:
             y.reshape(8, 25).mean(1).std(ddof=1) / 8**0.5
         )
 
+    @pytest.mark.filterwarnings("error")
+    def test_persistent_volatility_concerns_only_the_noise_scale(self):
+        y = np.random.default_rng(0).normal(size=2000) * (1 + 0.3 * np.sin(np.arange(2000) / 100))
+        with pm.Model() as model:
+            pm.Normal("y", pm.Flat("mean"), pm.HalfFlat("sigma"), observed=y)
+        with pytest.warns(lb.CoverageWarning, match="intervals for 'sigma' are.*time_blocks=6"):
+            idata = sample(model, time=np.arange(2000))
+        assert idata.posterior.attrs["time_blocks"] == int(0.4 * 2000 ** (2 / 3))
+        sample(model, time=np.arange(2000), time_blocks=6)
+        sample(model, time=np.arange(2000), var_names=["mean"])
+
     DAYS = pd.date_range("1999-12-01", periods=200)
 
     @pytest.mark.parametrize(

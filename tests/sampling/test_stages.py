@@ -139,8 +139,13 @@ def test_the_jackknife_goes_through_stages_clusters_and_expectations(cluster):
         for x in (None, "jackknife")
     )
     fits = np.array([two_fits((labels != k) / (labels != k).sum()) for k in np.unique(labels)])
-    sd, point = np.sqrt((len(fits) - 1) * fits.var(axis=0)), two_fits(np.full(150, 1 / 150))
-    assert_same_draws(corrected, point + (plain - point) * sd / plain.std(axis=0, ddof=1), 1e-4)
+    covariance = (len(fits) - 1) * np.cov(fits.T, ddof=0)
+    scale = np.sqrt(np.outer(np.diag(covariance), np.diag(covariance)))
+    np.testing.assert_allclose(np.cov(corrected.T) / scale, covariance / scale, atol=1e-4)
+    # The draws are a linear map of the plain ones, about the point estimate.
+    point = two_fits(np.full(150, 1 / 150))
+    mapping = np.linalg.lstsq(plain - point, corrected - point, rcond=None)[0]
+    assert_same_draws(corrected, point + (plain - point) @ mapping, 1e-4)
 
 
 @pytest.mark.parametrize(

@@ -237,9 +237,9 @@ def flows(firms, unit=1.0, empty=()):
     return panel, y, model
 
 
-@pytest.mark.parametrize("unit", [1, 1e6])
-def test_poisson_effects_of_very_different_sizes(unit):
-    panel, y, model = flows(70, unit)
+@pytest.mark.parametrize(("firms", "unit"), [(70, 1), (70, 1e6), (12, 1)])
+def test_poisson_effects_of_very_different_sizes(firms, unit):
+    panel, y, model = flows(firms, unit)
 
     def effects(b, w):
         totals = (np.bincount(panel.firm, w * x) for x in (y, np.exp(panel.x @ b)))

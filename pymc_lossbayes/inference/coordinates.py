@@ -1,0 +1,289 @@
+"""The coordinates in which draws are corrected.
+
+A correction moves draws along straight lines. That is only safe in coordinates in which the loss is
+close to quadratic. If the data determine a curved ridge, as they do for a·exp(b·t) with t far from
+0, a straight move leaves the ridge and spoils the fitted values.
+
+All coordinates here are 0 at the fit, and agree with θ − fit to first order.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+from numpy.typing import NDArray
+
+from pymc_lossbayes.inference.linear import PrincipalAxes, covariance_root
+
+#: The number of draws at which different coordinates are compared.
+PROBES = 24
+#: Other coordinates are tried only above this asymmetry, and taken if they cut it by this factor.
+NEGLIGIBLE, IMPROVEMENT = 0.05, 0.7
+#: The most predictor values to hold at once.
+CHUNK_ENTRIES = 2**20
+#: The limit on Newton steps, and the distance in posterior sds at which a draw has arrived.
+MAX_ITERATIONS, TOLERANCE = 60, 1e-6
+
+
+@dataclass(frozen=True)
+class Scales:
+    """Each parameter on its own scale, or on the log or logit scale of its bounds."""
+
+    centre: NDArray
+    lower: NDArray
+    upper: NDArray
+    is_logged: NDArray
+
+    def forward(self, theta: NDArray) -> NDArray:
+        """Return the coordinates of points of shape (draws, p)."""
+        deviations = theta - self.centre
+        for at, below, above in self._logged():
+            move = deviations[:, at]
+            logs = np.log1p(move / below) - np.log1p(-move / above)
+            deviations[:, at] = logs / (1 / below + 1 / above)
+        return deviations
+
+    def backward(self, deviations: NDArray) -> NDArray:
+        """Return the points that have some coordinates. They may lie outside other bounds."""
+        theta = self.centre + deviations
+        for at, below, above in self._logged():
+            logs = (deviations[:, at] * (1 / below + 1 / above)).clip(-300, 300)
+            if np.isinf(above):
+                theta[:, at] = self.lower[at] + below * np.exp(logs)
+            elif np.isinf(below):
+                theta[:, at] = self.upper[at] - above * np.exp(-logs)
+            else:
+                share = scipy.special.expit(logs + np.log(below / above))
+                theta[:, at] = self.lower[at] + (below + above) * share
+        return theta
+
+    def within_bounds(self, deviations: NDArray) -> NDArray:
+        """Move each draw to the nearest point within the bounds, in the draws' own metric.
+
+        The other parameters then make up for one that is held at its bound, as they do in a fit.
+        """
+        low = np.where(self.is_logged, -np.inf, self.lower - self.centre)
+        high = np.where(self.is_logged, np.inf, self.upper - self.centre)
+        is_outside = (deviations < low) | (deviations > high)
+        if not is_outside.any():
+            return deviations
+        # Far draws in the tails would otherwise set the metric.
+        sd = np.abs(deviations).mean(axis=0) + 1e-300
+        radii = np.linalg.norm(deviations / sd, axis=1, keepdims=True)
+        tamed = deviations / np.maximum(radii / (np.quantile(radii, 0.9) or 1.0), 1)
+        loadings = PrincipalAxes.of(covariance_root(tamed)).loadings
+        ends = np.concatenate([low, -high])
+        limited = np.flatnonzero(np.isfinite(ends))
+        normals = np.hstack([loadings / sd, -loadings / sd])[:, limited]
+        moved = deviations.copy()
+        for at in np.flatnonzero(is_outside.any(axis=1)):
+            shortfalls = (ends - np.concatenate([moved[at], -moved[at]])) / np.tile(sd, 2)
+            moved[at] += _shortest_step(normals, shortfalls[limited]) @ loadings
+        on_low, on_high = moved < low + 1e-9 * sd, moved > high - 1e-9 * sd
+        return np.select([on_low, on_high], [low, high], moved)
+
+    def _logged(self) -> Iterator[tuple[int, float, float]]:
+        """Yield each logged coordinate, with the fit's distances from its two bounds."""
+        for at in np.flatnonzero(self.is_logged):
+            yield at, self.centre[at] - self.lower[at], self.upper[at] - self.centre[at]
+
+
+def _shortest_step(normals: NDArray, shortfalls: NDArray) -> NDArray:
+    """Find the shortest z with ``z @ normals >= shortfalls``, by non-negative least squares."""
+    matrix = np.vstack([normals, shortfalls / shortfalls.max()])
+    unit = np.eye(len(matrix))[-1]
+    residual = matrix @ scipy.optimize.nnls(matrix, unit)[0] - unit
+    return shortfalls.max() * residual[:-1] / max(-residual[-1], 1e-12)
+
+
+class Ridge:
+    """Coordinates that measure the change in nonlinear predictors, along their tangent plane.
+
+    Parameters
+    ----------
+    predict
+        Gives the predictors, each of shape (draws, entries), at some deviations of shape
+        (draws, p).
+    probes
+        Typical deviations. They set the scale of the parameters and of each predictor.
+    """
+
+    def __init__(self, predict: Callable[[NDArray], list[NDArray]], probes: NDArray) -> None:
+        self._predict = predict
+        self._sd = np.where(probes.any(axis=0), np.abs(probes).mean(axis=0), 1.0)
+        self._at_fit = predict(0 * probes[:1])
+        pairs = zip(predict(probes), self._at_fit, strict=True)
+        self._sizes = [np.median(np.linalg.norm(x - y, axis=1)) or 1.0 for x, y in pairs]
+        steps = 1e-5 * np.diag(self._sd)
+        slopes = (self._changes(steps) - self._changes(-steps)) / 2e-5
+        self._plane, root = np.linalg.qr(slopes.T)
+        self._slopes = root.T / self._sd[:, None]
+
+    def forward(self, deviations: NDArray) -> NDArray:
+        """Return the coordinates of some deviations."""
+        return np.linalg.solve(self._slopes.T, self._projected(deviations).T).T
+
+    def backward(self, coordinates: NDArray, start: NDArray) -> tuple[NDArray, NDArray]:
+        """Solve for the deviations that have some coordinates, by Newton's method from a start.
+
+        The second value marks the goals that the model cannot reach. Their deviations are the
+        nearest that were found.
+        """
+        goals = coordinates @ self._slopes
+        found = start.copy()
+        misses = goals - self._projected(found)
+        shares = np.ones(len(found))
+        for _ in range(MAX_ITERATIONS):
+            distances = np.linalg.norm(misses, axis=1)
+            if not len(active := np.flatnonzero((distances > TOLERANCE) & (shares > 1e-4))):
+                break
+            here = goals[active] - misses[active]
+            aim = here + shares[active, None] * misses[active]
+            trial, reached = self._newton_step(found[active], here, aim)
+            is_closer = np.linalg.norm(goals[active] - reached, axis=1) < distances[active]
+            closer = active[is_closer]
+            found[closer], misses[closer] = trial[is_closer], goals[closer] - reached[is_closer]
+            shares[active] = np.where(is_closer, 2 * shares[active], shares[active] / 4).clip(max=1)
+        return found, ~(np.linalg.norm(misses, axis=1) < 0.01)
+
+    def _newton_step(self, start: NDArray, here: NDArray, aim: NDArray) -> tuple[NDArray, NDArray]:
+        steps = 1e-6 * np.diag(self._sd)
+        slopes = np.stack([self._projected(start + step) - here for step in steps], axis=1) / 1e-6
+        inverse = np.linalg.pinv(np.nan_to_num(slopes, posinf=0.0, neginf=0.0), 1e-13) * self._sd
+        # The first step leaves the ridge along its tangent, and the next two return to it.
+        for _ in range(3):
+            start = start + np.einsum("ij,ijk->ik", aim - here, inverse)
+            here = self._projected(start)
+        return start, here
+
+    def _projected(self, deviations: NDArray) -> NDArray:
+        step = max(1, CHUNK_ENTRIES // len(self._plane))
+        chunks = np.split(deviations, range(step, len(deviations), step))
+        return np.concatenate([self._changes(chunk) @ self._plane for chunk in chunks])
+
+    def _changes(self, deviations: NDArray) -> NDArray:
+        values = zip(self._predict(deviations), self._at_fit, self._sizes, strict=True)
+        # The last block leaves as they are the parameters that the predictors do not read.
+        return np.hstack([*((x - y) / size for x, y, size in values), 1e-3 * deviations / self._sd])
+
+
+class Block(NamedTuple):
+    """Some parameters that are fitted together. Both functions take points of shape (draws, p)."""
+
+    #: The indices in θ of each of its variables.
+    variables: Sequence[NDArray]
+    loss: Callable[[NDArray], NDArray]
+    #: The predictors in which several of the parameters combine, each of shape (draws, entries).
+    predictors: Callable[[NDArray], list[NDArray]]
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """The scale of each parameter, and a curved ridge for each block that has one."""
+
+    scales: Scales
+    ridges: tuple[tuple[NDArray, Ridge], ...] = ()
+
+    def forward(self, theta: NDArray) -> NDArray:
+        """Return the coordinates of points of shape (draws, p)."""
+        with np.errstate(all="ignore"):
+            deviations = self.scales.forward(theta)
+            for own, ridge in self.ridges:
+                deviations[:, own] = ridge.forward(deviations[:, own])
+        return deviations
+
+    def backward(self, coordinates: NDArray, start: NDArray) -> tuple[NDArray, NDArray]:
+        """Return the points that have some coordinates, and mark those that are out of reach.
+
+        `start` holds points near the answers. The result lies within the bounds.
+        """
+        scales = self.scales
+        deviations = coordinates.copy()
+        is_unreached = np.zeros(len(start), bool)
+        with np.errstate(all="ignore"):
+            for own, ridge in self.ridges:
+                near = scales.forward(start)[:, own]
+                deviations[:, own], missed = ridge.backward(coordinates[:, own], near)
+                is_unreached |= missed
+            theta = scales.backward(scales.within_bounds(deviations))
+        return theta.clip(scales.lower, scales.upper), is_unreached
+
+
+def choose_coordinates(
+    centre: NDArray, bounds: tuple[NDArray, NDArray], points: NDArray, blocks: Sequence[Block]
+) -> Coordinates:
+    """Choose the coordinates in which the loss is most nearly symmetric about the fit.
+
+    By default a bounded parameter is on the log or logit scale, unless some point is on its bound.
+
+    Parameters
+    ----------
+    points
+        All points that will be measured, with the draws first.
+    """
+    lower, upper = bounds
+    every = np.vstack([points, centre])
+    is_inside = ((every > lower) & (every < upper)).all(axis=0)
+    is_logged = is_inside & (np.isfinite(lower) | np.isfinite(upper))
+    chosen = Coordinates(Scales(centre, lower, upper, is_logged))
+    for block in blocks:
+        own = np.concatenate(block.variables)
+        probes = np.tile(centre, (min(PROBES, len(points)), 1))
+        probes[:, own] = points[:PROBES, own]
+        with np.errstate(all="ignore"):
+            chosen = _best_for_block(chosen, block, probes)
+    return chosen
+
+
+def _best_for_block(chosen: Coordinates, block: Block, probes: NDArray) -> Coordinates:
+    centre = chosen.scales.centre
+    logged = [x for x in block.variables if chosen.scales.is_logged[x].any()]
+    is_curved = _has_curved_predictors(block, centre, probes)
+    if not (logged or is_curved):
+        return chosen
+    losses = block.loss(np.vstack([centre, probes]))
+
+    def asymmetry(coordinates: Coordinates) -> float:
+        """Compare the loss at the draws and at their mirror images, on a scale from 0 to 1."""
+        mirrored, _ = coordinates.backward(-coordinates.forward(probes), 0 * probes + centre)
+        rises = np.abs([losses[1:], block.loss(mirrored)] - losses[0])
+        shares = np.abs(rises[0] - rises[1]) / (rises.sum(axis=0) + 1e-300)
+        return float(np.nan_to_num(shares, nan=1.0).mean())
+
+    least = asymmetry(chosen)
+    for variable in logged:
+        is_logged = chosen.scales.is_logged.copy()
+        is_logged[variable] = False
+        other = replace(chosen, scales=replace(chosen.scales, is_logged=is_logged))
+        if least > NEGLIGIBLE and (found := asymmetry(other)) < IMPROVEMENT * least:
+            chosen, least = other, found
+    if is_curved and least > NEGLIGIBLE:
+        other = _with_ridge(chosen, block, probes)
+        if asymmetry(other) < IMPROVEMENT * least:
+            return other
+    return chosen
+
+
+def _has_curved_predictors(block: Block, centre: NDArray, probes: NDArray) -> bool:
+    """Tell whether some predictor bends between the fit and a few draws."""
+    ends = probes[:3]
+    for values in block.predictors(np.vstack([centre, ends, (centre + ends) / 2])):
+        full, half = np.split(values[1:] - values[0], 2)
+        if np.linalg.norm(full - 2 * half) > 1e-3 * np.linalg.norm(full):
+            return bool(np.isfinite(values).all())
+    return False
+
+
+def _with_ridge(chosen: Coordinates, block: Block, probes: NDArray) -> Coordinates:
+    scales = chosen.scales
+    own = np.concatenate(block.variables)
+
+    def predict(deviations: NDArray) -> list[NDArray]:
+        whole = np.zeros((len(deviations), len(scales.centre)))
+        whole[:, own] = deviations
+        return block.predictors(scales.backward(whole))
+
+    ridge = Ridge(predict, scales.forward(probes)[:, own])
+    return replace(chosen, ridges=(*chosen.ridges, (own, ridge)))

@@ -1,0 +1,115 @@
+"""Roots of covariance matrices, and linear maps between them.
+
+A root of a covariance V is any matrix R for which RᵀR = V. Working with roots keeps the precision
+that the covariance of nearly collinear parameters would lose.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+#: An axis that is shorter than this share of the longest one holds only rounding error.
+ROUNDING = 1e-11
+
+
+class PrincipalAxes(NamedTuple):
+    """The principal axes of a correlation matrix, without those that hold only rounding error."""
+
+    #: (p,): the standard deviation of each parameter.
+    sd: NDArray
+    #: (rank,): the standard deviation along each axis, in units of the parameters' own.
+    lengths: NDArray
+    #: (rank, p): the axes, as orthonormal rows.
+    directions: NDArray
+
+    @classmethod
+    def of(cls, root: NDArray) -> "PrincipalAxes":
+        """Find the axes from a root of the covariance."""
+        sd = np.linalg.norm(root, axis=0)
+        triangle = np.linalg.qr(root / np.where(sd > 0, sd, np.inf), mode="r")
+        _, lengths, directions = np.linalg.svd(triangle, full_matrices=False)
+        kept = lengths > ROUNDING * lengths.max(initial=0)
+        return cls(sd, lengths[kept], directions[kept])
+
+    @property
+    def rank(self) -> int:
+        """The number of axes."""
+        return len(self.lengths)
+
+    @property
+    def contrasts(self) -> NDArray:
+        """(rank, p): uncorrelated combinations of the parameters, each with a variance of 1."""
+        return self.directions / self.lengths[:, None] / np.where(self.sd > 0, self.sd, np.inf)
+
+    @property
+    def loadings(self) -> NDArray:
+        """(rank, p): the regression of the parameters on those combinations. It is a root."""
+        return self.lengths[:, None] * self.directions * self.sd
+
+
+def covariance_root(draws: NDArray) -> NDArray:
+    """Return the triangular root of the covariance of draws of shape (..., draws, p)."""
+    centred = draws - draws.mean(axis=-2, keepdims=True)
+    return np.linalg.qr(centred / np.sqrt(draws.shape[-2] - 1), mode="r")
+
+
+def root_of(covariance: NDArray) -> NDArray:
+    """Return a root of a covariance matrix, with any negative eigenvalue raised to 0."""
+    sd = np.sqrt(np.abs(np.diag(covariance)))
+    scale = np.where(sd > 0, sd, 1.0)
+    values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
+    return (sd[:, None] * vectors * np.sqrt(values.clip(min=0))).T
+
+
+def mapped(deviations: NDArray, goal: NDArray, *, floor: float = 0.0) -> NDArray:
+    """Map deviations of shape (draws, p) linearly to the covariance that has the root `goal`.
+
+    The map is the symmetric root of the goal in coordinates that whiten the draws, so it depends on
+    neither the units nor the order of the columns. No direction is scaled by less than `floor`, and
+    a direction in which the draws do not vary stays so.
+    """
+    own = PrincipalAxes.of(covariance_root(deviations))
+    whitened = goal @ own.contrasts.T
+    values, axes = np.linalg.eigh(whitened.T @ whitened)
+    stretch = axes * np.sqrt(values.clip(min=floor**2)) @ axes.T
+    return deviations @ (own.contrasts.T @ stretch @ own.loadings)
+
+
+def whitened_like(deviations: NDArray, goal: PrincipalAxes, rng: np.random.Generator) -> NDArray:
+    """Return whitened draws Z for which ``Z @ goal.loadings`` is as near as can be to the draws.
+
+    Where draws hardly vary in some directions, those hold only rounding error or curvature, with
+    heavy tails. Unlike `mapped`, this keeps such directions out of the main ones. If the draws vary
+    in fewer directions than the goal, normal noise fills the others.
+    """
+    own = PrincipalAxes.of(covariance_root(deviations))
+    missing = max(goal.rank - own.rank, 0)
+    scale = np.where(goal.sd > 0, goal.sd, np.inf)
+    overlap = own.loadings / scale @ (goal.loadings / scale).T
+    left, _, right = np.linalg.svd(np.pad(overlap, [(0, missing), (0, 0)]), full_matrices=False)
+    noise = rng.standard_normal((len(deviations), missing))
+    return np.hstack([deviations @ own.contrasts.T, noise]) @ (left @ right)
+
+
+def crossed(signs: Sequence[int], parts: Sequence[NDArray]) -> NDArray:
+    """Combine the covariances of crossed factors on whitened axes, as V₁ + V₂ − V₁₂.
+
+    The result is raised to no less than V₁ or V₂ in any direction. One part stays as it is.
+    """
+    total = np.tensordot(signs, parts, axes=1)
+    # Of the 2ᵏ − 1 parts, the first k are single factors.
+    for part in parts[: len(parts).bit_length()]:
+        values, vectors = np.linalg.eigh(total - part)
+        total = part + vectors * values.clip(min=0) @ vectors.T
+    return total
+
+
+def crossed_root(signs: Sequence[int], roots: Sequence[NDArray]) -> NDArray:
+    """Do the same as `crossed` for roots of covariances, in any coordinates."""
+    if len(roots) == 1:
+        return roots[0]
+    axes = PrincipalAxes.of(np.vstack(roots))
+    whitened = [root @ axes.contrasts.T for root in roots]
+    return root_of(crossed(signs, [root.T @ root for root in whitened])) @ axes.loadings
