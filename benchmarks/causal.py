@@ -21,7 +21,7 @@ from benchmarks.harness import Row, Timer, check_agreement, faster, in_turns, sk
 from benchmarks.smooth import statsmodels_logistic
 from examples import nhefs
 from examples.paper import generators
-from pymc_lossbayes.solvers.lasso import lambda_grid
+from pymc_lossbayes.engine.solvers.lasso import lambda_grid
 
 #: A peer's time for each draw is measured on this many.
 PEER_DRAWS = 100

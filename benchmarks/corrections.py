@@ -19,10 +19,10 @@ from benchmarks.harness import (
     within,
 )
 from benchmarks.large import in_new_process, logistic
+from pymc_lossbayes.engine.problem.fitted import FittedProblem
+from pymc_lossbayes.engine.problem.problem import Problem
 from pymc_lossbayes.model.reading import Reading
 from pymc_lossbayes.model.rows import Rows
-from pymc_lossbayes.problem.fitted import FittedProblem
-from pymc_lossbayes.problem.problem import Problem
 from pymc_lossbayes.sampling.coverage import MAX_ENTRIES, Information
 
 

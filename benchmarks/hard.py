@@ -18,7 +18,7 @@ from benchmarks.harness import (
     skipped,
     timer,
 )
-from pymc_lossbayes.solvers.lasso import cross_validated_lasso, lambda_grid
+from pymc_lossbayes.engine.solvers.lasso import cross_validated_lasso, lambda_grid
 
 
 def rows() -> Iterator[Row]:

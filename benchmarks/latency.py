@@ -24,7 +24,7 @@ from benchmarks.harness import (
     sample,
     timer,
 )
-from pymc_lossbayes.elementwise import kernel
+from pymc_lossbayes.compiler.elementwise import kernel
 
 _FIRST_RESULT = """
 import time, pymc as pm, pymc_lossbayes as lb

@@ -4,7 +4,7 @@ from pymc_lossbayes import causal, datasets, losses
 from pymc_lossbayes._messages import CoverageWarning
 from pymc_lossbayes._version import __version__ as __version__
 from pymc_lossbayes.calibration import Calibration, calibrate_eta
-from pymc_lossbayes.plots import plot_calibration, plot_posteriors, plot_validity
+from pymc_lossbayes.reporting import plot_calibration, plot_posteriors, plot_validity
 from pymc_lossbayes.robust.adjust import adjust_posterior
 from pymc_lossbayes.robust.log_likelihood import compute_log_likelihood
 from pymc_lossbayes.robust.robustify import robustify

@@ -9,10 +9,10 @@ import pytensor.tensor as pt
 from scipy import optimize, sparse
 
 import pymc_lossbayes as lb
+from pymc_lossbayes.engine.problem.fitted import FittedProblem
+from pymc_lossbayes.engine.problem.problem import Problem
 from pymc_lossbayes.model.reading import Reading
 from pymc_lossbayes.model.rows import Rows
-from pymc_lossbayes.problem.fitted import FittedProblem
-from pymc_lossbayes.problem.problem import Problem
 
 #: The general path without the wait for a compiler.
 UNCOMPILED = {"compile_kwargs": {"mode": "FAST_COMPILE"}}

@@ -11,7 +11,7 @@ import pytest
 
 import pymc_lossbayes as lb
 from pymc_lossbayes import _parallel
-from pymc_lossbayes.graph import compiled
+from pymc_lossbayes.compiler.graph import compiled
 from tests.support import UNCOMPILED, data, opaque, regression, sample, values
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="Only Linux forks.")

@@ -24,8 +24,8 @@ import pymc_lossbayes as lb
 from benchmarks.models import Case, codes, grouped, latent
 from pymc_lossbayes._compat import groups_of, inference_data, is_bambi, report_as_bambi
 from pymc_lossbayes.calibration.models import with_losses
-from pymc_lossbayes.dirichlet import Units
 from pymc_lossbayes.model.latent import SampledReading
+from pymc_lossbayes.weights import Units
 
 HALVES = 30
 #: The halves' sd has an error of 13%. A robust sd passes within this factor of what it should be.

@@ -24,10 +24,10 @@ from pymc_lossbayes.calibration.mismatch import mismatch
 from pymc_lossbayes.calibration.request import Request
 from pymc_lossbayes.calibration.result import Calibration
 from pymc_lossbayes.calibration.search import Setting, Spread
+from pymc_lossbayes.engine.problem.fitted import FittedProblem
+from pymc_lossbayes.engine.problem.problem import Problem
 from pymc_lossbayes.model.parameters import check_count
 from pymc_lossbayes.model.reading import Reading
-from pymc_lossbayes.problem.fitted import FittedProblem
-from pymc_lossbayes.problem.problem import Problem
 from pymc_lossbayes.robust.adjust import read_reference
 from pymc_lossbayes.robust.draws import posterior_of
 from pymc_lossbayes.robust.sampled import as_sampled

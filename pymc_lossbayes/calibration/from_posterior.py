@@ -17,8 +17,7 @@ from pymc_lossbayes.calibration.request import Request
 from pymc_lossbayes.calibration.result import Calibration
 from pymc_lossbayes.calibration.sampler import Sampler
 from pymc_lossbayes.calibration.search import iterate
-from pymc_lossbayes.dirichlet import Units
-from pymc_lossbayes.graph.interpreter import Interpreter
+from pymc_lossbayes.compiler.graph.interpreter import Interpreter
 from pymc_lossbayes.model.parameters import start_values
 from pymc_lossbayes.robust import covariance
 from pymc_lossbayes.robust.coupling import check_coupling
@@ -30,6 +29,7 @@ from pymc_lossbayes.robust.posterior import Posterior
 from pymc_lossbayes.robust.result import Result
 from pymc_lossbayes.robust.weighting import Weighting
 from pymc_lossbayes.sampling.coverage import MIN_COVERAGE
+from pymc_lossbayes.weights import Units
 
 #: The draws and the tuning steps in each of the two chains of one step of the search.
 DRAWS, TUNE = 300, 200

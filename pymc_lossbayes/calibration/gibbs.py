@@ -16,15 +16,15 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 
 from pymc_lossbayes._compat import transform_of
 from pymc_lossbayes.calibration import walkers
-from pymc_lossbayes.dirichlet.batch import Batch
-from pymc_lossbayes.graph.interpreter import Interpreter
-from pymc_lossbayes.graph.rebuild import rebuild
+from pymc_lossbayes.compiler.graph.interpreter import Interpreter
+from pymc_lossbayes.compiler.graph.rebuild import rebuild
+from pymc_lossbayes.engine.problem.fitted import FittedProblem
+from pymc_lossbayes.engine.solvers.objective import VALUE
+from pymc_lossbayes.engine.stages.stage import Stage
+from pymc_lossbayes.engine.stages.target import Target
 from pymc_lossbayes.model.parameters import Parameter, Parameters
 from pymc_lossbayes.model.reading import Reading
-from pymc_lossbayes.problem.fitted import FittedProblem
-from pymc_lossbayes.solvers.objective import VALUE
-from pymc_lossbayes.stages.stage import Stage
-from pymc_lossbayes.stages.target import Target
+from pymc_lossbayes.weights.batch import Batch
 
 #: The chains of a run on the whole data. Each is worth `walkers.MIN_ESS` draws or more.
 CHAINS = 1024

@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_lossbayes.dirichlet import Units
 from pymc_lossbayes.robust.likelihood import Likelihood
+from pymc_lossbayes.weights import Units
 
 #: The directions: this many at the least, and more while draws × rows stay cheap.
 MIN_DIRECTIONS = 100

@@ -8,8 +8,7 @@ from numpy.typing import NDArray
 from pymc_lossbayes._checks import listing, names
 from pymc_lossbayes._messages import warn
 from pymc_lossbayes.calibration.gibbs import MAX_ENTRIES, FlatGibbs
-from pymc_lossbayes.dirichlet.batch import Batch
-from pymc_lossbayes.graph.interpreter import evaluate_draws
+from pymc_lossbayes.compiler.graph.interpreter import evaluate_draws
 from pymc_lossbayes.robust import covariance
 from pymc_lossbayes.robust.draws import (
     Draws,
@@ -21,6 +20,7 @@ from pymc_lossbayes.robust.draws import (
     with_parents,
 )
 from pymc_lossbayes.sampling.result import Outputs
+from pymc_lossbayes.weights.batch import Batch
 
 
 class Matched:

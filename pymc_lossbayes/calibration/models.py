@@ -12,14 +12,14 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
 
 from pymc_lossbayes._checks import NeedsSampler, listing, names
-from pymc_lossbayes.dirichlet import Units
-from pymc_lossbayes.graph.interpreter import Interpreter
-from pymc_lossbayes.graph.rebuild import rebuild, sources_of
+from pymc_lossbayes.compiler.graph.interpreter import Interpreter
+from pymc_lossbayes.compiler.graph.rebuild import rebuild, sources_of
 from pymc_lossbayes.model.latent import SampledReading
 from pymc_lossbayes.model.parameters import start_values
 from pymc_lossbayes.model.reading import Reading, read_penalties, read_variables
 from pymc_lossbayes.robust.draws import with_parents
 from pymc_lossbayes.terms.loss_likelihood import LossTerm, loss_terms
+from pymc_lossbayes.weights import Units
 
 
 def calibrated_name(reading: Reading, name: str | None, stages: Any) -> str:

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_lossbayes._compat import InferenceData
-from pymc_lossbayes.dirichlet import Units
 from pymc_lossbayes.model.latent import SampledReading
+from pymc_lossbayes.weights import Units
 
 
 class Request(NamedTuple):

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from pymc_lossbayes._compat import InferenceData, groups_of
 from pymc_lossbayes.causal.tables.designs import effective_size
-from pymc_lossbayes.plots.panels import FigSize, panels
+from pymc_lossbayes.reporting.panels import FigSize, panels
 
 #: The usual limit on a standardised difference.
 BALANCED = 0.1

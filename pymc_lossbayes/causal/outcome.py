@@ -20,7 +20,7 @@ from pymc_lossbayes.causal.tables.designs import (
     without_aliased,
 )
 from pymc_lossbayes.causal.tables.study import Study
-from pymc_lossbayes.graph.interpreter import Interpreter, is_random
+from pymc_lossbayes.compiler.graph.interpreter import Interpreter, is_random
 from pymc_lossbayes.terms.expectation import Expectation
 from pymc_lossbayes.terms.loss_likelihood import LossLikelihood
 

@@ -14,11 +14,10 @@ from numpy.typing import NDArray
 from pymc_lossbayes.causal.nuisance.model import Nuisance
 from pymc_lossbayes.causal.tables.designs import Regressors, score_products, unexplained
 from pymc_lossbayes.causal.tables.study import Study
-from pymc_lossbayes.dirichlet.batch import Batch
-from pymc_lossbayes.solvers.design import Design
-from pymc_lossbayes.solvers.newton import MAX_CANCELLATION
-from pymc_lossbayes.solvers.objective import Solution, curved, norm
-from pymc_lossbayes.stages.stage import (
+from pymc_lossbayes.engine.solvers.design import Design
+from pymc_lossbayes.engine.solvers.newton import MAX_CANCELLATION
+from pymc_lossbayes.engine.solvers.objective import Solution, curved, norm
+from pymc_lossbayes.engine.stages.stage import (
     Leverage,
     Linearisation,
     Minimisation,
@@ -26,8 +25,9 @@ from pymc_lossbayes.stages.stage import (
     StageDraws,
     linearise,
 )
-from pymc_lossbayes.stages.starts import first_frame
-from pymc_lossbayes.stages.target import Target
+from pymc_lossbayes.engine.stages.starts import first_frame
+from pymc_lossbayes.engine.stages.target import Target
+from pymc_lossbayes.weights.batch import Batch
 
 #: The most entries of the score's products to hold at once.
 MAX_ENTRIES = 2**17

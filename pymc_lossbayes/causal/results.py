@@ -11,9 +11,9 @@ from pymc_lossbayes._checks import listing
 from pymc_lossbayes._compat import InferenceData, groups_of, inference_data
 from pymc_lossbayes._messages import log
 from pymc_lossbayes.causal.tables.study import Study, as_list
+from pymc_lossbayes.engine.problem.fitted import FittedProblem
+from pymc_lossbayes.engine.problem.problem import Problem
 from pymc_lossbayes.model.reading import Reading
-from pymc_lossbayes.problem.fitted import FittedProblem
-from pymc_lossbayes.problem.problem import Problem
 from pymc_lossbayes.sampling.sample import Plan
 from pymc_lossbayes.sampling.sample import draw as draw_fitted
 

@@ -22,7 +22,7 @@ from pymc_lossbayes.causal.outcome import (
 from pymc_lossbayes.causal.outcome_stage import SEPARATING, outcome_stage
 from pymc_lossbayes.causal.tables.designs import Regressors
 from pymc_lossbayes.causal.tables.study import Study
-from pymc_lossbayes.problem.problem import CustomStage
+from pymc_lossbayes.engine.problem.problem import CustomStage
 
 
 def sample_two_stages(

@@ -20,12 +20,12 @@ from pymc_lossbayes import losses
 from pymc_lossbayes.causal import results
 from pymc_lossbayes.causal.nuisance.model import Nuisance, Refit
 from pymc_lossbayes.causal.tables.study import Study
-from pymc_lossbayes.dirichlet.batch import Batch
-from pymc_lossbayes.problem.problem import CustomStage
-from pymc_lossbayes.solvers.objective import Solution
-from pymc_lossbayes.stages.stage import Leverage, Linearisation, Stage, StageDraws
-from pymc_lossbayes.stages.target import Target
+from pymc_lossbayes.engine.problem.problem import CustomStage
+from pymc_lossbayes.engine.solvers.objective import Solution
+from pymc_lossbayes.engine.stages.stage import Leverage, Linearisation, Stage, StageDraws
+from pymc_lossbayes.engine.stages.target import Target
 from pymc_lossbayes.terms.loss_likelihood import LossLikelihood
+from pymc_lossbayes.weights.batch import Batch
 
 #: The most predictions to hold at once, so that they stay in the cache.
 MAX_ENTRIES = 2**15

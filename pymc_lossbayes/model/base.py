@@ -17,10 +17,10 @@ from pytensor.tensor.shape import SpecifyShape
 
 from pymc_lossbayes._checks import listing, names
 from pymc_lossbayes._compat import COMPOUND_DISTRIBUTIONS
-from pymc_lossbayes.dirichlet.batch import turns
-from pymc_lossbayes.graph.interpreter import Interpreter, is_random
-from pymc_lossbayes.graph.rebuild import comes_from, rebuild, sources_of
+from pymc_lossbayes.compiler.graph.interpreter import Interpreter, is_random
+from pymc_lossbayes.compiler.graph.rebuild import comes_from, rebuild, sources_of
 from pymc_lossbayes.model.reading import Term
+from pymc_lossbayes.weights.batch import turns
 
 
 class Replaced(NamedTuple):

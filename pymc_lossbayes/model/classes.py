@@ -7,7 +7,7 @@ import pymc as pm
 
 from pymc_lossbayes._checks import listing
 from pymc_lossbayes._messages import warn
-from pymc_lossbayes.graph.interpreter import Interpreter
+from pymc_lossbayes.compiler.graph.interpreter import Interpreter
 
 _ORDINAL_FAMILIES = ("cumulative", "sratio")
 

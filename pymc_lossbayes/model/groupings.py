@@ -9,7 +9,7 @@ import scipy
 from numpy.typing import NDArray
 
 from pymc_lossbayes._messages import warn
-from pymc_lossbayes.dirichlet import Units
+from pymc_lossbayes.weights import Units
 
 #: Strata are taken for the blocks of an experiment only up to this mean number of units, and only
 #: if independent assignment would balance them all with less than this probability.

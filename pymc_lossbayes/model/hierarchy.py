@@ -22,8 +22,8 @@ from pytensor.tensor.subtensor import Subtensor
 
 from pymc_lossbayes._checks import Undetermined, listing
 from pymc_lossbayes._compat import ARRAY_INDEXING, transform_of
-from pymc_lossbayes.graph.interpreter import Interpreter
-from pymc_lossbayes.graph.rebuild import comes_from, descendants, sources_of
+from pymc_lossbayes.compiler.graph.interpreter import Interpreter
+from pymc_lossbayes.compiler.graph.rebuild import comes_from, descendants, sources_of
 from pymc_lossbayes.terms.loss_likelihood import loss_terms
 
 _VIEWS = (DimShuffle, SpecifyShape, ViewOp, ps.Identity, ps.Cast)

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
 
 from pymc_lossbayes._checks import finite_array
-from pymc_lossbayes.graph.interpreter import Interpreter
-from pymc_lossbayes.graph.rebuild import rebuild
+from pymc_lossbayes.compiler.graph.interpreter import Interpreter
+from pymc_lossbayes.compiler.graph.rebuild import rebuild
 from pymc_lossbayes.model.reading import Reading, Term, log_density
 
 

@@ -16,8 +16,8 @@ from pytensor.graph.basic import Variable
 
 from pymc_lossbayes._checks import NeedsSampler, finite_array, listing, names
 from pymc_lossbayes._compat import transform_of
-from pymc_lossbayes.graph.interpreter import Interpreter
-from pymc_lossbayes.graph.rebuild import rebuild, sources_of
+from pymc_lossbayes.compiler.graph.interpreter import Interpreter
+from pymc_lossbayes.compiler.graph.rebuild import rebuild, sources_of
 
 #: The solvers hold a few matrices of this many rows and columns.
 MAX_PARAMETERS = 5000

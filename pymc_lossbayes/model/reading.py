@@ -18,8 +18,8 @@ from pytensor.tensor.type import TensorType
 from pymc_lossbayes._checks import NeedsSampler, finite_array, listing, names, rows_where
 from pymc_lossbayes._compat import is_bambi, uses_minibatch
 from pymc_lossbayes._messages import warn
-from pymc_lossbayes.graph.interpreter import Interpreter
-from pymc_lossbayes.graph.rebuild import comes_from, marked_node, rebuild
+from pymc_lossbayes.compiler.graph.interpreter import Interpreter
+from pymc_lossbayes.compiler.graph.rebuild import comes_from, marked_node, rebuild
 from pymc_lossbayes.model.classes import check_classes
 from pymc_lossbayes.terms.loss_likelihood import loss_terms
 from pymc_lossbayes.terms.marks import ExpectationOp

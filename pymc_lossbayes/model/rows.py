@@ -21,13 +21,13 @@ from pymc_lossbayes._checks import (
     rows_where,
 )
 from pymc_lossbayes._messages import warn
-from pymc_lossbayes.dirichlet import Units
-from pymc_lossbayes.dirichlet.labels import encode, rank_times
-from pymc_lossbayes.dirichlet.serial import is_sorted_sample
-from pymc_lossbayes.graph.interpreter import Interpreter
+from pymc_lossbayes.compiler.graph.interpreter import Interpreter
 from pymc_lossbayes.model.groupings import warn_of_blocks, warn_of_multiindex
 from pymc_lossbayes.model.reading import Reading, Term
 from pymc_lossbayes.terms.loss_likelihood import LossTerm, loss_terms, warn_of_row_order
+from pymc_lossbayes.weights import Units
+from pymc_lossbayes.weights.labels import encode, rank_times
+from pymc_lossbayes.weights.serial import is_sorted_sample
 
 #: The options that have one value for each row.
 BY_ROW = ("cluster", "strata", "time", "sampling_weights")

@@ -1,10 +1,10 @@
 """Check that the rows of a sampled model do not read each other."""
 
-from pymc_lossbayes.dirichlet import Units
-from pymc_lossbayes.forms.coupling import find_coupling, report_coupling
-from pymc_lossbayes.graph.interpreter import Interpreter
-from pymc_lossbayes.graph.mixing import RowGraph
+from pymc_lossbayes.compiler.graph.interpreter import Interpreter
+from pymc_lossbayes.compiler.graph.mixing import RowGraph
+from pymc_lossbayes.engine.forms.coupling import find_coupling, report_coupling
 from pymc_lossbayes.robust.posterior import Posterior
+from pymc_lossbayes.weights import Units
 
 
 def check_coupling(posterior: Posterior, units: Units) -> None:

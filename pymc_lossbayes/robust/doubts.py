@@ -10,13 +10,13 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_lossbayes._checks import listing
 from pymc_lossbayes._messages import warn_of_coverage
-from pymc_lossbayes.dirichlet.units import of_autocorrelation
-from pymc_lossbayes.graph.interpreter import Interpreter
+from pymc_lossbayes.compiler.graph.interpreter import Interpreter
 from pymc_lossbayes.model.parameters import entry_labels
 from pymc_lossbayes.robust import covariance
 from pymc_lossbayes.robust.draws import as_matrix, labels, made_by
 from pymc_lossbayes.robust.posterior import Posterior
 from pymc_lossbayes.robust.weighting import Weighting
+from pymc_lossbayes.weights.units import of_autocorrelation
 
 #: Each shared parameter needs this many effective draws. Its sd then has an error of 7%.
 MIN_ESS = 100

@@ -14,8 +14,8 @@ from pytensor.graph.basic import Variable
 from pymc_lossbayes._checks import listing
 from pymc_lossbayes._compat import SAMPLE_DIMS, InferenceData, as_dataset, dataset, transform_of
 from pymc_lossbayes._messages import warn
-from pymc_lossbayes.graph.interpreter import evaluate_draws
-from pymc_lossbayes.graph.rebuild import rebuild, sources_of
+from pymc_lossbayes.compiler.graph.interpreter import evaluate_draws
+from pymc_lossbayes.compiler.graph.rebuild import rebuild, sources_of
 from pymc_lossbayes.model.parameters import axis_labels, entry_labels
 
 #: Arrays with the draws along their first axis.

@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
 
-from pymc_lossbayes.graph.interpreter import evaluate_draws
+from pymc_lossbayes.compiler.graph.interpreter import evaluate_draws
 from pymc_lossbayes.model.reading import log_density
 from pymc_lossbayes.robust.posterior import Posterior
 

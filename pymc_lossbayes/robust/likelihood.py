@@ -11,8 +11,8 @@ from pytensor.graph.basic import Variable
 
 from pymc_lossbayes._checks import rows_where
 from pymc_lossbayes._compat import transform_of
-from pymc_lossbayes.graph.kinks import NO_GRADIENT, has_steps, kinks
-from pymc_lossbayes.graph.rebuild import sources_of
+from pymc_lossbayes.compiler.graph.kinks import NO_GRADIENT, has_steps, kinks
+from pymc_lossbayes.compiler.graph.rebuild import sources_of
 from pymc_lossbayes.model.reading import log_density
 from pymc_lossbayes.robust.groups import Grouping
 from pymc_lossbayes.robust.posterior import Points, Posterior

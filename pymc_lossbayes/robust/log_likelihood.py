@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from pymc_lossbayes._checks import listing
 from pymc_lossbayes._compat import InferenceData, groups_of, set_group
 from pymc_lossbayes._messages import warn
-from pymc_lossbayes.graph.interpreter import evaluate_draws
-from pymc_lossbayes.graph.rebuild import rebuild, sources_of
+from pymc_lossbayes.compiler.graph.interpreter import evaluate_draws
+from pymc_lossbayes.compiler.graph.rebuild import rebuild, sources_of
 from pymc_lossbayes.robust.draws import aligned, made_by, posterior_of, stacked, unstacked
 from pymc_lossbayes.robust.sampled import recorded_etas
 from pymc_lossbayes.terms.loss_likelihood import loss_terms

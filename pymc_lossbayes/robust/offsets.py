@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
 
-from pymc_lossbayes.graph.rebuild import rebuild
+from pymc_lossbayes.compiler.graph.rebuild import rebuild
 from pymc_lossbayes.robust.posterior import Points, Posterior
 
 #: An effect's miss counts this many times as much as an offset's move, each in its posterior sd.

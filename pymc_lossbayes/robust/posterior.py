@@ -11,14 +11,14 @@ from pytensor.graph.basic import Variable
 
 from pymc_lossbayes._checks import listing
 from pymc_lossbayes._compat import transform_of
-from pymc_lossbayes.dirichlet import Units
-from pymc_lossbayes.graph.interpreter import Interpreter, evaluate_draws
-from pymc_lossbayes.graph.rebuild import rebuild
+from pymc_lossbayes.compiler.graph.interpreter import Interpreter, evaluate_draws
+from pymc_lossbayes.compiler.graph.rebuild import rebuild
 from pymc_lossbayes.model.hierarchy import Hierarchy
 from pymc_lossbayes.model.latent import SampledReading
 from pymc_lossbayes.model.reading import log_density
 from pymc_lossbayes.robust.draws import Draws, check_angles, on_boundary, unconstrained
 from pymc_lossbayes.terms.loss_likelihood import loss_terms
+from pymc_lossbayes.weights import Units
 
 #: The most entries of an array of draws × rows.
 MAX_ENTRIES = 2**20

@@ -14,14 +14,14 @@ from pytensor.graph.traversal import ancestors
 from pymc_lossbayes._checks import listing
 from pymc_lossbayes._compat import InferenceData, bambi_predictions, inference_data
 from pymc_lossbayes._messages import warn
-from pymc_lossbayes.dirichlet import Units
-from pymc_lossbayes.graph.interpreter import is_random
+from pymc_lossbayes.compiler.graph.interpreter import is_random
 from pymc_lossbayes.model.latent import SampledReading
 from pymc_lossbayes.model.reading import expectations
 from pymc_lossbayes.robust import sampled
 from pymc_lossbayes.robust.draws import aligned_like, evaluate, posterior_of, stacked, with_draws
 from pymc_lossbayes.robust.posterior import Posterior
 from pymc_lossbayes.robust.weighting import Weighting
+from pymc_lossbayes.weights import Units
 
 #: The draws at which stored values are compared with those that the model computes.
 _FEW_DRAWS = {"chain": slice(1), "draw": slice(3)}

@@ -18,11 +18,11 @@ from pymc_lossbayes._compat import (
     report_as_bambi,
 )
 from pymc_lossbayes._messages import warn
-from pymc_lossbayes.dirichlet import Units
-from pymc_lossbayes.graph.interpreter import Interpreter
-from pymc_lossbayes.graph.rebuild import rebuild
+from pymc_lossbayes.compiler.graph.interpreter import Interpreter
+from pymc_lossbayes.compiler.graph.rebuild import rebuild
 from pymc_lossbayes.model.reading import Reading, expectations
 from pymc_lossbayes.robust.draws import aligned, aligned_like, evaluate, stacked, unconstraining
+from pymc_lossbayes.weights import Units
 
 #: The groups that still hold after the draws have moved.
 KEPT_GROUPS = ("sample_stats", "observed_data", "constant_data", "prior", "prior_predictive")

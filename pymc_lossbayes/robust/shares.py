@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_lossbayes.dirichlet import Units
-from pymc_lossbayes.dirichlet.units import autocorrelations
 from pymc_lossbayes.inference.linear import crossed
 from pymc_lossbayes.robust import covariance
 from pymc_lossbayes.robust.likelihood import Likelihood
 from pymc_lossbayes.robust.posterior import Points
+from pymc_lossbayes.weights import Units
+from pymc_lossbayes.weights.units import autocorrelations
 
 #: Scores are averages over this many draws at the least, or so many for each axis.
 MIN_DRAWS = 200

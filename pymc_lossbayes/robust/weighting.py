@@ -6,7 +6,7 @@ import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_lossbayes._checks import listing
-from pymc_lossbayes.graph.interpreter import evaluate_draws
+from pymc_lossbayes.compiler.graph.interpreter import evaluate_draws
 from pymc_lossbayes.inference.joint_map import t_tails
 from pymc_lossbayes.inference.linear import mapped, root_of
 from pymc_lossbayes.robust.draws import Draws

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
 
-from pymc_lossbayes.dirichlet import Scheme
-from pymc_lossbayes.dirichlet.batch import Batch
-from pymc_lossbayes.problem.fitted import FittedProblem
-from pymc_lossbayes.stages.stage import StageDraws
+from pymc_lossbayes.engine.problem.fitted import FittedProblem
+from pymc_lossbayes.engine.stages.stage import StageDraws
+from pymc_lossbayes.weights import Scheme
+from pymc_lossbayes.weights.batch import Batch
 
 #: The weights that a chunk aims to hold, and the limits on its draws.
 CHUNK_ENTRIES = 2**19

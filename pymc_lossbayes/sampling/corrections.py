@@ -11,10 +11,9 @@ from numpy.typing import NDArray
 
 from pymc_lossbayes._messages import log
 from pymc_lossbayes._parallel import run_tasks
-from pymc_lossbayes.dirichlet import Units, make_jackknife
-from pymc_lossbayes.dirichlet.batch import Batch
-from pymc_lossbayes.dirichlet.jackknife import MIN_COUNT
-from pymc_lossbayes.dirichlet.shares import WHOLE, Freedom
+from pymc_lossbayes.engine.problem.fitted import FittedProblem
+from pymc_lossbayes.engine.solvers.objective import Solution
+from pymc_lossbayes.engine.stages.stage import NoHessian
 from pymc_lossbayes.inference.coordinates import Coordinates
 from pymc_lossbayes.inference.joint_map import Goal, Margins, joint_map
 from pymc_lossbayes.inference.linear import (
@@ -23,11 +22,12 @@ from pymc_lossbayes.inference.linear import (
     crossed_root,
     whitened_like,
 )
-from pymc_lossbayes.problem.fitted import FittedProblem
+from pymc_lossbayes.inference.shares import WHOLE, Freedom
 from pymc_lossbayes.sampling.chunks import chunk_size
 from pymc_lossbayes.sampling.coverage import Factor, Information
-from pymc_lossbayes.solvers.objective import Solution
-from pymc_lossbayes.stages.stage import NoHessian
+from pymc_lossbayes.weights import Units, make_jackknife
+from pymc_lossbayes.weights.batch import Batch
+from pymc_lossbayes.weights.jackknife import MIN_COUNT
 
 #: With fewer draws, their own covariance is too noisy to map from.
 MIN_DRAWS = 20

@@ -9,14 +9,14 @@ from numpy.typing import NDArray
 
 from pymc_lossbayes._checks import listing
 from pymc_lossbayes._messages import warn_of_coverage
-from pymc_lossbayes.dirichlet import Units
-from pymc_lossbayes.dirichlet.batch import Batch
-from pymc_lossbayes.dirichlet.shares import FEW_DEGREES, WHOLE, Freedom, Shares
-from pymc_lossbayes.dirichlet.units import autocorrelations, of_autocorrelation
+from pymc_lossbayes.engine.problem.fitted import FittedProblem
+from pymc_lossbayes.engine.solvers.objective import STEP, Solution, slopes
+from pymc_lossbayes.engine.stages.stage import Leverage, Stage
+from pymc_lossbayes.inference.shares import FEW_DEGREES, WHOLE, Freedom, Shares
 from pymc_lossbayes.model.parameters import Parameter
-from pymc_lossbayes.problem.fitted import FittedProblem
-from pymc_lossbayes.solvers.objective import STEP, Solution, slopes
-from pymc_lossbayes.stages.stage import Leverage, Stage
+from pymc_lossbayes.weights import Units
+from pymc_lossbayes.weights.batch import Batch
+from pymc_lossbayes.weights.units import autocorrelations, of_autocorrelation
 
 #: Without the t correction, the rows' curvature is looked at if it takes no more numbers.
 MAX_ENTRIES = 1e7

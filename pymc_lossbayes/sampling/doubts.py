@@ -7,9 +7,9 @@ import numpy as np
 
 from pymc_lossbayes._checks import listing
 from pymc_lossbayes._messages import log, warn
-from pymc_lossbayes.problem.fitted import FittedProblem
-from pymc_lossbayes.solvers.objective import Solution
-from pymc_lossbayes.stages.stage import StageDraws
+from pymc_lossbayes.engine.problem.fitted import FittedProblem
+from pymc_lossbayes.engine.solvers.objective import Solution
+from pymc_lossbayes.engine.stages.stage import StageDraws
 
 #: The share of draws whose starts may disagree without a warning.
 MAX_DISAGREEMENT = 0.1

@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from pymc_lossbayes.engine.problem.fitted import FittedProblem
+from pymc_lossbayes.engine.problem.problem import Problem
+from pymc_lossbayes.engine.solvers.objective import STEP
 from pymc_lossbayes.inference.linear import root_of
 from pymc_lossbayes.model.parameters import entry_labels
 from pymc_lossbayes.model.reading import Reading
 from pymc_lossbayes.model.rows import Rows
-from pymc_lossbayes.problem.fitted import FittedProblem
-from pymc_lossbayes.problem.problem import Problem
 from pymc_lossbayes.sampling.coverage import MAX_ENTRIES, Information
 from pymc_lossbayes.sampling.result import Outputs, reportable
-from pymc_lossbayes.solvers.objective import STEP
 
 
 def find_minimum(

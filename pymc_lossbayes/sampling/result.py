@@ -22,15 +22,15 @@ from pymc_lossbayes._compat import (
     report_as_bambi,
 )
 from pymc_lossbayes._version import __version__
-from pymc_lossbayes.graph.interpreter import Interpreter, evaluate_draws
-from pymc_lossbayes.graph.rebuild import rebuild, sources_of
+from pymc_lossbayes.compiler.graph.interpreter import Interpreter, evaluate_draws
+from pymc_lossbayes.compiler.graph.rebuild import rebuild, sources_of
+from pymc_lossbayes.engine.problem.fitted import FittedProblem
+from pymc_lossbayes.engine.problem.problem import Problem
+from pymc_lossbayes.engine.solvers.objective import Solution
+from pymc_lossbayes.engine.stages.stage import StageDraws
 from pymc_lossbayes.model.parameters import Parameter
 from pymc_lossbayes.model.reading import Reading
-from pymc_lossbayes.problem.fitted import FittedProblem
-from pymc_lossbayes.problem.problem import Problem
 from pymc_lossbayes.sampling.chunks import Chunk, Job
-from pymc_lossbayes.solvers.objective import Solution
-from pymc_lossbayes.stages.stage import StageDraws
 from pymc_lossbayes.terms.loss_likelihood import loss_terms
 
 

@@ -12,22 +12,22 @@ from pymc_lossbayes._checks import RandomSeed, count, number, seed_sequence
 from pymc_lossbayes._compat import InferenceData
 from pymc_lossbayes._messages import progress, warn_of_coverage
 from pymc_lossbayes._parallel import check_workers, run_tasks, single_threaded
-from pymc_lossbayes.dirichlet import make_scheme
-from pymc_lossbayes.dirichlet.schemes import check_scheme
+from pymc_lossbayes.engine.problem.blocks import stage_blocks
+from pymc_lossbayes.engine.problem.fitted import MAX_ENTRIES, FittedProblem
+from pymc_lossbayes.engine.problem.problem import Problem
+from pymc_lossbayes.engine.solvers.objective import Solution
+from pymc_lossbayes.engine.stages.stage import StageDraws
 from pymc_lossbayes.inference.coordinates import choose_coordinates
 from pymc_lossbayes.model.reading import Reading
 from pymc_lossbayes.model.rows import Rows
-from pymc_lossbayes.problem.blocks import stage_blocks
-from pymc_lossbayes.problem.fitted import MAX_ENTRIES, FittedProblem
-from pymc_lossbayes.problem.problem import Problem
 from pymc_lossbayes.sampling import corrections, coverage
 from pymc_lossbayes.sampling.chunks import Chunk, Job
 from pymc_lossbayes.sampling.corrections import JackknifeCorrection, TCorrection
 from pymc_lossbayes.sampling.doubts import announce, warn_of_doubts
 from pymc_lossbayes.sampling.result import Outputs, assemble, check_size, reportable
-from pymc_lossbayes.solvers.objective import Solution
-from pymc_lossbayes.stages.stage import StageDraws
 from pymc_lossbayes.terms.truncated_dp import TruncatedDP
+from pymc_lossbayes.weights import make_scheme
+from pymc_lossbayes.weights.schemes import check_scheme
 
 #: A warning is given if a correction cannot take this share of the draws to their goal.
 MAX_UNREACHED = 0.02

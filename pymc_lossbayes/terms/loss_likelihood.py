@@ -25,8 +25,8 @@ from pymc_lossbayes._checks import (
 )
 from pymc_lossbayes._compat import uses_minibatch
 from pymc_lossbayes._messages import warn
-from pymc_lossbayes.graph.interpreter import Interpreter
-from pymc_lossbayes.graph.rebuild import marked_node
+from pymc_lossbayes.compiler.graph.interpreter import Interpreter
+from pymc_lossbayes.compiler.graph.rebuild import marked_node
 from pymc_lossbayes.terms.marks import ExpectationOp
 
 

@@ -14,8 +14,8 @@ from pytensor.tensor import TensorVariable
 
 from pymc_lossbayes._checks import count, finite_array, number
 from pymc_lossbayes._messages import warn
-from pymc_lossbayes.dirichlet.schemes import breaks_needed
-from pymc_lossbayes.graph.interpreter import Interpreter, is_random
+from pymc_lossbayes.compiler.graph.interpreter import Interpreter, is_random
+from pymc_lossbayes.weights.schemes import breaks_needed
 
 #: The share of the mass that the last atom may expect without a warning.
 MAX_LEFTOVER = 0.01

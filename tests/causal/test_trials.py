@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import pymc_lossbayes as lb
 from pymc_lossbayes.causal.outcome_stage import WeakScoreStage
-from pymc_lossbayes.problem.fitted import FittedProblem
+from pymc_lossbayes.engine.problem.fitted import FittedProblem
 
 QUIET = {"chains": 1, "cores": 1, "random_seed": 1, "progressbar": False, "save_weights": True}
 

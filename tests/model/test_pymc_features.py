@@ -12,7 +12,7 @@ from scipy import optimize, stats
 
 import pymc_lossbayes as lb
 from pymc_lossbayes._compat import transform_of
-from pymc_lossbayes.graph.interpreter import Interpreter
+from pymc_lossbayes.compiler.graph.interpreter import Interpreter
 from tests.support import UNCOMPILED, sample, saved, values
 
 RNG = np.random.default_rng(0)

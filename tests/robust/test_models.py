@@ -9,7 +9,7 @@ from scipy import linalg
 import pymc_lossbayes as lb
 from benchmarks.models import grouped, latent
 from benchmarks.models.__main__ import row
-from pymc_lossbayes.graph.interpreter import evaluate_draws
+from pymc_lossbayes.compiler.graph.interpreter import evaluate_draws
 from pymc_lossbayes.model.hierarchy import Hierarchy
 from pymc_lossbayes.model.latent import SampledReading
 from pymc_lossbayes.model.parameters import start_values

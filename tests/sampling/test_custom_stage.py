@@ -5,9 +5,9 @@ import pymc as pm
 import pytest
 
 import pymc_lossbayes as lb
-from pymc_lossbayes.problem.problem import CustomStage
-from pymc_lossbayes.solvers.objective import Solution
-from pymc_lossbayes.stages.stage import Stage, StageDraws
+from pymc_lossbayes.engine.problem.problem import CustomStage
+from pymc_lossbayes.engine.solvers.objective import Solution
+from pymc_lossbayes.engine.stages.stage import Stage, StageDraws
 
 X = np.linspace(1, 2, 6000)
 

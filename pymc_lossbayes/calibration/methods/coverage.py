@@ -10,7 +10,7 @@ from pymc_lossbayes._checks import count, listing, probability
 from pymc_lossbayes._messages import warn
 from pymc_lossbayes.calibration import walkers
 from pymc_lossbayes.calibration.search import Choice, Setting, iterate
-from pymc_lossbayes.dirichlet.batch import Batch
+from pymc_lossbayes.weights.batch import Batch
 
 #: The most entries of draws, or of weights, to hold at once.
 BLOCK_ENTRIES = 2**22

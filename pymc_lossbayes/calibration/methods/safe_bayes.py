@@ -11,14 +11,14 @@ from pymc_lossbayes._messages import warn
 from pymc_lossbayes.calibration import sequential
 from pymc_lossbayes.calibration.gibbs import MAX_ENTRIES, batched_sum, jacobians, weighted_loss
 from pymc_lossbayes.calibration.search import Choice, Setting
-from pymc_lossbayes.dirichlet import Units
-from pymc_lossbayes.graph.interpreter import Interpreter, evaluate_draws
-from pymc_lossbayes.graph.rebuild import rebuild
+from pymc_lossbayes.compiler.graph.interpreter import Interpreter, evaluate_draws
+from pymc_lossbayes.compiler.graph.rebuild import rebuild
+from pymc_lossbayes.engine.problem.fitted import FittedProblem
+from pymc_lossbayes.engine.problem.problem import Problem
 from pymc_lossbayes.model.parameters import Parameters
 from pymc_lossbayes.model.reading import Reading, log_density
-from pymc_lossbayes.problem.fitted import FittedProblem
-from pymc_lossbayes.problem.problem import Problem
 from pymc_lossbayes.terms.loss_likelihood import LossTerm, loss_terms
+from pymc_lossbayes.weights import Units
 
 GRID = 8
 PARTICLES = 1024

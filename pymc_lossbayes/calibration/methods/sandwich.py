@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_lossbayes.calibration.search import Choice, Setting
-from pymc_lossbayes.solvers.objective import STEP
+from pymc_lossbayes.engine.solvers.objective import STEP
 
 
 class Limit(NamedTuple):

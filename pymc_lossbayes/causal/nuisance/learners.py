@@ -13,13 +13,13 @@ from pymc_lossbayes import losses
 from pymc_lossbayes.causal.nuisance.estimators import Estimator, Folds
 from pymc_lossbayes.causal.nuisance.model import Nuisance, Refit, Response
 from pymc_lossbayes.causal.tables.study import Study
-from pymc_lossbayes.dirichlet.batch import Batch
-from pymc_lossbayes.problem.problem import CustomStage
-from pymc_lossbayes.solvers.lasso import cross_validated_lasso
-from pymc_lossbayes.solvers.objective import Solution
-from pymc_lossbayes.stages.stage import Stage, StageDraws
-from pymc_lossbayes.stages.target import Target
+from pymc_lossbayes.engine.problem.problem import CustomStage
+from pymc_lossbayes.engine.solvers.lasso import cross_validated_lasso
+from pymc_lossbayes.engine.solvers.objective import Solution
+from pymc_lossbayes.engine.stages.stage import Stage, StageDraws
+from pymc_lossbayes.engine.stages.target import Target
 from pymc_lossbayes.terms.loss_likelihood import LossLikelihood
+from pymc_lossbayes.weights.batch import Batch
 
 
 class Learner(Protocol):

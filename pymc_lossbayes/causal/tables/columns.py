@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from pymc_lossbayes._checks import listing
 from pymc_lossbayes._messages import warn
-from pymc_lossbayes.dirichlet.labels import cleaned
+from pymc_lossbayes.weights.labels import cleaned
 
 # A number as a spreadsheet or another locale writes it: "1,5", "1 234.5", "−3", "12 %", "(€4)".
 _NUMBER = re.compile(r"[-+−(<>'\s$€£¥]*[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?[-)%\s$€£¥]*")

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from pymc_lossbayes._checks import listing, misordered, row_indexes
 from pymc_lossbayes._messages import warn
 from pymc_lossbayes.causal.tables.columns import Columns, as_numbers
-from pymc_lossbayes.dirichlet import Units
 from pymc_lossbayes.model.groupings import warn_of_blocks, warn_of_multiindex
 from pymc_lossbayes.model.rows import BY_ROW, Rows, make_units
+from pymc_lossbayes.weights import Units
 
 
 class Sampling:

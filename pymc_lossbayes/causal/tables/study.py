@@ -19,10 +19,10 @@ from pymc_lossbayes.causal.tables.columns import (
 from pymc_lossbayes.causal.tables.designs import Regressors
 from pymc_lossbayes.causal.tables.formulas import Flags, Side, read_side, split_formula
 from pymc_lossbayes.causal.tables.sampling import Sampling, check_arms, in_rows, warn_of_row_order
-from pymc_lossbayes.dirichlet import Units
-from pymc_lossbayes.dirichlet.labels import spelled_alike
-from pymc_lossbayes.dirichlet.serial import is_sorted_sample
 from pymc_lossbayes.model.rows import Rows
+from pymc_lossbayes.weights import Units
+from pymc_lossbayes.weights.labels import spelled_alike
+from pymc_lossbayes.weights.serial import is_sorted_sample
 
 OUTCOME = "The outcome formula"
 TREATMENT = "The treatment formula"

@@ -1,0 +1,1 @@
+"""Turn PyTensor graphs into fast code without waiting for PyTensor's own compiler."""

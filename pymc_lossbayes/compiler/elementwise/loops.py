@@ -1,0 +1,264 @@
+"""Write a kernel's loops in LLVM's assembly."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
+
+from llvmlite import ir
+
+from pymc_lossbayes.compiler.elementwise.lanes import BITS, FUNCTIONS, LANES, REALS, Lanes, where
+from pymc_lossbayes.compiler.elementwise.program import Tape
+from pymc_lossbayes.compiler.elementwise.special_lanes import SPECIAL_FUNCTIONS
+
+#: The entries of the operands in a block of rows. They stay in the L2 cache while draws take turns.
+BLOCK = 32_768
+#: The rows of a strip, which stay in the L1 cache from its first loop to its last.
+STRIP = 128
+#: So many sums are added up in one loop. They then stay in registers.
+SUMS = 6
+
+_INTEGER = ir.IntType(64)
+_REAL = ir.DoubleType()
+_POINTER = ir.PointerType()
+
+#: By operand, a vector from each of its columns.
+Operands: TypeAlias = dict[int, list[Lanes]]
+
+
+class Structure(NamedTuple):
+    """All that a kernel's code depends on: no number, and no count of draws or rows."""
+
+    tape: Tape
+    #: Each operand's width, and whether it differs by row. The first one is the weights. A table
+    #: has the width 0, whatever its length.
+    operands: tuple[tuple[int, bool], ...]
+    #: For each input of the tape, its operand, a design and its coefficients, or codes and a table.
+    inputs: tuple[tuple[int, ...], ...]
+    #: For each output of the tape, the operand that it is summed against.
+    against: tuple[int, ...]
+
+
+def assembly(structure: Structure) -> str:
+    """The function ``kernel(layout, draws, rows)``.
+
+    `layout` has the address of each operand and its step from draw to draw, and then the sums'.
+    Each sum is a vector, whose lanes the caller adds up.
+    """
+    return str(_Writer(structure).module)
+
+
+class _Writer:
+    """Loops over blocks of rows, and within them over draws, strips of rows and vectors."""
+
+    def __init__(self, structure: Structure) -> None:
+        self.structure = structure
+        self.module = ir.Module()
+        signature = ir.FunctionType(ir.VoidType(), [_POINTER, _INTEGER, _INTEGER])
+        function = ir.Function(self.module, signature, "kernel")
+        self.builder = builder = ir.IRBuilder(function.append_basic_block())
+        self.layout, draws, self.rows = function.args
+        columns = sum(width for width, by_row in structure.operands if by_row)
+        size = _INTEGER(LANES * (BLOCK // LANES // columns + 1))
+
+        def block(first: ir.Value) -> None:
+            last = self._least(builder.add(first, size), self.rows)
+            self._loop(_INTEGER(0), draws, _INTEGER(1), lambda draw: self._draw(draw, first, last))
+
+        self._loop(_INTEGER(0), self.rows, size, block)
+        builder.ret_void()
+
+    def _draw(self, draw: ir.Value, first: ir.Value, last: ir.Value) -> None:
+        """Add one draw's sums over a block of rows to those so far."""
+        builder = self.builder
+        structure = self.structure
+        starts = [self._start(at, draw) for at in range(len(structure.operands) + 1)]
+        self.starts = starts
+        same = {
+            at: [self._repeated(self._shift(starts[at], _INTEGER(k))) for k in range(width)]
+            for at, (width, by_row) in enumerate(structure.operands)
+            if not by_row
+        }
+        # What is the same in every row, such as log σ, is computed before the loop.
+        known = self._run(same, {})
+
+        def operands(row: ir.Value) -> Operands:
+            return {
+                at: self._columns(self._shift(starts[at], self._inside(row)), width)
+                for at, (width, by_row) in enumerate(structure.operands)
+                if by_row
+            } | same
+
+        def strip(top: ir.Value) -> None:
+            bottom = self._least(builder.add(top, _INTEGER(STRIP)), last)
+            self._strip(top, bottom, operands, known)
+
+        self._loop(first, last, _INTEGER(STRIP), strip)
+
+    def _strip(
+        self,
+        top: ir.Value,
+        bottom: ir.Value,
+        operands: Callable[[ir.Value], Operands],
+        known: dict[int, Lanes],
+    ) -> None:
+        """Add a strip of rows to the totals: first its predictors, then its terms, then the sums.
+
+        In one loop each vector would be a chain of steps too long to overlap with the next one's.
+        """
+        builder = self.builder
+        structure = self.structure
+        predictors = {
+            slot: self._scratch()
+            for slot, item in enumerate(structure.inputs)
+            if slot not in known and structure.operands[item[0]][0] > 1
+        }
+        terms = [self._scratch() for _ in structure.against]
+
+        def store(scratch: ir.Value, row: ir.Value, vector: Lanes) -> None:
+            builder.store(vector.value, self._shift(scratch, builder.sub(row, top)))
+
+        def load(scratch: ir.Value, row: ir.Value) -> Lanes:
+            address = self._shift(scratch, builder.sub(row, top))
+            return Lanes(builder, builder.load(address, typ=REALS))
+
+        def predict(row: ir.Value) -> None:
+            given = operands(row)
+            for slot, scratch in predictors.items():
+                store(scratch, row, _dot(*(given[at] for at in structure.inputs[slot])))
+
+        def weigh(row: ir.Value) -> None:
+            given = operands(row)
+            slots = self._run(given, known | {at: load(x, row) for at, x in predictors.items()})
+            for slot, scratch in zip(structure.tape.outputs, terms, strict=True):
+                store(scratch, row, given[0][0] * slots[slot])
+
+        def add(pairs: list[tuple[int, int]], row: ir.Value, *totals: ir.Value) -> list[ir.Value]:
+            given = operands(row)
+            return [
+                load(terms[at], row).times_plus(given[against[at]][k], Lanes(builder, total)).value
+                for (at, k), total in zip(pairs, totals, strict=True)
+            ]
+
+        step = _INTEGER(LANES)
+        self._loop(top, bottom, step, predict)
+        self._loop(top, bottom, step, weigh)
+        final = builder.and_(builder.sub(bottom, _INTEGER(1)), _INTEGER(-LANES))
+        for scratch in terms:
+            store(scratch, final, where(self._is_new(final), load(scratch, final), 0))
+        against = structure.against
+        sums = [(at, k) for at, x in enumerate(against) for k in range(structure.operands[x][0])]
+        for first in range(0, len(sums), SUMS):
+            pairs = sums[first : first + SUMS]
+            offsets = (_INTEGER(LANES * (first + k)) for k in range(len(pairs)))
+            places = [self._shift(self.starts[-1], offset) for offset in offsets]
+            before = [builder.load(place, typ=REALS, align=8) for place in places]
+            after = self._loop(top, bottom, step, partial(add, pairs), before)
+            for place, total in zip(places, after, strict=True):
+                builder.store(total, place, align=8)
+
+    def _inside(self, row: ir.Value) -> ir.Value:
+        """Where a vector starts. The last one starts early, to end with the data."""
+        return self._least(row, self.builder.sub(self.rows, _INTEGER(LANES)))
+
+    def _is_new(self, row: ir.Value) -> Lanes:
+        """Which lanes of a vector do not repeat rows of the one before."""
+        builder = self.builder
+        repeats = self._in_every_lane(builder.sub(row, self._inside(row)), BITS)
+        return Lanes(builder, builder.icmp_signed(">=", BITS(list(range(LANES))), repeats))
+
+    def _scratch(self) -> ir.Value:
+        """Room on the stack for one number in each row of a strip."""
+        with self.builder.goto_entry_block():
+            room = self.builder.alloca(REALS, STRIP // LANES)
+        room.type = _POINTER
+        return room
+
+    def _run(self, operands: Operands, known: dict[int, Lanes]) -> dict[int, Lanes]:
+        """The slots of the tape that follow from some of the operands."""
+        slots = dict(known)
+        inputs = self.structure.inputs
+        for slot, item in enumerate(inputs):
+            if slot not in slots and all(at in operands for at in item):
+                columns = [operands[at] for at in item]
+                if len(item) == 1:
+                    slots[slot] = columns[0][0]
+                elif columns[1]:
+                    slots[slot] = _dot(*columns)
+                else:
+                    slots[slot] = self._gather(self.starts[item[1]], columns[0][0])
+        for slot, (name, arguments) in enumerate(self.structure.tape.steps, len(inputs)):
+            if slot not in slots and all(at in slots for at in arguments):
+                function = FUNCTIONS.get(name) or SPECIAL_FUNCTIONS[name]
+                slots[slot] = function(*(slots[at] for at in arguments))
+        return slots
+
+    def _loop(
+        self,
+        start: ir.Value,
+        stop: ir.Value,
+        step: ir.Value,
+        body: Callable[..., Any],
+        carried: Sequence[ir.Value] = (),
+    ) -> Sequence[ir.Value]:
+        """``for index in range(start, stop, step): carried = body(index, *carried)``."""
+        builder = self.builder
+        entry = self.builder.block
+        test, inside, end = (builder.append_basic_block() for _ in range(3))
+        builder.branch(test)
+        builder.position_at_end(test)
+        index, *values = state = [builder.phi(item.type) for item in (start, *carried)]
+        builder.cbranch(builder.icmp_signed("<", index, stop), inside, end)
+        builder.position_at_end(inside)
+        updated = body(index, *values) or ()
+        following = (builder.add(index, step), *updated)
+        for phi, old, new in zip(state, (start, *carried), following, strict=True):
+            phi.add_incoming(old, entry)
+            phi.add_incoming(new, builder.block)
+        builder.branch(test)
+        builder.position_at_end(end)
+        return values
+
+    def _start(self, operand: int, draw: ir.Value) -> ir.Value:
+        """Where one draw of an operand begins."""
+        address, step = (self._shift(self.layout, _INTEGER(2 * operand + k)) for k in range(2))
+        offset = self.builder.mul(draw, self.builder.load(step, typ=_INTEGER))
+        return self._shift(self.builder.load(address, typ=_POINTER), offset)
+
+    def _columns(self, start: ir.Value, width: int) -> list[Lanes]:
+        """A vector from each column of an operand."""
+        offsets = (self.builder.mul(self.rows, _INTEGER(k)) for k in range(width))
+        loads = (self.builder.load(self._shift(start, x), typ=REALS, align=8) for x in offsets)
+        return [Lanes(self.builder, load) for load in loads]
+
+    def _gather(self, table: ir.Value, codes: Lanes) -> Lanes:
+        builder = self.builder
+        places = builder.fptosi(codes.value, ir.VectorType(ir.IntType(32), LANES))
+        vector = REALS(None)
+        for lane in map(_INTEGER, range(LANES)):
+            address = self._shift(table, builder.extract_element(places, lane))
+            vector = builder.insert_element(vector, builder.load(address, typ=_REAL), lane)
+        return Lanes(builder, vector)
+
+    def _repeated(self, address: ir.Value) -> Lanes:
+        number = self.builder.load(address, typ=_REAL)
+        return Lanes(self.builder, self._in_every_lane(number, REALS))
+
+    def _in_every_lane(self, value: ir.Value, kind: ir.VectorType) -> ir.Value:
+        one = self.builder.insert_element(kind(None), value, _INTEGER(0))
+        return self.builder.shuffle_vector(one, one, ir.VectorType(ir.IntType(32), LANES)(None))
+
+    def _shift(self, address: ir.Value, entries: ir.Value) -> ir.Value:
+        return self.builder.gep(address, [entries], source_etype=_REAL)
+
+    def _least(self, left: ir.Value, right: ir.Value) -> ir.Value:
+        return self.builder.select(self.builder.icmp_signed("<", left, right), left, right)
+
+
+def _dot(columns: list[Lanes], coefficients: list[Lanes]) -> Lanes:
+    """A predictor. Long sums go in halves, which need not wait for each other."""
+    if (half := len(columns) // 2) > 2:
+        return _dot(columns[:half], coefficients[:half]) + _dot(columns[half:], coefficients[half:])
+    total = columns[0] * coefficients[0]
+    for column, coefficient in zip(columns[1:], coefficients[1:], strict=True):
+        total = column.times_plus(coefficient, total)
+    return total

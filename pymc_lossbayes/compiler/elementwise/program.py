@@ -1,0 +1,116 @@
+"""Run formulas on arrays."""
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_lossbayes.compiler.elementwise.expression import MINUS_ONE, Expression, Level, nodes
+
+
+class Tape(NamedTuple):
+    """A program's structure. Values have slots: first the inputs, then each step's result."""
+
+    #: Each function's name, and the slots of its arguments.
+    steps: tuple[tuple[str, tuple[int, ...]], ...]
+    outputs: tuple[int, ...]
+
+
+class Program:
+    """The steps that compute the parts of some formulas that lie at one level.
+
+    Attributes
+    ----------
+    inputs : list of Expression
+        The leaves at that level, and the parts below it, whose values a call takes.
+    tape : Tape
+    """
+
+    def __init__(self, outputs: tuple[Expression, ...], level: Level) -> None:
+        plan = {node: _as_step(node) for node in nodes(outputs, level) if node.arguments}
+        needed = set(outputs)
+        for node in reversed(plan):
+            if node in needed:
+                needed.update(plan[node].arguments)
+        plan = {node: step for node, step in plan.items() if node in needed}
+        used = [*(item for step in plan.values() for item in step.arguments), *outputs]
+        self.inputs = [item for item in dict.fromkeys(used) if item not in plan]
+        slot = {node: at for at, node in enumerate([*self.inputs, *plan])}
+        self.tape = Tape(
+            tuple((step.name, tuple(slot[x] for x in step.arguments)) for step in plan.values()),
+            tuple(slot[output] for output in outputs),
+        )
+        self._functions = [step.function for step in plan.values()]
+        self._last_use = {at: k for k, (_, slots) in enumerate(self.tape.steps) for at in slots}
+        self._last_use |= dict.fromkeys(self.tape.outputs, len(plan))
+
+    def __call__(self, values: Sequence[Any]) -> list[Any]:
+        slots = list(values)
+        for k, (_, arguments) in enumerate(self.tape.steps):
+            slots.append(self._functions[k](*[slots[at] for at in arguments]))
+            # Freed at once, a temporary's memory is used again while it is still in the cache.
+            for at in arguments:
+                if self._last_use[at] == k:
+                    slots[at] = None
+        return [slots[at] for at in self.tape.outputs]
+
+
+def _as_step(node: Expression) -> Expression:
+    """A call as it is run: x + (−1 · y) is one subtraction."""
+    if node.name == "Add" and len(node.arguments) == 2:
+        first, second = node.arguments
+        if second.name == "Mul" and second.arguments[0] is MINUS_ONE:
+            return Expression("Sub", (first, second.arguments[1]))
+    return node
+
+
+@lru_cache(maxsize=1024)
+def program(outputs: tuple[Expression, ...], level: Level) -> Program:
+    """The program for some formulas, shared by all models of the same structure."""
+    return Program(outputs, level)
+
+
+class Table:
+    """The values of formulas, each computed when first asked for.
+
+    Parameters
+    ----------
+    leaves : callable
+        Gives the value of a leaf.
+    below : Table, optional
+        A longer-lived table, which computes and keeps whatever depends on the data alone.
+    """
+
+    def __init__(
+        self, leaves: Callable[[Expression], NDArray], below: "Table | None" = None
+    ) -> None:
+        self._leaves = leaves
+        self._below = below
+        self._values: dict[Expression, Any] = {}
+
+    def take(self, draws: NDArray) -> "Table":
+        """The table for some of the draws, with what it has computed so far."""
+        table = Table(lambda item: of_draws(self._leaves(item), draws), self._below)
+        table._values = {key: of_draws(value, draws) for key, value in self._values.items()}
+        return table
+
+    def __getitem__(self, formula: Expression) -> Any:
+        if formula.level == Level.NUMBER:
+            return np.float64(formula.detail)
+        if self._below is not None and formula.level == Level.DATA:
+            return self._below[formula]
+        if formula not in self._values:
+            if formula.arguments:
+                steps = program((formula,), formula.level)
+                with np.errstate(all="ignore"):
+                    (self._values[formula],) = steps([self[item] for item in steps.inputs])
+            else:
+                self._values[formula] = self._leaves(formula)
+        return self._values[formula]
+
+
+def of_draws(value: Any, draws: NDArray | slice) -> Any:
+    """Some draws of a value, which may be one that all draws share."""
+    return value[draws] if value.ndim == 2 and len(value) > 1 else value

@@ -1,0 +1,301 @@
+"""Read the long graphs in which PyMC writes a few smooth functions, softmaxes and mixtures.
+
+Some choose among formulas for the sake of rounding, and each such switch would count as a kink.
+Their templates come from PyMC's own functions, so they follow its versions. A short axis of classes
+or components is unfolded.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pymc.distributions import dist_math
+from pymc.logprob.utils import CheckParameterValue
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.tensor.basic import Alloc, MakeVector, ScalarFromTensor
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.math import All, Sum
+
+from pymc_lossbayes.compiler.elementwise.expression import (
+    ONE,
+    ZERO,
+    Expression,
+    Level,
+    Unsupported,
+    add,
+    call,
+    log_sum_exp,
+    number,
+)
+from pymc_lossbayes.compiler.elementwise.ranges import Ranges
+from pymc_lossbayes.compiler.graph.rebuild import comes_from
+
+
+class Idiom(NamedTuple):
+    """A graph of some scalar inputs, and our formula of the same inputs."""
+
+    template: Variable
+    inputs: tuple[Variable, ...]
+    formula: Callable[..., Expression]
+
+
+def _standard(mu: Expression, sigma: Expression, x: Expression) -> Expression:
+    return call("TrueDiv", x - mu, sigma)
+
+
+def _normal_mass(
+    mu: Expression, sigma: Expression, high: Expression, low: Expression
+) -> Expression:
+    return call("LogNdtrBetween", _standard(mu, sigma, low), _standard(mu, sigma, high))
+
+
+def _negative_binomial(y: Expression, n: Expression, p: Expression) -> Expression:
+    if p.name == "TrueDiv" and p.arguments[0] is n and p.arguments[1].name == "Add":
+        others = [x for x in p.arguments[1].arguments if x is not n]
+        if len(others) == 1 and len(p.arguments[1].arguments) == 2:  # p = n / (μ + n)
+            p = call("Sigmoid", call("Log", n) - call("Log", *others))
+    log_p = call("Log", p)
+    log_q = call("Log1p", -p)
+
+    def times_y(x: Expression) -> Expression:
+        return call("Switch", call("EQ", y, ZERO), ZERO, y * x)
+
+    def log_gamma(x: Expression) -> Expression:
+        return call("GammaLn", x, op=ps.gammaln)
+
+    log_mean = log_q - log_p + call("Log", n)
+    limit = times_y(log_mean) - call("Exp", log_mean)
+    exact = log_gamma(y + n) - log_gamma(n) + n * log_p + times_y(log_q)
+    # Past 10¹⁰ PyMC takes the Poisson limit, since the log-gammas cancel.
+    density = call("Switch", call("Seam", number(1e10), n), limit, exact) - log_gamma(y + 1)
+    checks = call("LE", ZERO, y), call("LT", ZERO, n), call("LE", ZERO, p), call("LE", p, number(1))
+    for holds in checks:
+        density = call("Switch", holds, density, number(-np.inf))
+    return density
+
+
+@cache
+def _idioms() -> list[Idiom]:
+    mu, sigma, x, y = pt.dscalars(4)
+    count = pt.lscalar()
+    normal = mu, sigma, x
+    return [
+        Idiom(dist_math.normal_lcdf(*normal), normal, lambda *z: call("LogNdtr", _standard(*z))),
+        Idiom(dist_math.normal_lccdf(*normal), normal, lambda *z: call("LogNdtr", -_standard(*z))),
+        Idiom(dist_math.log_diff_normal_cdf(*normal, y), (*normal, y), _normal_mass),
+        Idiom(_unchecked(pm.NegativeBinomial.logp(count, x, y)), (count, x, y), _negative_binomial),
+    ]
+
+
+def _unchecked(graph: Variable) -> Variable:
+    return graph.owner.inputs[0] if comes_from(graph, CheckParameterValue) else graph
+
+
+def read_idiom(result: Variable, read: Callable[[Variable], Expression]) -> Expression | None:
+    """The formula of an idiom's result, or None. `read` gives those of its inputs."""
+    for template, inputs, formula in _idioms():
+        found: dict[Variable, Variable] = {}
+        if _matches(template, result, found):
+            return formula(*(read(found[item]) for item in inputs))
+    return None
+
+
+@cache
+def _near_one() -> tuple[Variable, Variable]:
+    total = pt.dscalar()
+    return pt.isclose(total, 1), total
+
+
+def totals(conditions: Sequence[Variable]) -> list[Variable]:
+    """The sums that some conditions want close to 1."""
+    found = (_total_of(item) for item in conditions if comes_from(item, ps.OR))
+    return [total for total in found if total is not None]
+
+
+def _total_of(condition: Variable) -> Variable | None:
+    template, total = _near_one()
+    found: dict[Variable, Variable] = {}
+    is_match = _matches(template, condition, found) and comes_from(found[total], Sum)
+    return found[total] if is_match else None
+
+
+def is_about(condition: Variable, total: Variable) -> bool:
+    """Whether a condition is that a total is close to 1, or that its terms are ≥ 0 or ≤ 1."""
+    if _total_of(condition) is total:
+        return True
+    (shares,) = total.owner.inputs
+    if not comes_from(condition, ps.GE, ps.LE) or condition.owner.inputs[0] is not shares:
+        return False
+    end = pt.constant(0 if comes_from(condition, ps.GE) else 1)
+    return _is_same(_unbroadcast(condition.owner.inputs[1]), end)
+
+
+def softmax_of(ratio: Variable) -> tuple[Variable, int] | None:
+    """x and the axis, if a ratio is eˣ over its sum along an axis, with or without a shift."""
+    powers, total = ratio.owner.inputs
+    if not (comes_from(powers, ps.Exp) and comes_from(total, DimShuffle)):
+        return None
+    (summed,) = total.owner.inputs
+    if not (comes_from(summed, Sum) and summed.owner.inputs[0] is powers):
+        return None
+    axes = summed.owner.op.axis or range(powers.ndim)
+    order = list(range(summed.ndim))
+    order.insert(axes[0], "x")  # type: ignore[arg-type]
+    if len(axes) != 1 or list(total.owner.op.new_order) != order:
+        return None
+    (logits,) = powers.owner.inputs
+    if comes_from(logits, ps.Sub) and logits.owner.inputs[1].type.shape[axes[0]] == 1:
+        logits = logits.owner.inputs[0]
+    return logits, axes[0]
+
+
+def _matches(template: Variable, variable: Variable, found: dict[Variable, Variable]) -> bool:
+    """Whether a graph is a template, entry by entry. `found` gains what stands for each part."""
+    template = _unbroadcast(template)
+    variable = _unbroadcast(variable)
+    if template in found:
+        return _is_same(found[template], variable) or (
+            template.owner is not None and _matches_anew(template, variable, found)
+        )
+    found[template] = variable
+    return _matches_anew(template, variable, found)
+
+
+def _matches_anew(template: Variable, variable: Variable, found: dict[Variable, Variable]) -> bool:
+    if template.owner is None:
+        return not isinstance(template, Constant) or _is_same(template, variable)
+    if variable.owner is None or _kind(template) is not _kind(variable):
+        return False
+    ours, theirs = template.owner.inputs, variable.owner.inputs
+    if isinstance(template.owner.op, CheckParameterValue):  # The formula has its own guards.
+        return _matches(ours[0], theirs[0], found)
+    return len(ours) == len(theirs) and all(
+        _matches(x, y, found) for x, y in zip(ours, theirs, strict=True)
+    )
+
+
+def _kind(variable: Variable) -> type:
+    op = variable.owner.op
+    return type(op.scalar_op if isinstance(op, Elemwise) else op)
+
+
+def _is_same(first: Variable, second: Variable) -> bool:
+    if isinstance(first, Constant) and isinstance(second, Constant) and first is not second:
+        return np.size(first.data) == np.size(second.data) == 1 and first.data == second.data
+    return first is second
+
+
+def _unbroadcast(variable: Variable) -> Variable:
+    """A variable without the operations that only do what broadcasting would."""
+    while comes_from(variable, Alloc) or (
+        comes_from(variable, DimShuffle) and variable.owner.op.is_left_expand_dims
+    ):
+        variable = variable.owner.inputs[0]
+    return variable
+
+
+if TYPE_CHECKING:
+    from pymc_lossbayes.compiler.graph.entries import Reader
+
+#: The longest axis along which a softmax, a running sum or a check is unfolded.
+MAX_CLASSES = 64
+
+
+def only_axis(node: Apply) -> int:
+    """The one axis along which an operation works."""
+    axes = range(node.inputs[0].ndim) if node.op.axis is None else np.ravel(node.op.axis).tolist()
+    if len(axes) != 1:
+        raise Unsupported(f"{node.op} along several axes")
+    return axes[0]
+
+
+def _few(count: int) -> range:
+    if count > MAX_CLASSES:
+        raise Unsupported(f"more than {MAX_CLASSES} classes")
+    return range(count)
+
+
+def _read_along(
+    reader: "Reader", variable: Variable, axis: int, at: NDArray
+) -> tuple[list[Expression], NDArray]:
+    """The entries on the line along an axis through each position, and its place on it."""
+    shape = reader.shape(variable)
+    stride = math.prod(shape[axis % len(shape) + 1 :])
+    own = at // stride % shape[axis]
+    return [reader.read(variable, at + (k - own) * stride) for k in _few(shape[axis])], own
+
+
+def read_log_softmax(reader: "Reader", logits: Variable, axis: int, at: NDArray) -> Expression:
+    """An entry less the log Σ eˣ of its line."""
+    line, own = _read_along(reader, logits, axis, at)
+    line = [call("Whole", item) for item in line]
+    return reader.pick(own, line.__getitem__) - log_sum_exp(*line)
+
+
+def exponents(total: Expression) -> list[Expression]:
+    """Each x, if a formula is Σ eˣ. That is how PyTensor 2 writes the inside of a log Σ eˣ."""
+    is_sum = total.name == "Add" and all(x.name == "Exp" for x in total.arguments)
+    return [x.arguments[0] for x in total.arguments] if is_sum and total.level == Level.FREE else []
+
+
+def log_mixture(ranges: Ranges, terms: list[Expression]) -> Expression:
+    """log Σ eˣ, where e^(log w + x) becomes w · eˣ. A weight of 0 then has a finite slope."""
+    peak = call("Peak", *terms)
+    powers = []
+    for term in terms:
+        summands = list(term.arguments) if term.name == "Add" else [term]
+        logs = {
+            x: x.arguments[0] + (x.name == "Log1p") for x in summands if x.name in ("Log", "Log1p")
+        }
+        weight = ONE
+        for log, argument in logs.items():
+            if argument.level == Level.FREE and ranges.never_negative(argument):
+                summands.remove(log)
+                weight *= argument
+        powers.append(weight * call("ExpBelow", add(*summands), peak))
+    return peak + call("Log", add(*powers))
+
+
+def read_cumulative(reader: "Reader", node: Apply, at: NDArray) -> Expression:
+    """A running sum or product."""
+    line, own = _read_along(reader, node.inputs[0], node.op.axis, at)
+    name, neutral = ("Add", ZERO) if node.op.mode == "add" else ("Mul", ONE)
+    reached = (reader.constant(np.asarray(own >= k, float)) for k in range(len(line)))
+    return call(name, *(call("Switch", x, y, neutral) for x, y in zip(reached, line, strict=True)))
+
+
+def read_check(reader: "Reader", node: Apply, at: NDArray) -> Expression:
+    """PyMC makes all entries −∞ if any has a bad parameter. In a sum, one is as good."""
+    value, *checks = node.inputs
+    formula = reader.read(value, at)
+    conditions = [item for check in checks for item in _conditions(reader, check)]
+    for total in totals(conditions):
+        shares = reader.read_reduced(total.owner, reader.places(reader.shape(total), value, at))
+        if reader.ranges.are_probabilities(shares):
+            conditions = [x for x in conditions if not is_about(x, total)]
+    for condition in conditions:
+        if reader.fits(reader.shape(condition), value):
+            holds = reader.read_broadcast(condition, value, at)
+        else:  # One for each class, or each component.
+            *shape, classes = reader.shape(condition)
+            first = reader.places(tuple(shape), value, at) * classes
+            holds = call("AND", *(reader.read(condition, first + k) for k in _few(classes)))
+        formula = call("Switch", holds, formula, number(-np.inf))
+    return formula
+
+
+def _conditions(reader: "Reader", check: Variable) -> Iterator[Variable]:
+    if check not in reader.varying:
+        if not np.all(reader.evaluate(check)):
+            raise Unsupported("a check that fails")
+    elif comes_from(check, All, MakeVector, ScalarFromTensor):
+        for item in check.owner.inputs:
+            yield from _conditions(reader, item)
+    else:
+        yield check

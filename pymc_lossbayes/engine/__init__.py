@@ -1,0 +1,1 @@
+"""Fit a PyMC model under many sets of weights at once."""

@@ -1,0 +1,190 @@
+"""A term of any other form: PyTensor compiles its value and gradient, and draws take turns."""
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pytensor.graph.basic import Variable
+
+from pymc_lossbayes._checks import NeedsSampler
+from pymc_lossbayes.compiler.elementwise.program import of_draws
+from pymc_lossbayes.compiler.graph.compiled import ValueAndGradient
+from pymc_lossbayes.compiler.graph.interpreter import Interpreter
+from pymc_lossbayes.compiler.graph.kinks import (
+    NO_GRADIENT,
+    has_steps,
+    kinks,
+    smoothed,
+    without_gradient,
+)
+from pymc_lossbayes.engine.forms.form import Form
+from pymc_lossbayes.engine.solvers.objective import slopes
+from pymc_lossbayes.weights.batch import Batch
+
+if TYPE_CHECKING:
+    from pymc_lossbayes.engine.forms.summand import Summand
+
+#: A row's curvature is probed along at most so many axes, by steps of so many posterior sds.
+PROBES, NUDGE = 6, 0.01
+#: With more parameters, a look for collinear ones takes longer without the compiler than with it.
+MAX_UNCOMPILED = 100
+
+
+class GeneralForm(Form):
+    """A summand as PyTensor's own graph. Nothing is compiled before a solver needs it."""
+
+    kinks: dict[Variable, Variable]
+    n_roots = 3
+    _waits = True
+
+    def __init__(self, summand: "Summand", free: NDArray) -> None:
+        self._summand = summand
+        self.name = summand.name
+        self.tensor = summand.tensor
+        self.reads = summand.reads
+        self.inputs = summand.inputs
+        self.n_rows = summand.n_rows
+        self.scale = summand.scale
+        self.size = math.prod(summand.shape)
+        self.free = free
+        moving = [item for item in self.reads if item.span.start in free]
+        own = np.searchsorted(free, self.inputs.parameters.coordinates(moving))
+        self.link = np.eye(len(free))[own]
+        self._moving = [item.variable for item in moving]
+        self.kinks = kinks(self.tensor, self._moving)
+        self.has_steps = has_steps(self.tensor, self._moving)
+        self.is_static = len(moving) == len(self.reads)
+        self._functions: dict[bool, ValueAndGradient] = {}
+
+    def parts(
+        self, theta: NDArray, batch: Batch, widths: NDArray | None = None
+    ) -> list["GeneralPart"]:
+        """The term on the rows and the atoms, with its kinks smoothed over `widths`."""
+        smoothing = widths is not None
+        if smoothing not in self._functions:
+            self._functions[smoothing] = self._function(smoothing)
+        batch = batch if self.n_rows else Batch.of_rows(np.ones(1))
+        widths = np.empty(0) if widths is None else widths
+        function = self._functions[smoothing]
+        run = function if self._waits else function.without_waiting
+        return [GeneralPart(self, run, widths, self.link, theta, batch)]
+
+    def uncompiled(self) -> "GeneralForm":
+        twin = copy.copy(self)
+        twin._waits = len(self.free) > MAX_UNCOMPILED
+        return twin
+
+    def distances(self, theta: NDArray) -> list[NDArray]:
+        """At one θ, the values that are 0 on each kink."""
+        return list(map(self.inputs.at(theta), self.kinks.values()))
+
+    def values(self, theta: NDArray) -> NDArray:
+        values = np.stack([self._summand.by_pytensor(self.inputs.at(point)) for point in theta])
+        return values.reshape(len(theta), self.n_rows or 1, -1)
+
+    def mean(self, theta: NDArray, batch: Batch) -> NDArray:
+        means = []
+        theta = np.broadcast_to(theta, (max(len(theta), batch.size), theta.shape[1]))
+        for draw, point in enumerate(theta):
+            givens = self.inputs.parameters.givens(point)
+            sums = [
+                weights
+                @ self._summand.by_pytensor(Interpreter(givens | x)).reshape(len(weights), -1)
+                for x, weights in batch.rounds(draw % batch.size, self.inputs.data)
+            ]
+            means.append(sum(sums))
+        return np.array(means)
+
+    def scores(self, theta: NDArray, basis: NDArray) -> NDArray:
+        axes = np.zeros((len(theta), basis.shape[1]))
+        axes[self.free] = basis
+        return slopes(lambda points: self.values(points).sum(axis=2), theta, axes)
+
+    def curvature_roots(self, theta: NDArray, basis: NDArray, widths: NDArray | None) -> NDArray:
+        """From each row's Hessian H times a few random axes, which span H's range and tell H²."""
+        if widths is not None:
+            tensor = smoothed(self.tensor, self.kinks, pt.constant(widths))
+            form = GeneralForm(replace(self._summand, tensor=tensor), self.free)
+            return form.curvature_roots(theta, basis, None)
+        width = basis.shape[1]
+        probes = np.linalg.qr(np.random.default_rng(0).standard_normal((width, min(width, PROBES))))
+        steps = np.zeros((min(width, PROBES), len(theta)))
+        steps[:, self.free] = NUDGE * (basis @ probes[0]).T
+        here = self.scores(theta, basis)
+        products = np.stack([self.scores(theta + step, basis) - here for step in steps], axis=1)
+        products = np.nan_to_num(products, posinf=0, neginf=0) * np.sqrt(width / len(steps)) / NUDGE
+        _, sizes, axes = np.linalg.svd(products, full_matrices=False)
+        # Smaller ones are the error of the differences.
+        sizes = np.where(sizes > NUDGE * sizes[:, :1], sizes, 0.0)
+        return (np.sqrt(sizes)[..., None] * axes)[:, : self.n_roots]
+
+    def refuse_missing_gradient(self) -> None:
+        """Raise an error that names an operation without a gradient, if there is one."""
+        if op := without_gradient(self.tensor, self._moving):
+            raise NeedsSampler(
+                f"The loss of {self.name!r} passes through the operation {op}, which has no "
+                "gradient, and the solvers need one. Write it in PyTensor's own functions, or "
+                "give the operation a gradient. Or sample the model with pm.sample, and pass the "
+                "result to lb.robustify, which needs no gradient."
+            ) from None
+
+    def _function(self, smoothing: bool) -> ValueAndGradient:
+        weights = pt.dvector("weights")
+        widths = pt.dvector("widths")
+        tensor = smoothed(self.tensor, self.kinks, widths) if smoothing else self.tensor
+        rows = tensor.sum(axis=tuple(range(1, tensor.ndim))) if self.n_rows else tensor.sum()
+        evaluate = self.inputs.at(self.inputs.parameters.start)
+        evaluate.values[widths] = np.ones(len(self.kinks))
+        evaluate.values[weights] = np.ones(np.size(evaluate(rows)))
+        return ValueAndGradient(
+            (weights * rows).sum() if self.n_rows else rows,
+            [*(item.variable for item in self.reads), *self.inputs.data, weights, widths],
+            self._moving,
+            evaluate,
+            self.inputs.compile_kwargs,
+            f"{self.name!r}, which is off the fast path because of {self._summand.obstacles[-1]}",
+        )
+
+
+@dataclass(frozen=True)
+class GeneralPart:
+    """A general term for a batch of draws."""
+
+    form: GeneralForm
+    function: Callable[[list[NDArray]], list[NDArray]]
+    widths: NDArray
+    link: NDArray
+    theta: NDArray
+    batch: Batch
+    has_hessian: bool = False
+
+    def take(self, draws: NDArray) -> "GeneralPart":
+        """The part for some of the draws."""
+        batch = self.batch.take(draws) if self.batch.size > 1 else self.batch
+        return replace(self, theta=of_draws(self.theta, draws), batch=batch)
+
+    def evaluate(self, theta: NDArray, orders: tuple[int, ...]) -> list[NDArray]:
+        """The value or the gradient, as `orders` asks."""
+        form = self.form
+        size = max(len(theta), len(self.theta), self.batch.size)
+        whole = np.array(np.broadcast_to(self.theta, (size, self.theta.shape[1])))
+        whole[:, form.free] = theta
+        totals = np.zeros(size), np.zeros((size, len(self.link)))
+        for draw, point in enumerate(whole):
+            values = [item.of(point) for item in form.reads]
+            for data, weights in self.batch.rounds(draw % self.batch.size, form.inputs.data):
+                try:
+                    value, gradient = self.function([*values, *data.values(), weights, self.widths])
+                except np.linalg.LinAlgError:  # A trial step made some matrix singular.
+                    value = gradient = np.array(np.nan)
+                except NO_GRADIENT:
+                    form.refuse_missing_gradient()
+                    raise
+                totals[0][draw] += value
+                totals[1][draw] += gradient
+        return [form.scale * totals[order] for order in orders]

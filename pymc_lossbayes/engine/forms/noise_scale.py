@@ -1,0 +1,124 @@
+"""Least squares with a free noise scale s, as a normal likelihood is: a(s) + c(s) · residual².
+
+Its coefficients are those of least squares at any s. The least loss at one s then gives the mean
+squared residual, and s follows from that alone.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_lossbayes.compiler.elementwise.calculus import derivative, interior, is_linear
+from pymc_lossbayes.compiler.elementwise.expression import (
+    ZERO,
+    Expression,
+    Level,
+    Unsupported,
+    leaf,
+    nodes,
+    substitute,
+)
+from pymc_lossbayes.compiler.elementwise.program import Table
+from pymc_lossbayes.engine.forms.factor import Formula
+from pymc_lossbayes.engine.forms.summand import Summand
+from pymc_lossbayes.engine.solvers.newton import newton
+from pymc_lossbayes.engine.solvers.objective import Box, Frame, Objective, Solution
+
+_RESIDUAL = leaf("residual", 0, Level.FREE)
+_MEAN_SQUARE = leaf("mean_square", 0, Level.DRAW)
+#: Below this share of the rest of the loss, a mean square may have lost its digits.
+MIN_SHARE = 1e-5
+
+
+@dataclass(frozen=True)
+class NoiseScale:
+    """The loss as a part in the scale alone, given each draw's mean squared residual."""
+
+    #: The scale's place among the coordinates of a solution, and its leaf.
+    place: int
+    leaf: Expression
+    #: The loss, of the scale and the mean square.
+    formula: Expression
+    mean_squares: NDArray
+    has_hessian: bool = True
+
+    @classmethod
+    def of(cls, summands: Sequence[Summand], free: NDArray) -> "NoiseScale | None":
+        """The scale of a single term that has this form, among the `free` coordinates."""
+        if len(summands) > 1:
+            return None
+        try:
+            formula = Formula(summands[0])
+        except Unsupported:
+            return None
+        for key in filter(formula.is_scalar, formula.predictors):
+            coordinate = formula.data[formula.predictors[key][0][0]]
+            others = [x for x in formula.predictors if x is not key]
+            if any(formula.terms_in(x, coordinate) for x in others):
+                continue
+            if loss := _of_mean_square(formula.expression, key, others):
+                total = formula.summand.scale * formula.size / (formula.summand.n_rows or 1)
+                return cls(int(np.searchsorted(free, coordinate)), key, loss * total, np.empty(0))
+        return None
+
+    @property
+    def link(self) -> NDArray:
+        return np.eye(1)
+
+    def take(self, draws: NDArray) -> "NoiseScale":
+        return replace(self, mean_squares=self.mean_squares[draws])
+
+    def evaluate(self, theta: NDArray, orders: tuple[int, ...]) -> list[NDArray]:
+        table = Table({self.leaf: theta[:, 0], _MEAN_SQUARE: self.mean_squares}.__getitem__)
+        slope = derivative(interior(self.formula), self.leaf)
+        formulas = self.formula, slope, derivative(slope, self.leaf)
+        return [np.reshape(table[formulas[x]], (-1, *[1] * x)) for x in orders]
+
+    def hold(
+        self, at: int, gradient: NDArray, hessian: NDArray, curvature: float | NDArray
+    ) -> None:
+        """Change derivatives in place, so that a step leaves the scale where it is."""
+        gradient[:, at] = hessian[:, at] = hessian[:, :, at] = 0.0
+        hessian[:, at, at] = curvature
+
+    def finish(self, solution: Solution, frame: Frame) -> None:
+        """Move the scale to its minimum, in a solution that has held it at the frame's point."""
+        place = self.place
+        start = frame.point[[place]]
+        table = Table({self.leaf: start}.__getitem__)
+        offset = table[substitute(self.formula, {_MEAN_SQUARE: ZERO})]
+        slope = table[derivative(interior(self.formula), _MEAN_SQUARE)]
+        excess = solution.loss - offset
+        part = replace(self, mean_squares=excess / slope)
+        sd = np.linalg.norm(frame.basis[[place]], keepdims=True)
+        own = Frame(start, sd, Box(*(field[[place]] for field in frame.box)), frame.gain)
+        found = newton(Objective([part], len(excess), own), own.starts(None, len(excess)))
+        solution.point[:, place] = own.parameters(found.point)[:, 0]
+        solution.converged[:] &= found.converged & (excess > MIN_SHARE * np.abs(offset))
+        solution.loss[:] = found.loss / frame.gain
+        solution.n_iter[:] += found.n_iter
+        solution.grad_norm[:] = np.hypot(solution.grad_norm, found.grad_norm)
+
+
+def _of_mean_square(
+    formula: Expression, scale: Expression, others: list[Expression]
+) -> Expression | None:
+    """a(s) + c(s) · mean square, if the data and the other predictors enter in no other way."""
+    scaled = {scale}
+    for node in nodes([formula], Level.FREE):
+        if not scaled.isdisjoint(node.arguments):
+            scaled.add(node)
+    inputs = {x for node in scaled for x in node.arguments if x.level > Level.NUMBER} - scaled
+    if len(inputs) != 1:
+        return None
+    (residual,) = inputs
+    if residual.level < Level.FREE or not is_linear(residual, others):
+        return None
+    formula = substitute(formula, {residual: _RESIDUAL})
+    slope = derivative(interior(formula), _RESIDUAL)
+    curvature = derivative(slope, _RESIDUAL)
+    if _RESIDUAL in nodes([curvature]) or substitute(slope, {_RESIDUAL: ZERO}) is not ZERO:
+        return None
+    return substitute(formula, {_RESIDUAL: ZERO}) + curvature * _MEAN_SQUARE * 0.5

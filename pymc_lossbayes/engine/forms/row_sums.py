@@ -1,0 +1,344 @@
+"""A weighted sum of a loss of linear predictors, with each derivative summed in the fastest way."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_lossbayes._messages import log
+from pymc_lossbayes.compiler.elementwise import calculus
+from pymc_lossbayes.compiler.elementwise.calculus import interior
+from pymc_lossbayes.compiler.elementwise.expression import ZERO, Expression, Level, factors
+from pymc_lossbayes.compiler.elementwise.program import Program, Table, Tape, of_draws, program
+from pymc_lossbayes.engine.forms.lookups import Lookup, with_lookups
+from pymc_lossbayes.engine.solvers.design import Design
+from pymc_lossbayes.engine.solvers.objective import GRADIENT, HESSIAN, VALUE
+
+#: The entries of a tile. The temporaries of a loss then stay in the processor's L2 cache.
+TILE = 32_768
+#: From this many draws on, it is cheaper to scale a design than all the draws' weights.
+MANY_DRAWS = 32
+#: A kernel is worth compiling from so many draws and entries in all. With more coefficients than
+#: FUSED_WIDTH the matrix products take the time, and BLAS does them better.
+FUSED_DRAWS = 8
+FUSED_ENTRIES = 4096
+FUSED_WIDTH = 40
+#: NumPy repeats this many of the first draws that a kernel sums.
+CHECKED_DRAWS = 3
+
+ALL = slice(None)
+
+
+class Derivative(NamedTuple):
+    """``factor · formula``, the derivative of a loss by none, one or two of its predictors."""
+
+    by: tuple[Expression, ...]
+    factor: float
+    formula: Expression
+
+
+#: For some draws and rows, Σᵢ weightᵢ · formulaᵢ times a row of each design in ``by``.
+Sum = tuple[Derivative, slice, NDArray]
+
+
+class RowSums:
+    """Iterating gives partial sums, which together cover each derivative, draw and row once.
+
+    The way depends on the batch alone, and not on what has been compiled before. So a seed gives
+    the same bits on every call.
+
+    Parameters
+    ----------
+    verdicts
+        Whether each kernel that has run on these data gave NumPy's sums. It gains new ones.
+
+    Attributes
+    ----------
+    size : int
+        The number of draws.
+    """
+
+    def __init__(
+        self,
+        derivatives: list[Derivative],
+        designs: Mapping[Expression, Design],
+        coefficients: Mapping[Expression, NDArray],
+        table: Table,
+        weights: NDArray,
+        verdicts: dict[Tape, bool],
+    ) -> None:
+        self._verdicts = verdicts
+        self.designs = designs
+        self.coefficients = coefficients
+        self.table = table
+        self.weights = weights
+        self.n_entries = weights.shape[1]
+        fixed = [table[x] for x in _program(derivatives).inputs if x not in designs]
+        self.lookups: dict[Expression, Lookup] = {}
+        if scalars := {key: coefficients[key] for key, x in designs.items() if x.is_scalar}:
+            formulas = tuple(item.formula for item in derivatives)
+            formulas, self.lookups = with_lookups(formulas, scalars, table)
+            derivatives = [
+                x._replace(formula=y) for x, y in zip(derivatives, formulas, strict=True)
+            ]
+        self.derivatives = derivatives
+        per_draw = [len(x) for x in (*coefficients.values(), *fixed) if x.ndim == 2]
+        self.size = max([len(weights), *per_draw])
+        self._only_weights_differ = all(draws == 1 for draws in per_draw)
+        self._width = sum(design.width for design in set(designs.values()))
+
+    def __iter__(self) -> Iterator[Sum]:
+        shared = [item for item in self.derivatives if self._is_shared(item)]
+        rest = [item for item in self.derivatives if item not in shared]
+        if shared:
+            yield from self._by_one_product(shared)
+        low = [item for item in rest if len(item.by) < HESSIAN]
+        if low and self._pays_to_fuse(low) and (sums := self._by_checked_kernel(low)):
+            yield from sums
+            rest = [item for item in rest if item not in low]
+        if rest:
+            yield from self._by_tiles(rest)
+
+    def _is_shared(self, derivative: Derivative) -> bool:
+        """Whether many draws sum the same columns."""
+        if self.size < MANY_DRAWS or not all(x.is_plain for x in self.designs.values()):
+            return False
+        by = [self.designs[x] for x in derivative.by]
+        alike = self._only_weights_differ or derivative.formula.level == Level.NUMBER
+        return alike and (len(by) < HESSIAN or by[0].is_narrow_with(by[1]))
+
+    def _by_one_product(self, derivatives: list[Derivative]) -> Iterator[Sum]:
+        """The formulas go into the columns, and BLAS passes over the weights once."""
+        blocks, places = zip(*map(self._columns, derivatives), strict=True)
+        ends = list(itertools.accumulate(map(len, blocks)))
+        columns = np.empty((ends[-1], self.n_entries))
+        values = self._values(derivatives, ALL, ALL)
+        for block, value, out in zip(blocks, values, np.split(columns, ends[:-1]), strict=True):
+            np.multiply(block, value, out=out)
+        totals = np.split((columns @ self.weights.T).T, ends[:-1], axis=1)
+        for derivative, total, place in zip(derivatives, totals, places, strict=True):
+            yield derivative, ALL, total[:, place]
+
+    def _columns(self, derivative: Derivative) -> tuple[NDArray, Any]:
+        """What a derivative is summed against, and the index that gives the sums their shape."""
+        by = [self.designs[x] for x in derivative.by]
+        if len(by) == VALUE:
+            return np.ones((1, 1)), 0
+        return (by[0].matrix, ALL) if len(by) == GRADIENT else by[0].products_with(by[1])
+
+    def _pays_to_fuse(self, derivatives: list[Derivative]) -> bool:
+        large = self.size >= FUSED_DRAWS and self.size * self.n_entries >= FUSED_ENTRIES
+        dense = not any(design.is_sparse for design in self.designs.values())
+        return large and dense and self._width <= FUSED_WIDTH
+
+    def _by_checked_kernel(self, derivatives: list[Derivative]) -> list[Sum]:
+        """The kernel's sums, or none if it cannot be built or its first ones are not NumPy's."""
+        tape = _program(derivatives).tape
+        if not self._verdicts.get(tape, True):
+            return []
+        try:
+            sums = list(self._by_kernel(derivatives))
+        except Exception as error:  # llvmlite has no errors of its own kind.
+            log.info("NumPy takes over from the compiled kernel, which failed: %r", error)
+            sums = []
+        if any(name in ("GammaLn", "Psi") for name, _ in tape.steps) and any(
+            np.isnan(total).any() for _, _, total in sums
+        ):
+            return []  # The kernel has these two only for positive arguments.
+        if tape not in self._verdicts or not sums:
+            self._verdicts[tape] = bool(sums) and self._numpy_agrees(sums)
+        return sums if self._verdicts[tape] else []
+
+    def _numpy_agrees(self, sums: list[Sum]) -> bool:
+        """Whether the first draws' sums are NumPy's, up to the rounding of their terms."""
+        draws = slice(CHECKED_DRAWS)
+        weights = _tile(self.weights, draws, ALL)
+        values = self._values([derivative for derivative, _, _ in sums], draws, ALL)
+        for (derivative, _, total), value in zip(sums, values, strict=True):
+            terms = weights * value
+            if derivative.by:
+                design = self.designs[derivative.by[0]]
+                expected = design.weighted_sum(terms, draws, ALL)
+                size = max(design.matrix.max(), -design.matrix.min()) * np.abs(terms).sum()
+            else:
+                expected = terms.sum(axis=1)
+                size = np.abs(terms).sum()
+            if np.isfinite(size) and not (np.abs(total[draws] - expected) <= 1e-9 * size).all():
+                log.info("NumPy takes over from the compiled kernel, whose sums differ from its.")
+                return False
+        return True
+
+    def _by_kernel(self, derivatives: list[Derivative]) -> Iterator[Sum]:
+        """One compiled loop does it all, if it has the functions."""
+        from pymc_lossbayes.compiler.elementwise.kernel import can_fuse, weighted_sums
+
+        if not can_fuse(_program(derivatives), self.n_entries):
+            return
+        steps = _program(derivatives)
+        one = np.ones(())
+        matrices = {x: one if item.is_scalar else item.matrix for x, item in self.designs.items()}
+
+        def operands(x: Expression) -> tuple[NDArray, ...]:
+            if x in matrices:
+                return matrices[x], self.coefficients[x][..., None]
+            if x not in self.lookups:
+                return (np.atleast_2d(self.table[x])[:, None],)
+            values, codes = self.lookups[x]
+            if codes is None or values.shape[1] == 1:
+                return (values[..., None],)
+            return codes, values[..., None]
+
+        inputs = [operands(x) for x in steps.inputs]
+        against = [matrices[item.by[0]] if item.by else one for item in derivatives]
+        totals = weighted_sums(steps, inputs, self.weights[:, None], against)
+        for derivative, total in zip(derivatives, totals, strict=True):
+            yield derivative, ALL, total if derivative.by else total[:, 0]
+
+    def _by_tiles(self, derivatives: list[Derivative]) -> Iterator[Sum]:
+        """NumPy runs the formulas on a tile of draws × entries, and BLAS sums them."""
+        for draws, rows in self._tiles():
+            weights = _tile(self.weights, draws, rows)
+            values = self._values(derivatives, draws, rows)
+            for derivative, value in zip(derivatives, values, strict=True):
+                by = [self.designs[x] for x in derivative.by]
+                terms = weights * value
+                if len(by) == VALUE:
+                    yield derivative, draws, terms.sum(axis=1)
+                elif len(by) == GRADIENT:
+                    yield derivative, draws, by[0].weighted_sum(terms, draws, rows)
+                else:
+                    yield derivative, draws, by[0].cross(by[1], terms, draws, rows)
+
+    def _tiles(self) -> Iterator[tuple[slice, slice]]:
+        # A wide design comes from further than the cache, so more draws should share each pass.
+        draws = min(self.size, max(TILE // self.n_entries, 8, min(self._width, 128)))
+        sparse = any(design.is_sparse for design in self.designs.values())
+        pieces = 1 if sparse else math.ceil(self.n_entries * draws / (1.25 * TILE))
+        rows = math.ceil(self.n_entries / pieces)
+        for row in range(0, self.n_entries, rows):
+            for draw in range(0, self.size, draws):
+                yield slice(draw, draw + draws), slice(row, row + rows)
+
+    def _values(self, derivatives: list[Derivative], draws: slice, rows: slice) -> list[NDArray]:
+        """The formulas on a tile."""
+        steps = _program(derivatives)
+        return steps([self._input(x, draws, rows) for x in steps.inputs])
+
+    def _input(self, x: Expression, draws: slice, rows: slice) -> NDArray:
+        if x in self.designs:
+            return self.designs[x].predict(of_draws(self.coefficients[x], draws), draws, rows)
+        if x in self.lookups:
+            return self.lookups[x].on_tile(draws, rows)
+        return _tile(self.table[x], draws, rows)
+
+
+def _program(derivatives: list[Derivative]) -> Program:
+    return program(tuple(item.formula for item in derivatives), Level.FREE)
+
+
+def _tile(value: NDArray, draws: slice, rows: slice) -> NDArray:
+    value = of_draws(value, draws)
+    return value[..., rows] if value.ndim and value.shape[-1] > 1 else value
+
+
+@dataclass(frozen=True)
+class AffinePart:
+    """``scale · Σᵢ weightᵢ · formula(predictorsᵢ)``, for a batch of draws."""
+
+    formula: Expression
+    #: The design of each free predictor, in the order of their coefficients.
+    designs: Mapping[Expression, Design]
+    #: Maps the stage's parameters to those coefficients.
+    link: NDArray
+    #: The values of everything in the formula that no free parameter moves.
+    table: Table
+    #: (draws, entries)
+    weights: NDArray
+    scale: float
+    #: Whether each kernel gave NumPy's sums. All parts of a form share it.
+    verdicts: dict[Tape, bool]
+    has_hessian: bool = True
+
+    def take(self, draws: NDArray) -> "AffinePart":
+        """The part for some of the draws."""
+        return replace(
+            self,
+            designs={key: design.take(draws) for key, design in self.designs.items()},
+            table=self.table.take(draws),
+            weights=of_draws(self.weights, draws),
+        )
+
+    def at(self, formulas: Sequence[Expression], predictors: Mapping[Expression, Any]) -> list[Any]:
+        """Some formulas at given values of the predictors, entry by entry."""
+        steps = program(tuple(formulas), Level.FREE)
+        inputs = [predictors[x] if x in predictors else self.table[x] for x in steps.inputs]
+        with np.errstate(all="ignore"):
+            return steps(inputs)
+
+    def predictors(self, theta: NDArray) -> dict[Expression, NDArray]:
+        """The value of each predictor, entry by entry."""
+        coefficients = theta @ self.link.T
+        return {
+            key: self.designs[key].predict(coefficients[:, span], ALL, ALL)
+            for key, span in self._spans().items()
+        }
+
+    def values(self, theta: NDArray) -> Any:
+        """The formula, entry by entry. It reads the sums' lookups, so a check of it covers them."""
+        formulas: tuple[Expression, ...] = (self.formula,)
+        inputs = self.predictors(theta)
+        if scalars := {key: inputs[key] for key, x in self.designs.items() if x.is_scalar}:
+            formulas, lookups = with_lookups(formulas, scalars, self.table)
+            inputs |= {key: lookup.on_tile(ALL, ALL) for key, lookup in lookups.items()}
+        return self.at(formulas, inputs)[0]
+
+    def evaluate(self, theta: NDArray, orders: tuple[int, ...]) -> list[NDArray]:
+        """The value, gradient or Hessian, as `orders` asks."""
+        spans = self._spans()
+        coefficients = theta @ self.link.T
+        sums = RowSums(
+            _derivatives(self.formula, tuple(self.designs), orders),
+            self.designs,
+            {key: coefficients[:, span] for key, span in spans.items()},
+            self.table,
+            self.weights,
+            self.verdicts,
+        )
+        totals = {order: np.zeros((sums.size, *[len(self.link)] * order)) for order in orders}
+        for (by, factor, _), draws, total in sums:
+            totals[len(by)][draws, *(spans[x] for x in by)] += total * (factor * self.scale)
+        if HESSIAN in totals:
+            for first, second in itertools.combinations(spans.values(), 2):
+                totals[HESSIAN][:, second, first] = totals[HESSIAN][:, first, second].swapaxes(1, 2)
+        return list(totals.values())
+
+    def _spans(self) -> dict[Expression, slice]:
+        """Where each predictor's coefficients lie among all of them."""
+        spans = {}
+        start = 0
+        for key, design in self.designs.items():
+            spans[key] = slice(start, start + design.width)
+            start = start + design.width
+        return spans
+
+
+@lru_cache(maxsize=1024)
+def _derivatives(
+    formula: Expression, predictors: tuple[Expression, ...], orders: tuple[int, ...]
+) -> list[Derivative]:
+    """The derivatives that are not 0."""
+    found = []
+    for order in orders:
+        for by in itertools.combinations_with_replacement(predictors, order):
+            result = interior(formula) if by else formula
+            for predictor in by:
+                result = calculus.derivative(result, predictor)
+            if result is not ZERO:
+                factor, rest = factors(result, Level.DATA)
+                found.append(Derivative(by, factor.detail, rest))
+    return found

@@ -1,0 +1,146 @@
+"""One summand of the objective, or one Expectation, as a function of θ and the data."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+
+import numpy as np
+from numpy.typing import NDArray
+from pytensor.graph.basic import Variable
+
+from pymc_lossbayes._checks import rows_where
+from pymc_lossbayes.compiler.elementwise.calculus import with_ties
+from pymc_lossbayes.compiler.elementwise.expression import Unsupported
+from pymc_lossbayes.compiler.graph.entries import Entries, read_entries
+from pymc_lossbayes.compiler.graph.interpreter import Interpreter
+from pymc_lossbayes.compiler.graph.rebuild import sources_of, stabilised
+from pymc_lossbayes.engine.forms.affine import AffineForm, NotFinite
+from pymc_lossbayes.engine.forms.form import Form
+from pymc_lossbayes.engine.forms.general import GeneralForm
+from pymc_lossbayes.model.parameters import Inputs, Parameter
+
+
+def _affine(summand: "Summand", free: NDArray, *, ties: bool = False) -> Form:
+    if (entries := summand.entries) is None:
+        raise Unsupported(summand.obstacles[0])
+    if ties:
+        entries = replace(entries, formula=with_ties(entries.formula))
+    try:
+        return AffineForm(entries, summand.n_rows, free, summand.scale)
+    except NotFinite as error:
+        raise ValueError(
+            f"The loss of {summand.name!r} is not finite in "
+            f"{rows_where(error.args[0].reshape(summand.n_rows or 1, -1)[summand.span])}, where a "
+            "covariate is missing, NaN or infinite. Drop those rows from every input, or fill "
+            "them in."
+        ) from None
+
+
+#: The forms, fastest first. Each raises ``Unsupported`` for a summand that it cannot hold. The
+#: first assumes that tests for equality hold at single points, and the last holds anything.
+FORMS: tuple[Callable[["Summand", NDArray], Form], ...] = (
+    _affine,
+    partial(_affine, ties=True),
+    GeneralForm,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Summand:
+    """``scale`` times the sum of a tensor's entries, with the rows weighted if it has any."""
+
+    name: str
+    tensor: Variable
+    inputs: Inputs
+    #: None for a prior or a penalty.
+    n_rows: int | None
+    scale: float = 1.0
+    #: Its own among the rows of all samples. A term is 0 in the others, and a mean lacks them.
+    span: slice = field(default_factory=lambda: slice(None))
+    #: What has kept it from the faster forms, for the log.
+    obstacles: list[str] = field(default_factory=list)
+    #: The forms that have not been found wrong for it.
+    _forms: list[Callable[["Summand", NDArray], Form]] = field(default_factory=lambda: list(FORMS))
+
+    @cached_property
+    def reads(self) -> list[Parameter]:
+        """The parameters, and the Expectations, on whose values it depends."""
+        items = [*self.inputs.parameters.free, *self.inputs.parameters.means]
+        found = sources_of(self.tensor, [item.variable for item in items])
+        return [item for item in items if item.variable in found]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of its entries."""
+        return self.shapes[self.tensor]
+
+    @property
+    def shapes(self) -> dict[Variable, tuple[int, ...]]:
+        """The shape of each array in its graph."""
+        return self._reading[0]
+
+    @property
+    def entries(self) -> Entries | None:
+        """Its elementwise form, if it has one."""
+        return self._reading[1]
+
+    @cached_property
+    def _reading(self) -> tuple[dict[Variable, tuple[int, ...]], Entries | None]:
+        evaluate = self.inputs.at(self.inputs.parameters.start)
+        evaluate(self.tensor)
+        shapes = {key: getattr(value, "shape", ()) for key, value in evaluate.values.items()}
+        firsts = {item.variable: item.span.start for item in self.reads}
+        replaced = frozenset(self.inputs.data if self.n_rows else ())
+        bounds = self.inputs.parameters.lower, self.inputs.parameters.upper
+        try:
+            return shapes, read_entries(self.tensor, evaluate, firsts, replaced, bounds)
+        except Unsupported as obstacle:
+            self.obstacles.append(str(obstacle))
+            return shapes, None
+
+    def form(self, free: NDArray) -> Form:
+        """The summand as a function of some coordinates, in the fastest form that it has."""
+        for build in self._forms[:-1]:
+            try:
+                return build(self, free)
+            except Unsupported as obstacle:
+                self.obstacles.append(str(obstacle))
+        return self._forms[-1](self, free)
+
+    @cached_property
+    def given(self) -> Form:
+        """Its form with no coordinate free, which is the fastest way to its values."""
+        return self.form(np.empty(0, int))
+
+    def by_pytensor(self, evaluate: Interpreter) -> NDArray:
+        """The entries by the graph itself, or by its stable form where that overflows."""
+        values = evaluate(self.tensor)
+        if np.isfinite(values).all():
+            return values
+        return np.where(np.isfinite(values), values, evaluate(self.stable))
+
+    def keep_ties(self) -> bool:
+        """Stop assuming that tests for equality hold at single points. Whether that is news."""
+        if self.entries is None or self._forms[0] is not FORMS[0]:
+            return False
+        del self._forms[0]
+        vars(self).pop("given", None)
+        return with_ties(self.entries.formula) is not self.entries.formula
+
+    def give_up_formula(self) -> bool:
+        """Take the general form from now on. Whether that is news."""
+        had_formula = self.entries is not None and len(self._forms) > 1
+        del self._forms[:-1]
+        if had_formula:
+            self.obstacles.append("a fast form that differs from PyTensor's near the fit")
+        vars(self).pop("given", None)
+        return had_formula
+
+    def rows(self, theta: NDArray) -> NDArray:
+        """The sum of each row's entries, without the scale, of shape (draws, rows)."""
+        return self.given.values(theta).sum(axis=2)
+
+    @cached_property
+    def stable(self) -> Variable:
+        """Its graph after PyTensor's rewrites against overflow and saturation."""
+        return stabilised([self.tensor])[0]

@@ -1,0 +1,266 @@
+"""A problem at its unweighted fit: it solves batches, and tells how each row moves the fit."""
+
+import copy
+from collections.abc import Iterable
+from contextlib import suppress
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_lossbayes._checks import count
+from pymc_lossbayes._parallel import single_threaded
+from pymc_lossbayes.compiler.graph.rebuild import sources_of
+from pymc_lossbayes.engine.forms.coupling import refuse_coupled_inputs, report_coupling
+from pymc_lossbayes.engine.problem.problem import Problem
+from pymc_lossbayes.engine.solvers.objective import Solution, slopes
+from pymc_lossbayes.engine.stages.audit import FitFailed, misread
+from pymc_lossbayes.engine.stages.elimination import eliminated
+from pymc_lossbayes.engine.stages.paths.smooth import MAX_NARROW
+from pymc_lossbayes.engine.stages.stage import (
+    MAX_ENTRIES,
+    Leverage,
+    Minimisation,
+    NoHessian,
+    Stage,
+    StageDraws,
+)
+from pymc_lossbayes.engine.stages.target import Target
+from pymc_lossbayes.model.parameters import Parameter
+from pymc_lossbayes.weights import Units
+from pymc_lossbayes.weights.batch import Batch
+
+
+class Influence(NamedTuple):
+    """Moves of θ, one in each row."""
+
+    #: For each further time that a row is counted.
+    rows: NDArray
+    #: For each independent part of the tilt of sampled priors.
+    priors: NDArray
+
+
+class FittedProblem:
+    """All that is needed to turn weights into draws. Building it runs the unweighted fit.
+
+    Attributes
+    ----------
+    problem : Problem
+    units : Units
+        The problem's, with time cut into blocks.
+    stages : list of Stage
+    point : ndarray
+        θ at the unweighted fit.
+    """
+
+    def __init__(self, problem: Problem, restarts: int = 0) -> None:
+        self.problem = problem
+        self.parameters = problem.parameters
+        self.units = problem.units
+        self.restarts = count("restarts", restarts, minimum=0)
+        self.stages: list[Stage] = []
+        point = problem.parameters.start
+        with problem.advising(), single_threaded():
+            for target in problem.targets():
+                self.stages.append(self._fit(target, point))
+                point = self.stages[-1].point
+        for mean in problem.means:
+            if misread(mean, mean.given, point[None]):
+                mean.give_up_formula()
+        self._unweighted = Batch.of_rows(self.units.mean_weights)
+        self.point = problem.with_means(point[None].copy(), self._unweighted)[0]
+        for summand in (*problem.terms.values(), *problem.means):
+            refuse_coupled_inputs(summand, self.point)
+        if self.units.time is not None:
+            self.units = self._in_blocks()
+        self._coupling = problem.coupling(self.point, self.units)
+        #: (k, size of θ): F, where the tilt of a draw has the covariance FᵀF.
+        self.tilt_root = self._tilt_root() if problem.sample_priors else None
+
+    def _in_blocks(self) -> Units:
+        """Cut time into blocks, with the scores of any noise scales kept apart."""
+        is_scale = self.noise_scales
+        scores, scales = [], [np.empty((self.units.n_rows, 0))]
+        for leverage in filter(None, (stage.leverage(MAX_ENTRIES) for stage in self.stages)):
+            own = leverage.scores
+            if size := is_scale[leverage.free].sum():
+                order = leverage.free[np.argsort(is_scale[leverage.free], kind="stable")]
+                own, rest = np.split(own @ np.linalg.qr(leverage.basis[order].T)[0], [-size], 1)
+                scales.append(rest)
+            scores.append(own)
+        return self.units.in_blocks(np.hstack([*scores, self.mean_scores()]), np.hstack(scales))
+
+    @cached_property
+    def noise_scales(self) -> NDArray:
+        """Mark the positive parameters that stand alone beside others, such as a normal's sd."""
+        parameters = self.problem.parameters
+        inputs = [item.variable for item in parameters.free]
+        graphs = self.problem.predictors(self.problem.terms.values(), inputs)
+        combined = {item for graph in graphs for item in sources_of(graph, inputs)}
+        alone = [item for item in parameters.free if item.variable not in combined]
+        is_positive = (self.parameters.lower == 0) & np.isinf(self.parameters.upper)
+        found = is_positive & np.isin(np.arange(len(self.point)), parameters.coordinates(alone))
+        return found & ~found[: parameters.free[-1].span.stop].all()
+
+    def _fit(self, target: Target, theta: NDArray) -> Stage:
+        if build := self.problem.custom_stages.get(target.summands[0].name):
+            return build(target, theta)
+        if len(target.free) > MAX_NARROW and (stage := eliminated(target, theta, self.restarts)):
+            return stage
+        try:
+            return Minimisation(target, theta, self.restarts, chosen=self.problem.has_chosen_start)
+        except FitFailed:
+            # Levels of very unequal size are too ill-conditioned to be fitted together.
+            with suppress(ValueError):
+                if len(target.free) <= MAX_NARROW and (
+                    stage := eliminated(target, theta, self.restarts)
+                ):
+                    return stage
+            raise
+
+    def narrowed(self, needed: Iterable[Parameter]) -> "FittedProblem":
+        """The same fit in a θ without eliminated effects, if only other parameters are needed."""
+        if len(self.stages) > 1 or self.problem.means or self.problem.sample_priors:
+            return self
+        if not (stage := self.stages[0].narrowed(self.parameters.coordinates(needed))):
+            return self
+        narrow = copy.copy(self)
+        narrow.stages = [stage]
+        narrow.point = stage.point
+        if self.units.n_blocks:
+            narrow.noise_scales = np.delete(self.noise_scales, stage.left_out)
+        narrow.parameters = self.parameters.without(stage.left_out)
+        return narrow
+
+    def solve(self, batch: Batch, rng: np.random.Generator | None) -> StageDraws:
+        """Run all stages on a batch, and then the Expectations."""
+        theta = np.tile(self.point, (batch.size, 1))
+        solutions = []
+        stats: dict[str, NDArray] = {}
+        for stage in self.stages:
+            # A draw that an earlier stage has failed may hold NaN, which no solver is given.
+            finite = np.where(np.isfinite(theta), theta, self.point)
+            own = np.isin(np.arange(len(self.point)), stage.free)
+            tilted = batch if batch.tilt is None else batch._replace(tilt=batch.tilt * own)
+            answer = stage.solve(finite, tilted, rng)
+            theta[:, stage.free] = answer.solution.point
+            solutions.append(answer.solution)
+            stats |= {name: flags | stats.get(name, False) for name, flags in answer.stats.items()}
+        _, converged, loss, n_iter, grad_norm = zip(*solutions, strict=True)
+        solved = np.all(converged, axis=0)
+        if not solved.all() and batch.atoms.size:
+            self._check_atoms(batch.take(~solved))
+        totals = np.sum(loss, axis=0), np.sum(n_iter, axis=0), np.linalg.norm(grad_norm, axis=0)
+        return StageDraws(Solution(self.problem.with_means(theta, batch), solved, *totals), stats)
+
+    def tilted(self, batch: Batch, rng: np.random.Generator) -> Batch:
+        """A batch with a draw of the priors' slope for each of its draws, if priors are sampled."""
+        if self.tilt_root is None:
+            return batch
+        normal = rng.standard_normal((batch.size, len(self.tilt_root)))
+        return batch._replace(tilt=normal @ self.tilt_root)
+
+    def check_coupling(self) -> None:
+        """Raise, or warn once, if rows read other rows. That spoils intervals, but not the fit."""
+        report_coupling(self._coupling)
+        self._coupling.clear()
+
+    def leverages(self, max_entries: float) -> list[Leverage | None]:
+        """That of each stage. Every interval starts here, so the rows must be separate."""
+        self.check_coupling()
+        return [stage.leverage(max_entries) for stage in self.stages]
+
+    def mean_scores(self) -> NDArray:
+        """(n_rows, entries of the Expectations): how a row moves them, at fixed parameters."""
+        blocks = [np.empty((self.units.n_rows, 0))]
+        for slot, mean in zip(self.parameters.means, self.problem.means, strict=True):
+            values = mean.given.values(self.point[None])[0] - self.point[slot.span]
+            blocks.append(np.zeros((self.units.n_rows, values.shape[1])))
+            size = self.units.total * self.units.mean_weights[mean.span].sum()
+            blocks[-1][mean.span] = values / size
+        return np.hstack(blocks)
+
+    def means_at(self, theta: NDArray) -> NDArray:
+        """The Expectations under the data's own weights, at each θ whose own slots are stale."""
+        first = self.parameters.free[-1].span.stop
+        return self.problem.with_means(theta.copy(), self._unweighted)[:, first:]
+
+    @cached_property
+    def influence(self) -> Influence:
+        """How θ moves, to first order. It raises ``NoHessian`` if some stage has no derivatives."""
+        point = self.point
+        n_rows = self.units.n_rows
+        tilts = np.empty((0, len(point))) if self.tilt_root is None else self.tilt_root
+        # In the coordinates of `basis`, which gains the columns of each stage in turn.
+        basis = np.empty((len(point), 0))
+        moves = np.empty((n_rows + len(tilts), 0))
+        for own in (stage.linearise() for stage in self.stages):
+            scores = np.vstack([own.scores, -tilts @ own.basis])
+            if basis.size:
+                scores += moves @ slopes(own.gradient, point, basis).T
+            moves = np.hstack([moves, -np.linalg.solve(own.hessian, scores.T).T])
+            basis = np.hstack([basis, own.basis])
+        if self.problem.means:
+            first = self.parameters.free[-1].span.stop
+            basis[first:] = slopes(self.means_at, point, basis)
+            moves = moves @ basis.T
+            moves[:n_rows, first:] += self._through_means()
+        else:
+            moves = moves @ basis.T
+        return Influence(moves[:n_rows], moves[n_rows:])
+
+    @property
+    def on_bounds(self) -> NDArray:
+        """Mark the coordinates whose fit is on a bound of their support."""
+        return (self.point <= self.parameters.lower) | (self.point >= self.parameters.upper)
+
+    def prior_moves(self) -> NDArray:
+        """Return a root of the covariance that sampled priors add, also for a fit on a bound."""
+        with suppress(NoHessian):
+            return self.influence.priors
+        assert self.tilt_root is not None
+        # Half the difference between the fits under opposite tilts of one sd.
+        tilts = np.vstack([self.tilt_root, -self.tilt_root])
+        batch = Batch.of_rows(np.tile(self.units.mean_weights, (len(tilts), 1)))
+        high, low = np.split(self.solve(batch._replace(tilt=tilts), None).solution.point, 2)
+        return (high - low) / 2
+
+    def _through_means(self) -> NDArray:
+        """`mean_scores`, with what each Expectation passes on to those that read it."""
+        first = self.parameters.free[-1].span.stop
+        moves = self.mean_scores()
+        for slot, mean in zip(self.parameters.means, self.problem.means, strict=True):
+            earlier = slot.span.start - first
+            if earlier and any(x.span.start >= first for x in mean.reads):
+                sd = np.linalg.norm(moves[:, :earlier], axis=0)
+                sd = np.where(sd > 0, sd, 1.0)
+                axes = np.eye(len(self.point))[:, first : slot.span.start] * sd
+                at = partial(mean.given.mean, batch=self._unweighted.within(mean.span))
+                passed = moves[:, :earlier] / sd @ slopes(at, self.point, axes).T
+                moves[:, earlier : slot.span.stop - first] += passed
+        return moves
+
+    def _tilt_root(self) -> NDArray:
+        blocks = []
+        for stage in self.stages:
+            target = stage.target
+            basis = stage.axes()
+            for summand, form in zip(target.summands, target.forms, strict=True):
+                if form.kinks and not form.n_rows:
+                    raise ValueError(
+                        f"sample_priors=True draws from each prior's curvature, and that of "
+                        f"{summand.name!r} has a kink, as a Laplace prior does. For the lasso, "
+                        "pass prior_weight=1 in its place. For Bayes' rule, use pm.sample."
+                    )
+            blocks.append(np.zeros((len(basis), len(self.point))))
+            blocks[-1][:, stage.free] = target.prior_root(self.point, basis) @ np.linalg.inv(basis)
+        return np.vstack(blocks)
+
+    def _check_atoms(self, batch: Batch) -> None:
+        for name, summand in self.problem.terms.items():
+            if not np.isfinite(summand.given.mean(self.point[None], batch)).all():
+                raise ValueError(
+                    f"The loss of {name!r} is not finite at some atoms from base. Choose a base "
+                    "measure that gives only values which the data could have."
+                )

@@ -1,0 +1,380 @@
+"""A model as a sequence of weighted minimisations."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+
+from pymc_lossbayes._checks import NeedsSampler, Undetermined, listing, names, number
+from pymc_lossbayes.compiler.graph.interpreter import is_random
+from pymc_lossbayes.compiler.graph.mixing import RowGraph
+from pymc_lossbayes.compiler.graph.predictors import combined_predictors
+from pymc_lossbayes.compiler.graph.rebuild import rebuild, sources_of, summands_of
+from pymc_lossbayes.engine.forms.coupling import Coupling, Observed, find_coupling
+from pymc_lossbayes.engine.forms.summand import Summand
+from pymc_lossbayes.engine.stages.stage import Stage
+from pymc_lossbayes.engine.stages.target import Target
+from pymc_lossbayes.model.base import BaseMeasure, read_base
+from pymc_lossbayes.model.hierarchy import Hierarchy
+from pymc_lossbayes.model.parameters import (
+    Inputs,
+    Parameter,
+    Parameters,
+    start_values,
+)
+from pymc_lossbayes.model.reading import (
+    Reading,
+    Term,
+    expectations,
+    log_density,
+    read_penalties,
+    read_variables,
+)
+from pymc_lossbayes.weights import Units
+from pymc_lossbayes.weights.batch import Batch
+
+
+class CustomStage(NamedTuple):
+    """An entry of ``stages`` that sets a term's parameters by other means than minimising it."""
+
+    name: str
+    #: Takes the stage's target, and θ so far.
+    build: Callable[[Target, NDArray], Stage]
+
+
+class Problem:
+    """What is to be minimised. It fits nothing, holds no model, and can be sent to a worker.
+
+    The options are those of ``sample_dp``. `if_undetermined` replaces the usual cure for a
+    parameter that nothing determines.
+
+    Attributes
+    ----------
+    parameters : Parameters
+    units : Units
+    terms : dict of Summand
+        The loss of each term, by name. Its scale is η times the number of observations.
+    means : list of Summand
+        The per-row quantity of each Expectation.
+    priors : dict of Summand
+        The negative log-density of each parameter. Empty at a `prior_weight` of 0.
+    penalties : list of Summand
+    base : BaseMeasure or None
+    hierarchy_advice : str or None
+        A warning for the user, if the model has random effects.
+    """
+
+    def __init__(
+        self,
+        reading: Reading,
+        units: Units,
+        *,
+        stages: Any = None,
+        prior_weight: float = 0.0,
+        sample_priors: bool = False,
+        penalties: Any = (),
+        base: Any = None,
+        dp_name: str | None = None,
+        initvals: Mapping[Any, Any] | None = None,
+        compile_kwargs: Mapping[str, Any] | None = None,
+        if_undetermined: str | None = None,
+    ) -> None:
+        model = reading.model
+        terms = reading.terms
+        self.units = units
+        if sample_priors not in (True, False):
+            raise ValueError(f"sample_priors must be True or False; got {sample_priors!r}.")
+        self.sample_priors = bool(sample_priors)
+        self.prior_weight = number("prior_weight", prior_weight) or float(sample_priors)
+        self.has_trials = any(term.has_trials for term in terms)
+        self._outcomes = {term.name: term.observed for term in terms}
+        self.has_chosen_start = bool(initvals)
+        variables, self.excluded = read_variables(model, dp_name)
+        potentials = read_penalties(model, penalties)
+        self.penalty_names = [item.name for item in potentials]
+        self._groups = stage_names(stages, [term.name for term in terms])
+        self.stage_names = [] if stages is None else [name for (name,) in self._groups]
+        entries = stages if isinstance(stages, list) else []
+        self.custom_stages = {x.name: x.build for x in entries if isinstance(x, CustomStage)}
+
+        if base is not None and units.samples:
+            raise ValueError(
+                "base and alpha do not combine with terms that have rows of their own: an atom "
+                "from the base measure belongs to no sample. Leave them out."
+            )
+        replaced = [] if base is None else read_base(model, terms, base)
+        data = {item.holder: item.variable for item in replaced}
+        data |= {rv: rebuild([model.rvs_to_values[rv]], data)[0] for rv in model.observed_RVs}
+        start = start_values(model, variables, initvals)
+        means = expectations(model)
+        self.parameters = parameters = Parameters(model, variables, means, data, start)
+        values = {item.variable: item.values for item in replaced}
+        self.inputs = Inputs(parameters, values, compile_kwargs or {})
+        checks = {x.name: x.check_atoms for x in terms if x.check_atoms}
+        self.base = BaseMeasure(replaced, data, start, checks) if replaced else None
+
+        hierarchy = Hierarchy(model, start)
+        self.hierarchy_advice = hierarchy.advice(priors_count=bool(self.prior_weight))
+        self._if_undetermined = if_undetermined or self.hierarchy_advice
+        if self.prior_weight and self._if_undetermined is None:
+            self._if_undetermined = (
+                "The priors count already, so remove the cause, or pass initvals= or restarts= if "
+                "the start is to blame. Or use lb.robustify(pm.sample()), which needs no minimum."
+            )
+        with self.advising():
+            if not self.prior_weight and not potentials:
+                hierarchy.refuse_redundant_scales()
+            build = Builder(self.inputs, units, self.excluded)
+            self.terms = {term.name: build.term(term) for term in terms}
+        self.means = [build.mean(slot, means[slot.original]) for slot in parameters.means]
+        counted = parameters.free if self.prior_weight else []
+        self.priors = {x.variable: build.prior(x, self.prior_weight) for x in counted}
+        self.penalties = [x for potential in potentials for x in build.penalty(potential)]
+        self._as_written = build.as_written
+        self._observed: dict[str, Observed] = {x.name: (x.observed, x.values) for x in terms}
+
+    def coupling(self, theta: NDArray, units: Units) -> list[Coupling]:
+        """The terms and Expectations in which rows read rows of other units, judged at the fit."""
+        found = []
+        for summand, span in self._as_written:
+            sources = [item.variable for item in summand.reads]
+            graph = RowGraph(summand.tensor, self.inputs.at(theta), sources, summand.shapes)
+            is_mean = summand.name not in self.terms
+            observed = [x for name, x in self._observed.items() if is_mean or name == summand.name]
+            found += find_coupling(summand.name, graph, observed, units, span, is_mean=is_mean)
+        return found
+
+    @contextmanager
+    def advising(self) -> Iterator[None]:
+        """Give a failure another cure where the usual one, to let the priors count, is none."""
+        try:
+            yield
+        except Undetermined as error:
+            if self._if_undetermined is None:
+                raise
+            raise Undetermined(error.cause, self._if_undetermined) from None
+        except ValueError as error:
+            if self.hierarchy_advice is None:
+                raise
+            raise NeedsSampler(f"{error} {self._if_undetermined}") from error
+
+    def targets(self) -> list[Target]:
+        """What each stage minimises. It raises if some parameter belongs to none."""
+        groups = [[self.terms[name] for name in group] for group in self._groups]
+        return [
+            Target(summands, self.parameters.coordinates(own), self.units)
+            for summands, own in assign(groups, self.parameters.free, self.priors, self.penalties)
+        ]
+
+    @cached_property
+    def likelihood(self) -> Target:
+        """All terms as a function of all parameters. It gives the rows' scores at any θ."""
+        free = self.parameters.coordinates(self.parameters.free)
+        return Target(list(self.terms.values()), free, self.units)
+
+    def predictors(self, terms: Iterable[Summand], inputs: Sequence[Variable]) -> list[Variable]:
+        """Return the graphs in which some parameters combine, within some terms."""
+        return [
+            graph
+            for term in terms
+            for graph in combined_predictors(
+                term.tensor, self._outcomes[term.name], inputs, term.shapes
+            )
+        ]
+
+    def losses(self, theta: NDArray) -> NDArray:
+        """(draws, n_rows): each row's η ℓᵢ, summed over the terms."""
+        terms = self.terms.values()
+        return np.sum([x.scale / self.units.total * x.rows(theta) for x in terms], axis=0)
+
+    def natural(self, theta: NDArray) -> dict[Variable, NDArray]:
+        """The model's free variables at one θ."""
+        evaluate = self.inputs.at(theta)
+        return {item.original: evaluate(item.natural) for item in self.parameters.free}
+
+    def with_means(self, theta: NDArray, batch: Batch) -> NDArray:
+        """Fill in the Expectations of each θ, in place."""
+        for slot, mean in zip(self.parameters.means, self.means, strict=True):
+            theta[:, slot.span] = mean.given.mean(theta, batch.within(mean.span))
+        return theta
+
+
+class Builder:
+    """Builds summands of some inputs. None may read the `excluded` variables of a TruncatedDP."""
+
+    def __init__(self, inputs: Inputs, units: Units, excluded: list[Variable]) -> None:
+        self.inputs = inputs
+        self.parameters = inputs.parameters
+        self.units = units
+        self.excluded = excluded
+        #: Each term and Expectation before any of its rows are replaced, and where its rows lie.
+        self.as_written: list[tuple[Summand, slice]] = []
+
+    def term(self, term: Term) -> Summand:
+        """The loss of a term."""
+        n_rows = len(term.values)
+        span = self.units.samples.get(term.name, slice(None))
+        tensor = term.loss(self.parameters.replacements)
+        summand = Summand(term.name, tensor, self.inputs, n_rows, term.eta * self.units.total)
+        self._checked(summand)
+        try:
+            shape = summand.shape
+        except (ValueError, IndexError, AssertionError) as error:
+            raise ValueError(
+                f"The loss of {term.name!r} cannot be computed on its {n_rows} rows. Give every "
+                f"input the same number of rows, also after pm.set_data. The cause: {error}"
+            ) from error
+        if not shape:
+            raise ValueError(
+                f"The log-density of {term.name!r} is one number, with no part for each row, as "
+                "when a variable that all rows share was marginalised. Use pm.sample."
+            )
+        axes = max(1, len(shape)) if term.is_density else 1
+        if shape[:axes] != term.values.shape[:axes]:
+            raise ValueError(
+                f"The loss of {term.name!r} has shape {shape}, but observed has shape "
+                f"{term.values.shape}. It needs one value per row: look for a column of shape (n, "
+                "1) beside a vector."
+            )
+        self.as_written.append((summand, span))
+        return self._among_all_rows(self._without_absent_rows(summand, span), span)
+
+    def mean(self, slot: Parameter, per_row: Variable) -> Summand:
+        """The per-row quantity of an Expectation."""
+        name = slot.variable.name
+        (tensor,) = rebuild([per_row], self.parameters.replacements)
+        summand = _refuse_random(Summand(name, tensor, self.inputs, self.units.n_rows))
+        rows = summand.shape[0]
+        samples = self.units.samples.values() or [slice(None)]
+        spans = {x.indices(self.units.n_rows): x for x in samples}
+        sizes = [stop - start for start, stop, _ in spans]
+        if rows not in sizes:
+            raise ValueError(
+                f"The Expectation {name!r} has {rows} rows, but the terms have "
+                f"{listing(sizes)}, and it takes their weights. For a mean over other rows, "
+                "use pm.Deterministic."
+            )
+        if sizes.count(rows) > 1:
+            raise ValueError(
+                f"The Expectation {name!r} has {rows} rows, as several samples have under "
+                "paired=False, so its weights are unclear. Write it as the minimiser of a squared "
+                "loss, added to the term of its sample."
+            )
+        span = list(spans.values())[sizes.index(rows)]
+        self.as_written.append((summand, span))
+        return self._without_absent_rows(replace(summand, n_rows=rows, span=span), span)
+
+    def prior(self, item: Parameter, weight: float) -> Summand:
+        """The negative log-density of a parameter."""
+        tensor = -log_density(item.original, self.parameters.replacements)
+        return self._checked(Summand(item.original.name, tensor, self.inputs, None, weight))
+
+    def penalty(self, potential: Variable) -> list[Summand]:
+        """The parts of a Potential, negated."""
+        (total,) = rebuild([potential], self.parameters.replacements)
+        tensors = summands_of(total, [item.variable for item in self.parameters.free])
+        return [self._checked(Summand(potential.name, -x, self.inputs, None)) for x in tensors]
+
+    def _among_all_rows(self, summand: Summand, span: slice) -> Summand:
+        """A term of one sample, as one that is 0 in the rows of the others."""
+        if not self.units.samples:
+            return summand
+        rows, inside = np.zeros(self.units.n_rows, int), np.zeros(self.units.n_rows)
+        rows[span] = np.arange(span.stop - span.start)
+        inside[span] = 1
+        tensor = summand.tensor[rows] * inside.reshape(-1, *[1] * (summand.tensor.ndim - 1))
+        return replace(summand, tensor=tensor, n_rows=len(rows), span=span)
+
+    def _without_absent_rows(self, summand: Summand, span: slice) -> Summand:
+        """Put another row in the place of those without weight, whose loss need not be finite."""
+        present = self.units.mean_weights[span] > 0
+        # A base atom must find its own row in its place.
+        if present.all() or self.inputs.data:
+            return summand
+        rows = np.where(present, np.arange(len(present)), present.argmax())
+        return replace(summand, tensor=summand.tensor[rows])
+
+    def _checked(self, summand: Summand) -> Summand:
+        if {x.variable for x in summand.reads} & {x.variable for x in self.parameters.means}:
+            raise ValueError(
+                f"{summand.name!r} depends on an Expectation, which is known only after a draw has "
+                "been solved. Use .mean() inside a loss."
+            )
+        if self.excluded and (used := sources_of(summand.tensor, self.excluded)):
+            raise ValueError(
+                f"{summand.name!r} depends on {listing(repr(x.name) for x in used)} of the "
+                "TruncatedDP. As dp=, that is the prior on the observed values: write the loss "
+                "on those."
+            )
+        return _refuse_random(summand)
+
+
+def _refuse_random(summand: Summand) -> Summand:
+    """Refuse a distribution that is neither a parameter nor data: it would be held at one value."""
+    random = [item for item in ancestors([summand.tensor]) if is_random(item)]
+    if random and (used := sources_of(summand.tensor, random)):
+        labels = sorted(repr(item.name) if item.name else "an unnamed one" for item in used)
+        raise ValueError(
+            f"{summand.name!r} depends on a distribution that is no variable of this model: "
+            f"{listing(labels)}. So it has no fixed value to minimise. Replace a .dist() or a "
+            "simulator by a variable or an array. For a nested model, pass the outer one."
+        )
+    return summand
+
+
+def stage_names(stages: Any, terms: list[str]) -> list[list[str]]:
+    """The terms of each stage."""
+    if stages is None:
+        return [terms]
+    chosen = names("stages", stages, terms, "term")
+    if missing := [name for name in terms if name not in chosen]:
+        raise ValueError(
+            f"stages leaves out the term {listing(map(repr, missing))}. Name every term, in order."
+        )
+    return [[name] for name in chosen]
+
+
+def assign(
+    groups: Sequence[Sequence[Summand]],
+    parameters: Sequence[Parameter],
+    priors: Mapping[Variable, Summand],
+    penalties: Sequence[Summand],
+) -> list[tuple[list[Summand], list[Parameter]]]:
+    """Each stage's summands, and those of their parameters that no earlier stage has fixed.
+
+    A parameter brings its prior, and that brings its parents. A penalty joins the stage that fixes
+    the last of its parameters.
+    """
+    left = {item.variable: item for item in parameters}
+    plan: list[tuple[list[Summand], list[Parameter]]] = []
+    for terms in groups:
+        summands = [*terms, *(penalties if terms is groups[-1] else ())]
+        own = []
+        for summand in summands:
+            for item in (left.pop(x.variable) for x in summand.reads if x.variable in left):
+                own.append(item)
+                summands += [priors[item.variable]] if priors else []
+        if not own:
+            which = " that an earlier stage has not fixed" if plan else ""
+            raise ValueError(
+                f"The loss of {listing(repr(x.name) for x in terms)} depends on no free "
+                f"variable{which}, so there is nothing to minimise."
+            )
+        complete = [x for x in penalties if not any(item.variable in left for item in x.reads)]
+        plan.append((summands + [x for x in complete if x not in summands], own))
+        penalties = [x for x in penalties if x not in complete]
+    if left:
+        absent = listing(repr(item.original.name) for item in left.values())
+        raise Undetermined(
+            f"No loss depends on {absent}, so nothing determines it",
+            "Remove it from the model. "
+            "If it is a parameter of a prior, it counts only with sample_priors=True or a "
+            "prior_weight above 0.",
+        )
+    return plan

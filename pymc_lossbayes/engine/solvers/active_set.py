@@ -1,0 +1,201 @@
+"""Compiled steps of a primal active-set method, shared by the solvers with an L1 penalty.
+
+``members[:count]`` are the variables that are free to move, each on a segment where the penalty
+is linear. Their Hessian H is held as its Cholesky factor, ``H = Rᵀ R`` with R the upper triangle
+of ``root[:count, :count]``, which is updated as members come and go.
+
+H carries a tiny ridge. Where it is singular, the Newton step is then a long one along the flat
+direction, which ends at the first member to reach the end of its segment. The ridge does not
+bias the answer, because callers repeat the step until the true gradient vanishes.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_lossbayes.engine.solvers.jit import kernel, subroutine
+
+_RIDGE = 1e-12
+
+
+@subroutine
+def _forward(root: NDArray, count: int, vector: NDArray) -> None:
+    """Solve ``Rᵀ x = vector`` in place."""
+    for k in range(count):
+        solved = vector[k] / root[k, k]
+        vector[k] = solved
+        for j in range(np.uint64(k + 1), np.uint64(count)):
+            vector[j] -= solved * root[k, j]
+
+
+@subroutine
+def extend(root: NDArray, count: int, border: NDArray) -> None:
+    """Add a member, whose row of H is ``border[:count + 1]``. Overwrites ``border``."""
+    remainder = border[count]
+    ridge = _RIDGE * remainder if remainder > 0.0 else _RIDGE
+    _forward(root, count, border)
+    for k in range(count):
+        root[k, count] = border[k]
+        remainder -= border[k] * border[k]
+    root[count, count] = math.sqrt(ridge + abs(remainder))
+
+
+@subroutine
+def _remove(root: NDArray, count: int, slot: int) -> None:
+    """Delete a column, and rotate pairs of rows until the rest is triangular again."""
+    for k in range(count):
+        for j in range(np.uint64(slot if slot >= k else k - 1), np.uint64(count - 1)):
+            root[k, j] = root[k, j + np.uint64(1)]
+    for k in range(slot, count - 1):
+        cosine = root[k, k]
+        sine = root[k + 1, k]
+        norm = math.sqrt(cosine * cosine + sine * sine)
+        cosine = cosine / norm
+        sine = sine / norm
+        for j in range(np.uint64(k), np.uint64(count - 1)):
+            upper, lower = root[k, j], root[k + 1, j]
+            root[k, j] = cosine * upper + sine * lower
+            root[k + 1, j] = cosine * lower - sine * upper
+
+
+@subroutine
+def descend(
+    root: NDArray,
+    members: NDArray,
+    count: int,
+    force: NDArray,
+    point: NDArray,
+    floor: NDArray,
+    ceiling: NDArray,
+    step: NDArray,
+) -> int:
+    """Minimise the quadratic over the members, and return how many are left.
+
+    ``force`` is minus the gradient, by slot. A member that reaches its ``floor`` or ``ceiling``
+    stays there, exactly, and is removed.
+    """
+    while count > 0:
+        for slot in range(count):
+            step[slot] = force[slot]
+        _forward(root, count, step)
+        for k in range(count - 1, -1, -1):
+            known = 0.0
+            for later in range(np.uint64(k + 1), np.uint64(count)):
+                known += root[k, later] * step[later]
+            step[k] = (step[k] - known) / root[k, k]
+        length = 1.0
+        blocked = -1
+        for slot in range(count):
+            j = members[slot]
+            room = (ceiling[j] if step[slot] > 0.0 else floor[j]) - point[j]
+            if abs(room) < length * abs(step[slot]):
+                length = room / step[slot]
+                blocked = slot
+        for slot in range(count):
+            j = members[slot]
+            moved = point[j] + length * step[slot]
+            point[j] = floor[j] if moved < floor[j] else ceiling[j] if moved > ceiling[j] else moved
+            force[slot] *= 1.0 - length
+        if blocked < 0:
+            break
+        j = members[blocked]
+        point[j] = ceiling[j] if step[blocked] > 0.0 else floor[j]
+        _remove(root, count, blocked)
+        count -= 1
+        for slot in range(blocked, count):
+            members[slot] = members[slot + 1]
+            force[slot] = force[slot + 1]
+    return count
+
+
+_TOLERANCE = 1e-12
+_ROUNDING = 1e-15
+# The most rounding that a long step may excuse. Beyond it, the problem counts as unbounded.
+_WORST_TOLERANCE = 1e-7
+
+
+@kernel
+def solve_quadratic(
+    hessian: NDArray,
+    gradient: NDArray,
+    start: NDArray,
+    penalty: NDArray,
+    lower: NDArray,
+    upper: NDArray,
+    point: NDArray,
+    root: NDArray,
+    members: NDArray,
+    vectors: NDArray,
+) -> bool:
+    """Move a feasible ``point`` to the minimum, and return whether it got there.
+
+    The last three arrays are workspace.
+    """
+    p = len(point)
+    floor = vectors[0]
+    ceiling = vectors[1]
+    units = vectors[2]
+    slopes = vectors[3]
+    downhill = vectors[4]
+    excess = vectors[5]
+    force = vectors[6]
+    step = vectors[7]
+    # Gradients are divided by units, and points multiplied, so that the columns' scales cancel.
+    steepest = start_size = 0.0
+    for j in range(p):
+        units[j] = math.sqrt(hessian[j, j]) if hessian[j, j] > 0.0 else 0.0
+        start_size += units[j] * (abs(start[j]) + abs(point[j]))
+        if units[j] > 0.0 and abs(gradient[j]) > steepest * units[j]:
+            steepest = abs(gradient[j]) / units[j]
+
+    count = np.int64(0)  # A literal zero would have each subroutine compiled twice.
+    for _ in range(100 + 10 * p):
+        size = 0.0
+        for j in range(p):
+            step[j] = point[j] - start[j]
+            size += units[j] * abs(point[j])
+        noise = _ROUNDING * size
+        cap = _WORST_TOLERANCE * steepest
+        noise = _ROUNDING * start_size + (noise if noise < cap else cap)
+
+        worst = 0.0
+        optimal = True
+        for j in range(p):
+            slope = gradient[j]
+            for k in range(p):
+                slope += hessian[j, k] * step[k]
+            slopes[j] = slope
+            rising = -slope - (penalty[j] if point[j] >= 0.0 else -penalty[j])
+            falling = slope + (penalty[j] if point[j] > 0.0 else -penalty[j])
+            rising = rising if point[j] < upper[j] else 0.0
+            falling = falling if point[j] > lower[j] else 0.0
+            descent = rising if rising > falling else falling
+            excess[j] = 0.0
+            downhill[j] = rising - falling
+            if not descent <= _TOLERANCE * (abs(gradient[j]) + penalty[j]) + noise * units[j]:
+                excess[j] = descent / units[j]
+                optimal = False
+                worst = excess[j] if excess[j] > worst else worst
+        if optimal:
+            return size < np.inf
+
+        for slot in range(count):
+            excess[members[slot]] = -1.0
+        for j in range(p):
+            smooth = lower[j] < point[j] < upper[j] and (point[j] != 0.0 or penalty[j] == 0.0)
+            if excess[j] >= 0.5 * worst or (smooth and excess[j] >= 0.0):
+                positive = point[j] > 0.0 or (point[j] == 0.0 and downhill[j] > 0.0)
+                kinked = penalty[j] > 0.0
+                floor[j] = 0.0 if kinked and positive and lower[j] < 0.0 else lower[j]
+                ceiling[j] = 0.0 if kinked and not positive and upper[j] > 0.0 else upper[j]
+                members[count] = j
+                for slot in range(count + 1):
+                    step[slot] = hessian[j, members[slot]]
+                extend(root, count, step)
+                count += 1
+        for slot in range(count):
+            j = members[slot]
+            force[slot] = -slopes[j] - (penalty[j] if ceiling[j] > 0.0 else -penalty[j])
+        count = descend(root, members, count, force, point, floor, ceiling, step)
+    return False

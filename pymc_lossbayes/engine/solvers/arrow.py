@@ -1,0 +1,259 @@
+"""Newton's method for a loss in a few shared coefficients and many effects, one for each level.
+
+No row reads two effects, so their block of the Hessian is diagonal, and the Hessian has the shape
+of an arrow. Eliminating that block leaves a system in the shared coefficients alone.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_lossbayes.engine.solvers.objective import (
+    CANCELLED,
+    FLAT,
+    GRADIENT,
+    HESSIAN,
+    TOLERANCE,
+    VALUE,
+    Frame,
+    Solution,
+    curved,
+    diagonals,
+    norm,
+)
+
+MAX_ITERATIONS = 60
+#: Newton's method squares its error, so a step of so many posterior sds is the last.
+LAST_STEP = 100 * TOLERANCE
+
+
+class Arrow(NamedTuple):
+    """The derivatives of a loss. Each field has the draws on its first axis."""
+
+    #: (p,) and (p, p), by the shared coefficients.
+    gradient: NDArray
+    hessian: NDArray
+    #: (levels,): the first and second derivative by each effect.
+    slopes: NDArray
+    curvatures: NDArray
+    #: (p, levels): by one of each.
+    coupling: NDArray
+
+    @classmethod
+    def zeros(cls, draws: int, p: int, levels: int) -> "Arrow":
+        """Derivatives to be added to."""
+        shapes = (p,), (p, p), (levels,), (levels,), (p, levels)
+        return cls(*(np.zeros((draws, *shape)) for shape in shapes))
+
+    def inverse(self, floor: NDArray) -> NDArray:
+        """One over each curvature. It is 0 where that is not above a floor: such effects stay."""
+        inverse = np.zeros_like(self.curvatures)
+        return np.divide(1, self.curvatures, out=inverse, where=self.curvatures > floor)
+
+    def eliminated(self, inverse: NDArray) -> tuple[NDArray, NDArray]:
+        """The gradient and Hessian by the shared coefficients, if the effects follow them."""
+        response = self.coupling * inverse[:, None]
+        gradient = self.gradient - (response @ self.slopes[..., None])[..., 0]
+        return gradient, self.hessian - response @ self.coupling.swapaxes(1, 2)
+
+
+class ArrowLoss(Protocol):
+    """A loss for a batch of draws. One row of coefficients and effects may serve them all."""
+
+    @property
+    def link(self) -> NDArray:
+        """(p, p): the shared coefficients are ``link @`` the parameters outside the factor."""
+
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether the Hessian is the same everywhere."""
+
+    def value(self, shared: NDArray, effects: NDArray) -> NDArray:
+        """The loss of each draw."""
+
+    def derivatives(self, shared: NDArray, effects: NDArray) -> Arrow:
+        """Its first and second derivatives."""
+
+    def take(self, draws: NDArray) -> Self:
+        """The loss of some of the draws."""
+
+
+class Settled(NamedTuple):
+    """The best effects for given shared coefficients."""
+
+    effects: NDArray
+    #: The derivatives a last, tiny step before them, and one over its curvatures.
+    arrow: Arrow
+    inverse: NDArray
+    #: For each draw, whether all effects that curve above the floor have their minimum.
+    done: NDArray
+
+
+@dataclass(frozen=True)
+class Concentrated:
+    """A loss at its best effects: a part like any other, in the parameters outside the factor."""
+
+    loss: ArrowLoss
+    #: (1, levels): where the search for the effects starts.
+    start: NDArray
+    #: An effect stops once its curvature is this share of that at the start. It is running off.
+    flat: float
+    has_hessian: bool = True
+
+    @property
+    def link(self) -> NDArray:
+        return self.loss.link
+
+    def take(self, draws: NDArray) -> "Concentrated":
+        return replace(self, loss=self.loss.take(draws))
+
+    def evaluate(self, theta: NDArray, orders: tuple[int, ...]) -> list[NDArray]:
+        effects, arrow, inverse, done = self.settle(theta)
+        found = dict(zip((GRADIENT, HESSIAN), arrow.eliminated(inverse), strict=True))
+        if VALUE in orders:
+            found[VALUE] = self.loss.value(theta @ self.link.T, effects)
+        for result in found.values():
+            result[~done] = np.nan
+        return [found[order] for order in orders]
+
+    def settle(self, theta: NDArray) -> Settled:
+        """Each effect is a convex problem in one dimension, with a step length of its own."""
+        shared = theta @ self.link.T
+        arrow = self.loss.derivatives(shared, self.start)
+        floor = np.maximum(self.flat * arrow.curvatures, 0)
+        inverse = arrow.inverse(floor)
+        effects = self.start
+        newton = -arrow.slopes * inverse
+        slopes = arrow.slopes
+        curvatures = arrow.curvatures
+        lengths = np.ones_like(newton)
+        finite = np.isfinite(newton).all(axis=1) & np.isfinite(curvatures).all(axis=1)
+        done = finite & self.loss.is_quadratic
+        for _ in range(MAX_ITERATIONS):
+            if (done | ~finite).all():
+                break
+            trial = effects + lengths * newton
+            arrow = self.loss.derivatives(shared, trial)
+            inverse = arrow.inverse(floor)
+            # The change of the curvature over a step is about the share of it that is left to go.
+            bend = np.abs(arrow.curvatures / curvatures - 1)
+            left = arrow.slopes / slopes
+            near = (bend < 1e-9) | ((bend < 1e-5) & (np.abs(left) < 1e-2))
+            arrived = (newton == 0) | (near & (lengths == 1))
+            # Beyond the minimum, a flat tail would be a worse place to go on from.
+            crossed = (left > -1) & (arrow.curvatures > 1e-3 * curvatures)
+            better = arrived | (left >= 0) | crossed
+            effects = np.where(better, trial, effects)
+            newton = np.where(better, -arrow.slopes * inverse, newton)
+            slopes = np.where(better, arrow.slopes, slopes)
+            curvatures = np.where(better, arrow.curvatures, curvatures)
+            # Far up a steep loss, such as eˢ, a full step is much too short.
+            longer = np.where(~arrived & (left > 0.25), 2 * lengths, 1.0)
+            lengths = np.where(better, longer, lengths / 4)
+            done = finite & arrived.all(axis=1)
+        return Settled(effects + newton, arrow, inverse, done)
+
+
+class Centre(NamedTuple):
+    """The unweighted fit, from which the draws start."""
+
+    #: Of the parameters outside the factor.
+    frame: Frame
+    effects: NDArray
+    #: About one posterior sd of each effect.
+    sds: NDArray
+    #: How far an effect may move before its curvature is quite another.
+    reach: float
+
+
+class ArrowSolution(NamedTuple):
+    """The minimisers of a batch of draws."""
+
+    #: In the frame, and as if the effects without curvature were not there.
+    shared: Solution
+    effects: NDArray
+    #: For each draw, whether the loss determines all of its effects.
+    determined: NDArray
+
+    @classmethod
+    def joined(cls, solutions: Iterable["ArrowSolution"]) -> "ArrowSolution":
+        """The solutions of several batches, one after another."""
+        shared, effects, determined = zip(*solutions, strict=True)
+        return cls(Solution.joined(shared), np.concatenate(effects), np.concatenate(determined))
+
+
+def full_steps(
+    loss: ArrowLoss, centre: Centre, arrow: Arrow, exact_from: NDArray | None = None
+) -> ArrowSolution:
+    """Move coefficients and effects together, from their derivatives at the fit.
+
+    There is no line search. Draws that do not settle are left unsolved.
+
+    Parameters
+    ----------
+    exact_from
+        The loss at the fit, if it is quadratic. One step is then all.
+    """
+    frame = centre.frame
+    mapping = loss.link @ frame.basis
+    size = len(arrow.gradient)
+    solution = Solution.unsolved(frame.starts(None, size))
+    effects = np.tile(centre.effects, (size, 1))
+    determined = np.zeros(size, bool)
+    # Whatever its weight, a level's own equation is as good as any other's.
+    floor = np.maximum(FLAT * arrow.curvatures, 0)
+    active = np.arange(size)
+    remaining = loss
+    last = np.zeros(1)
+    for iteration in range(1, MAX_ITERATIONS):
+        inverse = arrow.inverse(floor)
+        step, sound, slope = _shared_step(arrow, inverse, mapping, frame.gain)
+        moved = step @ mapping.T
+        moves = -(arrow.slopes + (moved[:, None] @ arrow.coupling)[:, 0]) * inverse
+        if exact_from is None:
+            done = np.maximum(norm(step), np.abs(moves / centre.sds).max(axis=1)) <= LAST_STEP
+            # An effect that has overshot goes back by half at most, so that it cannot swing out.
+            limit = np.maximum(centre.reach, np.abs(last) * np.where(moves * last > 0, 2, 0.5))
+            last = moves = moves.clip(-limit, limit)
+        else:
+            done = np.ones(size, bool)
+            change = np.vecdot(arrow.gradient, moved) + np.vecdot(arrow.slopes, moves)
+            solution.loss[:] = (exact_from + change / 2) * frame.gain
+        z = solution.point[active] + step
+        sound &= ((z > frame.lower) & (z < frame.upper)).all(axis=1)
+        sound &= np.isfinite(moves).all(axis=1)
+        solution.point[active] = z
+        solution.converged[active] = done & sound
+        solution.n_iter[active] = iteration
+        solution.grad_norm[active] = slope if exact_from is None else 0.0
+        effects[active] += moves
+        determined[active] = inverse.all(axis=1)
+        keep = np.flatnonzero(sound & ~done)
+        if len(keep) == 0:
+            break
+        active = active[keep]
+        floor = floor[keep]
+        last = last[keep]
+        remaining = remaining.take(keep)
+        arrow = remaining.derivatives(frame.parameters(z[keep]) @ loss.link.T, effects[active])
+    if exact_from is None:
+        shared = frame.parameters(solution.point) @ loss.link.T
+        solution.loss[:] = loss.value(shared, effects) * frame.gain
+    solution.converged[:] &= np.isfinite(solution.loss)
+    return ArrowSolution(solution, effects, determined)
+
+
+def _shared_step(
+    arrow: Arrow, inverse: NDArray, mapping: NDArray, gain: float
+) -> tuple[NDArray, NDArray, NDArray]:
+    """Newton's step in the frame, whether the loss curves upward, and the gradient's length."""
+    gradient, hessian = arrow.eliminated(inverse)
+    gradient = gradient @ mapping * gain
+    hessian = mapping.T @ hessian @ mapping * gain
+    magnitudes = (np.sqrt(np.abs(diagonals(arrow.hessian))) @ np.abs(mapping)) ** 2 * gain
+    sound = curved(hessian, FLAT + CANCELLED / TOLERANCE * magnitudes)
+    hessian[~sound] = np.eye(len(mapping))
+    return np.linalg.solve(hessian, -gradient[..., None])[..., 0], sound, norm(gradient)

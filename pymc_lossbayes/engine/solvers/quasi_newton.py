@@ -1,0 +1,185 @@
+"""The fast way to a minimum near the unweighted fit: full steps, and no line search.
+
+At the fit, all draws' gradients and Hessians are one matrix product with the weights. With the
+third derivatives of the unweighted loss they form a cubic model, whose minimum is the first step.
+L-BFGS updates correct what is left. Draws that do not settle are left unsolved, for the
+safeguarded method.
+"""
+
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_lossbayes.engine.solvers.objective import (
+    CANCELLED,
+    GRADIENT,
+    HESSIAN,
+    TOLERANCE,
+    VALUE,
+    Objective,
+    Solution,
+    curved,
+    norm,
+    rounding,
+)
+
+#: The number of past steps that the updates remember.
+MEMORY = 10
+#: A minimum further than this many posterior sds per coordinate may lie on a flat tail.
+FAR = 30
+#: Along steps of up to this many posterior sds, the slopes tell the change in the loss to 10⁻⁹.
+SHORT = 2e-3
+
+
+class Expansion(NamedTuple):
+    """The unweighted loss around its minimum."""
+
+    #: (p, p): the inverse of the Hessian.
+    inverse: NDArray
+    #: (p, p, p): the third derivatives. None if the draws' own Hessians cost too much.
+    cubic: NDArray | None
+    #: Whether the loss has no kinks. The rate of convergence then predicts the remaining error,
+    #: which saves the last gradient.
+    analytic: bool
+
+    @classmethod
+    def of(cls, objective: Objective, *, own_hessians: bool, analytic: bool) -> "Expansion":
+        """Expand one draw's loss around the start of its frame."""
+        start = objective.frame.start
+        _, (hessian,) = objective.evaluate(start[None], (GRADIENT, HESSIAN))
+        cubic = np.zeros((len(start),) * 3) if own_hessians else None
+        if own_hessians and analytic:
+            (shifted,) = objective.evaluate(start + 1e-3 * np.eye(len(start)), (HESSIAN,))
+            cubic = np.nan_to_num((shifted - hessian) / 1e-3, posinf=0.0, neginf=0.0)
+        return cls(np.linalg.inv(hessian), cubic, analytic)
+
+
+def quasi_newton(objective: Objective, expansion: Expansion) -> Solution:
+    """Minimise each draw's loss from the frame's start."""
+    frame = objective.frame
+    whole = objective
+    own_hessians = expansion.cubic is not None
+    # Without its own Hessian, a draw may be much flatter in some direction than it seems.
+    tolerance, limit = (3 * TOLERANCE, 30) if own_hessians else (TOLERANCE / 30, 200)
+
+    with np.errstate(all="ignore"):
+        initial, gradient, step, inverse, sound = _first_step(objective, expansion)
+        z = frame.start + step
+        length = norm(step)
+        solution = Solution.unsolved(z)
+        rate = np.full(len(z), 2e-3)
+        active = np.arange(len(z))
+        history = deque[tuple[NDArray, ...]](maxlen=MEMORY)
+        for iteration in range(2, limit):
+            previous = gradient
+            predictable = expansion.analytic and own_hessians and iteration > 2
+            if predictable and iteration == 3:
+                # Most draws end next to here. The value costs less now than in a pass of its own.
+                solution.loss[active], gradient = objective.evaluate(z, (VALUE, GRADIENT))
+            else:
+                gradient = objective.gradient(z)
+                solution.loss[active] += _dot(previous + gradient, step)[:, 0] / 2
+            # The first step is too long to tell the curvature at its end better than the cubic.
+            if iteration > 2 or not own_hessians:
+                _remember(history, step, gradient - previous)
+            step = -_apply(history, inverse, gradient)
+            z = z + step
+            last = length
+            length = np.maximum(norm(step), norm(gradient))
+            rate = np.maximum(rate, length / last)
+            # A slow rate is also an erratic one.
+            done = length * (np.minimum(rate + 20 * rate**2, 1) if predictable else 1) <= tolerance
+            done |= length == 0
+            sound &= length < 1e3 * (1 + last)
+            finished = active[done & sound]
+            last_change = np.where(done, _dot(gradient, step)[:, 0] / 2, 0.0)
+            solution.loss[active] += np.where(length <= SHORT, last_change, np.nan)
+            solution.n_iter[active] = iteration
+            solution.converged[finished] = True
+            solution.point[finished] = z[done & sound]
+            solution.grad_norm[finished] = norm(gradient[done & sound])
+            keep = np.flatnonzero(sound & ~done)
+            if len(keep) == 0:
+                break
+            if len(keep) < len(active):
+                objective = objective.take(keep)
+                active = active[keep]
+                z = z[keep]
+                step = step[keep]
+                sound = sound[keep]
+                gradient = gradient[keep]
+                length = length[keep]
+                rate = rate[keep]
+                inverse = inverse[keep] if own_hessians else inverse
+                history = deque((tuple(item[keep] for item in pair) for pair in history), MEMORY)
+
+        z = solution.point
+        if len(unknown := np.flatnonzero(np.isnan(solution.loss))):
+            solution.loss[unknown] = whole.take(unknown).value(z[unknown])
+        solution.converged[:] &= (
+            np.isfinite(solution.loss)
+            & (solution.loss <= initial + rounding(initial, TOLERANCE))
+            & ((z >= frame.lower) & (z <= frame.upper)).all(axis=1)
+            & (norm(z - frame.start) < FAR * np.sqrt(z.shape[1]))
+        )
+    return solution
+
+
+def _first_step(objective: Objective, expansion: Expansion) -> tuple[NDArray, ...]:
+    """The loss and gradient at the fit, the step, the inverse Hessian at its end, and if sound."""
+    start = objective.frame.start[None]
+    cubic = expansion.cubic
+    if cubic is None:
+        value, gradient = objective.evaluate(start, (VALUE, GRADIENT))
+        step = -gradient @ expansion.inverse
+        return value, gradient, step, expansion.inverse, np.ones(len(step), bool)
+
+    orders = VALUE, GRADIENT, HESSIAN
+    value, gradient, hessian, magnitudes = objective.with_magnitudes(start, orders)
+    noise = 100 * CANCELLED * magnitudes
+
+    def model(step: NDArray) -> tuple[NDArray, NDArray]:
+        change = (step @ cubic.reshape(len(cubic), -1)).reshape(hessian.shape)
+        return gradient + _times(hessian + change / 2, step), hessian + change
+
+    step = -gradient @ expansion.inverse
+    refined = step - model(step)[0] @ expansion.inverse
+    slope, curvature = model(refined)
+    # Where the loss bends too fast for the cubic, the draw's Hessian at the fit is the safer guide.
+    if (bent := ~(curved(curvature, 0.1 + noise) & (norm(refined - step) < norm(step)))).any():
+        refined[bent] = 0.0
+        slope[bent] = gradient[bent]
+        curvature[bent] = hessian[bent]
+    sound = ~bent
+    sound[bent] = curved(hessian[bent], 1e-4 + noise[bent])
+    curvature[~sound] = np.eye(len(cubic))
+    inverse = np.linalg.inv(curvature)
+    return value, gradient, refined - _times(inverse, slope), inverse, sound
+
+
+def _times(matrices: NDArray, vectors: NDArray) -> NDArray:
+    return vectors @ matrices if matrices.ndim == 2 else (matrices @ vectors[..., None])[..., 0]
+
+
+def _dot(left: NDArray, right: NDArray) -> NDArray:
+    return np.einsum("ij,ij->i", left, right)[:, None]
+
+
+def _remember(history: deque, step: NDArray, change: NDArray) -> None:
+    """Keep a step and the change in the gradient, for the draws where they show a curvature."""
+    curvature = _dot(step, change)
+    history.append((step, change, np.where(curvature > 0, 1 / curvature, 0.0)))
+
+
+def _apply(history: deque, inverse: NDArray, gradient: NDArray) -> NDArray:
+    """The updated inverse Hessian times the gradient, by the two-loop recursion."""
+    shares = []
+    for step, change, weight in reversed(history):
+        shares.append(weight * _dot(step, gradient))
+        gradient = gradient - shares[-1] * change
+    result = _times(inverse, gradient)
+    for step, change, weight in history:
+        result += (shares.pop() - weight * _dot(change, result)) * step
+    return result

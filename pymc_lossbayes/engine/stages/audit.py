@@ -1,0 +1,242 @@
+"""Probe a loss around its fit for what a formula or a derivative misses or gets wrong."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from math import inf
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from pytensor.graph.basic import Apply
+
+from pymc_lossbayes._checks import Undetermined
+from pymc_lossbayes.compiler.graph.interpreter import Interpreter
+from pymc_lossbayes.engine.forms.form import Form
+from pymc_lossbayes.engine.forms.summand import Summand
+from pymc_lossbayes.engine.solvers.fit import Fit, fit
+from pymc_lossbayes.engine.solvers.objective import GRADIENT, VALUE, Frame, Objective, rounding
+from pymc_lossbayes.engine.stages.target import Target
+
+#: The share by which values may differ. PyMC 5 holds some constants in single precision.
+AGREEMENT = 1e-6
+#: After a failed fit, so many coordinates are searched for a jump, each on its own.
+MAX_AXES = 20
+
+
+class LossJumps(ValueError):
+    """A loss is not continuous in its parameters."""
+
+
+def _jump_in(target: Target, coordinates: NDArray) -> LossJumps:
+    return LossJumps(
+        f"The loss of {target.name} jumps as {target.parameters.describe(coordinates)} move, so "
+        "derivatives cannot find its minimum. Look for a parameter that is rounded or that sets a "
+        "threshold. Write the step as a steep sigmoid, and pass restarts=10 for its many minima."
+    )
+
+
+class _RoundingAtRandom(Interpreter):
+    """Moves each inexact result by a unit in its last place, to show what rounding does."""
+
+    def run(self, node: Apply, inputs: list[Any]) -> list[Any]:
+        assert self.rng is not None
+        results = super().run(node, inputs)
+        for at, value in enumerate(results):
+            if isinstance(value, np.ndarray) and value.dtype.kind == "f":
+                moved = value + np.spacing(value) * self.rng.choice([-1, 1], value.shape)
+                results[at] = np.where(value % 1 > 0, moved, value).astype(value.dtype)
+        return results
+
+
+def misread(summand: Summand, form: Form, points: NDArray) -> bool:
+    """Whether a formula's entries differ from PyTensor's finite ones at some θ."""
+    if not form.has_designs:
+        return False
+    for point, ours in zip(points, form.values(points).reshape(len(points), -1), strict=True):
+        theirs = np.ravel(summand.by_pytensor(summand.inputs.at(point)))
+        known = np.isfinite(theirs)
+        size = np.abs(theirs[known])
+        with np.errstate(all="ignore"):
+            allowed = AGREEMENT * (size + size.sum() / len(ours))
+            error = np.abs(ours[known] - theirs[known])
+            if (error <= allowed).all():
+                continue
+            allowed += _rounding(summand, point)[known]
+            if (error <= allowed).all():
+                continue
+            # As it is written, a graph may saturate where its stable form does not.
+            stable = np.ravel(summand.inputs.at(point)(summand.stable))
+            if not (np.fmin(error, np.abs(ours - stable)[known]) <= allowed).all():
+                return True
+    return False
+
+
+def _rounding(summand: Summand, theta: NDArray) -> NDArray:
+    """How far rounding may move each of PyTensor's entries, as where it cancels or saturates."""
+    rng = np.random.default_rng(0)
+    # Where one rounding decides an entry, so many runs are all but sure to show both of its sides.
+    points = theta * (1 + 1e-13 * rng.standard_normal((24, len(theta))))
+    runs = (_RoundingAtRandom(summand.inputs.at(x).values, rng) for x in points)
+    spread = np.ptp([np.ravel(evaluate(summand.tensor)) for evaluate in runs], axis=0)
+    return 10 * np.nan_to_num(spread, nan=np.inf)
+
+
+def refuse_jumps_near(target: Target, theta: NDArray, frame: Frame) -> None:
+    """Raise if the loss jumps within two posterior sds of a fit."""
+    objective = target.objective(theta[None], target.unweighted, frame)
+    reaches = [2.0]
+    if frame.gain > 1 and not all(item.n_rows for item in target.summands):
+        # The weights do not move a threshold that its prior holds, so the prior sets the scale.
+        reaches.append(2 * np.sqrt(frame.gain))
+    if any(has_jumps(objective, across(frame, reach)) for reach in reaches):
+        raise _jump_in(target, target.free)
+
+
+def refuse_jumps_around(target: Target, theta: NDArray) -> None:
+    """Raise if the loss jumps on some line through θ. No fit gives a scale, so it tries several."""
+    if not target.has_steps:
+        return
+    # At the start, the size of a jump is often a parameter that is still 0.
+    (theta,) = target.parameters.jittered(theta, np.array([0.1]))
+    point = theta[target.free]
+    frame = Frame(point, np.diag(np.maximum(np.abs(point), 1)), target.box)
+    objective = target.objective(theta[None], target.unweighted, frame)
+    least = 1e-6 * abs(np.nan_to_num(objective.value(frame.start[None])[0], posinf=0.0)) + 1e-12
+    for axis, ends in _lines(frame):
+        if has_jumps(objective, ends, least, zooms=8):
+            raise _jump_in(target, target.free[[axis]]) from None
+
+
+def _lines(frame: Frame) -> Iterator[tuple[int, NDArray]]:
+    for reach in (0.9, 30, 3000):
+        for axis, direction in enumerate(np.eye(len(frame.start))[:MAX_AXES]):
+            ends = frame.start + np.outer([-reach, reach], direction)
+            yield axis, ends.clip(0.9 * frame.lower, 0.9 * frame.upper)
+
+
+#: A jump in the loss of this size can move a minimum by a tenth of a posterior sd.
+JUMP = 0.005
+
+
+def gradient_jumps(objective: Objective) -> bool:
+    """Whether, within two posterior sds of the fit, the gradient jumps by what matters.
+
+    Across a kink, the gradient changes by more than the Hessians on the way add up to.
+    """
+    ends = across(objective.frame, 2)
+    path = np.linspace(ends[0], ends[1], 65)[1::2]
+    chord = (ends[1] - ends[0]) / 32
+    with np.errstate(all="ignore"):
+        # Short differences see the curvature, and almost never a kink.
+        slopes = (objective.gradient(path + 1e-4 * chord) - objective.gradient(path)) / 1e-4
+        low, high = objective.gradient(ends)
+    return bool(np.linalg.norm(high - low - slopes.sum(axis=0)) > 0.25 * np.linalg.norm(high - low))
+
+
+def has_jumps(objective: Objective, ends: NDArray, least: float = JUMP, zooms: int = 4) -> bool:
+    """Whether the loss itself jumps, by at least so much, between two points.
+
+    Over a short step, a continuous loss changes by no more than the slopes at its ends allow.
+    """
+    for _ in range(zooms):
+        path = np.linspace(ends[0], ends[1], 17)
+        values, gradients = objective.evaluate(path, (VALUE, GRADIENT))
+        with np.errstate(all="ignore"):
+            slopes = gradients @ (path[1] - path[0])
+            excess = np.abs(np.diff(values) - (slopes[1:] + slopes[:-1]) / 2)
+            excess -= np.abs(np.diff(slopes)) / 2 + rounding(values[1:], least)
+        worst = np.nan_to_num(excess, posinf=0.0).argmax()
+        if not least < excess[worst] < np.inf:
+            return False
+        # A sharp bend fades when the steps shrink, and a jump stays.
+        ends = path[worst : worst + 2]
+    return True
+
+
+def gradient_error(objective: Objective) -> float:
+    """How far the slope is from the loss's own differences, a posterior sd to each side of the fit.
+
+    A wrong slope is off by the same over a short and a longer step. Rounding, kinks and jumps are
+    not, and count as 0.
+    """
+    frame = objective.frame
+    lengths = np.array([0, 1e-3, 1e-2])
+    ends = across(frame, 1)
+    strides = ends - frame.start
+    path = (ends[:, None] + lengths[:, None] * strides[:, None]).reshape(-1, len(frame.start))
+    values, gradients = objective.evaluate(path, (VALUE, GRADIENT))
+    if (np.isfinite(values) & ~np.isfinite(gradients).all(axis=1)).any():
+        return np.inf
+    values = values.reshape(2, -1)
+    with np.errstate(all="ignore"):
+        slopes = np.einsum("ijk,ik->ij", gradients.reshape(*values.shape, -1), strides)
+        differences = (values[:, 1:] - values[:, :1]) / lengths[1:]
+        short, long = (differences - (slopes[:, 1:] + slopes[:, :1]) / 2).T
+        return float(np.where(np.abs(short - long) < np.abs(long) / 5, np.abs(long), 0).max())
+
+
+def across(frame: Frame, reach: float) -> NDArray:
+    """The ends of a random line through the fit, so many posterior sds to each side."""
+    direction = np.random.default_rng(0).standard_normal(len(frame.start)) * (frame.penalty == 0)
+    direction *= reach / max(float(np.linalg.norm(direction)), 1e-300)
+    return np.clip(frame.start + np.outer([-1, 1], direction), frame.lower / 2, frame.upper / 2)
+
+
+def has_typical_curvature(objective: Objective, hessian: NDArray) -> bool:
+    """Whether a Hessian at the fit is near the mean curvature within two posterior sds."""
+    axes = np.eye(len(hessian))
+    high, low = np.minimum(2, objective.frame.upper / 2), np.maximum(-2, objective.frame.lower / 2)
+    change = objective.gradient(high * axes) - objective.gradient(low * axes)
+    return not (np.diag(change) / (high - low) < np.diag(hessian) / 2).any()
+
+
+class FitFailed(Undetermined):
+    """The unweighted fit from one start has failed.
+
+    Attributes
+    ----------
+    loss : float
+        Where it stopped.
+    suspects : float
+        How many parameters the message names. Fewer make a better message.
+    points : sequence of ndarray
+        θ near where it stopped.
+    """
+
+    def __init__(
+        self,
+        cause: str,
+        advice: str = "",
+        loss: float = inf,
+        suspects: float = inf,
+        points: Iterable[NDArray] = (),
+    ) -> None:
+        super().__init__(cause, advice)
+        self.loss = loss
+        self.suspects = suspects
+        self.points = list(points)
+
+
+def sound_fit(
+    target: Target, theta: NDArray, frame: Frame, widths: Sequence[NDArray] | None = None
+) -> Fit:
+    """The unweighted fit from θ. It raises unless that is an isolated minimum."""
+    frame = frame.around(theta[target.free])
+    found = fit(
+        target.objective(theta[None], target.unweighted, frame, widths),
+        target.objective(theta[None], target.resampled(), frame, widths),
+    )
+    if found.sound:
+        return found
+    suspects = target.free[found.suspects] if found.suspects.any() else target.free
+    raise FitFailed(
+        f"The loss of {target.name} has no minimum that determines "
+        f"{target.parameters.describe(suspects)}, or none was found",
+        "The usual "
+        "causes are separated classes, parameters that enter only as a sum or a product, a "
+        "hierarchical scale, and a parameter that bounds the data. Remove the cause, or let the "
+        "priors count with sample_priors=True. If the start is to blame, pass initvals= or "
+        "restarts=.",
+        found.loss,
+        len(suspects),
+        target.placed(theta, found.frame.parameters(across(found.frame, 1))),
+    )

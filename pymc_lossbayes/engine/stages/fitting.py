@@ -1,0 +1,172 @@
+"""Choose a stage's path, and try starts until its unweighted fit succeeds."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_lossbayes._checks import rows_where
+from pymc_lossbayes._messages import log
+from pymc_lossbayes.compiler.elementwise.expression import Unsupported
+from pymc_lossbayes.engine.solvers.objective import Frame
+from pymc_lossbayes.engine.stages.audit import (
+    FitFailed,
+    LossJumps,
+    across,
+    gradient_error,
+    misread,
+    refuse_jumps_around,
+)
+from pymc_lossbayes.engine.stages.paths.path import Path
+from pymc_lossbayes.engine.stages.paths.simplex import Alternating, Simplex
+from pymc_lossbayes.engine.stages.paths.smooth import Clustered, Smooth
+from pymc_lossbayes.engine.stages.paths.smoothing import Smoothing
+from pymc_lossbayes.engine.stages.starts import (
+    STARTS,
+    descend,
+    first_frame,
+    has_rival,
+    least_squares_starts,
+    may_have_other_minima,
+    random_starts,
+)
+from pymc_lossbayes.engine.stages.target import Target
+
+#: How many random starts the unweighted fit gets after the plain ones have failed.
+RETRIES = 4
+#: They are the lowest of this many.
+CANDIDATES = 90
+#: The error in a slope that is let pass. It moves a minimum by as many posterior sds.
+SLOPE_ERROR = 1e-4
+
+
+def audited_fit(target: Target, theta: NDArray) -> tuple[Target, Path]:
+    """Fit a target, and again in slower forms as long as its forms disagree with PyTensor."""
+    while True:
+        try:
+            path = fit_path(target, theta)
+        except LossJumps:
+            raise
+        except ValueError as failure:
+            points = np.vstack([theta, *(failure.points if isinstance(failure, FitFailed) else ())])
+            if not (_give_up_misread(target, points) or _keep_ties(target)):
+                refuse_jumps_around(target.uncompiled, theta)
+                raise
+        else:
+            if not _slowed_down(target, path):
+                return target, path
+        log.debug("The loss of %s is read again, in a slower form.", target.name)
+        target = target.restricted(target.free)
+
+
+def _slowed_down(target: Target, path: Path) -> bool:
+    """Check values and slopes around a fit. Whether that has moved a summand to a slower form."""
+    if path.frame is None:
+        nearby = path.solve(path.point[None], target.resampled(2)).point
+    else:
+        nearby = path.frame.parameters(across(path.frame, 1))
+    if _give_up_misread(target, np.vstack([path.point, target.placed(path.point, nearby)])):
+        return True
+    if path.frame is None:
+        return False
+    error = gradient_error(target.objective(path.point[None], target.unweighted, path.frame))
+    if error <= SLOPE_ERROR:
+        return False
+    if _keep_ties(target) or sum(item.give_up_formula() for item in target.summands):
+        return True
+    if 100 * SLOPE_ERROR < error < np.inf:
+        raise ValueError(
+            f"The gradient of the loss of {target.name} is not the slope of its values, so it "
+            "leads to no minimum. Correct the custom gradient, or remove zero_grad and "
+            "disconnected_grad."
+        )
+    return False
+
+
+def _give_up_misread(target: Target, points: NDArray) -> bool:
+    pairs = zip(target.summands, target.forms, strict=True)
+    return sum(item.give_up_formula() for item, form in pairs if misread(item, form, points)) > 0
+
+
+def _keep_ties(target: Target) -> bool:
+    return sum(item.keep_ties() for item in target.summands) > 0
+
+
+def fit_path(target: Target, theta: NDArray) -> Path:
+    """The path for a target, set up at the first minimum that some start reaches."""
+    # Collinear parameters, and a loss that is nowhere finite, are refused before any compiling.
+    trial = target.uncompiled
+    frame = first_frame(trial, theta)
+    if target.is_piecewise_linear and Simplex.applies(target, theta):
+        return Simplex(target, theta)
+
+    def starts() -> Iterator[NDArray]:
+        plain = np.vstack([theta, least_squares_starts(target, theta, target.unweighted, frame)])
+        yield from plain[np.argsort(trial.loss(plain, target.unweighted), kind="stable")]
+        others = random_starts(target, theta, frame, CANDIDATES)
+        losses = np.concatenate([trial.loss(x[None], target.unweighted) for x in others])
+        yield from others[np.argsort(losses)[:RETRIES]]
+
+    failures = []
+    for start in starts():
+        if np.isfinite(trial.loss(start[None], target.unweighted)[0]):
+            try:
+                return fit_path_from(target, start, frame)
+            except FitFailed as failure:
+                failures.append(failure)
+    if not failures:
+        raise ValueError(_not_finite(target, theta))
+    least = min(np.nan_to_num(x.loss, nan=np.inf) for x in failures)
+    deepest = [x for x in failures if np.isclose(x.loss, least, rtol=1e-6)] or failures
+    raise min(deepest, key=lambda x: x.suspects) from None
+
+
+def fit_path_from(target: Target, theta: NDArray, frame: Frame) -> Path:
+    """The path from one start. It raises ``FitFailed`` if that reaches no isolated minimum."""
+    if target.has_kinks and (linear := Alternating.linear_block(target, theta)):
+        return Alternating(target, linear, theta, fit_path)
+    try:
+        return (Clustered if target.units.is_one_way else Smooth)(target, theta, frame)
+    except FitFailed:
+        if target.has_kinks:
+            with suppress(Unsupported):
+                return Smoothing(target, theta, frame)
+        raise
+
+
+def deepened(path: Path, target: Target, theta: NDArray) -> tuple[Path, bool]:
+    """The path at the deepest minimum that a quick look finds, and whether that has a rival."""
+    if path.frame is None or not may_have_other_minima(target, path.point):
+        return path, False
+    frame = path.frame
+    first = path.point
+    ends = descend(target, random_starts(target, theta, frame, STARTS), frame, path.widths)
+    here = target.loss(first[None], target.unweighted)[0]
+
+    def is_deeper(point: NDArray) -> bool:
+        # In the frame's units, a step of one posterior sd raises the loss by 1/2.
+        return (here - target.loss(point[None], target.unweighted)[0]) * frame.gain > 0.5
+
+    if is_deeper(ends[0]):
+        with suppress(FitFailed):  # A density's spike is lower, but is no minimum.
+            other = fit_path_from(target, ends[0], first_frame(target, ends[0]))
+            path = other if is_deeper(other.point) else path
+    return path, has_rival(target, path, np.vstack([first, ends]))
+
+
+def _not_finite(target: Target, theta: NDArray) -> str:
+    for summand in target.summands:
+        if not (finite := np.isfinite(summand.rows(theta[None])[0, summand.span])).all():
+            if summand.n_rows is None:
+                return (
+                    f"The prior or penalty {summand.name!r} is not finite at any start that was "
+                    "tried. Check its parameters: Bambi gives an empty column an infinite scale."
+                )
+            names = target.parameters.describe(target.parameters.coordinates(summand.reads))
+            return (
+                f"The loss of {summand.name!r} is not finite in {rows_where(~finite)}, at any "
+                "start that was tried. Look for NaN, infinite or impossible values in the data "
+                f"there, or pass initvals= for {names}."
+            )
+    return f"The loss of {target.name} overflows at any start that was tried. Pass initvals=."

@@ -1,0 +1,111 @@
+"""Find a minimum on a kink: smooth the kinks, ever less, and follow it with Newton's method.
+
+Smoothing over a width moves the loss by at most that width times the change in slope. So the
+minima of the smoothed losses tend to a minimum of the loss itself.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_lossbayes.engine.solvers.newton import newton
+from pymc_lossbayes.engine.solvers.objective import Frame, Solution
+from pymc_lossbayes.engine.stages.audit import FitFailed, refuse_jumps_near, sound_fit
+from pymc_lossbayes.engine.stages.target import Target
+from pymc_lossbayes.weights.batch import Batch
+
+#: The widths in turn, as shares of the typical distance to a kink.
+SHARES = 0.1 ** np.arange(9)
+
+
+def typical_widths(target: Target, theta: NDArray) -> list[NDArray]:
+    """For each form and kink, a third of the mean distance to it at θ."""
+    return [
+        np.array([0.3 * np.abs(distance).mean() or 1.0 for distance in form.distances(theta)])
+        for form in target.smooth_forms
+    ]
+
+
+def follow(
+    target: Target,
+    theta: NDArray,
+    batch: Batch,
+    frame: Frame,
+    widths: list[NDArray],
+    z: NDArray,
+    shares: NDArray = SHARES,
+) -> Solution:
+    """Minimise each draw's loss from `z`. The solution is in the model's own coordinates."""
+    solution = Solution.unsolved(z)
+    resolution = frame.resolution()
+    determined, settled = np.zeros((2, batch.size), bool)
+    for level, share in enumerate(shares[100 * resolution <= shares]):
+        objective = target.objective(theta, batch, frame, [share * x for x in widths])
+        objective.difference = min(objective.difference, share / 100)
+        found = newton(objective, z, tolerance=max(1e-3 * share, 10 * resolution))
+        # Between kinks the loss may be flat, and then any point there is a minimum.
+        success = found.converged | (found.grad_norm < 1e-8)
+        # At the last width, finite differences can drown in rounding. The one before then serves.
+        taken = np.flatnonzero(success | ~settled | (share > SHARES[-1]))
+        previous = solution.point.copy()
+        solution.update(taken, found.take(taken))
+        settled[taken] = success[taken]
+        if level == 0:
+            # Smoothed this widely, the loss curves along every parameter that it determines.
+            determined = found.converged
+            previous = solution.point
+        # Near the end, the minimum moves in proportion to the width.
+        z = (solution.point + 0.1 * (solution.point - previous)).clip(frame.lower, frame.upper)
+    point = frame.parameters(solution.point)
+    loss = target.loss(target.placed(theta, point), batch)
+    # A loss that jumps is no limit of its smoothed versions.
+    continuous = np.abs((loss - target.constant) * frame.gain - solution.loss) < 0.1
+    return solution._replace(point=point, loss=loss, converged=determined & settled & continuous)
+
+
+class Smoothing:
+    """Follows each draw's minimum with Newton's method while the widths shrink."""
+
+    name = "smoothing"
+    is_regular = False
+    is_slow = True
+    reads_rows = True
+
+    def __init__(self, target: Target, theta: NDArray, frame: Frame) -> None:
+        self.target = target
+        # The distances at the start may be far larger than those at the fit.
+        for _ in range(3):
+            self.widths = typical_widths(target, theta)
+            self.frame = sound_fit(target, theta, frame, self.widths).frame
+            theta = target.placed(theta, self.frame.point)
+        if target.has_steps:
+            refuse_jumps_near(target, theta, self.frame)
+        solution = self.solve(theta[None], target.unweighted)
+        if not solution.converged[0]:
+            raise FitFailed(
+                f"The loss of {target.name} has kinks, and the fit of "
+                f"{target.parameters.describe(target.free)} did not converge",
+                "Pass initvals= or restarts=, or use a smooth loss such as Huber.",
+                solution.loss[0],
+            )
+        self.point = target.placed(theta, solution.point[0])
+        self._check_not_flat(solution.loss[0])
+
+    def solve(self, theta: NDArray, batch: Batch, start: NDArray | None = None) -> Solution:
+        """Minimise each draw's loss."""
+        first = self.frame.starts(start, batch.size)
+        return follow(self.target, theta, batch, self.frame, self.widths, first)
+
+    def _check_not_flat(self, least: float) -> None:
+        """Smoothing gives a minimum even to a loss that is level for a posterior sd each way."""
+        target = self.target
+        axes = self.frame.basis.T
+        steps = target.placed(self.point, self.point[target.free] + np.vstack([axes, -axes]))
+        flat = (target.loss(steps, target.unweighted) == least).reshape(2, -1).all(axis=0)
+        if flat.any():
+            names = target.parameters.describe(target.free[axes[flat].any(axis=0)])
+            raise FitFailed(
+                f"The loss of {target.name} is flat around its minimum, and does not determine "
+                f"{names}",
+                "Narrow its flat part, or let the priors count with sample_priors=True.",
+                least,
+            )

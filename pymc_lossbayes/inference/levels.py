@@ -1,0 +1,74 @@
+"""Each unit's share of the curvature of eliminated effects, which are too many for a matrix.
+
+A cell is the rows of one unit in one level. Its share a of the level's curvature is a number, so
+the formulas of `shares` become sums over the cells.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_lossbayes.inference.shares import DECIDED, WHOLE, Freedom, damping
+from pymc_lossbayes.weights.units import Units
+
+
+class Levels(NamedTuple):
+    """The effects' part of some roots of curvature, of shape (n_rows, k, p)."""
+
+    #: (n_rows, k): the level of each root, and its entry along that effect, whose curvature is 1.
+    level: NDArray
+    own: NDArray
+    #: The coordinates of θ behind the effects, and the share of each level in their variances.
+    free: NDArray
+    mixing: Any
+
+    def room(self, roots: NDArray, units: Units) -> NDArray:
+        """The share of the variance of each unit's score that the fitted effects leave.
+
+        It is 1 if the levels are nested in the clusters, and 1 − 1/m for one of a level's m rows.
+        """
+        cell, unit, _ = self._cells(units)
+        weights = units.root_weights[:, None] * (self.own != 0)
+        sums = (
+            np.bincount(cell, (weights * self.own * x).ravel()) for x in roots.transpose(2, 0, 1)
+        )
+        absorbed = np.bincount(unit, sum(x**2 for x in sums))
+        lengths = weights * np.einsum("ijk,ijk->ij", roots, roots)
+        # What is left in the only row of a level is rounding.
+        total = np.bincount(unit[cell], lengths.ravel()) + 1e-15
+        return np.maximum(1 - absorbed / total, 1 - WHOLE)
+
+    def freedom(self, units: Units) -> Freedom:
+        """That of each coordinate, as if the other coefficients were known."""
+        cell, unit, level = self._cells(units)
+        shares = np.bincount(cell, (units.root_weights[:, None] * self.own**2).ravel())
+        repeats = np.maximum(units.counts, 1)[unit]
+        total = np.bincount(level, repeats * shares, self.mixing.shape[1]) + 1e-300
+
+        def mean(values: NDArray) -> NDArray:
+            return np.bincount(level, repeats * shares * values, len(total)) / total
+
+        left = np.maximum(1 - shares, 1 - WHOLE)
+        degrees = np.maximum(total / (mean(shares) + 1e-300) - 1, 1)
+        most = Freedom.of_equal_units(units, 1).degrees
+        return Freedom(
+            np.minimum(1 / (self.mixing**2 @ (1 / degrees)), most),
+            self.mixing @ mean(1 / left),
+            self.mixing @ mean(left * damping(shares, units)),
+            self.mixing @ mean(shares > WHOLE) > DECIDED,
+        )
+
+    def prior_share(self, units: Units) -> NDArray:
+        """How much of each coordinate's precision is not from the rows."""
+        shares = units.total * units.mean_weights[:, None] * self.own**2
+        return 1 - self.mixing @ np.bincount(
+            self.level.ravel(), shares.ravel(), self.mixing.shape[1]
+        )
+
+    def _cells(self, units: Units) -> tuple[NDArray, NDArray, NDArray]:
+        """The cell of each root, and the unit and level of each cell."""
+        count = self.mixing.shape[1]
+        codes = np.arange(units.n_rows) if units.cluster is None else units.cluster.astype(np.int64)
+        cells, cell = np.unique((codes[:, None] * count + self.level).ravel(), return_inverse=True)
+        return cell, *np.divmod(cells, count)

@@ -1,7 +1,0 @@
-"""Plots, drawn with Matplotlib, which is imported only when one is made."""
-
-from pymc_lossbayes.plots.calibration import plot_calibration
-from pymc_lossbayes.plots.posteriors import plot_posteriors
-from pymc_lossbayes.plots.validity import plot_validity
-
-__all__ = ["plot_calibration", "plot_posteriors", "plot_validity"]

@@ -1,0 +1,94 @@
+"""The width of a Gibbs posterior against η."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_lossbayes.reporting.panels import FigSize, VarNames, distinct, panels, select
+
+
+def plot_calibration(
+    calibration: Any, *, var_names: VarNames = None, ax: Any = None, figsize: FigSize = None
+) -> np.ndarray:
+    """Plot the width of the central 95% interval against η, on log axes.
+
+    Each panel shows the widths that were measured, the law width ∝ 1/√η through the chosen η,
+    and the reference's width. Where the law meets the reference is the η that this parameter
+    alone would choose.
+
+    Parameters
+    ----------
+    calibration : Calibration
+        From :func:`calibrate_eta`.
+    var_names : str or list of str, optional
+        Variables (``"b"``), elements (``"b[0]"``) or exclusions (``"~b"``). The default is all
+        that were matched.
+    ax : Axes or array of Axes, optional
+        One for each element. The default is a new figure.
+    figsize : tuple of float, optional
+        The size of the new figure, in inches.
+
+    Returns
+    -------
+    ndarray of Axes
+        One for each element.
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_lossbayes as lb
+    >>> food = lb.datasets.engel()["foodexp"]
+    >>> with pm.Model():
+    ...     term = lb.LossLikelihood("y", lb.losses.absolute, pm.Flat("median"), observed=food)
+    ...     fit = lb.calibrate_eta(draws=0, random_seed=0, progressbar=False)
+    >>> [axes.get_title() for axes in lb.plot_calibration(fit)]
+    ['median']
+    """
+    if not hasattr(calibration, "widths"):
+        raise TypeError(
+            f"`calibration` must come from calibrate_eta, not be {type(calibration).__name__}."
+        )
+    every = distinct(calibration.widths.columns)
+    widths = calibration.widths.set_axis(every, axis="columns")
+    given = calibration.reference_widths
+    references = given.set_axis(distinct(given.index))
+    labels = select(every, var_names)
+    axes = panels(len(labels), ax, figsize)
+    for panel, label in zip(axes, labels, strict=True):
+        _draw(panel, widths[label].dropna(), references[label], calibration.eta, calibration.method)
+        panel.set_title(label, parse_math=False)
+        panel.set(xlabel="η", ylabel="width of 95% interval")
+    axes[0].legend(fontsize="small")
+    return axes
+
+
+def _draw(panel: Any, widths: pd.Series, reference: float, eta: float, method: str) -> None:
+    etas = widths.index.to_numpy(dtype=float)
+    # The run nearest to the chosen η anchors the law, width = constant / √η. None may have settled.
+    constants = widths.to_numpy() * np.sqrt(etas)
+    constant = constants[np.argmin(np.abs(np.log(etas / eta)))] if len(etas) else np.nan
+    shown = [*etas, eta]
+    if constant > 0 and reference > 0:
+        shown.append((constant / reference) ** 2)
+    # At least a decade of widths, so that both axes have a labelled tick.
+    span = np.array([min(shown), max(shown)], float)
+    margin = max(2, 10 / np.sqrt(span[1] / span[0]))
+    span *= [1 / margin, margin]
+
+    panel.loglog(etas, widths.to_numpy(), "o", color="C0", label="Gibbs posterior", zorder=3)
+    panel.plot(span, constant / np.sqrt(span), color="C0", linewidth=1, label="∝ 1/√η")
+    panel.axhline(reference, color="C1", linestyle="--", label="reference")
+    panel.axvline(eta, color="0.2", linestyle=":", label=f"η = {eta:.3g} ({method})")
+    panel.set_xlim(*span)
+    for axis in (panel.xaxis, panel.yaxis):
+        _plain_ticks(axis)
+
+
+def _plain_ticks(axis: Any) -> None:
+    """Label a log axis with 0.5, 1 and 2, in place of powers of ten."""
+    from matplotlib import ticker
+
+    low, high = axis.get_view_interval()
+    axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high / low < 300 else (1,)))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(ticker.NullFormatter())

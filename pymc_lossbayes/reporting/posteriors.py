@@ -1,0 +1,157 @@
+"""Several posteriors of the same variables, overlaid."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import scipy
+import xarray as xr
+
+from pymc_lossbayes._checks import failed_draws
+from pymc_lossbayes._messages import warn
+from pymc_lossbayes.reporting.panels import FigSize, VarNames, distinct, panels, select
+from pymc_lossbayes.robust.draws import aligned_like, labelled_draws, posterior_variables
+
+
+def plot_posteriors(
+    posteriors: Mapping[str, Any],
+    *,
+    var_names: VarNames = None,
+    ax: Any = None,
+    figsize: FigSize = None,
+) -> np.ndarray:
+    """Overlay the marginal densities of several results, with their sd ratios.
+
+    Parameters
+    ----------
+    posteriors : dict
+        InferenceData, or dicts of draws, by the name to show. The legend gives each sd, and its
+        ratio to the first in the panel. Draws that did not converge are left out, and counted
+        there and in a warning. The axis leaves out extreme draws, which still count in the sd.
+    var_names : str or list of str, optional
+        Variables (``"b"``), elements (``"b[0]"``) or exclusions (``"~b"``). The default is all
+        that the results share.
+    ax : Axes or array of Axes, optional
+        One for each element. The default is a new figure.
+    figsize : tuple of float, optional
+        The size of the new figure, in inches.
+
+    Returns
+    -------
+    ndarray of Axes
+        One for each element.
+
+    Examples
+    --------
+    >>> import numpy as np, pymc_lossbayes as lb
+    >>> draws = np.random.default_rng(0).normal(size=1000)
+    >>> (axes,) = lb.plot_posteriors({"ordinary": {"b": draws}, "robust": {"b": 2 * draws}})
+    >>> axes.get_legend().get_texts()[1].get_text()
+    'robust: sd 1.95 (2.00×)'
+    """
+    if not isinstance(posteriors, dict) or not posteriors:
+        raise TypeError('`posteriors` must be a dict of results by name, such as {"DP": idata}.')
+    layouts: dict[str, xr.DataArray] = {}
+    results = {name: _draws_by_label(name, result, layouts) for name, result in posteriors.items()}
+    labels = select(_on_offer(results, shared=var_names is None), var_names)
+    for name, draws in results.items():
+        for label in draws.keys() & labels:
+            if len(draws[label]) < 2 or not np.isfinite(draws[label]).all():
+                raise ValueError(
+                    f"{label!r} in {name!r} needs two or more draws, all of them finite. "
+                    "Remove the failed draws, or leave it out with `var_names`."
+                )
+    failures = {name: len(failed_draws(result)) for name, result in posteriors.items()}
+    if counts := [f"{number:,} in {name!r}" for name, number in failures.items() if number]:
+        warn(
+            f"Draws that did not converge are left out: {', '.join(counts)}. They are often the "
+            "tail of the posterior, so the curve and its sd may be too narrow."
+        )
+
+    axes = panels(len(labels), ax, figsize)
+    for panel, label in zip(axes, labels, strict=True):
+        _overlay(panel, {name: draws.get(label) for name, draws in results.items()}, failures)
+        panel.set_title(label, parse_math=False)
+    return axes
+
+
+def _draws_by_label(
+    name: str, result: Any, layouts: dict[str, xr.DataArray]
+) -> dict[str, np.ndarray]:
+    """Return the converged draws of each element.
+
+    `layouts` collects the first occurrence of each variable, whose order of axes the others take.
+    """
+    variables = posterior_variables(result, f"`posteriors[{name!r}]`")
+    failed = failed_draws(result)
+    columns: dict[str, np.ndarray] = {}
+    for variable, values in variables.items():
+        if isinstance(values, xr.DataArray):
+            values = aligned_like(values, layouts.setdefault(variable, values))
+        draws, labels = labelled_draws(variable, values)
+        draws = np.delete(draws.reshape(len(draws), len(labels)), failed, axis=0)
+        columns |= dict(zip(distinct(labels), draws.T, strict=True))
+    return columns
+
+
+def _on_offer(results: Mapping[str, Mapping[str, np.ndarray]], *, shared: bool) -> list[str]:
+    """The labels that any result has, or that all have."""
+    known = list(dict.fromkeys(label for draws in results.values() for label in draws))
+    if not shared:
+        return known
+    known = [label for label in known if all(label in draws for draws in results.values())]
+    if not known:
+        raise ValueError(
+            f"{list(results)} share no variable with the same coordinates. "
+            "Name those to draw in `var_names`."
+        )
+    return known
+
+
+def _overlay(
+    panel: Any, samples: Mapping[str, np.ndarray | None], failures: Mapping[str, int]
+) -> None:
+    """A result that lacks the element is None, and still holds its place among the colours."""
+    first_sd = None
+    lines = []
+    for place, (name, draws) in enumerate(samples.items()):
+        if draws is None:
+            continue
+        sd = draws.std(ddof=1) if np.ptp(draws) else 0.0
+        ratio = f" ({sd / first_sd:.2f}×)" if first_sd else ""
+        first_sd = sd if first_sd is None else first_sd
+        note = f", without {failures[name]:,} failed draws" if failures[name] else ""
+        lines.append(_curve(panel, draws, f"C{place}", f"{name}: sd {sd:.3g}{ratio}{note}"))
+    # Head room for the legend.
+    panel.set(yticks=[], ylim=(0, panel.get_ylim()[1] * (1.05 + 0.12 * len(samples))))
+    panel.locator_params(axis="x", nbins=5)
+    panel.spines[["left", "top", "right"]].set_visible(False)
+    # Names are shown as typed: Matplotlib would parse "$", and hide one that starts with "_".
+    legend = panel.legend(
+        lines, [""] * len(lines), loc="upper left", fontsize="small", frameon=False
+    )
+    for text, line in zip(legend.get_texts(), lines, strict=True):
+        text.set(text=line.get_label(), parse_math=False)
+
+
+def _curve(panel: Any, draws: np.ndarray, color: str, label: str) -> Any:
+    # A few far draws would squeeze the rest into a spike.
+    least, low, high, most = np.quantile(draws, [0.001, 0.025, 0.975, 0.999], method="nearest")
+    margin = (high - low) / 2
+    low, high = max(least, low - margin), min(most, high + margin)
+    inside = draws[(low <= draws) & (draws <= high)]
+    if np.abs(draws - np.clip(draws, low, high)).max() > 4 * margin:
+        label += f", with {len(draws) - len(inside):,} draws off the axis"
+    if low == high:
+        return panel.axvline(low, color=color, label=label)
+    grid = np.linspace(low, high, 200)
+    density = _density(inside, grid) * len(inside) / len(draws)
+    panel.fill_between(grid, density, color=color, alpha=0.15, linewidth=0)
+    return panel.plot(grid, density, color=color, label=label)[0]
+
+
+def _density(draws: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """A kernel estimate with Silverman's bandwidth, reflected so as not to sag at a bound."""
+    scale = np.clip(scipy.stats.iqr(draws, scale="normal") / draws.std(), 0.1, 1)
+    kernel = scipy.stats.gaussian_kde(draws, bw_method=0.9 * scale * len(draws) ** -0.2)
+    return kernel(grid) + kernel(2 * grid[0] - grid) + kernel(2 * grid[-1] - grid)
