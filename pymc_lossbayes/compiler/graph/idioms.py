@@ -8,7 +8,7 @@ or components is unfolded.
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -34,6 +34,7 @@ from pymc_lossbayes.compiler.elementwise.expression import (
     number,
 )
 from pymc_lossbayes.compiler.elementwise.ranges import Ranges
+from pymc_lossbayes.compiler.graph.entries import Reader
 from pymc_lossbayes.compiler.graph.rebuild import comes_from
 
 
@@ -200,9 +201,6 @@ def _unbroadcast(variable: Variable) -> Variable:
     return variable
 
 
-if TYPE_CHECKING:
-    from pymc_lossbayes.compiler.graph.entries import Reader
-
 #: The longest axis along which a softmax, a running sum or a check is unfolded.
 MAX_CLASSES = 64
 
@@ -222,7 +220,7 @@ def _few(count: int) -> range:
 
 
 def _read_along(
-    reader: "Reader", variable: Variable, axis: int, at: NDArray
+    reader: Reader, variable: Variable, axis: int, at: NDArray
 ) -> tuple[list[Expression], NDArray]:
     """The entries on the line along an axis through each position, and its place on it."""
     shape = reader.shape(variable)
@@ -231,7 +229,7 @@ def _read_along(
     return [reader.read(variable, at + (k - own) * stride) for k in _few(shape[axis])], own
 
 
-def read_log_softmax(reader: "Reader", logits: Variable, axis: int, at: NDArray) -> Expression:
+def read_log_softmax(reader: Reader, logits: Variable, axis: int, at: NDArray) -> Expression:
     """An entry less the log Σ eˣ of its line."""
     line, own = _read_along(reader, logits, axis, at)
     line = [call("Whole", item) for item in line]
@@ -262,7 +260,7 @@ def log_mixture(ranges: Ranges, terms: list[Expression]) -> Expression:
     return peak + call("Log", add(*powers))
 
 
-def read_cumulative(reader: "Reader", node: Apply, at: NDArray) -> Expression:
+def read_cumulative(reader: Reader, node: Apply, at: NDArray) -> Expression:
     """A running sum or product."""
     line, own = _read_along(reader, node.inputs[0], node.op.axis, at)
     name, neutral = ("Add", ZERO) if node.op.mode == "add" else ("Mul", ONE)
@@ -270,7 +268,7 @@ def read_cumulative(reader: "Reader", node: Apply, at: NDArray) -> Expression:
     return call(name, *(call("Switch", x, y, neutral) for x, y in zip(reached, line, strict=True)))
 
 
-def read_check(reader: "Reader", node: Apply, at: NDArray) -> Expression:
+def read_check(reader: Reader, node: Apply, at: NDArray) -> Expression:
     """PyMC makes all entries −∞ if any has a bad parameter. In a sum, one is as good."""
     value, *checks = node.inputs
     formula = reader.read(value, at)
@@ -290,7 +288,7 @@ def read_check(reader: "Reader", node: Apply, at: NDArray) -> Expression:
     return formula
 
 
-def _conditions(reader: "Reader", check: Variable) -> Iterator[Variable]:
+def _conditions(reader: Reader, check: Variable) -> Iterator[Variable]:
     if check not in reader.varying:
         if not np.all(reader.evaluate(check)):
             raise Unsupported("a check that fails")

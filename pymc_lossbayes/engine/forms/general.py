@@ -1,10 +1,9 @@
 """A term of any other form: PyTensor compiles its value and gradient, and draws take turns."""
 
 import copy
-import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import pytensor.tensor as pt
@@ -22,17 +21,51 @@ from pymc_lossbayes.compiler.graph.kinks import (
     smoothed,
     without_gradient,
 )
+from pymc_lossbayes.compiler.graph.rebuild import sources_of, stabilised
 from pymc_lossbayes.engine.forms.form import Form
 from pymc_lossbayes.engine.solvers.objective import slopes
+from pymc_lossbayes.model.parameters import Inputs, Parameter
 from pymc_lossbayes.weights.batch import Batch
-
-if TYPE_CHECKING:
-    from pymc_lossbayes.engine.forms.summand import Summand
 
 #: A row's curvature is probed along at most so many axes, by steps of so many posterior sds.
 PROBES, NUDGE = 6, 0.01
 #: With more parameters, a look for collinear ones takes longer without the compiler than with it.
 MAX_UNCOMPILED = 100
+
+
+@dataclass(frozen=True, eq=False)
+class SummandGraph:
+    """``scale`` times the sum of a tensor's entries, with the rows weighted if it has any."""
+
+    name: str
+    tensor: Variable
+    inputs: Inputs
+    #: None for a prior or a penalty.
+    n_rows: int | None
+    scale: float = 1.0
+    #: Its own among the rows of all samples. A term is 0 in the others, and a mean lacks them.
+    span: slice = field(default_factory=lambda: slice(None))
+    #: What has kept it from the faster forms, for the log.
+    obstacles: list[str] = field(default_factory=list)
+
+    @cached_property
+    def reads(self) -> list[Parameter]:
+        """The parameters, and the Expectations, on whose values it depends."""
+        items = [*self.inputs.parameters.free, *self.inputs.parameters.means]
+        found = sources_of(self.tensor, [item.variable for item in items])
+        return [item for item in items if item.variable in found]
+
+    def by_pytensor(self, evaluate: Interpreter) -> NDArray:
+        """The entries by the graph itself, or by its stable form where that overflows."""
+        values = evaluate(self.tensor)
+        if np.isfinite(values).all():
+            return values
+        return np.where(np.isfinite(values), values, evaluate(self.stable))
+
+    @cached_property
+    def stable(self) -> Variable:
+        """Its graph after PyTensor's rewrites against overflow and saturation."""
+        return stabilised([self.tensor])[0]
 
 
 class GeneralForm(Form):
@@ -42,7 +75,7 @@ class GeneralForm(Form):
     n_roots = 3
     _waits = True
 
-    def __init__(self, summand: "Summand", free: NDArray) -> None:
+    def __init__(self, summand: SummandGraph, free: NDArray, size: int) -> None:
         self._summand = summand
         self.name = summand.name
         self.tensor = summand.tensor
@@ -50,7 +83,7 @@ class GeneralForm(Form):
         self.inputs = summand.inputs
         self.n_rows = summand.n_rows
         self.scale = summand.scale
-        self.size = math.prod(summand.shape)
+        self.size = size
         self.free = free
         moving = [item for item in self.reads if item.span.start in free]
         own = np.searchsorted(free, self.inputs.parameters.coordinates(moving))
@@ -109,7 +142,7 @@ class GeneralForm(Form):
         """From each row's Hessian H times a few random axes, which span H's range and tell H²."""
         if widths is not None:
             tensor = smoothed(self.tensor, self.kinks, pt.constant(widths))
-            form = GeneralForm(replace(self._summand, tensor=tensor), self.free)
+            form = GeneralForm(replace(self._summand, tensor=tensor), self.free, self.size)
             return form.curvature_roots(theta, basis, None)
         width = basis.shape[1]
         probes = np.linalg.qr(np.random.default_rng(0).standard_normal((width, min(width, PROBES))))

@@ -11,13 +11,11 @@ from pytensor.graph.basic import Variable
 from pymc_lossbayes._checks import rows_where
 from pymc_lossbayes.compiler.elementwise.calculus import with_ties
 from pymc_lossbayes.compiler.elementwise.expression import Unsupported
-from pymc_lossbayes.compiler.graph.entries import Entries, read_entries
-from pymc_lossbayes.compiler.graph.interpreter import Interpreter
-from pymc_lossbayes.compiler.graph.rebuild import sources_of, stabilised
+from pymc_lossbayes.compiler.graph.entries import Entries
+from pymc_lossbayes.compiler.graph.operations import read_entries
 from pymc_lossbayes.engine.forms.affine import AffineForm, NotFinite
 from pymc_lossbayes.engine.forms.form import Form
-from pymc_lossbayes.engine.forms.general import GeneralForm
-from pymc_lossbayes.model.parameters import Inputs, Parameter
+from pymc_lossbayes.engine.forms.general import GeneralForm, SummandGraph
 
 
 def _affine(summand: "Summand", free: NDArray, *, ties: bool = False) -> Form:
@@ -41,33 +39,16 @@ def _affine(summand: "Summand", free: NDArray, *, ties: bool = False) -> Form:
 FORMS: tuple[Callable[["Summand", NDArray], Form], ...] = (
     _affine,
     partial(_affine, ties=True),
-    GeneralForm,
+    lambda summand, free: GeneralForm(summand, free, int(np.prod(summand.shape))),
 )
 
 
 @dataclass(frozen=True, eq=False)
-class Summand:
-    """``scale`` times the sum of a tensor's entries, with the rows weighted if it has any."""
+class Summand(SummandGraph):
+    """A summand's graph, with its elementwise formula and the forms that it can take."""
 
-    name: str
-    tensor: Variable
-    inputs: Inputs
-    #: None for a prior or a penalty.
-    n_rows: int | None
-    scale: float = 1.0
-    #: Its own among the rows of all samples. A term is 0 in the others, and a mean lacks them.
-    span: slice = field(default_factory=lambda: slice(None))
-    #: What has kept it from the faster forms, for the log.
-    obstacles: list[str] = field(default_factory=list)
     #: The forms that have not been found wrong for it.
     _forms: list[Callable[["Summand", NDArray], Form]] = field(default_factory=lambda: list(FORMS))
-
-    @cached_property
-    def reads(self) -> list[Parameter]:
-        """The parameters, and the Expectations, on whose values it depends."""
-        items = [*self.inputs.parameters.free, *self.inputs.parameters.means]
-        found = sources_of(self.tensor, [item.variable for item in items])
-        return [item for item in items if item.variable in found]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -112,13 +93,6 @@ class Summand:
         """Its form with no coordinate free, which is the fastest way to its values."""
         return self.form(np.empty(0, int))
 
-    def by_pytensor(self, evaluate: Interpreter) -> NDArray:
-        """The entries by the graph itself, or by its stable form where that overflows."""
-        values = evaluate(self.tensor)
-        if np.isfinite(values).all():
-            return values
-        return np.where(np.isfinite(values), values, evaluate(self.stable))
-
     def keep_ties(self) -> bool:
         """Stop assuming that tests for equality hold at single points. Whether that is news."""
         if self.entries is None or self._forms[0] is not FORMS[0]:
@@ -139,8 +113,3 @@ class Summand:
     def rows(self, theta: NDArray) -> NDArray:
         """The sum of each row's entries, without the scale, of shape (draws, rows)."""
         return self.given.values(theta).sum(axis=2)
-
-    @cached_property
-    def stable(self) -> Variable:
-        """Its graph after PyTensor's rewrites against overflow and saturation."""
-        return stabilised([self.tensor])[0]

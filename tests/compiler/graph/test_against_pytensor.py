@@ -15,8 +15,8 @@ from scipy import sparse, stats
 
 from pymc_lossbayes.compiler.elementwise.expression import Unsupported
 from pymc_lossbayes.compiler.graph.compiled import ValueAndGradient
-from pymc_lossbayes.compiler.graph.entries import read_entries
 from pymc_lossbayes.compiler.graph.interpreter import Interpreter, evaluate_draws
+from pymc_lossbayes.compiler.graph.operations import read_entries
 from pymc_lossbayes.compiler.graph.rebuild import rebuild, summands_of
 
 RNG = np.random.default_rng(0)

@@ -21,8 +21,8 @@ from pymc_lossbayes.compiler.elementwise import calculus, expression, kernel, la
 from pymc_lossbayes.compiler.elementwise.calculus import derivative, interior, with_ties
 from pymc_lossbayes.compiler.elementwise.expression import Level, nodes
 from pymc_lossbayes.compiler.elementwise.program import Table
-from pymc_lossbayes.compiler.graph.entries import read_entries
 from pymc_lossbayes.compiler.graph.interpreter import Interpreter
+from pymc_lossbayes.compiler.graph.operations import read_entries
 from pymc_lossbayes.compiler.graph.rebuild import rebuild
 from tests.support import UNCOMPILED, assert_same_draws, regression, sample, saved, values
 
