@@ -24,7 +24,7 @@ from pymc_lossbayes.engine.stages.stage import Stage
 from pymc_lossbayes.engine.stages.target import Target
 from pymc_lossbayes.model.parameters import Parameter, Parameters
 from pymc_lossbayes.model.reading import Reading
-from pymc_lossbayes.weights.batch import Batch
+from pymc_lossbayes.weights.batch import MAX_BATCH_ENTRIES, Batch
 
 #: The chains of a run on the whole data. Each is worth `walkers.MIN_ESS` draws or more.
 CHAINS = 1024
@@ -110,7 +110,7 @@ class FlatGibbs:
         """A few of the Bayesian bootstrap's draws of this stage alone."""
         units = self.fitted.units
         found = []
-        size = int(np.clip(MAX_ENTRIES // units.n_rows, 1, 64))
+        size = int(np.clip(MAX_BATCH_ENTRIES // units.n_rows, 1, 64))
         for _ in range(0, 64 + 2 * len(self.free), size):
             batch = Batch.of_rows(units.spread(units.draw_masses(self._rng, size)))
             solution = stage.solve(np.tile(self.fitted.point, (size, 1)), batch, None).solution
@@ -157,16 +157,12 @@ class FlatGibbs:
         return np.where(points < low, anywhere, points)
 
 
-#: The most entries of an array of draws × rows.
-MAX_ENTRIES = 2**20
-
-
 def weighted_loss(target: Target, points: NDArray, theta: NDArray, weights: NDArray) -> NDArray:
     """The loss at points (sets, draws, p). Each set has its own weights and earlier stages."""
     flat = points.reshape(-1, points.shape[2])
     owners = np.arange(len(points)).repeat(points.shape[1])
     total = np.zeros(len(flat))
-    step = max(1, MAX_ENTRIES // weights.shape[1])
+    step = max(1, MAX_BATCH_ENTRIES // weights.shape[1])
     for chunk in (slice(first, first + step) for first in range(0, len(flat), step)):
         own = owners[chunk]
         # Points of one set share a single row of weights.

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from pymc_lossbayes._checks import listing, names
 from pymc_lossbayes._messages import warn
-from pymc_lossbayes.calibration.gibbs import MAX_ENTRIES, FlatGibbs
+from pymc_lossbayes.calibration.gibbs import FlatGibbs
 from pymc_lossbayes.compiler.graph.interpreter import evaluate_draws
 from pymc_lossbayes.robust import covariance
 from pymc_lossbayes.robust.draws import (
@@ -20,7 +20,7 @@ from pymc_lossbayes.robust.draws import (
     with_parents,
 )
 from pymc_lossbayes.sampling.result import Outputs
-from pymc_lossbayes.weights.batch import Batch
+from pymc_lossbayes.weights.batch import MAX_BATCH_ENTRIES, Batch
 
 
 class Matched:
@@ -66,7 +66,7 @@ class Matched:
         problem = self._fitted.problem
         theta = theta.copy()
         batch = Batch.of_rows(problem.units.mean_weights if weights is None else weights)
-        step = max(1, MAX_ENTRIES // problem.units.n_rows)
+        step = max(1, MAX_BATCH_ENTRIES // problem.units.n_rows)
         for first in range(0, len(theta), step):
             problem.with_means(theta[first : first + step], batch)
         return theta

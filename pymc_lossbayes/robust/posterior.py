@@ -19,9 +19,7 @@ from pymc_lossbayes.model.reading import log_density
 from pymc_lossbayes.robust.draws import Draws, check_angles, on_boundary, unconstrained
 from pymc_lossbayes.terms.loss_likelihood import loss_terms
 from pymc_lossbayes.weights import Units
-
-#: The most entries of an array of draws × rows.
-MAX_ENTRIES = 2**20
+from pymc_lossbayes.weights.batch import MAX_BATCH_ENTRIES
 
 #: Arrays with the draws along their first axis, by the input of a graph.
 Points = dict[Variable, NDArray]
@@ -109,7 +107,7 @@ class Posterior:
 
     def chunks(self, size: int, width: int | None = None) -> Iterator[slice]:
         """Slices of the draws, for which arrays of a width, by default the rows, stay small."""
-        step = max(1, MAX_ENTRIES // (width or self.n_rows))
+        step = max(1, MAX_BATCH_ENTRIES // (width or self.n_rows))
         return (slice(first, first + step) for first in range(0, size, step))
 
     def effects_at(self, draws: NDArray | slice, chosen: list[Variable]) -> list[NDArray]:

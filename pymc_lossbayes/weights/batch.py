@@ -8,6 +8,9 @@ from numpy.typing import NDArray
 
 from pymc_lossbayes.weights.units import Units
 
+#: The most entries of an array of draws × rows.
+MAX_BATCH_ENTRIES = 2**20
+
 
 class Batch(NamedTuple):
     """Weights on the rows and on base atoms, which in each draw sum to 1.

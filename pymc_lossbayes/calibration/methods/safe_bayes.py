@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from pymc_lossbayes._checks import listing, number
 from pymc_lossbayes._messages import warn
 from pymc_lossbayes.calibration import sequential
-from pymc_lossbayes.calibration.gibbs import MAX_ENTRIES, batched_sum, jacobians, weighted_loss
+from pymc_lossbayes.calibration.gibbs import batched_sum, jacobians, weighted_loss
 from pymc_lossbayes.calibration.search import Choice, Setting
 from pymc_lossbayes.compiler.graph.interpreter import Interpreter, evaluate_draws
 from pymc_lossbayes.compiler.graph.rebuild import rebuild
@@ -19,6 +19,7 @@ from pymc_lossbayes.model.parameters import Parameters
 from pymc_lossbayes.model.reading import Reading, log_density
 from pymc_lossbayes.terms.loss_likelihood import LossTerm, loss_terms
 from pymc_lossbayes.weights import Units
+from pymc_lossbayes.weights.batch import MAX_BATCH_ENTRIES
 
 GRID = 8
 PARTICLES = 1024
@@ -126,7 +127,7 @@ def _row_model(model: pm.Model, problem: Problem) -> sequential.RowModel:
     def losses(unconstrained: NDArray, rows: NDArray) -> NDArray:
         blocks = np.array_split(
             unconstrained,
-            min(len(unconstrained), 1 + len(unconstrained) * units.n_rows // MAX_ENTRIES),
+            min(len(unconstrained), 1 + len(unconstrained) * units.n_rows // MAX_BATCH_ENTRIES),
         )
         with np.errstate(all="ignore"):
             return np.concatenate(

@@ -181,7 +181,7 @@ def is_random(variable: Variable) -> bool:
 
 
 #: The most entries of intermediate arrays to hold at once.
-MAX_ENTRIES = 2**23
+MAX_HELD_ENTRIES = 2**23
 
 
 def evaluate_draws(
@@ -240,7 +240,7 @@ def _as_written(
     if not computed:
         return answer
     if not _must_take_turns(computed, draws):
-        step = max(1, MAX_ENTRIES // sum(np.size(value) for value in first.values.values()))
+        step = max(1, MAX_HELD_ENTRIES // sum(np.size(value) for value in first.values.values()))
         # PyTensor cannot vectorize sparse matrices, ifelse and some kinds of indexing.
         with suppress(NotImplementedError, TypeError):
             _fill_in_chunks(results, draws, givens, step, {} if memo is None or wide else memo)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile.ops import DeepCopyOp, ViewOp
 from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.op import Op
 from pytensor.raise_op import Assert, CheckAndRaise
 from pytensor.scalar.basic import Abs, Add, Log, Sign, Sub, Switch, TrueDiv
 from pytensor.tensor.basic import Alloc, ExtractDiag, Join, MakeVector
@@ -259,8 +260,7 @@ def _read_sparse_product(reader: Reader, node: Apply, at: NDArray) -> Expression
     left = scipy.sparse.csr_array(left)
     width = int(np.prod(right.shape[1:]))
     row, column = np.divmod(at, width)
-    first = left.indptr[row]
-    stop = left.indptr[row + 1]
+    first, stop = left.indptr[row], left.indptr[row + 1]
     terms = []
     for step in range(np.max(stop - first)):
         place = np.minimum(first + step, left.nnz - 1)
@@ -270,15 +270,13 @@ def _read_sparse_product(reader: Reader, node: Apply, at: NDArray) -> Expression
     return add(*terms)
 
 
-def _read_triangular(
-    reader: Reader, node: Apply, op: Cholesky | SolveTriangular, at: NDArray
-) -> Expression:
+def _read_triangular(reader: Reader, node: Apply, op: Op, at: NDArray) -> Expression:
     """An entry of a lower Cholesky factor, or of the solution of a lower triangular system."""
     matrix = node.inputs[0]
     (result,) = node.outputs
     order = reader.shape(matrix)[-1]
     is_solve = isinstance(op, SolveTriangular) and op.b_ndim == 1 and not op.unit_diagonal
-    if order > MAX_ORDER or not op.lower or not (is_solve or isinstance(op, Cholesky)):
+    if order > MAX_ORDER or not (is_solve or isinstance(op, Cholesky)) or not op.lower:
         raise Unsupported(str(op))
     *batch, last = np.unravel_index(at, reader.shape(result))
 

@@ -21,7 +21,7 @@ from pymc_lossbayes.weights import Units
 from pymc_lossbayes.weights.batch import Batch
 
 #: The most entries of all clusters' Hessians.
-MAX_ENTRIES = 2**24
+MAX_SUMMED_ENTRIES = 2**24
 
 #: The predictors by which a derivative is taken.
 By = tuple[Expression, ...]
@@ -40,7 +40,7 @@ def derivatives(formula: Expression, keys: Mapping[Expression, Expression]) -> d
 def pays_to_sum(units: Units, width: int) -> bool:
     """Whether the draws weight whole clusters, and their sums are smaller than the rows."""
     count = len(units.counts)
-    return units.is_one_way and 2 * count <= units.n_rows and count * width**2 <= MAX_ENTRIES
+    return units.is_one_way and 2 * count <= units.n_rows and count * width**2 <= MAX_SUMMED_ENTRIES
 
 
 class Clusters:

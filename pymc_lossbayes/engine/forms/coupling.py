@@ -116,7 +116,7 @@ def find_coupling(
         # In a statistic of the data alone, every column is an outcome.
         columns = (x for x in graph.data if graph.shapes[x][0] == graph.n_rows)
         observed = [(x, graph.evaluate(x)) for x in columns]
-    search = _Search(graph, units, span, is_mean=is_mean)
+    search = _CouplingSearch(graph, units, span, is_mean=is_mean)
     with np.errstate(all="ignore"):
         for outcome in observed:
             # A changed value may be one that some operation refuses, which then says nothing.
@@ -131,7 +131,7 @@ def find_coupling(
     return [Coupling(name, "values" if is_mean else reads, is_certain)]
 
 
-class _Search:
+class _CouplingSearch:
     """Changes the values in a graph, and records in `found` what is read and if that is certain."""
 
     def __init__(self, graph: RowGraph, units: Units, span: slice, *, is_mean: bool) -> None:

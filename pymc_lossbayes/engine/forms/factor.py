@@ -97,7 +97,7 @@ class Index(NamedTuple):
     coefficient: NDArray
 
 
-class Factor:
+class FixedEffects:
     """The largest variable of a stage, as effects. It raises ``Unsupported`` if that is no factor.
 
     Attributes
@@ -192,7 +192,7 @@ class Factor:
         return Index(key, level.astype(np.int32), np.ones(formula.size))
 
 
-class Coordinates:
+class EffectCoordinates:
     """Effects and shared coefficients, as linear functions of θ.
 
     Attributes
@@ -207,7 +207,7 @@ class Coordinates:
         By formula and predictor, a design and the map from the shared coefficients to its own.
     """
 
-    def __init__(self, factor: Factor, unweighted: Batch) -> None:
+    def __init__(self, factor: FixedEffects, unweighted: Batch) -> None:
         self.block = factor.block
         self.rest = factor.rest
         self._coding = factor.coding

@@ -12,7 +12,7 @@ from pymc_lossbayes.compiler.elementwise.calculus import derivative, interior
 from pymc_lossbayes.compiler.elementwise.expression import ZERO, Expression, Level, leaf
 from pymc_lossbayes.compiler.elementwise.program import of_draws, program
 from pymc_lossbayes.engine.forms.cluster_sums import By, Clusters, derivatives
-from pymc_lossbayes.engine.forms.factor import Coordinates, Factor, Formula, Index
+from pymc_lossbayes.engine.forms.factor import EffectCoordinates, FixedEffects, Formula, Index
 from pymc_lossbayes.engine.solvers.arrow import Arrow
 from pymc_lossbayes.engine.solvers.design import Design
 from pymc_lossbayes.weights import Units
@@ -56,7 +56,7 @@ class FactorForm:
         formula: Formula,
         designs: dict[Expression, tuple[Design, NDArray]],
         index: Index | None,
-        coordinates: Coordinates,
+        coordinates: EffectCoordinates,
     ) -> None:
         self.formula = formula.expression
         self.size = formula.size
@@ -242,14 +242,14 @@ class FactorForm:
 class FactorLoss:
     """The sum of some forms, for a batch of draws without atoms."""
 
-    coordinates: Coordinates
+    coordinates: EffectCoordinates
     forms: list[FactorForm]
     batch: Batch
 
     @classmethod
-    def of(cls, factor: Factor, unweighted: Batch) -> "FactorLoss":
+    def of(cls, factor: FixedEffects, unweighted: Batch) -> "FactorLoss":
         """The loss of the unweighted fit."""
-        coordinates = Coordinates(factor, unweighted)
+        coordinates = EffectCoordinates(factor, unweighted)
         forms = [
             FactorForm(formula, designs, factor.indexes.get(formula), coordinates)
             for formula, designs in zip(factor.formulas, coordinates.designs, strict=True)

@@ -20,7 +20,7 @@ from pymc_lossbayes.engine.solvers.objective import (
 )
 
 #: The most entries of Hessians to hold at once.
-MAX_ENTRIES = 2**22
+MAX_HESSIAN_ENTRIES = 2**22
 #: The step lengths that the line search tries. A Hessian near 0 overshoots by many powers of 10.
 LENGTHS = np.concatenate([0.5 ** np.arange(4), 0.1 ** np.arange(1.3, 40, 0.7)])
 #: The most by which the terms of a predictor may exceed their sum, along a step of one sd. Their
@@ -44,7 +44,7 @@ def newton(
     """
     solution = Solution.unsolved(start)
     thorough = tolerance == TOLERANCE and max_iterations == MAX_ITERATIONS
-    size = max(1, MAX_ENTRIES // start.shape[1] ** 2)
+    size = max(1, MAX_HESSIAN_ENTRIES // start.shape[1] ** 2)
     with np.errstate(all="ignore"):
         for draws in np.split(np.arange(len(start)), range(size, len(start), size)):
             part = _iterate(objective.take(draws), start[draws], tolerance, max_iterations)

@@ -9,7 +9,7 @@ from pymc_lossbayes._checks import Undetermined
 from pymc_lossbayes._messages import log
 from pymc_lossbayes.compiler.elementwise.expression import Unsupported
 from pymc_lossbayes.engine.forms.cluster_sums import pays_to_sum
-from pymc_lossbayes.engine.forms.factor import Factor
+from pymc_lossbayes.engine.forms.factor import FixedEffects
 from pymc_lossbayes.engine.forms.factor_sums import FactorLoss
 from pymc_lossbayes.engine.forms.noise_scale import NoiseScale
 from pymc_lossbayes.engine.solvers.arrow import (
@@ -69,7 +69,7 @@ class Elimination(Stage):
     def __init__(self, target: Target, theta: NDArray) -> None:
         self.target = target
         self.free = target.free
-        self.factor = factor = Factor(target.summands, target.parameters, target.free)
+        self.factor = factor = FixedEffects(target.summands, target.parameters, target.free)
         width = len(factor.rest)
         # The other columns are dense. With many, the usual stage's one Hessian is faster.
         is_large = width * max(formula.size for formula in factor.formulas) > MAX_ENTRIES
@@ -257,7 +257,7 @@ MAX_BEND = 3
 MAX_SHORTENINGS = 30
 
 
-def fit_factor(target: Target, factor: Factor, loss: FactorLoss, theta: NDArray) -> Centre:
+def fit_factor(target: Target, factor: FixedEffects, loss: FactorLoss, theta: NDArray) -> Centre:
     """The fit from θ. It raises ``Unsupported`` where the usual stage may do better."""
     if len(loss.coordinates.collinear) and len(target.summands) == 1:
         raise _undetermined(
@@ -311,7 +311,7 @@ def _settled(loss: FactorLoss, frame: Frame, effects: NDArray) -> Settled:
 
 
 def _probed(
-    target: Target, factor: Factor, loss: FactorLoss, frame: Frame, settled: Settled
+    target: Target, factor: FixedEffects, loss: FactorLoss, frame: Frame, settled: Settled
 ) -> Centre:
     """Probe each effect's curvature. It raises if that is a vanishing tail, or none at all."""
     shared = frame.point[None] @ loss.link.T

@@ -18,7 +18,7 @@ from pymc_lossbayes.weights.batch import Batch
 STEPS = 4
 STARTS = 24
 #: It is quick up to so many entries and parameters.
-MAX_ENTRIES = 100_000
+MAX_SEARCH_ENTRIES = 100_000
 MAX_PARAMETERS = 30
 #: A rival minimum lies over so many posterior sds from the fit, and is higher by less than so many
 #: sds of that difference, which is measured under so many random weights.
@@ -68,7 +68,7 @@ def may_have_other_minima(target: Target, point: NDArray) -> bool:
     return (
         target.has_designs
         and len(target.free) <= MAX_PARAMETERS
-        and all(form.size <= MAX_ENTRIES for form in forms)
+        and all(form.size <= MAX_SEARCH_ENTRIES for form in forms)
         and not all(form.curves_upward(point) for form in forms)
     )
 

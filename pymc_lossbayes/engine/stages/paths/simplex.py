@@ -16,7 +16,7 @@ from pymc_lossbayes.engine.stages.target import Target
 from pymc_lossbayes.weights.batch import Batch
 
 #: The most entries of the dense design, over all the draws that are solved at once.
-MAX_ENTRIES = 100_000_000
+MAX_DESIGN_ENTRIES = 100_000_000
 CHUNK_ENTRIES = 2**21
 
 
@@ -34,11 +34,12 @@ class Simplex:
         """Whether a piecewise-linear target is convex, with one kink in each entry."""
         forms = _moving(target)
         entries = len(target.free) * sum(form.size for form in forms)
-        if entries > MAX_ENTRIES:
+        if entries > MAX_DESIGN_ENTRIES:
             raise ValueError(
                 f"The exact solver for the loss of {target.name} needs a dense design of "
-                f"{entries:,} entries ({8e-9 * entries:.1f} GB), and the limit is {MAX_ENTRIES:,}. "
-                "Use fewer rows or columns, or a smooth loss such as Huber or Expectile."
+                f"{entries:,} entries ({8e-9 * entries:.1f} GB), and the limit is "
+                f"{MAX_DESIGN_ENTRIES:,}. Use fewer rows or columns, or a smooth loss such as "
+                "Huber or Expectile."
             )
         kinked = any(form.kinks for form in forms)
         return kinked and all(form.check_rows(theta[None], target.unweighted) for form in forms)
