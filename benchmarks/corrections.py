@@ -23,7 +23,9 @@ from pymc_lossbayes.engine.problem.fitted import FittedProblem
 from pymc_lossbayes.engine.problem.problem import Problem
 from pymc_lossbayes.model.reading import Reading
 from pymc_lossbayes.model.rows import Rows
-from pymc_lossbayes.sampling.coverage import MAX_ENTRIES, Information
+from pymc_lossbayes.sampling.model_estimator import ModelEstimator
+from pymc_lossbayes.sampling.outputs import Outputs
+from pymc_lossbayes.sampling.sampler import report_coverage
 
 
 def rows() -> Iterator[Row]:
@@ -40,7 +42,7 @@ def rows() -> Iterator[Row]:
                 _call(model, cluster=cluster, correction="t"),
                 _checks(model, cluster),
             )
-            yield within(f'{name}, {units}: correction="t"', corrected, plain, 2)
+            yield within(f'{name}, {units}: correction="t"', corrected, plain, 1.5)
             yield within(f"{name}, {units}: with the checks", plain, plain - checks, 1.1)
     seconds, peak = in_new_process(logistic, 200_000, 10, 4000, correction="t")
     job = 'logistic, n = 200,000, correction="t"'
@@ -55,5 +57,5 @@ def _checks(model: pm.Model, cluster: Any) -> Timer:
     """No option turns them off, so they are timed apart from their call."""
     reading = Reading(model)
     fitted = FittedProblem(Problem(reading, Rows(cluster).units(reading)))
-    free = fitted.parameters.free
-    return timer(lambda: Information(fitted, MAX_ENTRIES).warn(free, None, None, ""))
+    estimator, outputs = ModelEstimator(fitted), Outputs(fitted, reading)
+    return timer(lambda: report_coverage(estimator, outputs, estimator.influence(None)))

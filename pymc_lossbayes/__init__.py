@@ -8,7 +8,7 @@ from pymc_lossbayes.reporting import plot_calibration, plot_posteriors, plot_val
 from pymc_lossbayes.robust.adjust import adjust_posterior
 from pymc_lossbayes.robust.log_likelihood import compute_log_likelihood
 from pymc_lossbayes.robust.robustify import robustify
-from pymc_lossbayes.sampling.estimates import find_minimum, sandwich_cov
+from pymc_lossbayes.sampling.minimum import find_minimum, sandwich_cov
 from pymc_lossbayes.sampling.sample import sample_dp
 from pymc_lossbayes.terms.expectation import Expectation
 from pymc_lossbayes.terms.loss_likelihood import LossLikelihood, set_eta

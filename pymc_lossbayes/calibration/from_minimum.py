@@ -31,9 +31,11 @@ from pymc_lossbayes.model.reading import Reading
 from pymc_lossbayes.robust.adjust import read_reference
 from pymc_lossbayes.robust.draws import posterior_of
 from pymc_lossbayes.robust.sampled import as_sampled
-from pymc_lossbayes.sampling.coverage import MAX_ENTRIES, Information
-from pymc_lossbayes.sampling.result import Outputs
-from pymc_lossbayes.sampling.sample import Plan, draw
+from pymc_lossbayes.sampling.model_estimator import ModelEstimator
+from pymc_lossbayes.sampling.outputs import Outputs
+from pymc_lossbayes.sampling.plan import Plan
+from pymc_lossbayes.sampling.sample import draw
+from pymc_lossbayes.sampling.sampler import report_coverage
 from pymc_lossbayes.terms.loss_likelihood import loss_terms
 
 #: For each option, the attribute by which a reference records it.
@@ -76,8 +78,8 @@ def from_minimum(request: Request, method: str, options: Mapping[str, Any]) -> C
         if request.reference is None or method != "dp":
             _warn_of_coverage(gibbs, matched, method, is_whole=is_whole)
         can_adjust = is_whole and not matched.own_scale
-        cure = "lb.adjust_posterior" if can_adjust else "lb.robustify(fit.idata, narrow=True)"
-        ratios = mismatch(setting, eta, cure)
+        remedy = "lb.adjust_posterior" if can_adjust else "lb.robustify(fit.idata, narrow=True)"
+        ratios = mismatch(setting, eta, remedy)
 
     idata = None
     if request.sampler["draws"]:
@@ -147,14 +149,22 @@ def _warn_of_coverage(gibbs: FlatGibbs, matched: Matched, method: str, *, is_who
     `is_whole` says that the loss reads all free variables, as ``sample_dp`` needs.
     """
     fitted = gibbs.fitted
-    watched = Outputs(fitted, gibbs.reading, matched.names).sources()
+    outputs = Outputs(fitted, gibbs.reading, matched.names)
     correction = "t" if method == "dp" and fitted.units.needs_mapping else None
-    cure = "So eta is too large. Pass reference=lb.sample_dp(correction='t'), under method='dp'."
+    remedy = "So eta is too large. Pass reference=lb.sample_dp(correction='t'), under method='dp'."
     if not is_whole:
-        cure = "So eta is too large. Pass method='posterior', which keeps the priors."
+        remedy = "So eta is too large. Pass method='posterior', which keeps the priors."
     elif fitted.units.cluster is None and len(fitted.stages) == 1:
-        cure += " For many columns, method='posterior' is better."
-    Information(fitted, MAX_ENTRIES).warn(watched, None, correction, cure, "match")
+        remedy += " For many columns, method='posterior' is better."
+    influence = fitted.influence(for_correction=False)
+    report_coverage(
+        ModelEstimator(fitted),
+        outputs,
+        influence,
+        correction=correction,
+        remedy=remedy,
+        option="match",
+    )
 
 
 def _check_settings(request: Request, method: str) -> None:

@@ -18,6 +18,7 @@ from pymc_lossbayes.calibration.result import Calibration
 from pymc_lossbayes.calibration.sampler import Sampler
 from pymc_lossbayes.calibration.search import iterate
 from pymc_lossbayes.compiler.graph.interpreter import Interpreter
+from pymc_lossbayes.inference.diagnostics import MIN_COVERAGE
 from pymc_lossbayes.model.parameters import start_values
 from pymc_lossbayes.robust import covariance
 from pymc_lossbayes.robust.coupling import check_coupling
@@ -28,7 +29,6 @@ from pymc_lossbayes.robust.likelihood import Likelihood
 from pymc_lossbayes.robust.posterior import Posterior
 from pymc_lossbayes.robust.result import Result
 from pymc_lossbayes.robust.weighting import Weighting
-from pymc_lossbayes.sampling.coverage import MIN_COVERAGE
 from pymc_lossbayes.weights import Units
 
 #: The draws and the tuning steps in each of the two chains of one step of the search.
@@ -154,7 +154,7 @@ class _Search:
         rows = found.units.frequencies[found.units.samples.get(term.name, ...)].sum()
         observations = rows * term.values[0].size
         size = sum(self.likelihood.sizes.values())
-        freedom = self.balance.freedom
+        freedom = self.balance.degrees
         if (coverage := 2 * scipy.special.stdtr(freedom, 1.96) - 1) < MIN_COVERAGE:
             warn_of_coverage(
                 f"The data leave eta loose: it rests on {freedom:.1f} degrees of freedom, so 95% "
@@ -223,7 +223,7 @@ def _gap(ratios: pd.Series, weighting: Weighting) -> str | None:
         return f"{ratios.min():.2f} times the robust one for {ratios.idxmin()!r}"
     shares = weighting.shares
     least = np.linalg.eigvalsh(shares.robust)[-1] ** -0.5
-    noise = np.sqrt(len(shares.meat) / min(weighting.freedom, shares.units.counts.sum()))
+    noise = np.sqrt(len(shares.meat) / min(weighting.degrees, shares.units.counts.sum()))
     if least * (1 + noise) < 1 / MAX_MISMATCH:
         return f"{least:.2f} times the robust one for some fitted value or contrast"
     return None

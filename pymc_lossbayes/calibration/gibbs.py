@@ -20,7 +20,7 @@ from pymc_lossbayes.compiler.graph.interpreter import Interpreter
 from pymc_lossbayes.compiler.graph.rebuild import rebuild
 from pymc_lossbayes.engine.problem.fitted import FittedProblem
 from pymc_lossbayes.engine.solvers.objective import VALUE
-from pymc_lossbayes.engine.stages.stage import Stage
+from pymc_lossbayes.engine.stages.stage import LossStage
 from pymc_lossbayes.engine.stages.target import Target
 from pymc_lossbayes.model.parameters import Parameter, Parameters
 from pymc_lossbayes.model.reading import Reading
@@ -54,6 +54,8 @@ class FlatGibbs:
 
     def __init__(self, reading: Reading, fitted: FittedProblem, rng: np.random.Generator) -> None:
         stage = fitted.stages[-1]
+        assert isinstance(stage, LossStage)
+        self.stage = stage
         self.reading = reading
         self.fitted = fitted
         self.target = stage.target
@@ -106,7 +108,7 @@ class FlatGibbs:
     def _fit(self) -> NDArray:
         return self.fitted.point[self.free]
 
-    def _pilot(self, stage: Stage) -> NDArray:
+    def _pilot(self, stage: LossStage) -> NDArray:
         """A few of the Bayesian bootstrap's draws of this stage alone."""
         units = self.fitted.units
         found = []

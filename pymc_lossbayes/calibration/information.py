@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_lossbayes.inference.influence import Influence
 from pymc_lossbayes.robust.likelihood import Likelihood
 from pymc_lossbayes.weights import Units
 
@@ -30,7 +31,7 @@ class Balance(NamedTuple):
     step: float
     error: float
     #: The degrees of freedom of Σ s², as an estimate from these units.
-    freedom: float
+    degrees: float
     #: The units, with time cut into blocks.
     units: Units
 
@@ -55,19 +56,18 @@ def balance(likelihood: Likelihood, units: Units, rng: np.random.Generator) -> B
             slopes.append(slope.T)
             sides[0, chunk] += likelihood.curvatures(points, middle) @ likelihood.weights / 2
         units = units.in_blocks((slopes[0] + slopes[1])[:, :4])
-        for at, (sign, factor) in enumerate(units.factors()):
-            one, other = (factor.unit_scores(x) for x in slopes)
-            counts = factor.counts * (1 if factor.strata is None else factor.gains)
-            sides[0, chunk] -= sign * counts @ (one - other) ** 2 / 2
-            sides[1, chunk] += sign * counts @ (one * other)
+        roots = (Influence.of_rows(units, x).roots(unbiased=False) for x in slopes)
+        for at, ((sign, one), (_, other)) in enumerate(zip(*roots, strict=True)):
+            sides[0, chunk] -= sign * ((one - other) ** 2).sum(axis=0) / 2
+            sides[1, chunk] += sign * (one * other).sum(axis=0)
             if at == 0:
                 by_unit = by_unit + (one * other).sum(axis=1)
 
     # Where the fit absorbs all noise, either side may come out at 0 or below by chance.
     means = sides.mean(axis=1).clip(min=sides.std(axis=1) / np.sqrt(count) + 1e-300)
     error = (sides[0] / means[0] - sides[1] / means[1]).std() / np.sqrt(count)
-    counts = units.counts
     # A normal score's fourth power is on average three times its squared variance.
-    freedom = 3 * np.sum(counts * by_unit) ** 2 / max(np.sum(counts * by_unit**2), 1e-300)
-    most = min(x.counts.sum() - 1 for _, x in units.factors())
-    return Balance(float(np.log(means[0] / means[1])), float(error), min(freedom, most), units)
+    fourth = np.sum(by_unit**2 / np.maximum(units.counts, 1e-300))
+    degrees = 3 * np.sum(by_unit) ** 2 / max(fourth, 1e-300)
+    degrees = min(degrees, Influence(units, 1).reliability.degrees[0])
+    return Balance(float(np.log(means[0] / means[1])), float(error), degrees, units)

@@ -19,7 +19,7 @@ from pymc_lossbayes.robust.draws import (
     unconstrained,
     with_parents,
 )
-from pymc_lossbayes.sampling.result import Outputs
+from pymc_lossbayes.sampling.outputs import Outputs
 from pymc_lossbayes.weights.batch import MAX_BATCH_ENTRIES, Batch
 
 

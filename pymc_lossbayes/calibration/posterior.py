@@ -21,7 +21,7 @@ from pymc_lossbayes.calibration.models import LastStage
 from pymc_lossbayes.model.reading import Reading
 from pymc_lossbayes.robust.draws import evaluate, posterior_of, stacked, unstacked
 from pymc_lossbayes.robust.sampled import WEIGHTS, data_as_sampled, with_weighted_means
-from pymc_lossbayes.sampling.result import data_groups
+from pymc_lossbayes.sampling.outputs import data_groups
 from pymc_lossbayes.sampling.sample import sample_dp
 from pymc_lossbayes.weights import Units
 

@@ -16,9 +16,9 @@ from pymc_lossbayes.causal.nuisance.model import BINOMIAL, Family
 from pymc_lossbayes.causal.nuisance.outcomes import check_regressor, read_outcome, regress_outcome
 from pymc_lossbayes.causal.nuisance.propensity import check_weights, fit_score, read_clip
 from pymc_lossbayes.causal.tables.study import read_study
-from pymc_lossbayes.causal.weighted_means import Weighting
+from pymc_lossbayes.causal.weighted_means import WeightedEffects
 from pymc_lossbayes.model.rows import Rows
-from pymc_lossbayes.sampling.corrections import MIN_DRAWS
+from pymc_lossbayes.sampling.plan import MIN_DRAWS
 
 
 def aipw(
@@ -137,7 +137,7 @@ def aipw(
     attrs["account"] = results.announce(study, "Augmented inverse probability weighting", models)
 
     with results.new_model(study):
-        weighting = Weighting(study, score, model, bounds, untreated="mean_untreated")
+        weighting = WeightedEffects(study, score, model, bounds, untreated="mean_untreated")
         groups = weighting.draw(_add_contrasts(response.family, weighting.dims), options)
     _warn_of_ratios(groups["posterior"], response.family)
     constants = {"fold": (("split", "row"), cross_fitting.cells)} if cross_fitting.splits else {}

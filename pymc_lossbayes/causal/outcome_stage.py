@@ -18,19 +18,19 @@ from pymc_lossbayes.engine.solvers.design import Design
 from pymc_lossbayes.engine.solvers.newton import MAX_CANCELLATION
 from pymc_lossbayes.engine.solvers.objective import Solution, curved, norm
 from pymc_lossbayes.engine.stages.stage import (
-    Leverage,
     Linearisation,
+    LossStage,
     Minimisation,
-    Stage,
     StageDraws,
     linearise,
 )
 from pymc_lossbayes.engine.stages.starts import first_frame
 from pymc_lossbayes.engine.stages.target import Target
+from pymc_lossbayes.inference.leverage import Leverage
 from pymc_lossbayes.weights.batch import Batch
 
 #: The most entries of the score's products to hold at once.
-MAX_ENTRIES = 2**17
+PRODUCT_ENTRIES = 2**17
 #: A score separates the arms if, with the confounders, it leaves less than this share of the
 #: treatment's variance. Noise in the outcome then moves the effect over ten times as far.
 SEPARATING = 0.01
@@ -43,14 +43,14 @@ def outcome_stage(
     layout: NDArray,
     target: Target,
     theta: NDArray,
-) -> Stage:
+) -> LossStage:
     """A `WeakScoreStage`, unless a prior's support, such as a simplex, bends the coordinates."""
     if any(item.natural is not item.variable for item in target.parameters.free):
         return Minimisation(target, theta, 0, chosen=True)
     return WeakScoreStage(study, score, designs, layout, target, theta)
 
 
-class WeakScoreStage(Stage):
+class WeakScoreStage(LossStage):
     """Sets β, φ and ψ by least squares. The φ of a dropped product is exactly 0.
 
     Its statistics are ``score_dropped`` and, for an adaptive score, ``score_separates``.
@@ -100,13 +100,13 @@ class WeakScoreStage(Stage):
 
     def solve(self, theta: NDArray, batch: Batch, rng: np.random.Generator | None) -> StageDraws:
         """The coefficients of each draw."""
-        size = max(8, MAX_ENTRIES // self._modifiers.size)
+        size = max(8, PRODUCT_ENTRIES // self._modifiers.size)
         tiles = [slice(first, first + size) for first in range(0, batch.size, size)]
         return StageDraws.joined([self._solve(theta[draws], batch.take(draws)) for draws in tiles])
 
     def leverage(self, max_entries: float) -> Leverage | None:
         """Unknown if the fit has dropped the score, as φ then has no curvature."""
-        return None if self._is_dropped else Stage.leverage(self, max_entries)
+        return None if self._is_dropped else super().leverage(max_entries)
 
     def linearise(self) -> Linearisation:
         frame = first_frame(self.target, self.point)

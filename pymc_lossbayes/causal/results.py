@@ -14,7 +14,7 @@ from pymc_lossbayes.causal.tables.study import Study, as_list
 from pymc_lossbayes.engine.problem.fitted import FittedProblem
 from pymc_lossbayes.engine.problem.problem import Problem
 from pymc_lossbayes.model.reading import Reading
-from pymc_lossbayes.sampling.sample import Plan
+from pymc_lossbayes.sampling.plan import NO_MINIMUM, Plan
 from pymc_lossbayes.sampling.sample import draw as draw_fitted
 
 EFFECTS = ["ate", "att", "percent_change"]
@@ -90,7 +90,7 @@ def with_diagnostics(
 def plan_of(options: Mapping[str, Any], **own: Any) -> Plan:
     """The options that say how to draw, with the cures that an estimator's caller has."""
     drawing = {key: value for key, value in options.items() if key != "compile_kwargs"}
-    return Plan(**drawing | own, if_unsolved="Use fewer terms, or merge rare levels.")
+    return Plan(**drawing | own, if_unsolved=f"{NO_MINIMUM} Use fewer terms, or merge rare levels.")
 
 
 def draw(
@@ -103,7 +103,7 @@ def draw(
     asked = ["ate", "att"] if options.get("var_names") is None else var_names
     plan = plan_of(options, var_names=var_names, watched=[x for x in asked if x not in NUISANCES])
     plan.check(base)
-    reading = Reading(None)
+    reading = Reading(None, needs_terms=False)
     compile_kwargs = options.get("compile_kwargs")
     problem = Problem(reading, study.units, base=base, compile_kwargs=compile_kwargs, **own)
     return groups_of(draw_fitted(FittedProblem(problem), reading, plan))

@@ -16,32 +16,30 @@ import pymc as pm
 import xarray as xr
 from numpy.typing import NDArray
 
-from pymc_lossbayes import losses
 from pymc_lossbayes.causal import results
 from pymc_lossbayes.causal.nuisance.model import Nuisance, Refit
 from pymc_lossbayes.causal.tables.study import Study
-from pymc_lossbayes.engine.problem.problem import CustomStage
-from pymc_lossbayes.engine.solvers.objective import Solution
-from pymc_lossbayes.engine.stages.stage import Leverage, Linearisation, Stage, StageDraws
-from pymc_lossbayes.engine.stages.target import Target
-from pymc_lossbayes.terms.loss_likelihood import LossLikelihood
+from pymc_lossbayes.engine.problem.problem import DirectStage
+from pymc_lossbayes.engine.stages.stage import Linearisation, Stage, StageDraws
+from pymc_lossbayes.inference.leverage import Leverage
+from pymc_lossbayes.model.parameters import Parameters
 from pymc_lossbayes.weights.batch import Batch
 
 #: The most predictions to hold at once, so that they stay in the cache.
-MAX_ENTRIES = 2**15
+TILE_ENTRIES = 2**15
 
 
 class Population(NamedTuple):
-    """The rows over which an effect is averaged, with the names of its term and its variables."""
+    """The rows over which an effect is averaged, with the names of its stage and its variables."""
 
     #: 0 for all rows, and 1 for the treated ones.
     number: int
-    term: str
+    stage: str
     effect: str
     untreated: str
 
 
-class Weighting:
+class WeightedEffects:
     """Adds two nuisance models, and the effects that follow, to the model of the context.
 
     Parameters
@@ -78,13 +76,10 @@ class Weighting:
             Population(1, "treated_rows", "att", f"{untreated}_of_treated"),
         ):
             own = (population.effect, population.untreated)
-            # A stage sets the variables that its term reads.
-            reads = pm.math.sum([pm.Flat(name, dims=self.dims) for name in own])
-            LossLikelihood(
-                population.term, losses.squared, reads, observed=study.outcome, dims="row"
-            )
+            for name in own:
+                pm.Flat(name, dims=self.dims)
             build = partial(MeansStage, means, population, variables)
-            self._stages.append(CustomStage(population.term, build))
+            self._stages.append(DirectStage(population.stage, own, build))
 
     def draw(self, others: Sequence[str], options: Mapping[str, Any]) -> dict[str, xr.Dataset]:
         """The groups of the result. It shows the effects, some others, and the coefficients."""
@@ -124,6 +119,7 @@ class Means:
         self, study: Study, score: Nuisance, model: Nuisance, bounds: tuple[float, float] | None
     ) -> None:
         self.outcome = study.outcome
+        self.units = study.units
         self.n_splits = max(len(score.by_split), len(model.by_split))
         #: (rows, 2): whether each row is in each arm, untreated first, and in each population.
         self.arms = np.column_stack([1 - study.treatment, study.treatment])
@@ -139,7 +135,7 @@ class Means:
         joined = np.hstack(values)
         if last is not None and last[0] is rows and np.array_equal(last[1], joined):
             return last[2]
-        size = max(1, MAX_ENTRIES // len(self.outcome))
+        size = max(1, TILE_ENTRIES // len(self.outcome))
         tiles = [slice(first, first + size) for first in range(0, len(rows), size)]
         found = np.hstack(
             [self._of_tile([x[draws] for x in values], rows[draws]) for draws in tiles]
@@ -196,28 +192,26 @@ class MeansStage(Stage):
         means: Means,
         population: Population,
         variables: Sequence[Sequence[str]],
-        target: Target,
+        parameters: Parameters,
+        free: NDArray,
         theta: NDArray,
     ) -> None:
-        self.target = target
-        self.free = target.free
+        self.free = free
         self._means = means
         self._population = population.number
-        parameters = target.parameters
         by_name = {item.original.name: item for item in parameters.free}
         self._places = [parameters.coordinates(by_name[x] for x in names) for names in variables]
         each = np.eye(means.n_splits)
         self._basis = np.zeros((len(theta), len(self.free)))
         self._basis[by_name[population.untreated].span] = np.kron([1, 0], each)
         self._basis[by_name[population.effect].span] = np.kron([-1, 1], each)
-        self.point = target.placed(theta, self._basis[self.free] @ self._unweighted(theta[None])[0])
+        self.point = theta.copy()
+        self.point[free] = self._basis[free] @ self._unweighted(theta[None])[0]
 
     def solve(self, theta: NDArray, batch: Batch, rng: np.random.Generator | None) -> StageDraws:
         means = self._means(self._values(theta), batch.rows)[self._population]
-        converged = np.isfinite(means).all(axis=1)
-        zeros = np.zeros(batch.size)
-        point = np.where(converged[:, None], means, np.nan) @ self._basis[self.free].T
-        return StageDraws(Solution(point, converged, zeros, zeros.astype(int), zeros), {})
+        means = np.where(np.isfinite(means), means, np.nan)
+        return StageDraws.of_values(means @ self._basis[self.free].T)
 
     def linearise(self) -> Linearisation:
         hessian = np.eye(len(self.free))
@@ -225,7 +219,7 @@ class MeansStage(Stage):
 
     def leverage(self, max_entries: float) -> Leverage | None:
         """That of the residuals' weighted means, in which a row's noise grows with its weight."""
-        units = self.target.units
+        units = self._means.units
         n_splits = self._means.n_splits
         if units.n_rows * n_splits * len(self.free) > max_entries:
             return None
@@ -241,12 +235,12 @@ class MeansStage(Stage):
         return [theta[:, places] for places in self._places]
 
     def _unweighted(self, theta: NDArray) -> NDArray:
-        rows = np.repeat(self.target.unweighted.rows, len(theta), axis=0)
+        rows = np.repeat(self._means.units.mean_weights[None], len(theta), axis=0)
         return self._means(self._values(theta), rows)[self._population]
 
     def _scores(self) -> NDArray:
         """(rows, z): minus how far a row moves each mean, at the fit of the nuisance models."""
-        units = self.target.units
+        units = self._means.units
 
         def moves(values: NDArray, weights: NDArray) -> NDArray:
             relative = self._relative(weights)
@@ -264,10 +258,10 @@ class MeansStage(Stage):
 
     def _relative(self, weights: NDArray) -> NDArray:
         """Weights that sum to 1 over the observations."""
-        units = self.target.units
+        units = self._means.units
         return weights / (units.total * weights @ units.mean_weights)[..., None]
 
     def _by_row(self, arms: list[NDArray]) -> NDArray:
         """(rows, z), from an array for each arm at one θ."""
-        shape = (self._means.n_splits, 1, self.target.units.n_rows)
+        shape = (self._means.n_splits, 1, self._means.units.n_rows)
         return np.concatenate([np.broadcast_to(x, shape)[:, 0] for x in arms]).T

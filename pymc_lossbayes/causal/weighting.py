@@ -11,7 +11,7 @@ from pymc_lossbayes.causal import results
 from pymc_lossbayes.causal.nuisance.model import Fixed
 from pymc_lossbayes.causal.nuisance.propensity import check_weights, fit_score, read_clip
 from pymc_lossbayes.causal.tables.study import read_study
-from pymc_lossbayes.causal.weighted_means import Weighting
+from pymc_lossbayes.causal.weighted_means import WeightedEffects
 from pymc_lossbayes.model.rows import Rows
 
 
@@ -105,7 +105,7 @@ def ipw(
     zeros = np.zeros(len(study.outcome))
     no_model = Fixed("none", zeros, 2 * [zeros])
     with results.new_model(study) as model:
-        weighting = Weighting(study, score, no_model, bounds, untreated="untreated_mean")
+        weighting = WeightedEffects(study, score, no_model, bounds, untreated="untreated_mean")
         pm.Deterministic("percent_change", 100 * model["ate"] / model["untreated_mean"])
         groups = weighting.draw([], options)
     return results.with_diagnostics(groups, study, score.fitted, attrs)

@@ -36,6 +36,11 @@ class Scales:
     upper: NDArray
     is_logged: NDArray
 
+    @property
+    def on_bounds(self) -> NDArray:
+        """Mark the parameters whose fit is on a bound."""
+        return (self.centre <= self.lower) | (self.centre >= self.upper)
+
     def forward(self, theta: NDArray) -> NDArray:
         """Return the coordinates of points of shape (draws, p)."""
         deviations = theta - self.centre
@@ -87,7 +92,7 @@ class Scales:
     def _logged(self) -> Iterator[tuple[int, float, float]]:
         """Yield each logged coordinate, with the fit's distances from its two bounds."""
         for at in np.flatnonzero(self.is_logged):
-            yield at, self.centre[at] - self.lower[at], self.upper[at] - self.centre[at]
+            yield int(at), self.centre[at] - self.lower[at], self.upper[at] - self.centre[at]
 
 
 def _shortest_step(normals: NDArray, shortfalls: NDArray) -> NDArray:

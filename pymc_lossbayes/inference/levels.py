@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_lossbayes.inference.shares import DECIDED, WHOLE, Freedom, damping
+from pymc_lossbayes.inference.shares import MAX_OWNED, WHOLE, Reliability, damping
 from pymc_lossbayes.weights.units import Units
 
 
@@ -23,7 +23,7 @@ class Levels(NamedTuple):
     free: NDArray
     mixing: Any
 
-    def room(self, roots: NDArray, units: Units) -> NDArray:
+    def retained(self, roots: NDArray, units: Units) -> NDArray:
         """The share of the variance of each unit's score that the fitted effects leave.
 
         It is 1 if the levels are nested in the clusters, and 1 − 1/m for one of a level's m rows.
@@ -39,7 +39,7 @@ class Levels(NamedTuple):
         total = np.bincount(unit[cell], lengths.ravel()) + 1e-15
         return np.maximum(1 - absorbed / total, 1 - WHOLE)
 
-    def freedom(self, units: Units) -> Freedom:
+    def reliability(self, units: Units) -> Reliability:
         """That of each coordinate, as if the other coefficients were known."""
         cell, unit, level = self._cells(units)
         shares = np.bincount(cell, (units.root_weights[:, None] * self.own**2).ravel())
@@ -51,12 +51,12 @@ class Levels(NamedTuple):
 
         left = np.maximum(1 - shares, 1 - WHOLE)
         degrees = np.maximum(total / (mean(shares) + 1e-300) - 1, 1)
-        most = Freedom.of_equal_units(units, 1).degrees
-        return Freedom(
+        most = Reliability.of_equal_units(units, 1).degrees
+        return Reliability(
             np.minimum(1 / (self.mixing**2 @ (1 / degrees)), most),
             self.mixing @ mean(1 / left),
             self.mixing @ mean(left * damping(shares, units)),
-            self.mixing @ mean(shares > WHOLE) > DECIDED,
+            self.mixing @ mean(shares > WHOLE) > MAX_OWNED,
         )
 
     def prior_share(self, units: Units) -> NDArray:

@@ -20,30 +20,38 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_lossbayes.weights.units import Units
+from pymc_lossbayes.weights.units import Units, summing_matrix
 
 #: A share above this is the whole of some direction.
 WHOLE = 1 - 1e-7
-#: A parameter is decided by single units if they have this much of its variance to themselves.
-DECIDED = 0.05
+#: A parameter rests on one unit if more than this share of its variance lies in such directions.
+MAX_OWNED = 0.05
 #: tr(B²) is exact where K is below so many, for up to so many operations in all.
 FEW_DEGREES, MAX_OPERATIONS = 100, 5e8
 
 
-class Freedom(NamedTuple):
-    """What the shares say of some parameters. Variances are relative to the true one."""
+class Reliability(NamedTuple):
+    """How well the variances of some estimates can be measured."""
 
-    #: K
+    #: K, the effective degrees of freedom.
     degrees: NDArray
-    #: a²: the jackknife's expected variance.
-    jackknife: NDArray
-    #: The expected variance of the plain draws.
-    plain: NDArray
-    #: Whether some unit alone decides it, so that its variance cannot be estimated.
-    decided: NDArray
+    #: The expected variance of the jackknife (a²) and of plain draws, relative to the true one.
+    jackknife_bias: NDArray
+    plain_bias: NDArray
+    #: Whether a single unit determines the estimate, so that its variance cannot be measured.
+    rests_on_one_unit: NDArray
+
+    def take(self, chosen: slice) -> "Reliability":
+        """Return the values of some estimates."""
+        return Reliability(*(values[chosen] for values in self))
+
+    def put(self, chosen: NDArray, other: "Reliability") -> None:
+        """Replace the values of some estimates."""
+        for values, new in zip(self, other, strict=True):
+            values[chosen] = new
 
     @classmethod
-    def of_equal_units(cls, units: Units, size: int) -> "Freedom":
+    def of_equal_units(cls, units: Units, size: int) -> "Reliability":
         """That of a mean of equal units, for when nothing else is known."""
         count = max(units.counts.sum(), 2)
         degrees = max(count - units.n_strata, 1)
@@ -52,7 +60,24 @@ class Freedom(NamedTuple):
         return cls(*np.outer(values, np.ones(size)), np.zeros(size, bool))  # type: ignore[call-arg]
 
     @classmethod
-    def pooled(cls, variances: Sequence[NDArray], parts: Sequence["Freedom"]) -> "Freedom":
+    def of_means(cls, units: Units, moves: NDArray) -> tuple[NDArray, "Reliability"]:
+        """Return the variance and reliability of weighted means, given how each row moves them."""
+        rows = (moves * np.reshape(units.row_scale, (-1, 1))) ** 2
+        variance = units.frequencies @ rows
+        rows /= np.where(variance > 0, variance, 1.0)
+        pooled = fourth = units.frequencies @ rows**2
+        if units.cluster is not None:
+            pooled = (
+                (summing_matrix(units.cluster) @ (units.frequencies[:, None] * rows)) ** 2
+            ).sum(0)
+        found = cls.of_equal_units(units, len(variance))
+        # A normal deviation's fourth power is on average three times its squared variance.
+        count = 1 / np.maximum(pooled - 2 * fourth / 3, np.maximum(pooled / 3, 1e-12))
+        found.degrees[:] = (count - 1).clip(1, found.degrees)
+        return variance, found
+
+    @classmethod
+    def pooled(cls, variances: Sequence[NDArray], parts: Sequence["Reliability"]) -> "Reliability":
         """Combine the parts of some sums, each weighted by its variance."""
         weights = np.array(variances) + 1e-300
         weights /= weights.sum(axis=0)
@@ -72,7 +97,7 @@ class Shares:
     ----------
     roots : ndarray of shape (n_rows, k, p)
         The curvature of one observation of each row is ``rootsᵀ roots``, before its weight.
-    room : ndarray, optional
+    retained : ndarray, optional
         For each unit, the share of its score's variance that eliminated effects leave. Without the
         unit they are fitted again, so its A_g is larger by that factor.
     inner_weights : ndarray, optional
@@ -88,13 +113,13 @@ class Shares:
         self,
         roots: NDArray,
         units: Units,
-        room: NDArray | None = None,
+        retained: NDArray | None = None,
         inner_weights: NDArray | None = None,
     ) -> None:
         self._units = units
-        self._room = np.ones(len(units.counts)) if room is None else room
+        self._retained = np.ones(len(units.counts)) if retained is None else retained
         codes = np.arange(units.n_rows) if units.cluster is None else units.cluster
-        roots = roots * np.sqrt(units.root_weights / self._room[codes])[:, None, None]
+        roots = roots * np.sqrt(units.root_weights / self._retained[codes])[:, None, None]
         self._roots, self._owners = _orthogonal_roots(roots, codes)
         self._firsts = np.flatnonzero(np.diff(self._owners, prepend=-1))
         self._values = np.einsum("ij,ij->i", self._roots, self._roots)
@@ -112,7 +137,7 @@ class Shares:
         """(1 − A_g)⁺ times each unit's own row of `moves`."""
         along = np.einsum("ij,ij->i", self._roots, moves[self._owners])
         along /= np.where(self._is_whole, -1, 1 - self._values)
-        return (moves + self._by_unit(along[:, None] * self._roots)) / self._room[:, None]
+        return (moves + self._by_unit(along[:, None] * self._roots)) / self._retained[:, None]
 
     def owned(self, directions: NDArray) -> NDArray:
         """How much of each direction lies where a single unit has all of the curvature."""
@@ -124,20 +149,20 @@ class Shares:
         whole = self._roots[self._is_whole]
         return directions - directions @ whole.T @ whole
 
-    def freedom(self, directions: NDArray) -> Freedom:
+    def reliability(self, directions: NDArray) -> Reliability:
         """For each row c of `directions`."""
         roots = self._roots
         omega = self._omega[self._owners]
         repeats = self._repeats[self._owners]
-        room = self._room[self._owners]
-        noise = roots.T * (omega * repeats * room) @ roots
+        retained = self._retained[self._owners]
+        noise = roots.T * (omega * repeats * retained) @ roots
         variance = np.einsum("ij,ij->i", directions @ noise, directions)
         # The share of its noise that a root's residual keeps: 1 − λ, if C is the identity.
         kept = omega * (1 - 2 * self._values) + np.einsum("ij,ij->i", roots @ noise, roots)
         kept = np.where(self._is_whole, 0.0, kept.clip(min=0))
         along = roots @ directions.T
         # With eliminated effects this is the sandwich's share. The draws keep a little more.
-        plain = (repeats * room**2 * kept * damping(self._values, self._units)) @ along**2
+        plain = (repeats * retained**2 * kept * damping(self._values, self._units)) @ along**2
         along /= np.where(self._is_whole, np.inf, 1 - self._values)[:, None]
         outer = self._by_unit(along**2 * omega[:, None])
         diagonal = self._by_unit(along**2 * kept[:, None])
@@ -149,20 +174,20 @@ class Shares:
             for at in few:
                 trace[at], square[at] = self._traces(along[:, at], outer[:, at], noise)
 
-        result = Freedom.of_equal_units(self._units, len(directions))
-        result.decided[:] = self.owned(directions) > DECIDED
+        result = Reliability.of_equal_units(self._units, len(directions))
+        result.rests_on_one_unit[:] = self.owned(directions) > MAX_OWNED
         seen = (trace > 1e-9 * (directions**2).sum(axis=1)) & (square > 0)
         degrees = trace[seen] ** 2 / square[seen]
         plain = plain[seen] / variance[seen]
         if self._units.strata is None:
-            result.jackknife[seen] = trace[seen] / variance[seen]
+            result.jackknife_bias[seen] = trace[seen] / variance[seen]
         else:
             # The weights and the jackknife within strata already make up for each stratum's mean.
             count = self._units.counts.sum()
             degrees *= (count - self._units.n_strata) / (count - 1)
             plain = np.minimum(plain * (count + 1) / (count - 1), 1)
         result.degrees[seen] = degrees.clip(1, result.degrees[seen])
-        result.plain[seen] = plain
+        result.plain_bias[seen] = plain
         return result
 
     def observed_ratio(self, directions: NDArray, scores: NDArray) -> NDArray:

@@ -61,14 +61,22 @@ class Reading:
     bambi : bambi.Model or None
     """
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Any, *, needs_terms: bool = True) -> None:
+        self._needs_terms = needs_terms
         self.model = pymc_model(model)
         self.bambi = model if is_bambi(model) else None
 
     @cached_property
     def terms(self) -> list[Term]:
         """Its terms, checked, in the order of their names."""
-        return _read_terms(self.model, self.special_terms())
+        terms = _read_terms(self.model, self.special_terms())
+        if self._needs_terms and not terms:
+            names = listing(repr(x.name) for x in self.model.potentials)
+            raise ValueError(
+                "The model has nothing to minimise: it needs an lb.LossLikelihood or an observed "
+                f"variable.{f' The Potential {names} is neither.' if names else ''}"
+            )
+        return terms
 
     def special_terms(self) -> dict[Variable, Term]:
         """The terms of those observed variables that are read in another way."""
@@ -197,12 +205,6 @@ def _read_terms(model: pm.Model, special: Mapping[Variable, Term]) -> list[Term]
                 is_density=True,
                 has_trials=isinstance(rv.owner.op, _OF_TRIALS),
             )
-        )
-    if not terms:
-        potentials = f" The Potential {listing(repr(x.name) for x in model.potentials)} is neither."
-        raise ValueError(
-            "The model has nothing to minimise: it needs an lb.LossLikelihood or an observed "
-            f"variable.{potentials if model.potentials else ''}"
         )
     return sorted(terms, key=lambda term: term.name)
 

@@ -11,19 +11,20 @@ from pytensor.graph.traversal import ancestors
 from pymc_lossbayes._checks import listing
 from pymc_lossbayes._messages import warn_of_coverage
 from pymc_lossbayes.compiler.graph.interpreter import Interpreter
+from pymc_lossbayes.inference.diagnostics import Autocorrelated
+from pymc_lossbayes.inference.wording import Context, warn_of
 from pymc_lossbayes.model.parameters import entry_labels
 from pymc_lossbayes.robust import covariance
 from pymc_lossbayes.robust.draws import as_matrix, labels, made_by
 from pymc_lossbayes.robust.posterior import Posterior
 from pymc_lossbayes.robust.weighting import Weighting
-from pymc_lossbayes.weights.units import of_autocorrelation
 
 #: Each shared parameter needs this many effective draws. Its sd then has an error of 7%.
 MIN_ESS = 100
 #: The most that Monte Carlo error may add to the scores' mean square, before it is taken out.
 MAX_NOISE = 0.25
 #: With fewer degrees of freedom, the clusters' variance is little more than a guess.
-MIN_FREEDOM = 5
+MIN_DEGREES = 5
 #: A Potential with an array of this many fixed numbers may hold data.
 MANY_VALUES = 20
 
@@ -53,7 +54,8 @@ def warn_of_doubts(weighting: Weighting, chains: int) -> None:
 def warn_of_order(weighting: Weighting) -> None:
     """Of rows that look dependent."""
     if rho := weighting.shares.autocorrelation:
-        warn_of_coverage(of_autocorrelation("the parameters", rho))
+        context = Context(lambda _: "the parameters", weighting.shares.units)
+        warn_of([Autocorrelated(np.arange(1), rho)], context)
 
 
 def _of_draws(weighting: Weighting, chains: int) -> Iterator[str]:
@@ -86,14 +88,14 @@ def _of_draws(weighting: Weighting, chains: int) -> Iterator[str]:
 
 def _of_units(weighting: Weighting) -> Iterator[str]:
     shares = weighting.shares
-    if weighting.freedom < MIN_FREEDOM:
+    if weighting.degrees < MIN_DEGREES:
         yield (
             f"The units are only {weighting.label}, so their variance is a rough guess, and the "
             "draws have very long tails. Use smaller clusters if those are independent."
         )
     # The data decide such a direction, and no unit's weight moves it.
     least = np.linalg.eigvalsh(shares.robust).clip(min=0)[0] ** 0.5 if weighting.narrow else 1
-    if least < 0.3 and (len(shares.meat) > weighting.freedom or shares.has_lone_row):
+    if least < 0.3 and (len(shares.meat) > weighting.degrees or shares.has_lone_row):
         yield (
             f"With {weighting.label} as the units, single units decide some combinations of the "
             f"parameters, and narrow=True shrinks their sd to {least:.2f} of the posterior's for "

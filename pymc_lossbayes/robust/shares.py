@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_lossbayes.inference.diagnostics import autocorrelations
+from pymc_lossbayes.inference.influence import Influence
 from pymc_lossbayes.inference.linear import crossed
 from pymc_lossbayes.robust import covariance
 from pymc_lossbayes.robust.likelihood import Likelihood
 from pymc_lossbayes.robust.posterior import Points
 from pymc_lossbayes.weights import Units
-from pymc_lossbayes.weights.units import autocorrelations
 
 #: Scores are averages over this many draws at the least, or so many for each axis.
 MIN_DRAWS = 200
@@ -33,7 +34,7 @@ class Axes(NamedTuple):
     loadings: Points
 
 
-class Shares(NamedTuple):
+class Precisions(NamedTuple):
     """Matrices on whitened axes. If the model is right, `meat` is `data`."""
 
     #: The covariance of the sum of the units' scores.
@@ -92,7 +93,7 @@ def find_axes(likelihood: Likelihood) -> Axes:
     return Axes(draws, loadings)
 
 
-def find_shares(likelihood: Likelihood, axes: Axes, units: Units, *, narrow: bool) -> Shares:
+def find_shares(likelihood: Likelihood, axes: Axes, units: Units, *, narrow: bool) -> Precisions:
     """Average the scores and the curvature over draws that are spread evenly through the chains."""
     posterior = likelihood.posterior
     total, size = axes.draws.shape
@@ -115,7 +116,7 @@ def find_shares(likelihood: Likelihood, axes: Axes, units: Units, *, narrow: boo
     data, prior = _precisions(likelihood, axes, draws, narrow=narrow)
     has_lone_row = bool(leverages.max() > MAX_LEVERAGE - 0.1)
     rho = autocorrelations(blocked, mean).max()
-    return Shares(meat, data, prior, noise, blocked, has_lone_row, rho)
+    return Precisions(meat, data, prior, noise, blocked, has_lone_row, rho)
 
 
 def _scores(
@@ -147,11 +148,7 @@ def _scores(
 
 def _score_covariances(units: Units, scores: NDArray) -> NDArray:
     """That of each way of clustering, with its G/(G − 1)."""
-    found = []
-    for _, factor in units.factors():
-        own = factor.unit_scores(scores)
-        found.append(own.T * (factor.counts * factor.gains) @ own)
-    return np.array(found)
+    return np.array([x.T @ x for _, x in Influence.of_rows(units, scores).roots(unbiased=True)])
 
 
 def _precisions(

@@ -7,6 +7,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_lossbayes._checks import listing
 from pymc_lossbayes.compiler.graph.interpreter import evaluate_draws
+from pymc_lossbayes.inference.influence import Influence
 from pymc_lossbayes.inference.joint_map import t_tails
 from pymc_lossbayes.inference.linear import mapped, root_of
 from pymc_lossbayes.robust.draws import Draws
@@ -24,10 +25,10 @@ class Weighting:
     ----------
     likelihood : Likelihood
     axes : Axes
-    shares : Shares
+    shares : Precisions
     label : str
         The units, in words.
-    freedom : float
+    degrees : float
         The degrees of freedom of the t tails, which are infinite for rows.
     """
 
@@ -47,15 +48,15 @@ class Weighting:
         self.shares = find_shares(self.likelihood, self.axes, units, narrow=narrow)
 
         units = self.shares.units
-        self.freedom = np.inf
+        self.degrees = np.inf
         self.label = f"the {units.n_rows:,} rows"
         if units.cluster is None:
             return
         counts = [int(x.counts.sum()) for _, x in units.factors()[: 1 + len(units.crossed)]]
-        self.freedom = min(counts) - units.n_strata
+        self.degrees = float(Influence(units, 1).reliability.degrees[0])
         labels = [f"{count:,} clusters" for count in counts]
         if chosen is not None:
-            self.freedom = min(self.freedom, groupings[chosen].n_levels - 1)
+            self.degrees = min(self.degrees, groupings[chosen].n_levels - 1)
             labels[0] = f"the {counts[0]:,} groups of {chosen.name.removesuffix('_offset')!r}"
         if units.n_blocks:
             labels[-1] = f"{counts[-1]:,} blocks of time"
@@ -67,8 +68,8 @@ class Weighting:
         before, loadings = self.axes
         goal = root_of(self.shares.robust)
         after = mapped(before, goal, floor=0 if self.narrow else 1)
-        if np.isfinite(self.freedom):
-            after *= t_tails(np.array([self.freedom]), posterior.size, rng)
+        if np.isfinite(self.degrees):
+            after *= t_tails(np.array([self.degrees]), posterior.size, rng)
         change = after - after.mean(axis=0) - before
         moved = {
             key: x + np.tensordot(change, loadings[key], 1) if key in loadings else x

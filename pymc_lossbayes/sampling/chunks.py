@@ -1,14 +1,12 @@
-"""Cut the draws into chunks, each with its own seed, and solve one chunk."""
+"""Cut the draws into chunks, each with its own seed, and run an estimator on one chunk."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from pytensor.graph.basic import Variable
 
-from pymc_lossbayes.engine.problem.fitted import FittedProblem
-from pymc_lossbayes.engine.stages.stage import StageDraws
+from pymc_lossbayes.sampling.estimator import Estimates, Estimator, HasRandomInputs, SumsClusters
 from pymc_lossbayes.weights import Scheme
 from pymc_lossbayes.weights.batch import Batch
 
@@ -39,7 +37,7 @@ Task = list[Piece]
 class Chunk(NamedTuple):
     """A task's result, with its weights and atoms if they are to be saved."""
 
-    draws: StageDraws
+    estimates: Estimates
     weights: NDArray | None = None
     atom_weights: NDArray | None = None
     atom_rows: NDArray | None = None
@@ -55,54 +53,51 @@ def chunk_size(entries: int) -> int:
 class Job:
     """Everything that a worker needs. It is sent to each worker once."""
 
-    fitted: FittedProblem
+    estimator: Estimator
     scheme: Scheme
-    #: The parameters inside the base measure, or None to draw them from the prior.
-    base_parameters: dict[Variable, NDArray] | None
     save_weights: bool
 
     def tasks(self, total: int, seed: np.random.SeedSequence) -> list[Task]:
         """The tasks for a number of draws. They do not depend on the workers."""
-        size = chunk_size(self.fitted.units.n_rows + 8 * self.scheme.typical_atoms)
+        size = chunk_size(self.estimator.units.n_rows + 8 * self.scheme.typical_atoms)
         sizes = [min(size, total - first) for first in range(0, total, size)]
-        step = SLOW_DRAWS if any(stage.is_slow for stage in self.fitted.stages) else size
+        step = SLOW_DRAWS if self.estimator.is_slow else size
         pieces = [
             Piece(child, size, slice(first, first + step))
             for child, size in zip(seed.spawn(len(sizes)), sizes, strict=True)
             for first in range(0, size, step)
         ]
         count = 1
-        if not self._reads_rows:
-            width = sum(len(stage.target.free) for stage in self.fitted.stages)
-            count = max(1, chunk_size(len(self.fitted.units.counts) + width) // size)
+        if (width := self._cluster_width) is not None:
+            count = max(1, chunk_size(len(self.estimator.units.counts) + width) // size)
         return [pieces[first : first + count] for first in range(0, len(pieces), count)]
 
     def __call__(self, task: Task) -> Chunk:
         # Having freed one block this large, glibc keeps smaller ones for reuse. Otherwise it hands
         # each chunk's arrays back to the system, and page faults take a fifth of the time.
         np.empty(30 * 2**20, np.uint8)
-        base = self.fitted.problem.base
-        units = self.fitted.units
+        units = self.estimator.units
         first = task[0]
         rng = np.random.default_rng([first.draws.start, *first.seed.generate_state(4)])
         if units.is_one_way:
             masses = np.concatenate([units.draw_masses(x.rng(), x.size)[x.draws] for x in task])
             batch = Batch.of_masses(units.normalised(masses))
-            batch = batch.with_rows(units) if self._reads_rows else batch
+            batch = batch.with_rows(units) if self._cluster_width is None else batch
         else:
             batch = self.scheme.draw(first.rng(), first.size).take(first.draws)
-        if base is not None and batch.atoms.size:
-            batch = batch._replace(
-                atom_values=base.draw(rng, batch.atom_rows, self.base_parameters)
-            )
-        draws = self.fitted.solve(self.fitted.tilted(batch, rng), rng)
+        estimator = self.estimator
+        batch = completed(estimator, batch, rng)
+        estimates = estimator.estimate(batch, rng)
         if not self.save_weights:
-            return Chunk(draws)
-        values = (
-            {base.names[key]: value for key, value in batch.atom_values.items()} if base else {}
-        )
-        return Chunk(draws, batch.with_rows(units).rows, batch.atoms, batch.atom_rows, values)
+            return Chunk(estimates)
+        values = estimator.named_atoms(batch) if isinstance(estimator, HasRandomInputs) else {}
+        return Chunk(estimates, batch.with_rows(units).rows, batch.atoms, batch.atom_rows, values)
 
     @property
-    def _reads_rows(self) -> bool:
-        return bool(self.fitted.problem.means) or any(x.reads_rows for x in self.fitted.stages)
+    def _cluster_width(self) -> int | None:
+        return self.estimator.cluster_width() if isinstance(self.estimator, SumsClusters) else None
+
+
+def completed(estimator: Estimator, batch: Batch, rng: np.random.Generator) -> Batch:
+    """Add to a batch whatever else the estimator draws at random."""
+    return estimator.completed(batch, rng) if isinstance(estimator, HasRandomInputs) else batch

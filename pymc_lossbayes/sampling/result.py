@@ -1,189 +1,89 @@
-"""The variables that a result reports, as functions of θ, and the result itself."""
+"""The result of sampling, and what it needs to know about an estimator's variables."""
 
-import copy
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 from numpy.typing import NDArray
-from pymc.backends.arviz import find_constants, find_observations
-from pytensor.graph.basic import Variable
 
-from pymc_lossbayes._checks import listing, names
-from pymc_lossbayes._compat import (
-    SAMPLE_DIMS,
-    InferenceData,
-    centred_intercepts,
-    dataset,
-    inference_data,
-    report_as_bambi,
-)
+from pymc_lossbayes._checks import listing
+from pymc_lossbayes._compat import SAMPLE_DIMS, InferenceData, dataset, inference_data
 from pymc_lossbayes._version import __version__
-from pymc_lossbayes.compiler.graph.interpreter import Interpreter, evaluate_draws
-from pymc_lossbayes.compiler.graph.rebuild import rebuild, sources_of
-from pymc_lossbayes.engine.problem.fitted import FittedProblem
-from pymc_lossbayes.engine.problem.problem import Problem
-from pymc_lossbayes.engine.solvers.objective import Solution
-from pymc_lossbayes.engine.stages.stage import StageDraws
-from pymc_lossbayes.model.parameters import Parameter
-from pymc_lossbayes.model.reading import Reading
+from pymc_lossbayes.inference.influence import Influence
+from pymc_lossbayes.inference.wording import Context
 from pymc_lossbayes.sampling.chunks import Chunk, Job
-from pymc_lossbayes.terms.loss_likelihood import loss_terms
+from pymc_lossbayes.sampling.estimator import Estimates, HasRandomInputs
 
 
-def reportable(
-    problem: Problem, reading: Reading, var_names: Any
-) -> tuple[list[Variable], list[str] | None]:
-    """The variables that a result can hold, and the names chosen among them. It needs no fit."""
-    model = reading.model
-    # Bambi's own fit leaves out the likelihood's parameters for each row.
-    hidden = reading.bambi.family.likelihood.params if reading.bambi else ()
-    variables = [*model.free_RVs, *(x for x in model.deterministics if x.name not in hidden)]
-    variables = [x for x in variables if not (problem.excluded and sources_of(x, problem.excluded))]
-    known = [item.name for item in variables]
-    chosen = None if var_names is None else names("var_names", var_names, known, "variable")
-    if chosen == []:
-        raise ValueError("var_names is empty. Name some variables, or leave it out.")
-    return variables, chosen
+class Variables(Protocol):
+    """How an estimator's vector of values is shown to the user. It stays in the main process."""
 
-
-class Outputs:
-    """Free variables on their own scale, and Deterministics, in the model's order.
-
-    Parameters
-    ----------
-    var_names
-        The variables to report. All, by default.
-
-    Attributes
-    ----------
-    centred : list of str
-        The reported intercepts that θ holds as those of Bambi's centred columns.
-    """
-
-    def __init__(self, fitted: FittedProblem, reading: Reading, var_names: Any = None) -> None:
-        self.fitted = fitted
-        problem = fitted.problem
-        self.model = reading.model
-        self._bambi = reading.bambi
-        variables, self._chosen = reportable(problem, reading, var_names)
-        # Bambi needs all the coefficients to report the intercept.
-        intercepts = centred_intercepts(self._bambi) if self._bambi else {}
-        self.centred = [x for x in intercepts if self._chosen is None or x in self._chosen]
-        if self._chosen is not None and not self.centred:
-            variables = [item for item in variables if item.name in self._chosen]
-        graphs = rebuild(variables, problem.parameters.replacements)
-        self.graphs = {item.name: graph for item, graph in zip(variables, graphs, strict=True)}
-
-    def narrowed(self) -> "Outputs":
-        """The same variables, of a fit that leaves out any eliminated effects which none reads."""
-        narrow = copy.copy(self)
-        if self._chosen:
-            narrow.fitted = self.fitted.narrowed(self.sources(list(self.graphs)))
-        return narrow
+    #: A warning that takes the place of all checks of coverage.
+    overriding_warning: str | None = None
 
     def entries(self) -> Mapping[str, int]:
-        """How many numbers each variable has in one draw."""
-        evaluate = self._at_fit()
-        return {name: np.size(evaluate(graph)) for name, graph in self.graphs.items()}
+        """Count the numbers that each reported variable has in one draw."""
 
-    def sources(self, chosen: Sequence[str] | None = None) -> list[Parameter]:
-        """The parameters and Expectations behind some of its variables, by default the reported."""
-        parameters = self.fitted.parameters
-        items = [*parameters.free, *parameters.means]
-        named = (self._chosen or self.graphs) if chosen is None else chosen
-        graphs = [self.graphs[x] for x in named if x in self.graphs]
-        found = {x for graph in graphs for x in sources_of(graph, [y.variable for y in items])}
-        return [item for item in items if item.variable in found]
+    def sizes(self) -> NDArray:
+        """Return, for each value, the length of the variable to which it belongs."""
 
-    def as_reported(self, moves: NDArray) -> NDArray:
-        """Small moves of θ, one in each column, with the intercepts as they are reported."""
-        if not self.centred:
-            return moves
-        ends = self.posterior(self.fitted.point + np.stack([moves.T, -moves.T]))
-        moves = moves.copy()
-        for item in self.fitted.parameters.free:
-            if item.variable.name in self.centred and item.natural is item.variable:
-                high, low = ends[item.variable.name].values
-                moves[item.span] = (high - low).reshape(len(high), -1).T / 2
-        return moves
+    def watched(self, chosen: Sequence[str] | None) -> NDArray:
+        """Mark the values behind some variables, by default behind all that are reported."""
 
-    def degrees_of_freedom(self, degrees: NDArray) -> xr.Dataset:
-        """Those of θ, by variable. Entries that a transform mixes all get the least."""
-        evaluate = self._at_fit()
-        arrays = {}
-        for item in self.sources():
-            own = item.of(degrees)
-            is_mixed = item.natural is not item.variable
-            shape = np.shape(evaluate(item.natural))
-            arrays[item.variable.name] = np.full(shape, own.min()) if is_mixed else own.copy()
-        return dataset(arrays, self.model)
+    def context(self) -> Context:
+        """Return what warnings need in order to name the values."""
 
     def posterior(self, theta: NDArray, rng: np.random.Generator | None = None) -> xr.Dataset:
-        """The variables at θ of shape (chains, draws, size)."""
-        draws = self.fitted.parameters.givens(theta.reshape(-1, theta.shape[2]))
-        values = evaluate_draws(
-            list(self.graphs.values()), draws, self.fitted.problem.inputs.data, rng
-        )
-        arrays = {
-            name: np.ascontiguousarray(value).reshape(*theta.shape[:2], *value.shape[1:])
-            for name, value in zip(self.graphs, values, strict=True)
-        }
-        posterior = dataset(arrays, self.model, leading=SAMPLE_DIMS)
-        if self._bambi is None:
-            return posterior
-        reported = report_as_bambi(self._bambi, posterior)
-        # Bambi leaves out offsets, which var_names may still ask for.
-        return posterior.assign(reported)[self._chosen] if self._chosen else reported
+        """Return the variables at values of shape (chains, draws, size)."""
 
-    def _at_fit(self) -> Interpreter:
-        fitted = self.fitted
-        return Interpreter(fitted.parameters.givens(fitted.point) | fitted.problem.inputs.data)
+    def degrees_of_freedom(self, degrees: NDArray) -> xr.Dataset:
+        """Arrange the values' degrees of freedom by variable."""
 
-    def with_transformed(self, point: dict[str, NDArray]) -> dict[str, NDArray]:
-        """A point with the transformed values that ``pm.find_MAP`` reports too."""
-        model: pm.Model = self.model
-        evaluate = self._at_fit()
-        for rv in model.free_RVs:
-            if rv.name in point and (transform := model.rvs_to_transforms[rv]) is not None:
-                graph = transform.forward(rv, *rv.owner.inputs)
-                (graph,) = rebuild([graph], self.fitted.parameters.replacements)
-                point[model.rvs_to_values[rv].name] = np.asarray(evaluate(graph))
-        return point
+    def data_groups(self) -> dict[str, xr.Dataset]:
+        """Return the result's groups of data."""
+        return {}
+
+    def as_reported(self, influence: Influence) -> Influence:
+        """Return the influence on the values as the user sees them."""
+        return influence
 
 
 #: The largest result, in bytes.
 MAX_BYTES = 4e9
 
 
-def check_size(job: Job, outputs: Outputs, total: int) -> None:
+def check_size(job: Job, variables: Variables, total: int) -> None:
     """Refuse a result that would be too large, before any draw is made."""
-    entries = outputs.entries()
-    atom_width = 2 + sum(value[0].size for value in job.fitted.problem.inputs.data.values())
-    saved = (
-        job.fitted.units.n_rows + atom_width * job.scheme.typical_atoms if job.save_weights else 0
+    entries = variables.entries()
+    atom_width = 2 + (
+        job.estimator.atom_size() if isinstance(job.estimator, HasRandomInputs) else 0
     )
-    size = 8 * total * (sum(entries.values()) + saved + len(job.fitted.point) + 4)
+    saved = (
+        job.estimator.units.n_rows + atom_width * job.scheme.typical_atoms
+        if job.save_weights
+        else 0
+    )
+    size = 8 * total * (sum(entries.values()) + saved + len(job.estimator.point) + 4)
     if size <= MAX_BYTES:
         return
     largest = sorted(entries, key=entries.__getitem__, reverse=True)[:1]
-    cure = (
+    remedy = (
         "Leave out save_weights"
         if saved > sum(entries.values())
         else f"Leave {listing(map(repr, largest))} out of var_names"
     )
     raise ValueError(
         f"The result would take {size / 1e9:.1f} GB, and the limit is {MAX_BYTES / 1e9:.0f} GB. "
-        f"{cure}, or ask for fewer draws."
+        f"{remedy}, or ask for fewer draws."
     )
 
 
 def assemble(
-    outputs: Outputs,
-    found: StageDraws,
+    variables: Variables,
+    found: Estimates,
     chunks: Sequence[Chunk],
     chains: int,
     settings: Mapping[str, Any],
@@ -191,22 +91,19 @@ def assemble(
     rng: np.random.Generator,
 ) -> InferenceData:
     """The result. Draws that do not fill the last round of the chains are left out."""
-    model = outputs.model
-    solution = found.solution
-    draws = len(solution.point) // chains
+    draws = len(found.values) // chains
 
     def by_chain(values: NDArray) -> NDArray:
         return values[: chains * draws].reshape(chains, draws, *values.shape[1:])
 
-    stats = {name: by_chain(getattr(solution, name)) for name in Solution._fields[1:]}
-    stats |= {name: by_chain(flags) for name, flags in found.stats.items()}
+    stats = {key: by_chain(x) for key, x in {"converged": found.converged, **found.stats}.items()}
     groups = {
-        "posterior": outputs.posterior(by_chain(solution.point), rng),
+        "posterior": variables.posterior(by_chain(found.values), rng),
         "sample_stats": _plain(stats, {}),
-        **data_groups(model),
+        **variables.data_groups(),
     }
     if degrees is not None:
-        groups["degrees_of_freedom"] = outputs.degrees_of_freedom(degrees)
+        groups["degrees_of_freedom"] = variables.degrees_of_freedom(degrees)
     if chunks[0].weights is not None:
         saved, dims = _saved(chunks)
         groups["dp_draws"] = _plain({key: by_chain(x) for key, x in saved.items()}, dims)
@@ -223,19 +120,6 @@ def assemble(
 def _plain(arrays: Mapping[str, NDArray], dims: Mapping[str, Sequence[str]]) -> xr.Dataset:
     """Arrays of our own, whose names and dims a model's may happen to share."""
     return dataset(arrays, pm.Model(model=None), leading=SAMPLE_DIMS, dims=dims)
-
-
-def data_groups(model: pm.Model) -> dict[str, xr.Dataset]:
-    terms = loss_terms(model)
-    evaluate = Interpreter()
-    observed = find_observations(model) | {name: evaluate(x.observed) for name, x in terms.items()}
-    dims = {name: term.dims for name, term in terms.items()}
-    groups = {
-        "observed_data": dataset({k: np.array(x) for k, x in observed.items()}, model, dims=dims)
-    }
-    if constants := find_constants(model):
-        groups["constant_data"] = dataset(constants, model)
-    return groups
 
 
 def _saved(chunks: Sequence[Chunk]) -> tuple[dict[str, NDArray], dict[str, Sequence[str]]]:

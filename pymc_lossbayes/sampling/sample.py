@@ -1,97 +1,23 @@
 """The Dirichlet-process posterior of a minimiser."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import closing
-from dataclasses import dataclass, field, replace
-from time import perf_counter
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from pymc_lossbayes._checks import RandomSeed, count, number, seed_sequence
+from pymc_lossbayes._checks import RandomSeed, listing
 from pymc_lossbayes._compat import InferenceData
-from pymc_lossbayes._messages import progress, warn_of_coverage
-from pymc_lossbayes._parallel import check_workers, run_tasks, single_threaded
-from pymc_lossbayes.engine.problem.blocks import stage_blocks
-from pymc_lossbayes.engine.problem.fitted import MAX_ENTRIES, FittedProblem
+from pymc_lossbayes._messages import log, warn
+from pymc_lossbayes.engine.problem.fitted import FittedProblem
 from pymc_lossbayes.engine.problem.problem import Problem
-from pymc_lossbayes.engine.solvers.objective import Solution
-from pymc_lossbayes.engine.stages.stage import StageDraws
-from pymc_lossbayes.inference.coordinates import choose_coordinates
+from pymc_lossbayes.engine.stages.stage import LossStage
 from pymc_lossbayes.model.reading import Reading
 from pymc_lossbayes.model.rows import Rows
-from pymc_lossbayes.sampling import corrections, coverage
-from pymc_lossbayes.sampling.chunks import Chunk, Job
-from pymc_lossbayes.sampling.corrections import JackknifeCorrection, TCorrection
-from pymc_lossbayes.sampling.doubts import announce, warn_of_doubts
-from pymc_lossbayes.sampling.result import Outputs, assemble, check_size, reportable
+from pymc_lossbayes.sampling.model_estimator import ModelEstimator
+from pymc_lossbayes.sampling.outputs import Outputs, reportable
+from pymc_lossbayes.sampling.plan import Plan
+from pymc_lossbayes.sampling.sampler import sample_estimator
 from pymc_lossbayes.terms.truncated_dp import TruncatedDP
-from pymc_lossbayes.weights import make_scheme
 from pymc_lossbayes.weights.schemes import check_scheme
-
-#: A warning is given if a correction cannot take this share of the draws to their goal.
-MAX_UNREACHED = 0.02
-
-
-@dataclass(frozen=True)
-class Plan:
-    """The options of ``sample_dp`` that say how to draw, once there is a fit."""
-
-    draws: int = 1000
-    chains: int = 4
-    alpha: float = 0.0
-    base_at: str = "fit"
-    scheme: str = "exact"
-    truncation: int | None = None
-    correction: str | None = None
-    save_weights: bool = False
-    cores: int | None = None
-    executor: Any = None
-    random_seed: RandomSeed = None
-    var_names: Sequence[str] | None = None
-    progressbar: bool = True
-    #: The reported variables whose coverage earns warnings. By default, all.
-    watched: Sequence[str] | None = None
-    #: The cure that is named if some draws have no minimum.
-    if_unsolved: str = "Bound the parameter, simplify the model, or pass sample_priors=True."
-    began: float = field(default_factory=perf_counter)
-
-    @property
-    def total(self) -> int:
-        """The number of draws in all chains."""
-        return int(self.draws * self.chains)
-
-    def check(self, base: Any = None) -> None:
-        """Refuse, by name, what is invalid or does not combine."""
-        count("draws", self.draws)
-        count("chains", self.chains)
-        number("alpha", self.alpha)
-        check_workers(self.cores, self.executor)
-        if self.alpha > 0 and base is None:
-            raise ValueError(
-                "alpha above 0 needs a base measure, such as base={'y': pm.Normal.dist(0, 10)}, "
-                "with the name of your term. For the Bayesian bootstrap, leave alpha at 0."
-            )
-        if self.base_at not in ("fit", "prior"):
-            raise ValueError(f"base_at must be 'fit' or 'prior'; got {self.base_at!r}.")
-        if self.base_at == "prior" and base is None:
-            raise ValueError(
-                "base_at='prior' needs a base measure. Pass alpha and base, or leave it out."
-            )
-        if self.correction not in (None, "jackknife", "t"):
-            raise ValueError(
-                f"correction must be None, 't' or 'jackknife'; got {self.correction!r}."
-            )
-        if self.correction and self.alpha > 0:
-            raise ValueError(
-                f"correction={self.correction!r} does not combine with alpha above 0: rescaling to "
-                "the data's own variance would cancel the base measure. Leave one of them out."
-            )
-        if self.correction and self.total < corrections.MIN_DRAWS:
-            raise ValueError(
-                f"correction={self.correction!r} needs at least {corrections.MIN_DRAWS} draws in "
-                "all."
-            )
 
 
 def sample_dp(
@@ -272,127 +198,56 @@ def sample_dp(
 
 
 def draw(fitted: FittedProblem, reading: Reading, plan: Plan) -> InferenceData:
-    """The draws of a fitted problem, as a result."""
-    weight_seed, correction_seed, output_seed = seed_sequence(plan.random_seed).spawn(3)
+    """Sample a fitted problem, and return the result."""
     problem = fitted.problem
-    scheme = make_scheme(plan.scheme, fitted.units, alpha=plan.alpha, truncation=plan.truncation)
-    if fitted.units.needs_mapping and plan.correction is None:
-        plan = replace(plan, correction="t")
-        plan.check()
     at_fit = problem.natural(fitted.point) if problem.base and plan.base_at == "fit" else None
     outputs = Outputs(fitted, reading, plan.var_names).narrowed()
-    fitted = outputs.fitted
-    job = Job(fitted, scheme, at_fit, plan.save_weights)
-    check_size(job, outputs, plan.total)
-    settings = _settings(job, plan)
-    announce(fitted, settings, plan.total)
-
-    rng = np.random.default_rng(correction_seed)
-    workers = {"cores": plan.cores, "executor": plan.executor}
-    with single_threaded():
-        limit = MAX_ENTRIES if plan.correction == "t" else coverage.MAX_ENTRIES
-        information = coverage.Information(fitted, limit, outputs.as_reported)
-    degrees = information.freedom.degrees
-    correction: JackknifeCorrection | TCorrection | None = None
-    if plan.correction == "jackknife":
-        correction = JackknifeCorrection(fitted, rng, workers)
-    elif plan.correction == "t":
-        with single_threaded():
-            of_theta = coverage.Information(fitted, limit) if outputs.centred else information
-        correction = TCorrection(fitted, of_theta, rng, workers)
-        settings["one_step_fits"] = correction.one_step
-    chunks = _run(job, plan, weight_seed)
-    found = StageDraws.joined([chunk.draws for chunk in chunks])
-    warn_of_doubts(fitted, found, plan.total, plan.if_unsolved)
-    cure = (
-        f"Pass correction='t'{', and leave out alpha and its base measure' if plan.alpha else ''}."
-    )
-    information.warn(outputs.sources(plan.watched), found.solution, plan.correction, cure)
-    if correction:
-        with single_threaded():
-            _correct(correction, fitted, found.solution, rng)
-    if isinstance(correction, TCorrection):
-        degrees = correction.degrees * (degrees / of_theta.freedom.degrees)
-
-    settings["sampling_time"] = perf_counter() - plan.began
-    chains = min(plan.chains, len(found.solution.point))
-    is_known = plan.correction == "t" or any(information.leverages)
-    reported = np.where(information.freedom.decided, 0.0, degrees) if is_known else None
-    rng = np.random.default_rng(output_seed)
-    return assemble(outputs, found, chunks, chains, settings, reported, rng)
-
-
-def _correct(
-    correction: JackknifeCorrection | TCorrection,
-    fitted: FittedProblem,
-    solution: Solution,
-    rng: np.random.Generator,
-) -> None:
-    """Move the converged draws about the point estimate, in place."""
-    draws = solution.point[solution.converged]
-    if len(draws) < 2:
-        return
-    coordinates = choose_coordinates(
-        fitted.point,
-        (fitted.parameters.lower, fitted.parameters.upper),
-        np.vstack([draws, correction.refits]),
-        stage_blocks(fitted),
-    )
-    moved, is_unreached = coordinates.backward(correction.apply(draws, coordinates, rng), draws)
-    solution.point[solution.converged] = moved
-    if is_unreached.mean() > MAX_UNREACHED:
-        warn_of_coverage(
-            f"The intervals may be too narrow. In {is_unreached.mean():.0%} of the draws, the "
-            "correction asks for fitted values that the model's curve cannot take, so those draws "
-            "stop at the nearest curve that it can take. The data barely determine the curve: "
-            "simplify it, or give its parameters informative priors and pass sample_priors=True."
+    estimator = ModelEstimator(outputs.fitted, at_fit)
+    _announce(fitted, estimator.name, plan)
+    if any(isinstance(stage, LossStage) and stage.has_rival for stage in fitted.stages):
+        warn(
+            "The loss has rival minima of about the same depth. Each draw stays in the one at the "
+            "fit, so the intervals are too narrow. Pass restarts=10 to let each find its deepest."
         )
-
-
-def _settings(job: Job, plan: Plan) -> dict[str, Any]:
-    """What a result records of the call."""
-    problem = job.fitted.problem
-    return {
-        "solver": ", ".join(stage.name for stage in job.fitted.stages),
-        "alpha": float(plan.alpha),
+    attrs = {
         "base": ", ".join(problem.base.names.values()) if problem.base else "",
         "base_at": plan.base_at,
-        "scheme": plan.scheme,
-        "truncation": job.scheme.truncation or 0,
         "stages": ", ".join(problem.stage_names),
         "prior_weight": problem.prior_weight,
         "penalties": ", ".join(problem.penalty_names),
-        "clustered": int(problem.units.cluster is not None),
-        "stratified": int(problem.units.strata is not None),
-        "crossed": int(bool(job.fitted.units.crossed)),
-        "time_blocks": job.fitted.units.n_blocks,
-        "sampling_weighted": int(problem.units.sampling_weights is not None),
-        "paired": int(not problem.units.samples),
         "sample_priors": int(problem.sample_priors),
-        "correction": plan.correction or "none",
-        "restarts": job.fitted.restarts,
+        "restarts": fitted.restarts,
     }
+    return sample_estimator(estimator, outputs, plan, attrs)
 
 
-def _run(job: Job, plan: Plan, seed: np.random.SeedSequence) -> list[Chunk]:
-    """The chunks in order; after Ctrl-C, those that were finished."""
-    finished: dict[int, Chunk] = {}
-    try:
-        with (
-            progress("Solving", plan.total, enabled=plan.progressbar) as advance,
-            closing(
-                run_tasks(
-                    job, job.tasks(plan.total, seed), cores=plan.cores, executor=plan.executor
-                )
-            ) as results,
-        ):
-            for index, chunk in results:
-                finished[index] = chunk
-                advance(len(chunk.draws.solution.point))
-    except KeyboardInterrupt:
-        if not finished:
-            raise
-    return [finished[index] for index in sorted(finished)]
+def _announce(fitted: FittedProblem, solver: str, plan: Plan) -> None:
+    """Log what is about to be solved, what the priors do, and how the rows are read."""
+    problem = fitted.problem
+    units = fitted.units
+    notes = ["At prior_weight=0, priors give only shape, support and start."]
+    if problem.prior_weight:
+        spread = ", in the spread too" if problem.sample_priors else ""
+        notes = [f"Priors count with prior_weight={problem.prior_weight:g}{spread}."]
+    if units.samples:
+        samples: dict[tuple[int, int], list[str]] = {}
+        for name, span in units.samples.items():
+            samples.setdefault((span.start, span.stop), []).append(repr(name))
+        sizes = (
+            f"{' with '.join(x)} ({stop - start:,} rows)" for (start, stop), x in samples.items()
+        )
+        notes.append(f"The terms are separate samples: {listing(sizes)}.")
+    elif len(problem.terms) > 1:
+        notes.append("The terms are paired row by row.")
+    if units.n_blocks:
+        notes.append(f"Time is cut into {units.n_blocks} blocks.")
+    log.info(
+        "Solving %s Dirichlet-process draws at alpha=%g (solver: %s). %s",
+        f"{plan.total:,}",
+        plan.alpha,
+        solver,
+        " ".join(notes),
+    )
 
 
 def from_process(

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 import scipy
-from numpy.typing import NDArray
 
 from pymc_lossbayes.weights.serial import BlockChoice, choose_blocks
 
@@ -277,7 +276,7 @@ class Units:
         scores -= self.mean_weights @ scores
         scores *= np.reshape(self.row_scale, (-1, 1))
         if self.cluster is not None:
-            scores = _summing_matrix(self.cluster) @ (self.frequencies[:, None] * scores)
+            scores = summing_matrix(self.cluster) @ (self.frequencies[:, None] * scores)
         if self.strata is not None:
             totals = self._sum_strata @ (self.counts[:, None] * scores)
             scores -= (totals / np.maximum(self.stratum_sizes, 1)[:, None])[self.unit_strata]
@@ -289,52 +288,11 @@ class Units:
         m = self.stratum_sizes[self.unit_strata]
         return m / np.where(m > 1, m - 1, 1)
 
-    def score_covariance(self, scores: np.ndarray) -> np.ndarray:
-        """The meat of the sandwich, from the scores that `unit_scores` takes.
-
-        It is HC0 for rows and clusters. Strata, blocks and crossed clusters get m/(m − 1).
-        """
-        total = np.zeros((scores.shape[1],) * 2)
-        is_plain = self.strata is None and not self.needs_mapping
-        for sign, units in self.in_blocks(scores).factors():
-            own = units.unit_scores(scores)
-            total += sign * own.T * (units.counts * (1 if is_plain else units.gains)) @ own
-        return total
-
     @cached_property
     def _sum_strata(self) -> "scipy.sparse.csr_array":
-        return _summing_matrix(self.unit_strata)
+        return summing_matrix(self.unit_strata)
 
 
-def _summing_matrix(codes: np.ndarray) -> "scipy.sparse.csr_array":
+def summing_matrix(codes: np.ndarray) -> "scipy.sparse.csr_array":
     """The matrix that adds up the rows that share a code."""
     return scipy.sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
-
-
-#: Scores earn a warning from this lag-1 autocorrelation on, if that is so many of its own errors.
-MAX_AUTOCORRELATION, ERRORS = 0.25, 3.5
-
-
-def autocorrelations(units: Units, scores: NDArray) -> NDArray:
-    """That of each column of the rows' scores, or 0 where it earns no warning."""
-    if units.cluster is not None or not units.each_once or units.is_sorted:
-        return np.zeros(scores.shape[1])
-    scores = units.unit_scores(scores)
-    # Samples lie end to end, and their mean scores may differ.
-    for span in units.samples.values():
-        scores[span] -= scores[span].mean(axis=0)
-    products = scores[1:] * scores[:-1]
-    total = products.sum(axis=0)
-    rho = total / ((scores**2).sum(axis=0) + 1e-300)
-    return rho * (total > ERRORS * np.linalg.norm(products, axis=0)) * (rho > MAX_AUTOCORRELATION)
-
-
-def of_autocorrelation(what: str, rho: float) -> str:
-    """The warning."""
-    coverage = 2 * scipy.special.ndtr(1.96 * np.sqrt((1 - rho) / (1 + rho))) - 1
-    return (
-        f"The scores of {what} are autocorrelated in row order, by up to {rho:.2f}. If "
-        f"neighbouring rows are dependent, 95% intervals cover about {coverage:.0%}: pass time= "
-        "for a series, or cluster= for groups. Rows that are merely sorted do this too, and then "
-        "no harm is done: shuffle them."
-    )

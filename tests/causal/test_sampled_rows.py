@@ -114,7 +114,7 @@ def test_few_clusters_are_warned_of_and_the_correction_is_the_cure(difference, d
 
 def test_one_treated_cluster_gets_no_interval(difference, data):
     frame = data.assign(site=np.arange(200) % 8, d=np.arange(200) % 8 == 0)
-    with pytest.warns(lb.CoverageWarning, match="A single cluster decides"):
+    with pytest.warns(lb.CoverageWarning, match="rests on a single cluster"):
         difference(frame, cluster="site", correction="t", draws=20)
 
 

@@ -144,7 +144,7 @@ def test_the_stages_linearisation_gives_each_rows_influence(seed, n, k, monkeypa
     lb.causal.ps_regression(frame, f"y ~ {terms}", f"d ~ {terms}", draws=1, **QUIET)
     (fitted,) = problems
     assert isinstance(fitted.stages[-1], WeakScoreStage)
-    influence = fitted.influence.rows[:, fitted.parameters.labels().index("psi[d]")]
+    influence = fitted.moves[0][:, fitted.parameters.labels().index("psi[d]")]
 
     def effect(weights):
         design = sm.add_constant(frame.filter(like="x"))

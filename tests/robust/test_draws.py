@@ -9,7 +9,7 @@ import xarray as xr
 import pymc_lossbayes as lb
 from pymc_lossbayes._compat import SAMPLE_DIMS, dataset, groups_of, inference_data
 from pymc_lossbayes.robust.draws import aligned, label_order
-from pymc_lossbayes.sampling.result import data_groups
+from pymc_lossbayes.sampling.outputs import data_groups
 from tests.robust import exact
 from tests.support import sample
 

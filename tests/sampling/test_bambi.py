@@ -156,7 +156,7 @@ def test_the_intercept_has_the_freedom_of_uncentred_columns(correction):
 def test_a_treated_cluster_does_not_decide_the_intercept():
     frame = FRAME.assign(firm=np.arange(120) // 3, treated=1.0 * (np.arange(120) < 3))
     model = bmb.Model("real ~ treated", frame)
-    with pytest.warns(lb.CoverageWarning, match="cluster decides 'treated', as"):
+    with pytest.warns(lb.CoverageWarning, match="no valid interval for 'treated'\\. "):
         lb.sandwich_cov(model=model, cluster="firm")
 
 

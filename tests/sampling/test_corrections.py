@@ -178,7 +178,7 @@ def test_a_poisson_slope_beside_an_effect_for_each_cluster():
     with pm.Model() as model:
         score = pm.Flat("effect", shape=12)[cluster] + pm.Flat("slope") * x
         lb.LossLikelihood("y", lb.losses.poisson, score, observed=y)
-    with pytest.warns(lb.CoverageWarning, match=r"single cluster decides 'effect\[0\]'") as seen:
+    with pytest.warns(lb.CoverageWarning, match=r"no valid interval for 'effect\[0\]'") as seen:
         idata = corrected(model, cluster=cluster)
     assert "'slope'" not in str(seen[0].message)
     assert not idata.degrees_of_freedom["effect"].any()

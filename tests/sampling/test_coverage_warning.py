@@ -82,7 +82,7 @@ def test_one_unit_decides_on_any_path(loss, through, cluster):
     y = np.random.default_rng(0).normal(size=400)
     model = regression(loss, np.column_stack([np.ones(400), alone]), y, through=through)
     (message,) = said(model, 2, cluster=cluster)
-    assert re.match(r"A single (row|cluster) decides 'b\[1\]',", message)
+    assert re.match(r"There is no valid interval for 'b\[1\]'\. .* a single (row|cluster)", message)
 
 
 def test_what_is_not_reported_gets_no_warning():
@@ -99,7 +99,7 @@ def test_draws_that_ties_hold_in_place():
     rng = np.random.default_rng(0)
     counts = rng.poisson(0.7, 400)
     (message,) = said(regression(lb.losses.Quantile(0.2), np.ones((400, 1)), counts))
-    assert message.startswith("All draws of 'b[0]' are the same")
+    assert message.startswith("All or almost all draws of 'b[0]' are the same")
     assert (
         said(regression(lb.losses.Quantile(0.2), np.ones((400, 1)), counts + rng.random(400))) == []
     )
@@ -190,7 +190,7 @@ def test_a_period_within_one_block_of_time():
     y = np.random.default_rng(0).normal(size=960)
     model = regression(LINE, design, y)
     (message,) = said(model, time=months)
-    assert re.match(r"One of the \d+ blocks of time decides 'b\[1\]',.*shorter spans", message)
+    assert re.match(r".* for 'b\[1\]'\. .* one of the \d+ blocks of time.*shorter spans", message)
     draws = values(sample(model, 1000, cluster=months // 2, correction="t"), "b")[:, 1]
     # The truth is 0.21, and twelve spans estimate it within about 21%.
     assert draws.std() == pytest.approx(np.sqrt(1 / 24 + 1 / 936), rel=0.45)

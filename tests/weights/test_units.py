@@ -4,6 +4,7 @@ import polars as pl
 import pytest
 import statsmodels.api as sm
 
+from pymc_lossbayes.inference.influence import Influence
 from pymc_lossbayes.model.rows import make_units
 from pymc_lossbayes.weights import make_scheme
 
@@ -22,18 +23,22 @@ def draw_rows(units, size):
     return scheme.draw(np.random.default_rng(1), size).rows
 
 
+def covariance(units, rows):
+    return Influence.of_rows(units, rows).covariance()
+
+
 @pytest.mark.parametrize("clustered", [False, True])
 def test_the_meat_gives_the_sandwich_of_statsmodels(clustered):
     options = {"groups": CLUSTER, "use_correction": False} if clustered else None
     fit = sm.OLS(Y, X).fit(cov_type="cluster" if clustered else "HC0", cov_kwds=options)
     units = make_units(N, cluster=CLUSTER if clustered else None)
-    meat = units.score_covariance(X * fit.resid[:, None])
+    meat = covariance(units, X * fit.resid[:, None])
     bread = np.linalg.inv(X.T @ X)
     np.testing.assert_allclose(bread @ meat @ bread, fit.cov_params(), rtol=1e-9)
 
 
 def test_the_meat_of_a_stratified_mean_is_the_variance_within():
-    meat = make_units(N, strata=CLUSTER % 3).score_covariance(Y[:, None])
+    meat = covariance(make_units(N, strata=CLUSTER % 3), Y[:, None])
     strata = [Y[k == CLUSTER % 3] for k in range(3)]
     np.testing.assert_allclose(meat, sum(len(y) * y.var(ddof=1) for y in strata))
 
@@ -44,8 +49,8 @@ def test_frequencies_stand_for_repeated_rows(design):
     scores = X * Y[:, None]
     repeated = make_units(len(rows), **{key: labels[rows] for key, labels in design.items()})
     np.testing.assert_allclose(
-        make_units(N, frequencies=FREQUENCIES, **design).score_covariance(scores),
-        repeated.score_covariance(scores[rows]),
+        covariance(make_units(N, frequencies=FREQUENCIES, **design), scores),
+        covariance(repeated, scores[rows]),
     )
 
 
@@ -53,7 +58,7 @@ def test_frequencies_stand_for_repeated_rows(design):
 def test_the_draws_vary_as_the_meat_says(design):
     units = make_units(N, frequencies=FREQUENCIES, **design)
     means = draw_rows(units, 4000) @ Y
-    sandwich = np.sqrt(units.score_covariance(Y[:, None])[0, 0]) / units.total
+    sandwich = np.sqrt(covariance(units, Y[:, None])[0, 0]) / units.total
     # Four Monte Carlo errors of 1.1%, and 1/(2 · 40) for the 40 clusters of a stratum.
     assert means.std() == pytest.approx(sandwich, rel=0.06)
 

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from pymc_lossbayes.calibration.search import Choice, Setting
 from pymc_lossbayes.engine.solvers.objective import STEP
+from pymc_lossbayes.inference.influence import Influence
 
 
 class Limit(NamedTuple):
@@ -28,8 +29,8 @@ def limit(setting: Setting, method: str) -> Limit:
             f"method={method!r} needs a Hessian, and a loss of this model has kinks, as a quantile "
             "loss does. Use method='dp' or 'coverage', which need none."
         )
-    own = fitted.stages[-1].linearise()
-    moves = fitted.influence.rows
+    own = setting.gibbs.stage.linearise()
+    moves, _ = fitted.moves
 
     def slopes(values: NDArray) -> NDArray:
         high, low = np.split(matched.coordinates(matched.at(values)), 2)
@@ -49,9 +50,10 @@ def limit(setting: Setting, method: str) -> Limit:
         )
     whitener = np.linalg.inv(root)
 
-    sd = np.sqrt(np.diag(fitted.units.score_covariance(moves)))
+    sd = np.sqrt(np.diag(Influence.of_rows(fitted.units, moves).covariance()))
     standard = moves / np.where(sd > 0, sd, 1.0)
-    sandwich = fitted.units.score_covariance(standard @ slopes(around(np.diag(sd))) @ whitener)
+    rows = standard @ slopes(around(np.diag(sd))) @ whitener
+    sandwich = Influence.of_rows(fitted.units, rows).covariance()
     if not np.isfinite(sandwich).all() or not _is_positive(sandwich):
         raise ValueError(
             f"method={method!r} needs the sandwich covariance of the matched variables, and it is "

@@ -9,16 +9,13 @@ import scipy
 from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
-from pymc_lossbayes import losses
 from pymc_lossbayes.causal.nuisance.estimators import Estimator, Folds
 from pymc_lossbayes.causal.nuisance.model import Nuisance, Refit, Response
 from pymc_lossbayes.causal.tables.study import Study
-from pymc_lossbayes.engine.problem.problem import CustomStage
+from pymc_lossbayes.engine.problem.problem import DirectStage
 from pymc_lossbayes.engine.solvers.lasso import cross_validated_lasso
-from pymc_lossbayes.engine.solvers.objective import Solution
 from pymc_lossbayes.engine.stages.stage import Stage, StageDraws
-from pymc_lossbayes.engine.stages.target import Target
-from pymc_lossbayes.terms.loss_likelihood import LossLikelihood
+from pymc_lossbayes.model.parameters import Parameters
 from pymc_lossbayes.weights.batch import Batch
 
 
@@ -114,13 +111,9 @@ class Learned(Nuisance):
         return [self.learner.predict(values)]
 
     def add_term(self) -> Refit:
-        response = self.learner.response
-        means = self.learner.add_variable()
-        # A stage sets the variables that its term reads.
-        LossLikelihood(response.role, losses.squared, means, observed=response.values, dims="row")
-        return Refit(
-            means, [self.learner.variable], [CustomStage(response.role, partial(_Stage, self))]
-        )
+        variables = [self.learner.variable]
+        stage = DirectStage(self.learner.response.role, variables, partial(_Stage, self))
+        return Refit(self.learner.add_variable(), variables, [stage])
 
 
 class _Stage(Stage):
@@ -128,20 +121,17 @@ class _Stage(Stage):
 
     is_slow = True
 
-    def __init__(self, model: Learned, target: Target, theta: NDArray) -> None:
+    def __init__(
+        self, model: Learned, parameters: Parameters, free: NDArray, theta: NDArray
+    ) -> None:
         self._model = model
         self.name = model.learner.name
-        self.target = target
-        self.free = target.free
-        self.point = target.placed(theta, model.start)
+        self.free = free
+        self.point = theta.copy()
+        self.point[free] = model.start
 
     def solve(self, theta: NDArray, batch: Batch, rng: np.random.Generator | None) -> StageDraws:
         rng = rng or np.random.default_rng(0)
         # The base measure changes only the outcome, so an atom counts as its row.
         point = np.array([self._model.fit(weights, rng) for weights in batch.folded()])
-        converged = np.isfinite(point).all(axis=1)
-        zeros = np.zeros(batch.size)
-        return StageDraws(Solution(point, converged, zeros, zeros.astype(int), zeros), {})
-
-    def leverage(self, max_entries: float) -> None:
-        return None
+        return StageDraws.of_values(point)

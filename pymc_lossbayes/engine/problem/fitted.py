@@ -4,7 +4,6 @@ import copy
 from collections.abc import Iterable
 from contextlib import suppress
 from functools import cached_property, partial
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,32 +12,28 @@ from pymc_lossbayes._checks import count
 from pymc_lossbayes._parallel import single_threaded
 from pymc_lossbayes.compiler.graph.rebuild import sources_of
 from pymc_lossbayes.engine.forms.coupling import refuse_coupled_inputs, report_coupling
-from pymc_lossbayes.engine.problem.problem import Problem
+from pymc_lossbayes.engine.problem.problem import DirectStage, Problem
 from pymc_lossbayes.engine.solvers.objective import Solution, slopes
 from pymc_lossbayes.engine.stages.audit import FitFailed, misread
 from pymc_lossbayes.engine.stages.elimination import eliminated
 from pymc_lossbayes.engine.stages.paths.smooth import MAX_NARROW
 from pymc_lossbayes.engine.stages.stage import (
-    MAX_ENTRIES,
-    Leverage,
+    HasDerivatives,
+    LossStage,
     Minimisation,
     NoHessian,
     Stage,
     StageDraws,
 )
 from pymc_lossbayes.engine.stages.target import Target
+from pymc_lossbayes.inference.influence import Influence
+from pymc_lossbayes.inference.leverage import Leverage
 from pymc_lossbayes.model.parameters import Parameter
 from pymc_lossbayes.weights import Units
 from pymc_lossbayes.weights.batch import Batch
 
-
-class Influence(NamedTuple):
-    """Moves of θ, one in each row."""
-
-    #: For each further time that a row is counted.
-    rows: NDArray
-    #: For each independent part of the tilt of sampled priors.
-    priors: NDArray
+#: The most numbers that may describe the rows' curvature: for a correction, and for warnings alone.
+CORRECTION_ENTRIES, WARNING_ENTRIES = 6e7, 1e7
 
 
 class FittedProblem:
@@ -62,8 +57,8 @@ class FittedProblem:
         self.stages: list[Stage] = []
         point = problem.parameters.start
         with problem.advising(), single_threaded():
-            for target in problem.targets():
-                self.stages.append(self._fit(target, point))
+            for step in problem.steps():
+                self.stages.append(self._fit(step, point))
                 point = self.stages[-1].point
         for mean in problem.means:
             if misread(mean, mean.given, point[None]):
@@ -82,7 +77,7 @@ class FittedProblem:
         """Cut time into blocks, with the scores of any noise scales kept apart."""
         is_scale = self.noise_scales
         scores, scales = [], [np.empty((self.units.n_rows, 0))]
-        for leverage in filter(None, (stage.leverage(MAX_ENTRIES) for stage in self.stages)):
+        for leverage in self._leverages(CORRECTION_ENTRIES):
             own = leverage.scores
             if size := is_scale[leverage.free].sum():
                 order = leverage.free[np.argsort(is_scale[leverage.free], kind="stable")]
@@ -103,7 +98,10 @@ class FittedProblem:
         found = is_positive & np.isin(np.arange(len(self.point)), parameters.coordinates(alone))
         return found & ~found[: parameters.free[-1].span.stop].all()
 
-    def _fit(self, target: Target, theta: NDArray) -> Stage:
+    def _fit(self, target: Target | DirectStage, theta: NDArray) -> Stage:
+        if isinstance(target, DirectStage):
+            own = [x for x in self.parameters.free if x.original.name in target.variables]
+            return target.build(self.parameters, self.parameters.coordinates(own), theta)
         if build := self.problem.custom_stages.get(target.summands[0].name):
             return build(target, theta)
         if len(target.free) > MAX_NARROW and (stage := eliminated(target, theta, self.restarts)):
@@ -121,9 +119,11 @@ class FittedProblem:
 
     def narrowed(self, needed: Iterable[Parameter]) -> "FittedProblem":
         """The same fit in a θ without eliminated effects, if only other parameters are needed."""
-        if len(self.stages) > 1 or self.problem.means or self.problem.sample_priors:
+        first, *later = self.stages
+        if later or self.problem.means or self.problem.sample_priors:
             return self
-        if not (stage := self.stages[0].narrowed(self.parameters.coordinates(needed))):
+        indices = self.parameters.coordinates(needed)
+        if not (isinstance(first, LossStage) and (stage := first.narrowed(indices))):
             return self
         narrow = copy.copy(self)
         narrow.stages = [stage]
@@ -166,10 +166,39 @@ class FittedProblem:
         report_coupling(self._coupling)
         self._coupling.clear()
 
-    def leverages(self, max_entries: float) -> list[Leverage | None]:
-        """That of each stage. Every interval starts here, so the rows must be separate."""
+    def influence(self, *, for_correction: bool) -> Influence:
+        """Describe how the units influence θ. A correction gets the costly parts too."""
         self.check_coupling()
-        return [stage.leverage(max_entries) for stage in self.stages]
+        leverages = self._leverages(CORRECTION_ENTRIES if for_correction else WARNING_ENTRIES)
+        direct = self.mean_scores() if self.problem.means else None
+        for leverage in leverages if self.problem.means else []:
+            unit = leverage.noise(self.units) or 1.0
+            passed = slopes(self.means_at, self.point, unit * leverage.basis) / unit
+            leverage.basis[-len(passed) :] = np.nan_to_num(passed, posinf=0.0, neginf=0.0)
+        rows = priors = None
+        if for_correction:
+            self._refuse_absorbed_effects(leverages)
+            with suppress(NoHessian):
+                rows, priors = self.moves
+        size = len(self.point)
+        counts_priors = self.problem.sample_priors
+        return Influence(self.units, size, rows, priors, leverages, direct, counts_priors)
+
+    def _leverages(self, max_entries: float) -> list[Leverage]:
+        return [
+            leverage._replace(is_smooth=stage.is_regular, basis=leverage.basis.copy())
+            for stage in self.stages
+            if isinstance(stage, HasDerivatives) and (leverage := stage.leverage(max_entries))
+        ]
+
+    def _refuse_absorbed_effects(self, leverages: list[Leverage]) -> None:
+        for effects in (x.levels.free for x in leverages if x.levels and len(x.levels.free)):
+            raise ValueError(
+                f"correction='t', which time and crossed clusters imply, cannot correct "
+                f"{len(effects):,} effects from {self.units.n_rows:,} rows: "
+                f"{self.parameters.describe(effects[:2])} and so on. Leave them out of "
+                "var_names, in a model of one stage without Expectations or sample_priors=True."
+            )
 
     def mean_scores(self) -> NDArray:
         """(n_rows, entries of the Expectations): how a row moves them, at fixed parameters."""
@@ -187,15 +216,18 @@ class FittedProblem:
         return self.problem.with_means(theta.copy(), self._unweighted)[:, first:]
 
     @cached_property
-    def influence(self) -> Influence:
-        """How θ moves, to first order. It raises ``NoHessian`` if some stage has no derivatives."""
+    def moves(self) -> tuple[NDArray, NDArray]:
+        """The `rows` and `priors` of an `Influence`. It raises ``NoHessian`` if there are none."""
         point = self.point
         n_rows = self.units.n_rows
         tilts = np.empty((0, len(point))) if self.tilt_root is None else self.tilt_root
         # In the coordinates of `basis`, which gains the columns of each stage in turn.
         basis = np.empty((len(point), 0))
         moves = np.empty((n_rows + len(tilts), 0))
-        for own in (stage.linearise() for stage in self.stages):
+        for stage in self.stages:
+            if not isinstance(stage, HasDerivatives):
+                raise NoHessian.of_kinks(stage.name)
+            own = stage.linearise()
             scores = np.vstack([own.scores, -tilts @ own.basis])
             if basis.size:
                 scores += moves @ slopes(own.gradient, point, basis).T
@@ -208,7 +240,7 @@ class FittedProblem:
             moves[:n_rows, first:] += self._through_means()
         else:
             moves = moves @ basis.T
-        return Influence(moves[:n_rows], moves[n_rows:])
+        return moves[:n_rows], moves[n_rows:]
 
     @property
     def on_bounds(self) -> NDArray:
@@ -216,9 +248,7 @@ class FittedProblem:
         return (self.point <= self.parameters.lower) | (self.point >= self.parameters.upper)
 
     def prior_moves(self) -> NDArray:
-        """Return a root of the covariance that sampled priors add, also for a fit on a bound."""
-        with suppress(NoHessian):
-            return self.influence.priors
+        """Return a root of the covariance that sampled priors add. It needs no derivatives."""
         assert self.tilt_root is not None
         # Half the difference between the fits under opposite tilts of one sd.
         tilts = np.vstack([self.tilt_root, -self.tilt_root])
@@ -243,7 +273,7 @@ class FittedProblem:
 
     def _tilt_root(self) -> NDArray:
         blocks = []
-        for stage in self.stages:
+        for stage in (x for x in self.stages if isinstance(x, LossStage)):
             target = stage.target
             basis = stage.axes()
             for summand, form in zip(target.summands, target.forms, strict=True):

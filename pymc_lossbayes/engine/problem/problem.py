@@ -48,6 +48,15 @@ class CustomStage(NamedTuple):
     build: Callable[[Target, NDArray], Stage]
 
 
+class DirectStage(NamedTuple):
+    """An entry of ``stages`` that computes some variables from the weights, without any loss."""
+
+    name: str
+    variables: Sequence[str]
+    #: Takes the problem's parameters, the indices in θ of those variables, and θ so far.
+    build: Callable[[Parameters, NDArray, NDArray], Stage]
+
+
 class Problem:
     """What is to be minimised. It fits nothing, holds no model, and can be sent to a worker.
 
@@ -93,14 +102,14 @@ class Problem:
         self.sample_priors = bool(sample_priors)
         self.prior_weight = number("prior_weight", prior_weight) or float(sample_priors)
         self.has_trials = any(term.has_trials for term in terms)
-        self._outcomes = {term.name: term.observed for term in terms}
         self.has_chosen_start = bool(initvals)
         variables, self.excluded = read_variables(model, dp_name)
         potentials = read_penalties(model, penalties)
         self.penalty_names = [item.name for item in potentials]
-        self._groups = stage_names(stages, [term.name for term in terms])
-        self.stage_names = [] if stages is None else [name for (name,) in self._groups]
         entries = stages if isinstance(stages, list) else []
+        self._direct = {x.name: x for x in entries if isinstance(x, DirectStage)}
+        self._groups = stage_names(stages, [*(term.name for term in terms), *self._direct])
+        self.stage_names = [] if stages is None else [name for (name,) in self._groups]
         self.custom_stages = {x.name: x.build for x in entries if isinstance(x, CustomStage)}
 
         if base is not None and units.samples:
@@ -164,12 +173,15 @@ class Problem:
                 raise
             raise NeedsSampler(f"{error} {self._if_undetermined}") from error
 
-    def targets(self) -> list[Target]:
-        """What each stage minimises. It raises if some parameter belongs to none."""
-        groups = [[self.terms[name] for name in group] for group in self._groups]
+    def steps(self) -> list[Target | DirectStage]:
+        """Return what each stage minimises or computes. It raises if a parameter is in none."""
+        groups = [self._direct.get(x[0]) or [self.terms[name] for name in x] for x in self._groups]
+        assigned = assign(groups, self.parameters.free, self.priors, self.penalties)
         return [
-            Target(summands, self.parameters.coordinates(own), self.units)
-            for summands, own in assign(groups, self.parameters.free, self.priors, self.penalties)
+            group
+            if isinstance(group, DirectStage)
+            else Target(summands, self.parameters.coordinates(own), self.units)
+            for group, (summands, own) in zip(groups, assigned, strict=True)
         ]
 
     @cached_property
@@ -184,7 +196,7 @@ class Problem:
             graph
             for term in terms
             for graph in combined_predictors(
-                term.tensor, self._outcomes[term.name], inputs, term.shapes
+                term.tensor, self._observed[term.name][0], inputs, term.shapes
             )
         ]
 
@@ -341,7 +353,7 @@ def stage_names(stages: Any, terms: list[str]) -> list[list[str]]:
 
 
 def assign(
-    groups: Sequence[Sequence[Summand]],
+    groups: Sequence[Sequence[Summand] | DirectStage],
     parameters: Sequence[Parameter],
     priors: Mapping[Variable, Summand],
     penalties: Sequence[Summand],
@@ -354,6 +366,10 @@ def assign(
     left = {item.variable: item for item in parameters}
     plan: list[tuple[list[Summand], list[Parameter]]] = []
     for terms in groups:
+        if isinstance(terms, DirectStage):
+            left = {key: x for key, x in left.items() if x.original.name not in terms.variables}
+            plan.append(([], []))
+            continue
         summands = [*terms, *(penalties if terms is groups[-1] else ())]
         own = []
         for summand in summands:

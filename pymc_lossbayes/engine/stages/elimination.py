@@ -26,16 +26,15 @@ from pymc_lossbayes.engine.stages.audit import across, gradient_error, misread
 from pymc_lossbayes.engine.stages.fitting import SLOPE_ERROR
 from pymc_lossbayes.engine.stages.paths.smooth import MAX_NARROW
 from pymc_lossbayes.engine.stages.stage import (
-    MAX_ENTRIES,
-    Leverage,
     Linearisation,
-    Stage,
+    LossStage,
     StageDraws,
     check_interior,
     linearise,
 )
 from pymc_lossbayes.engine.stages.target import Target
 from pymc_lossbayes.inference.levels import Levels
+from pymc_lossbayes.inference.leverage import Leverage
 from pymc_lossbayes.model.parameters import MAX_PARAMETERS, check_count
 from pymc_lossbayes.weights.batch import Batch
 
@@ -44,7 +43,11 @@ ARROW_ENTRIES = 2**18
 WEIGHT_ENTRIES = 2**19
 
 
-def eliminated(target: Target, theta: NDArray, restarts: int) -> Stage | None:
+#: The most entries of the dense columns beside a factor.
+MAX_DENSE_ENTRIES = 6e7
+
+
+def eliminated(target: Target, theta: NDArray, restarts: int) -> LossStage | None:
     """The stage, if the target has a factor. If not, it raises unless the usual stage can run."""
     try:
         if restarts:
@@ -60,7 +63,7 @@ def eliminated(target: Target, theta: NDArray, restarts: int) -> Stage | None:
     return None
 
 
-class Elimination(Stage):
+class Elimination(LossStage):
     """Newton's method on an arrow. It raises ``Unsupported`` for a loss that it cannot hold."""
 
     name = "elimination"
@@ -72,7 +75,7 @@ class Elimination(Stage):
         self.factor = factor = FixedEffects(target.summands, target.parameters, target.free)
         width = len(factor.rest)
         # The other columns are dense. With many, the usual stage's one Hessian is faster.
-        is_large = width * max(formula.size for formula in factor.formulas) > MAX_ENTRIES
+        is_large = width * max(formula.size for formula in factor.formulas) > MAX_DENSE_ENTRIES
         if is_large or (width > MAX_NARROW and len(self.free) <= MAX_PARAMETERS):
             raise Unsupported(f"{width:,} other columns beside {factor.name!r} are too many")
         self._loss = loss = FactorLoss.of(factor, target.unweighted)
@@ -115,7 +118,7 @@ class Elimination(Stage):
                 solution.update(draws, self.frame.unscaled(found))
         return ArrowSolution(solution, effects, determined)
 
-    def narrowed(self, needed: NDArray) -> Stage | None:
+    def narrowed(self, needed: NDArray) -> LossStage | None:
         is_left_out = len(needed) and not np.isin(needed, self.factor.block).any()
         return Profile(self) if is_left_out else None
 
@@ -126,11 +129,11 @@ class Elimination(Stage):
         return self._dense_frame.basis
 
     def leverage(self, max_entries: float) -> Leverage | None:
-        """In all coordinates if there is room, and else with the effects apart."""
+        """In all coordinates if they fit in memory, and else with the effects apart."""
         units = self.target.units
         size = len(self.free)
         is_small = units.n_rows * size * max(1, size / 100) <= max_entries
-        if is_small and (whole := Stage.leverage(self, max_entries)):
+        if is_small and (whole := super().leverage(max_entries)):
             return whole
         fits = 0 < units.n_rows * len(self.factor.rest) <= max_entries
         return self.by_row().whitened(units) if fits else None
@@ -210,7 +213,7 @@ class Elimination(Stage):
         return ArrowSolution(solution, settled.effects, settled.done & settled.inverse.all(axis=1))
 
 
-class Profile(Stage):
+class Profile(LossStage):
     """The same stage in a θ without the effects. A level that has no weight then does no harm."""
 
     name = Elimination.name

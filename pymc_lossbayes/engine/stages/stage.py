@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,13 +12,8 @@ from pymc_lossbayes.engine.stages.audit import FitFailed, has_typical_curvature
 from pymc_lossbayes.engine.stages.fitting import audited_fit, deepened, fit_path_from
 from pymc_lossbayes.engine.stages.starts import first_frame, random_starts
 from pymc_lossbayes.engine.stages.target import Target
-from pymc_lossbayes.inference.levels import Levels
-from pymc_lossbayes.inference.shares import Shares
-from pymc_lossbayes.weights import Units
+from pymc_lossbayes.inference.leverage import Leverage
 from pymc_lossbayes.weights.batch import Batch
-
-#: The most numbers that describe the rows' curvature, where a result depends on them.
-MAX_ENTRIES = 6e7
 
 
 class StageDraws(NamedTuple):
@@ -27,6 +22,13 @@ class StageDraws(NamedTuple):
     solution: Solution
     #: Flags of each draw, by name. The result holds them in ``sample_stats``.
     stats: Mapping[str, NDArray]
+
+    @classmethod
+    def of_values(cls, values: NDArray) -> "StageDraws":
+        """Wrap values that were computed without a solver. Those that are not finite failed."""
+        converged = np.isfinite(values).all(axis=1)
+        zeros = np.zeros(len(values))
+        return cls(Solution(values, converged, zeros, zeros.astype(int), zeros), {})
 
     @classmethod
     def joined(cls, batches: Sequence["StageDraws"]) -> "StageDraws":
@@ -48,58 +50,23 @@ class Linearisation(NamedTuple):
     gradient: Callable[[NDArray], NDArray]
 
 
-class Leverage(NamedTuple):
-    """A stage's curvature by row, in coordinates z in which its sum with the priors' is 1."""
-
-    #: The p coordinates of θ that it describes: the stage's, but for any eliminated effects.
-    free: NDArray
-    #: (size of θ, p): θ = fit + basis · z. Its rows are the directions of the parameters.
-    basis: NDArray
-    #: (n_rows, k, p): F, where FᵀF is the curvature of one observation.
-    roots: NDArray
-    #: (k, p): the same for the priors and penalties.
-    prior: NDArray
-    #: (n_rows, p): the gradient of η ℓᵢ.
-    scores: NDArray
-    #: The curvature of those effects.
-    levels: Levels | None = None
-    #: (n_rows,): weights inside the loss, by which a score's variance exceeds its curvature.
-    inner_weights: NDArray | None = None
-
-    def shares(self, units: Units) -> Shares:
-        """Those of some units."""
-        room = self.levels.room(self.roots, units) if self.levels else None
-        return Shares(self.roots, units, room, self.inner_weights)
-
-    def whitened(self, units: Units) -> "Leverage | None":
-        """From any axes, the same in those coordinates, unless it has no finite curvature."""
-        flat = self.roots.reshape(-1, len(self.free))
-        weights = (units.total * units.mean_weights).repeat(self.roots.shape[1])
-        gram = flat.T * weights @ flat + self.prior.T @ self.prior
-        if not (np.isfinite(gram).all() and np.diag(gram).any()):
-            return None
-        sizes = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), np.diag(gram).max()))
-        values, vectors = np.linalg.eigh(gram / sizes / sizes[:, None])
-        whitener = vectors / np.sqrt(values.clip(min=1e-12)) / sizes[:, None]
-        return self._replace(
-            basis=self.basis @ whitener,
-            roots=(flat @ whitener).reshape(self.roots.shape),
-            prior=self.prior @ whitener,
-            scores=self.scores @ whitener,
-        )
-
-
 class NoHessian(ValueError):
     """A stage has no derivatives that describe its fit."""
 
+    @classmethod
+    def of_kinks(cls, solver: str) -> "NoHessian":
+        """Build the error for a solver of losses that are not smooth."""
+        return cls(
+            f"The sandwich needs a Hessian, and the loss or penalty has kinks (solver {solver!r}). "
+            "Use sample_dp, which needs none."
+        )
+
 
 class Stage(Protocol):
-    """Fixes some coordinates of θ in each draw, given those of the stages before it."""
+    """Sets some coordinates of θ in each draw, given those of the stages before it."""
 
     #: Its solver, as the result's attributes name it.
     name: str
-    #: What the model would have it minimise.
-    target: Target
     #: The indices of its coordinates.
     free: NDArray
     #: θ at the unweighted fit of this stage and those before it.
@@ -110,31 +77,43 @@ class Stage(Protocol):
     is_slow: bool = False
     #: Whether it needs the rows' weights, even where a batch has the clusters' masses.
     reads_rows: bool = True
+
+    def solve(self, theta: NDArray, batch: Batch, rng: np.random.Generator | None) -> StageDraws:
+        """Return its coordinates in each draw. Without `rng`, it makes no restarts."""
+
+
+@runtime_checkable
+class HasDerivatives(Protocol):
+    """A stage that can describe its fit to first order."""
+
+    def linearise(self) -> Linearisation:
+        """Return the derivatives at the fit, or raise ``NoHessian`` if this fit has none."""
+
+    def leverage(self, max_entries: float) -> Leverage | None:
+        """Return the curvature by row, unless it is unknown or needs more than `max_entries`."""
+
+
+class LossStage(Stage):
+    """A stage that minimises a loss, from which its derivatives follow."""
+
+    target: Target
     #: Whether its draws stay in one minimum, though another is about as deep.
     has_rival: bool = False
     #: If it is `narrowed`, the coordinates of its target's θ that its own θ lacks.
     left_out: NDArray = np.empty(0, int)
 
-    def solve(self, theta: NDArray, batch: Batch, rng: np.random.Generator | None) -> StageDraws:
-        """The values of its coordinates in each draw. Without `rng`, it makes no restarts."""
-
-    def narrowed(self, needed: NDArray) -> "Stage | None":
-        """As the only stage, the same in a shorter θ, if it can do without all but some of that."""
+    def narrowed(self, needed: NDArray) -> "LossStage | None":
+        """Return an equivalent stage that solves only for the needed coordinates, if any can."""
         return None
 
     def linearise(self) -> Linearisation:
-        """Its derivatives at the fit. It raises ``NoHessian`` if it has none."""
-        raise NoHessian(
-            "The sandwich needs a Hessian, and the loss or penalty has kinks (solver "
-            f"{self.name!r}). Use sample_dp, which needs none."
-        )
+        raise NoHessian.of_kinks(self.name)
 
     def axes(self) -> NDArray:
         """(free, free): columns along which the loss curves about equally, a posterior sd long."""
         return first_frame(self.target, self.point).basis
 
     def leverage(self, max_entries: float) -> Leverage | None:
-        """How its curvature is shared among the rows, if it knows, and that takes no more room."""
         target = self.target
         point = self.point
         terms = [form for form in target.forms if form.n_rows]
@@ -188,7 +167,7 @@ def linearise(target: Target, point: NDArray, frame: Frame) -> Linearisation:
     return Linearisation(basis, hessian / frame.gain, target.scores(point, frame.basis), gradient)
 
 
-class Minimisation(Stage):
+class Minimisation(LossStage):
     """A stage that minimises its target.
 
     Parameters
@@ -238,11 +217,11 @@ class Minimisation(Stage):
 
     def linearise(self) -> Linearisation:
         if not self.is_regular or self.path.frame is None:
-            return Stage.linearise(self)
+            return super().linearise()
         return linearise(self.target, self.point, self.path.frame)
 
     def axes(self) -> NDArray:
-        return Stage.axes(self) if self.path.frame is None else self.path.frame.basis
+        return super().axes() if self.path.frame is None else self.path.frame.basis
 
     def _explore(self, frame: Frame) -> None:
         """Minimise the unweighted loss from many starts, and move the fit to the best minimum."""

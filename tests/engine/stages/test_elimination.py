@@ -310,7 +310,7 @@ def test_the_t_correction_without_the_effects_is_that_with_them(panel, options, 
 
 def test_an_effect_for_each_cluster_earns_the_slopes_no_warning():
     message = coverage_warnings(PANEL.squared(), cluster=PANEL.firm // 2)[1]
-    assert "A single cluster decides 'u[0]'" in message
+    assert "no valid interval for 'u[0]'" in message
     assert "'b[" not in message
 
 
@@ -337,7 +337,7 @@ def test_more_levels_than_a_matrix_could_hold():
 def test_coverage_is_checked_for_slopes_and_effects_at_any_size():
     model = LARGE.squared()
     assert coverage_warnings(model, cluster=LARGE.firm, var_names=["b"])[1] == ""
-    assert "A single cluster decides 'u[0]'" in coverage_warnings(model, cluster=LARGE.firm)[1]
+    assert "no valid interval for 'u[0]'" in coverage_warnings(model, cluster=LARGE.firm)[1]
     idata, message = coverage_warnings(model)
     assert "intervals of 'u[" in message
     np.testing.assert_allclose(idata.degrees_of_freedom["u"], 2)
@@ -345,7 +345,7 @@ def test_coverage_is_checked_for_slopes_and_effects_at_any_size():
     treated = Panel(6000, 3)
     treated.x[:, 0] = (treated.firm < 100) & (treated.year == 2)
     message = coverage_warnings(treated.squared(), cluster=treated.firm // 100, var_names=["b"])[1]
-    assert "A single cluster decides 'b[0]'," in message
+    assert "no valid interval for 'b[0]'." in message
 
 
 def test_the_t_correction_restores_the_variance_that_short_levels_take():

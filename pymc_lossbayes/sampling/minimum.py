@@ -1,6 +1,7 @@
 """The point estimate and its large-sample covariance, without any draws."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,9 @@ from pymc_lossbayes.inference.linear import root_of
 from pymc_lossbayes.model.parameters import entry_labels
 from pymc_lossbayes.model.reading import Reading
 from pymc_lossbayes.model.rows import Rows
-from pymc_lossbayes.sampling.coverage import MAX_ENTRIES, Information
-from pymc_lossbayes.sampling.result import Outputs, reportable
+from pymc_lossbayes.sampling.model_estimator import ModelEstimator
+from pymc_lossbayes.sampling.outputs import Outputs, reportable
+from pymc_lossbayes.sampling.sampler import report_coverage
 
 
 def find_minimum(
@@ -150,13 +152,12 @@ def sandwich_cov(
     free = [rv.name for rv in reading.model.free_RVs]
     outputs = Outputs(fitted, reading, free if var_names is None else var_names).narrowed()
     fitted = outputs.fitted
+    influence = outputs.as_reported(fitted.influence(for_correction=False))
+    rows, priors = fitted.moves
+    remedy = "Use lb.sample_dp with correction='t'."
+    report_coverage(ModelEstimator(fitted), outputs, influence, remedy=remedy)
     # The delta method, by differences along the rows of a root of the covariance of θ.
-    rows, priors = fitted.influence
-    covariance = fitted.units.score_covariance(rows) + priors.T @ priors
-    root = root_of(covariance)
-    cure = "Use lb.sample_dp with correction='t'."
-    information = Information(fitted, MAX_ENTRIES, outputs.as_reported)
-    information.warn(outputs.sources(), None, None, cure)
+    root = root_of(replace(influence, rows=rows, priors=priors).covariance())
     values = outputs.posterior(fitted.point + STEP * np.stack([root, -root]))
     slopes = []
     labels = []

@@ -1,0 +1,93 @@
+"""The distribution that the t correction aims for, from the spread that each factor shows."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_lossbayes.inference.influence import Influence
+from pymc_lossbayes.inference.joint_map import Goal, Margins
+from pymc_lossbayes.inference.linear import covariance_root, crossed_root
+from pymc_lossbayes.inference.shares import Reliability
+from pymc_lossbayes.weights import Units
+from pymc_lossbayes.weights.jackknife import MIN_COUNT
+
+
+class Spread(NamedTuple):
+    """The spread that one way of clustering shows, before any allowance for its bias."""
+
+    #: (any, p): a root of the covariance.
+    root: NDArray
+    #: For each row of the root, the factor of its cube in the estimate's third moment.
+    cubes: NDArray
+    #: Picks the expected ratio of this variance to the true one.
+    bias: Callable[[Reliability], NDArray]
+
+    @classmethod
+    def of_jackknife(cls, units: Units, moves: NDArray) -> "Spread":
+        """Measure it by how far the estimates move when each unit is left out."""
+        gains = 1.0 if units.strata is None else units.gains
+        repeats = units.counts / np.maximum(units.steps, MIN_COUNT) ** 2 / gains
+        # A unit that raises the estimate lowers it when it is left out.
+        cubes = -(np.maximum(units.counts, 1) ** -0.5)
+        return cls(moves * np.sqrt(repeats)[:, None], cubes, lambda x: x.jackknife_bias)
+
+    @classmethod
+    def of_draws(cls, draws: NDArray) -> "Spread":
+        """Measure it by plain draws."""
+        root = covariance_root(draws)
+        return cls(root, np.zeros(len(root)), lambda x: x.plain_bias)
+
+
+def t_goal(
+    influence: Influence, spreads: Sequence[Spread], sizes: NDArray, *, keeps_shape: bool
+) -> tuple[Goal, NDArray]:
+    """Return the goal of the joint map, and the degrees of freedom of each estimate.
+
+    Parameters
+    ----------
+    spreads
+        One for each of the influence's factors.
+    sizes
+        For each estimate, the length of the variable to which it belongs.
+    """
+    pairs = list(zip(influence.factors, spreads, strict=True))
+
+    def margins_of(contrasts: NDArray) -> Margins:
+        found = [influence.reliability_of(contrasts, x, spread.root) for x, spread in pairs]
+        return _margins(influence, spreads, found, lambda root: root @ contrasts.T)
+
+    own = _margins(influence, spreads, [x.reliability for x, _ in pairs], lambda root: root)
+    # Each factor's typical bias comes out before the factors are combined.
+    roots = [y.root / np.sqrt(np.median(y.bias(x.reliability))) for x, y in pairs]
+    root = np.vstack([crossed_root([x.sign for x, _ in pairs], roots), influence.prior_root])
+    # The entries of a long vector, such as fixed effects, are seldom of interest one by one.
+    order = np.lexsort([-own.degrees.round(2), sizes])
+    chosen = order[~influence.reliability.rests_on_one_unit[order]]
+    margins = Margins(*(values[chosen] for values in own))
+    return Goal(root, margins_of, chosen, margins, keeps_shape), own.degrees
+
+
+def _margins(
+    influence: Influence,
+    spreads: Sequence[Spread],
+    reliabilities: Sequence[Reliability],
+    project: Callable[[NDArray], NDArray],
+) -> Margins:
+    """Combine the factors, for the combinations onto which `project` takes a root."""
+    signs = np.array([factor.sign for factor in influence.factors])
+    singles = len(influence.single_factors)
+    variances, thirds = [], []
+    for spread, reliability in zip(spreads, reliabilities, strict=True):
+        moves = project(spread.root) / np.sqrt(spread.bias(reliability))
+        squares = moves * moves
+        variances.append(squares.sum(axis=0))
+        thirds.append(spread.cubes @ (squares * moves))
+    variance = np.maximum(signs @ variances, np.max(variances[:singles], axis=0))
+    total = variance + (project(influence.prior_root) ** 2).sum(axis=0)
+    degrees = np.min([x.degrees for x in reliabilities[:singles]], axis=0)
+    # The priors' part is known, so only the rest is uncertain.
+    degrees *= (total / np.where(variance > 0, variance, np.inf)).clip(1, 1e4) ** 2
+    skewness = signs @ thirds / np.where(total > 0, total, np.inf) ** 1.5
+    return Margins(np.sqrt(total), degrees, skewness.clip(-1, 1))

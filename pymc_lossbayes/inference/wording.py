@@ -1,0 +1,153 @@
+"""Turn the records of `diagnostics` into warnings: what happened, why, and what to do."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+from numpy.typing import NDArray
+
+from pymc_lossbayes._checks import listing
+from pymc_lossbayes._messages import warn_of_coverage
+from pymc_lossbayes.inference import diagnostics as records
+from pymc_lossbayes.weights import Units
+
+_WHY_CONSTANT = {
+    "bound": "the estimate is on a bound of its support. Widen the support if the bound is not "
+    "certain",
+    "perfect fit": "the model fits the data exactly. Check whether a covariate repeats the outcome",
+    "penalty": "the lasso penalty holds the estimate in place. Use a weaker penalty",
+    "ties": "many observations are tied at the estimate. For a quantile of counts, add uniform "
+    "noise to the counts",
+}
+
+
+class Context(NamedTuple):
+    """What a message needs to know about the user's call."""
+
+    #: Names the estimates at some indices.
+    describe: Callable[[NDArray], str]
+    units: Units
+    #: The remedy for a small sample.
+    remedy: str = "Pass correction='t' for a small-sample correction."
+    #: The option that chose the reported variables.
+    option: str = "var_names"
+    #: Whether each row counts the outcomes of many trials.
+    has_trials: bool = False
+    #: The terms, if several are paired row by row although they could be separate samples.
+    paired_terms: Sequence[str] = ()
+
+
+def warn_of(found: Iterable[records.Diagnostic], context: Context) -> None:
+    """Give one `CoverageWarning` for each record."""
+    for record in found:
+        warn_of_coverage(message_of(record, context))
+
+
+def message_of(record: records.Diagnostic, context: Context) -> str:
+    """Return the text of a record's warning."""
+    names = context.describe(record.estimates)
+    narrow = f"The intervals for {names} are probably too narrow"
+    match record:
+        case records.SingleUnit():
+            return _of_single_unit(names, context)
+        case records.ConstantDraws(cause=cause):
+            return (
+                f"All or almost all draws of {names} are the same, so there is no interval. The "
+                f"reason is that {_WHY_CONSTANT[cause]}."
+            )
+        case records.FewDegrees(coverage=coverage, degrees=degrees):
+            kind = "rows" if context.units.cluster is None else "clusters"
+            return (
+                f"{narrow} (estimated coverage of the 95% interval for "
+                f"{context.describe(record.estimates[:1])}: about {coverage:.0%}). The "
+                f"{context.units.counts.sum():,.0f} {kind} give only {degrees:.1f} effective "
+                "degrees of freedom, so the draws understate the uncertainty. "
+                f"{context.remedy}{_of_trials(context)}"
+            )
+        case records.RareRows(fewer=fewer, total=total):
+            return (
+                f"{narrow}, with or without a correction. They rest on the {fewer:,.0f} of "
+                f"{total:,.0f} rows that lie on one side of the fit, as with a rare outcome or an "
+                "extreme quantile. Take a milder quantile, or use a likelihood with pm.sample."
+            )
+        case records.Skewed(skewness=skewness):
+            return (
+                f"The intervals for {names} are probably too short on one side. A few extreme "
+                f"observations have most of the influence (skewness of the estimate: "
+                f"{skewness:.2f}), and a sample from a skewed distribution usually lacks its "
+                f"largest values. {context.remedy}"
+            )
+        case records.FixedPrior(share=share):
+            return (
+                f"A fixed prior or penalty supplies up to {share:.0%} of the precision of {names}. "
+                "The prior is the same in every draw, so the intervals leave out its part of the "
+                "uncertainty. Pass sample_priors=True to include it."
+            )
+        case records.Separated():
+            return (
+                f"{narrow}, even with sample_priors=True. The classes are separated along {names}, "
+                "so only the prior keeps the estimates finite, and reweighting the rows cannot "
+                "show how large they may be. Use pm.sample for these parameters."
+            )
+        case records.LongMemory():
+            return (
+                f"{narrow}. The dependence in the series lasts so long that even the longest "
+                "blocks of time are not independent. If the series is non-stationary, take its "
+                "differences. If it is seasonal, add the seasonal lag as a covariate."
+            )
+        case records.PersistentScale():
+            return (
+                f"{narrow}, because the size of the noise persists for longer than the blocks of "
+                "time. The other parameters are not affected. If you need these intervals, pass "
+                f"time_blocks=6. Otherwise leave them out of {context.option}."
+            )
+        case records.Autocorrelated(rho=rho):
+            return _of_autocorrelation(names, rho, context.paired_terms)
+    raise TypeError(f"There is no message for {type(record).__name__}.")
+
+
+def _of_single_unit(names: str, context: Context) -> str:
+    units = context.units
+    if units.n_blocks and not units.crossed:
+        return (
+            f"There is no valid interval for {names}. The estimate rests on one of the "
+            f"{units.n_blocks} blocks of time, as with a dummy for a short period, so the draws "
+            "leave out that period's noise. If the dependence is much shorter than the period, "
+            "leave out time, and pass shorter spans as cluster=, with correction='t'."
+        )
+    unit = "row" if units.cluster is None else "cluster"
+    unit += " or block of time" * bool(units.n_blocks)
+    return (
+        f"There is no valid interval for {names}. The estimate rests on a single {unit} (leverage "
+        "1), as with a level of one row, one treated cluster or an effect for each cluster, so no "
+        f"method can measure its noise. Leave such parameters out of {context.option}, or pool "
+        f"their levels.{_of_trials(context)}"
+    )
+
+
+def _of_trials(context: Context) -> str:
+    if not context.has_trials or context.units.cluster is not None:
+        return ""
+    return (
+        " A binomial row counts once, however many trials it has. If the trials are independent, "
+        "give each trial its own row, or give each outcome a row and pass the counts as weights= "
+        "of lb.LossLikelihood."
+    )
+
+
+def _of_autocorrelation(names: str, rho: float, paired_terms: Sequence[str]) -> str:
+    coverage = 2 * scipy.special.ndtr(1.96 * np.sqrt((1 - rho) / (1 + rho))) - 1
+    message = (
+        f"The intervals for {names} may be too narrow. Their scores (the rows' gradients) are "
+        f"autocorrelated in row order, by up to {rho:.2f}. If neighbouring rows are dependent, 95% "
+        f"intervals cover about {coverage:.0%}: pass time= for a series, or cluster= for groups. "
+        "If the rows are merely sorted, the intervals are right, and shuffling the rows removes "
+        "this warning."
+    )
+    if paired_terms:
+        message += (
+            f" The terms {listing(map(repr, paired_terms))} are paired row by row. If they are "
+            "separate samples, pass paired=False."
+        )
+    return message

@@ -1,0 +1,96 @@
+"""What the sampler needs from an estimator, and the optional extras that it can use."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, Protocol, runtime_checkable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_lossbayes.inference.coordinates import Coordinates
+from pymc_lossbayes.inference.diagnostics import Diagnostic
+from pymc_lossbayes.inference.influence import Influence
+from pymc_lossbayes.weights import Units
+from pymc_lossbayes.weights.batch import Batch
+
+
+class Estimates(NamedTuple):
+    """An estimator's values under a batch of weights."""
+
+    #: (draws, size)
+    values: NDArray
+    #: (draws,): whether each value could be computed.
+    converged: NDArray
+    #: Further values for each draw, by name. The result holds them in ``sample_stats``.
+    stats: Mapping[str, NDArray]
+
+    @classmethod
+    def joined(cls, batches: Sequence["Estimates"]) -> "Estimates":
+        """Put several batches one after another."""
+        values, converged, stats = zip(*batches, strict=True)
+        merged = {key: np.concatenate([x[key] for x in stats]) for key in stats[0]}
+        return cls(np.concatenate(values), np.concatenate(converged), merged)
+
+
+class Estimator(Protocol):
+    """Turns weights into a vector of values. It is pickled, and sent to each worker once."""
+
+    #: How it computes them. The result records this as ``solver``.
+    name: str
+    units: Units
+    #: The values under the units' mean weights.
+    point: NDArray
+    #: Whether the values are a smooth function of the weights, as the jackknife needs.
+    is_smooth: bool = True
+    #: Whether a draw takes long enough to be shared out in small pieces.
+    is_slow: bool = False
+
+    def estimate(self, batch: Batch, rng: np.random.Generator) -> Estimates:
+        """Return the values under each draw's weights."""
+
+
+@runtime_checkable
+class HasInfluence(Protocol):
+    """An estimator that knows how the units influence it. Otherwise they count as equal."""
+
+    def influence(self, correction: str | None) -> Influence:
+        """Return what a correction needs. Without one, return only what is cheap, for warnings."""
+
+
+@runtime_checkable
+class HasCoordinates(Protocol):
+    """An estimator whose values have bounds or lie on curves, which a correction must respect."""
+
+    def coordinates(self, points: NDArray) -> Coordinates:
+        """Choose coordinates that suit some points, of which the first are draws."""
+
+
+@runtime_checkable
+class HasChecks(Protocol):
+    """An estimator with checks of its own."""
+
+    def diagnose(
+        self, influence: Influence, watched: NDArray, draws: Estimates | None
+    ) -> list[Diagnostic]:
+        """Return the records of those checks, for the estimates that `watched` marks."""
+
+
+@runtime_checkable
+class HasRandomInputs(Protocol):
+    """An estimator that draws more than the weights: values for base atoms, or sampled priors."""
+
+    def completed(self, batch: Batch, rng: np.random.Generator) -> Batch:
+        """Return the batch with those further draws."""
+
+    def named_atoms(self, batch: Batch) -> dict[str, NDArray]:
+        """Return the values of the batch's atoms, by the names under which they are saved."""
+
+    def atom_size(self) -> int:
+        """Count the values of one atom."""
+
+
+@runtime_checkable
+class SumsClusters(Protocol):
+    """An estimator that may work from the clusters' masses, without a weight for each row."""
+
+    def cluster_width(self) -> int | None:
+        """Count the further values that a draw then holds, or return None if it needs the rows."""

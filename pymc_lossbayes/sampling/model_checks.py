@@ -1,0 +1,79 @@
+"""The checks of coverage that need a model's loss, and not only its `Influence`."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_lossbayes.engine.problem.fitted import FittedProblem
+from pymc_lossbayes.engine.stages.stage import LossStage
+from pymc_lossbayes.inference.diagnostics import (
+    ConstantDraws,
+    Diagnostic,
+    PersistentScale,
+    Separated,
+    are_constant,
+)
+from pymc_lossbayes.inference.influence import Influence
+from pymc_lossbayes.weights.batch import Batch
+
+
+def model_diagnostics(
+    fitted: FittedProblem, influence: Influence, watched: NDArray, draws: NDArray | None
+) -> list[Diagnostic]:
+    """Check the coordinates that `watched` marks. `draws` are the converged, uncorrected ones."""
+    watched = watched & ~influence.reliability.rests_on_one_unit
+    found: list[Diagnostic] = []
+    if draws is not None:
+        found += _constant_draws(fitted, influence, watched, draws)
+    for record in found:
+        watched[record.estimates] = False
+    found.append(Separated(np.flatnonzero(watched & _separated(fitted, influence))))
+    if fitted.units.has_persistent_scales:
+        found.append(PersistentScale(np.flatnonzero(watched & fitted.noise_scales)))
+    return found
+
+
+def _constant_draws(
+    fitted: FittedProblem, influence: Influence, watched: NDArray, draws: NDArray
+) -> Iterator[Diagnostic]:
+    is_constant = are_constant(influence, fitted.point, draws)
+    # The coordinates of an ordered vector are its gaps, so its entries may vary all the same.
+    for item in fitted.parameters.free:
+        if item.natural is not item.variable:
+            is_constant[item.span] = is_constant[item.span].all()
+    for stage in fitted.stages:
+        own = stage.free[(is_constant & watched)[stage.free]]
+        yield ConstantDraws(own[fitted.on_bounds[own]], "bound")
+        if len(own := own[~fitted.on_bounds[own]]):
+            is_lasso = not isinstance(stage, LossStage) or stage.target.box.penalty.any()
+            kinked = "penalty" if is_lasso else "ties"
+            yield ConstantDraws(own, "perfect fit" if stage.is_regular else kinked)  # type: ignore[arg-type]
+
+
+def _separated(fitted: FittedProblem, influence: Influence) -> NDArray:
+    """Mark the coordinates whose curvature vanishes when the data outweigh the priors."""
+    point = fitted.point
+    found = np.zeros(len(point), bool)
+    bases = {x.free[0]: x.basis[x.free] for x in influence.leverages if not x.levels}
+    for stage in fitted.stages:
+        # Under separation the prior's share is about 1/(1 + the logit).
+        is_held = stage.free[0] in bases and influence.prior_share[stage.free].max() > 0.01
+        if not (is_held and stage.is_regular and isinstance(stage, LossStage)):
+            continue
+        target = stage.target
+        terms = [form for form in target.forms if form.n_rows]
+        if all(form.is_quadratic for form in terms):
+            continue
+        heavy = Batch.of_rows(1e4 * target.unweighted.rows)
+        far = target.placed(point, stage.solve(point[None], heavy, None).solution.point[0])
+        basis = bases[stage.free[0]]
+        before, after = (target.hessian(terms, theta, basis) for theta in (point, far))
+        if not np.isfinite([before, after]).all():
+            continue
+        values, axes = np.linalg.eigh(before)
+        axes = axes[:, values > 1e-6] / np.sqrt(values[values > 1e-6])
+        values, vectors = np.linalg.eigh(axes.T @ after @ axes)
+        flat = np.linalg.qr(axes @ vectors[:, np.abs(values) < 0.02])[0]
+        found[stage.free] = ((basis @ flat) ** 2).sum(axis=1) > 0.3 * (basis**2).sum(axis=1)
+    return found

@@ -1,0 +1,101 @@
+"""A fitted PyMC model as an estimator."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+from pytensor.graph.basic import Variable
+
+from pymc_lossbayes.compiler.graph.interpreter import evaluate_draws
+from pymc_lossbayes.engine.problem.fitted import FittedProblem
+from pymc_lossbayes.engine.stages.stage import LossStage
+from pymc_lossbayes.engine.stages.target import Target
+from pymc_lossbayes.inference.coordinates import Block, Coordinates, choose_coordinates
+from pymc_lossbayes.inference.diagnostics import Diagnostic
+from pymc_lossbayes.inference.influence import Influence
+from pymc_lossbayes.sampling.estimator import Estimates, Estimator
+from pymc_lossbayes.sampling.model_checks import model_diagnostics
+from pymc_lossbayes.weights.batch import Batch
+
+
+class ModelEstimator(Estimator):
+    """Runs the stages of a fitted problem. It has all the optional extras of an estimator.
+
+    Parameters
+    ----------
+    base_parameters
+        The values of the parameters inside the base measure. None draws them from their prior.
+    """
+
+    def __init__(
+        self, fitted: FittedProblem, base_parameters: dict[Variable, NDArray] | None = None
+    ) -> None:
+        self.fitted = fitted
+        self.units = fitted.units
+        self.point = fitted.point
+        self.name = ", ".join(stage.name for stage in fitted.stages)
+        self.is_smooth = all(stage.is_regular for stage in fitted.stages)
+        self.is_slow = any(stage.is_slow for stage in fitted.stages)
+        self._base = fitted.problem.base
+        self._base_parameters = base_parameters
+
+    def estimate(self, batch: Batch, rng: np.random.Generator) -> Estimates:
+        solution, flags = self.fitted.solve(batch, rng)
+        stats = {name: getattr(solution, name) for name in ("loss", "n_iter", "grad_norm")}
+        return Estimates(solution.point, solution.converged, stats | dict(flags))
+
+    def influence(self, correction: str | None) -> Influence:
+        fitted = self.fitted
+        found = fitted.influence(for_correction=correction == "t")
+        if correction == "jackknife" and self.is_smooth and fitted.problem.sample_priors:
+            priors = fitted.prior_moves() if fitted.on_bounds.any() else fitted.moves[1]
+            return replace(found, priors=priors)
+        return found
+
+    def diagnose(
+        self, influence: Influence, watched: NDArray, draws: Estimates | None
+    ) -> list[Diagnostic]:
+        values = None if draws is None else draws.values[draws.converged]
+        return model_diagnostics(self.fitted, influence, watched, values)
+
+    def completed(self, batch: Batch, rng: np.random.Generator) -> Batch:
+        if self._base is not None and batch.atoms.size:
+            values = self._base.draw(rng, batch.atom_rows, self._base_parameters)
+            batch = batch._replace(atom_values=values)
+        return self.fitted.tilted(batch, rng)
+
+    def named_atoms(self, batch: Batch) -> dict[str, NDArray]:
+        return {self._base.names[key]: x for key, x in batch.atom_values.items() if self._base}
+
+    def atom_size(self) -> int:
+        return sum(value[0].size for value in self.fitted.problem.inputs.data.values())
+
+    def cluster_width(self) -> int | None:
+        fitted = self.fitted
+        reads_rows = fitted.problem.means or any(stage.reads_rows for stage in fitted.stages)
+        return None if reads_rows else len(fitted.problem.parameters.start)
+
+    def coordinates(self, points: NDArray) -> Coordinates:
+        parameters = self.fitted.parameters
+        # A stage whose fixed effects were left out has a shorter θ than its loss takes.
+        stages = [x for x in self.fitted.stages if isinstance(x, LossStage) and not len(x.left_out)]
+        blocks = [self._block(stage.target) for stage in stages]
+        return choose_coordinates(self.point, (parameters.lower, parameters.upper), points, blocks)
+
+    def _block(self, target: Target) -> Block:
+        problem = self.fitted.problem
+        parameters = target.parameters
+        own = [item for item in parameters.free if item.span.start in target.free]
+        terms = [summand for summand in target.summands if summand.n_rows]
+        graphs = problem.predictors(terms, [item.variable for item in own])
+        evaluate = partial(evaluate_draws, graphs, givens=problem.inputs.data, memo={})
+
+        def predictors(theta: NDArray) -> list[NDArray]:
+            values = evaluate(parameters.givens(theta)) if graphs else []
+            return [np.reshape(x, (len(theta), -1)) for x in values]
+
+        def loss(theta: NDArray) -> NDArray:
+            return target.uncompiled.loss(theta, target.unweighted)
+
+        return Block([parameters.coordinates([item]) for item in own], loss, predictors)

@@ -1,0 +1,79 @@
+"""The options that say how to draw."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from time import perf_counter
+from typing import Any
+
+from pymc_lossbayes._checks import RandomSeed, count, number
+from pymc_lossbayes._parallel import check_workers
+
+#: With fewer draws, their own covariance is too noisy for a correction to map from.
+MIN_DRAWS = 20
+#: Why the draws of a minimiser fail.
+NO_MINIMUM = (
+    "Under some weights the loss has no minimum, or rows without weight leave a parameter "
+    "undetermined."
+)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The options of ``sample_dp`` that say how to draw, once there is a fit."""
+
+    draws: int = 1000
+    chains: int = 4
+    alpha: float = 0.0
+    base_at: str = "fit"
+    scheme: str = "exact"
+    truncation: int | None = None
+    correction: str | None = None
+    save_weights: bool = False
+    cores: int | None = None
+    executor: Any = None
+    random_seed: RandomSeed = None
+    var_names: Sequence[str] | None = None
+    progressbar: bool = True
+    #: The reported variables whose coverage earns warnings. By default, all.
+    watched: Sequence[str] | None = None
+    #: The cause and the remedy that are named if some draws fail.
+    if_unsolved: str = (
+        f"{NO_MINIMUM} Bound the parameter, simplify the model, or pass sample_priors=True."
+    )
+    began: float = field(default_factory=perf_counter)
+
+    @property
+    def total(self) -> int:
+        """The number of draws in all chains."""
+        return int(self.draws * self.chains)
+
+    def check(self, base: Any = None) -> None:
+        """Refuse, by name, what is invalid or does not combine."""
+        count("draws", self.draws)
+        count("chains", self.chains)
+        number("alpha", self.alpha)
+        check_workers(self.cores, self.executor)
+        if self.alpha > 0 and base is None:
+            raise ValueError(
+                "alpha above 0 needs a base measure, such as base={'y': pm.Normal.dist(0, 10)}, "
+                "with the name of your term. For the Bayesian bootstrap, leave alpha at 0."
+            )
+        if self.base_at not in ("fit", "prior"):
+            raise ValueError(f"base_at must be 'fit' or 'prior'; got {self.base_at!r}.")
+        if self.base_at == "prior" and base is None:
+            raise ValueError(
+                "base_at='prior' needs a base measure. Pass alpha and base, or leave it out."
+            )
+        if self.correction not in (None, "jackknife", "t"):
+            raise ValueError(
+                f"correction must be None, 't' or 'jackknife'; got {self.correction!r}."
+            )
+        if self.correction and self.alpha > 0:
+            raise ValueError(
+                f"correction={self.correction!r} does not combine with alpha above 0: rescaling to "
+                "the data's own variance would cancel the base measure. Leave one of them out."
+            )
+        if self.correction and self.total < MIN_DRAWS:
+            raise ValueError(
+                f"correction={self.correction!r} needs at least {MIN_DRAWS} draws in all."
+            )
