@@ -93,7 +93,7 @@ class WeightedEffects:
             penalties=[*first.penalties, *second.penalties],
             initvals={**first.initvals, **second.initvals},
         )
-        groups["posterior"] = groups["posterior"][shown]
+        groups |= {name: groups[name][shown] for name in ("posterior", "point_estimate")}
         return _splits_in_turn(groups) if "split" in groups["posterior"].dims else groups
 
 
@@ -106,6 +106,7 @@ def _splits_in_turn(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
     merged = {
         "posterior": posterior.isel(split=turns).drop_vars("split"),
         "sample_stats": stats.assign(split=turns),
+        "point_estimate": groups["point_estimate"].mean("split", skipna=False, keep_attrs=True),
     }
     if "split" in (degrees := groups.get("degrees_of_freedom", xr.Dataset())).dims:
         merged["degrees_of_freedom"] = degrees.mean("split", keep_attrs=True)

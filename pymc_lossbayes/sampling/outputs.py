@@ -11,6 +11,7 @@ import xarray as xr
 from numpy.typing import NDArray
 from pymc.backends.arviz import find_constants, find_observations
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 
 from pymc_lossbayes._checks import names
 from pymc_lossbayes._compat import (
@@ -19,7 +20,7 @@ from pymc_lossbayes._compat import (
     dataset,
     report_as_bambi,
 )
-from pymc_lossbayes.compiler.graph.interpreter import Interpreter, evaluate_draws
+from pymc_lossbayes.compiler.graph.interpreter import Interpreter, evaluate_draws, is_random
 from pymc_lossbayes.compiler.graph.rebuild import rebuild, sources_of
 from pymc_lossbayes.engine.problem.fitted import FittedProblem
 from pymc_lossbayes.engine.problem.problem import Problem
@@ -170,6 +171,17 @@ class Outputs(Variables):
         reported = report_as_bambi(self._bambi, posterior)
         # Bambi leaves out offsets, which var_names may still ask for.
         return posterior.assign(reported)[self._chosen] if self._chosen else reported
+
+    def point_estimate(self, point: NDArray) -> xr.Dataset:
+        """Return the variables at θ, except those that draw random numbers of their own."""
+        inputs = self.fitted.parameters.givens(point)
+        random = [
+            name
+            for name, graph in self.graphs.items()
+            if any(is_random(item) and item not in inputs for item in ancestors([graph], inputs))
+        ]
+        values = self.posterior(point[None, None], np.random.default_rng(0))
+        return values.drop_vars(random, errors="ignore").isel(chain=0, draw=0, drop=True)
 
     def _at_fit(self) -> Interpreter:
         fitted = self.fitted

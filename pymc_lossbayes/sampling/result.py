@@ -39,6 +39,10 @@ class Variables(Protocol):
     def posterior(self, theta: NDArray, rng: np.random.Generator | None = None) -> xr.Dataset:
         """Return the variables at values of shape (chains, draws, size)."""
 
+    def point_estimate(self, point: NDArray) -> xr.Dataset:
+        """Return the variables at one vector of values, without the chain and draw dimensions."""
+        return self.posterior(point[None, None]).isel(chain=0, draw=0, drop=True)
+
     def degrees_of_freedom(self, degrees: NDArray) -> xr.Dataset:
         """Arrange the values' degrees of freedom by variable."""
 
@@ -87,6 +91,7 @@ def assemble(
     chunks: Sequence[Chunk],
     chains: int,
     settings: Mapping[str, Any],
+    point: NDArray | None,
     degrees: NDArray | None,
     rng: np.random.Generator,
 ) -> InferenceData:
@@ -102,6 +107,8 @@ def assemble(
         "sample_stats": _plain(stats, {}),
         **variables.data_groups(),
     }
+    if point is not None:
+        groups["point_estimate"] = variables.point_estimate(point.copy())
     if degrees is not None:
         groups["degrees_of_freedom"] = variables.degrees_of_freedom(degrees)
     if chunks[0].weights is not None:

@@ -130,8 +130,8 @@ def sample_dp(
     -------
     InferenceData
         With ``posterior``, ``sample_stats`` (``converged``, ``loss``, ``n_iter``, ``grad_norm``),
-        ``degrees_of_freedom``, ``observed_data`` and ``constant_data``. The attribute ``solver``
-        names the path taken. After Ctrl-C it holds the draws that were finished.
+        ``point_estimate``, ``degrees_of_freedom``, ``observed_data`` and ``constant_data``. The
+        attribute ``solver`` names the path taken. After Ctrl-C it holds the finished draws.
 
     Raises
     ------

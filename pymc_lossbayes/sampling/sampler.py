@@ -81,7 +81,9 @@ def sample_estimator(
     attrs["sampling_time"] = perf_counter() - plan.began
     chains = min(plan.chains, len(draws.values))
     rng = np.random.default_rng(output_seed)
-    return assemble(variables, draws, chunks, chains, attrs, reported, rng)
+    # With a base measure, the estimate under the data's own weights is not the posterior's centre.
+    point = None if plan.alpha else estimator.point
+    return assemble(variables, draws, chunks, chains, attrs, point, reported, rng)
 
 
 def report_coverage(

@@ -34,6 +34,7 @@ def test_the_default_result_and_its_summary(model, caplog, capsys):
     assert set(groups_of(idata)) == {
         "posterior",
         "sample_stats",
+        "point_estimate",
         "degrees_of_freedom",
         "observed_data",
         "constant_data",
