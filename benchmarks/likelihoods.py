@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import pymc as pm
@@ -129,6 +130,7 @@ def rows() -> Iterator[Row]:
     yield against_scikit_learn()
     yield from against_r()
     yield from first_results()
+    yield from censored()
 
 
 def against_logistic() -> Iterator[Row]:
@@ -191,6 +193,41 @@ def against_r() -> Iterator[Row]:
         peer = r_peers.time_likelihood(fitter, design, outcome, weights, start)
         check_agreement(function, draws, peer.coefficients)
         yield faster(title, *in_turns(per_draw(model), rounds=2), peer.seconds, 1)
+
+
+def _censored_model(family: str, n: int = 500) -> pm.Model:
+    """A regression in which about 30% of the rows are right-censored, each at its own limit."""
+    rng = np.random.default_rng(2)
+    design = DESIGN[:n, :2]
+    score = design @ [1, 0.5]
+    events, limits = {
+        "gamma": (np.exp(score) * rng.gamma(2, 0.5, n), rng.exponential(8, n)),
+        "Student t": (score + rng.standard_t(4, n), rng.normal(2, 1, n)),
+        "negative binomial": (
+            rng.negative_binomial(3, 3 / (3 + np.exp(score))),
+            rng.integers(1, 10, n),
+        ),
+    }[family]
+    with pm.Model() as model:
+        mu, shape = _score(design), pm.Gamma("shape", 2, 0.1)
+        if family == "gamma":
+            dist = pm.Gamma.dist(shape, shape / pt.exp(mu))
+        elif family == "Student t":
+            dist = pm.StudentT.dist(shape, mu=mu, sigma=pm.HalfNormal("sigma"))
+        else:
+            dist = pm.NegativeBinomial.dist(pt.exp(mu), shape)
+        pm.Censored("y", dist, upper=limits, observed=np.minimum(events, limits))
+    return model
+
+
+def censored() -> Iterator[Row]:
+    """1,000 draws, against one chain of ``pm.sample`` whose compile cache is warm."""
+    for family in ("gamma", "Student t", "negative binomial"):
+        model = _censored_model(family)
+        nuts = partial(pm.sample, 1000, chains=1, model=model, random_seed=0, progressbar=False)
+        with warnings.catch_warnings(action="ignore", category=lb.CoverageWarning):
+            times = in_turns(timer(partial(sample, model, 1000)), timer(nuts), rounds=2)
+        yield faster(f"censored {family}, n = 500, against `pm.sample`", *times, 1)
 
 
 def first_results() -> Iterator[Row]:

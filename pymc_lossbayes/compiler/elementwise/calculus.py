@@ -4,12 +4,13 @@ Derivatives are taken forwards, so a branch that a switch does not choose cannot
 """
 
 from collections.abc import Callable, Sequence
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 
 import numpy as np
 import pytensor
 import pytensor.scalar as ps
 from numpy.typing import NDArray
+from pymc.distributions.dist_math import i0e_scalar
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.utils import MethodNotDefined
@@ -30,6 +31,7 @@ from pymc_lossbayes.compiler.elementwise.expression import (
     number,
     substitute,
 )
+from pymc_lossbayes.compiler.elementwise.functions import ITERATIVE
 
 #: Functions that are flat wherever they are continuous.
 STEPS = frozenset({"LT", "LE", "EQ", "Seam", "Tie", "Sign", "IsNan", "IsInf"})
@@ -59,7 +61,7 @@ _PARTIALS: dict[str, Callable[..., tuple[Expression, ...]]] = {
     "Abs": lambda _, x: (call("Sign", x),),
     "Sigmoid": lambda result, _: (result * (ONE - result),),
     "Softplus": lambda _, x: (call("Sigmoid", x),),
-    "Log1mexp": lambda _, x: (-(ONE / call("Expm1", -x, op=ps.expm1)),),
+    "Log1mexp": lambda result, x: (-call("Exp", x - result),),
     "LogNdtr": lambda _, x: (call("InverseMills", x),),
     "InverseMills": lambda result, x: (-(result * (x + result)),),
     "LogNdtrBetween": lambda _, *ends: (-call("LowMills", *ends), call("HighMills", *ends)),
@@ -71,6 +73,9 @@ _PARTIALS: dict[str, Callable[..., tuple[Expression, ...]]] = {
         result * (result - low),
         -(result * call("HighMills", low, high)),
     ),
+    "ShapeStep": lambda *_: (ZERO, ZERO),
+    # PyMC's own Op, which has no gradient. The Rice and von Mises densities need one for a Hessian.
+    "custom I1e": lambda result, x: (_scaled_bessel_slope(result, x),),
     "Whole": lambda *_: (ONE,),
     "ExpBelow": lambda result, *_: (result, ZERO),
     "Peak": lambda _, *terms: (ZERO,) * len(terms),
@@ -82,6 +87,12 @@ _PARTIALS: dict[str, Callable[..., tuple[Expression, ...]]] = {
 def _log_of_base(x: Expression) -> Expression:
     """log x as a factor of xʸ, where 0ʸ is flat in y."""
     return call("Log", x + call("EQ", x, ZERO))
+
+
+def _scaled_bessel_slope(result: Expression, x: Expression) -> Expression:
+    """Differentiate I₁(x) exp(−|x|), using I₁′ = I₀ − I₁ / x."""
+    ratio = call("Switch", call("Tie", x, ZERO), number(0.5), result / x)
+    return call("custom I0e", x, op=i0e_scalar) - ratio - call("Sign", x) * result
 
 
 @lru_cache(maxsize=4096)
@@ -110,7 +121,45 @@ def _chain(node: Expression, inner: list[Expression]) -> Expression:
     if node.name in ("Maximum", "Minimum"):
         first, second = inner if node.name == "Minimum" else reversed(inner)
         return call("Switch", call("LT", *node.arguments), first, second)
+    if node.name in ITERATIVE:
+        return _slope_of_log_probability(node, inner)
     return add(*(_link(node, at, slope) for at, slope in enumerate(inner) if slope is not ZERO))
+
+
+def _slope_of_log_probability(node: Expression, inner: list[Expression]) -> Expression:
+    """Differentiate the log of an incomplete gamma or beta function, given its arguments' slopes.
+
+    The derivatives by the shape parameters have no closed form. PyTensor computes them in a loop
+    for each entry, which has no derivative of its own. A central difference has about eight
+    correct digits, works on whole arrays, and can be differentiated again.
+    """
+    *shapes, x = node.arguments
+    terms = [call("Exp", _log_density(shapes, x) - node) * inner[-1]]
+    if node.name == "LogGammaIncC":
+        terms[0] = -terms[0]
+    # Student's t has the same formula for both shapes, which then move together.
+    for shape, slope in dict(zip(shapes, inner, strict=False)).items():
+        (other,) = set(shapes) - {shape} or [number(np.inf) if len(shapes) == 1 else ONE]
+        step = call("ShapeStep", shape, other)
+        above, below = (
+            call(node.name, *(moved if item is shape else item for item in shapes), x)
+            for moved in (shape + step, shape - step)
+        )
+        terms.append((above - below) / (step * 2) * slope)
+    # At an end of the support, the probability stays 0 or 1, and the terms are NaN.
+    is_at_end = call("Tie", node, ZERO) + call("Tie", node, number(-np.inf))
+    return call("Switch", is_at_end, ZERO, add(*terms))
+
+
+def _log_density(shapes: list[Expression], x: Expression) -> Expression:
+    """Return the log density of the standard gamma (one shape) or beta distribution (two)."""
+    log_gamma = partial(call, "GammaLn", op=ps.gammaln)
+    a, *others = shapes
+    common = (a - 1) * call("Log", x) - log_gamma(a)
+    if not others:
+        return common - x
+    (b,) = others
+    return common + (b - 1) * call("Log1p", -x) - log_gamma(b) + log_gamma(a + b)
 
 
 def _link(node: Expression, at: int, slope: Expression) -> Expression:

@@ -299,15 +299,17 @@ def _where_defined(value: Expression, *conditions: Expression) -> Expression:
     return value
 
 
-def _upper_gamma(k: Expression, x: Expression) -> Expression | None:
-    """The Poisson's chance of a 0, which a hurdle model needs."""
-    return _where_defined(call("Exp", -x), call("LE", ZERO, x)) if k is ONE else None
+def _upper_gamma(k: Expression, x: Expression) -> Expression:
+    if k is not ONE:
+        return call("Exp", call("LogGammaIncC", k, x))
+    # The Poisson's chance of a 0, which a hurdle model needs.
+    return _where_defined(call("Exp", -x), call("LE", ZERO, x))
 
 
-def _incomplete_beta(a: Expression, b: Expression, x: Expression) -> Expression | None:
-    """The negative binomial's chance of a 0."""
+def _incomplete_beta(a: Expression, b: Expression, x: Expression) -> Expression:
     if b is not ONE:
-        return None
+        return call("Exp", call("LogBetaInc", a, b, x))
+    # The negative binomial's chance of a 0.
     return _where_defined(call("Exp", a * call("Log", x)), call("LT", ZERO, a), call("LE", x, ONE))
 
 
@@ -332,6 +334,7 @@ _RULES: dict[str, Callable[..., Expression | None]] = {
     "Log": _log,
     "Log1p": lambda x: _stable_log("Log1p", x),
     "ExpBelow": lambda x, _: ZERO if x is number(-np.inf) else None,
+    "GammaInc": lambda k, x: call("Exp", call("LogGammaInc", k, x)),
     "GammaIncC": _upper_gamma,
     "BetaInc": _incomplete_beta,
     "LT": lambda x, y: ZERO if x.name == "Exp" and y is ZERO else None,

@@ -1,7 +1,7 @@
 """NumPy's and SciPy's array functions for PyTensor's scalar operations."""
 
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -37,6 +37,32 @@ def _log_ndtr_between(low: NDArray, high: NDArray) -> NDArray:
 
 def _density_over_mass(x: NDArray, low: NDArray, high: NDArray) -> NDArray:
     return np.exp(x * x * -0.5 - _log_ndtr_between(low, high)) / np.sqrt(2 * np.pi)
+
+
+def _log_tail(tail: NDArray, is_wanted: NDArray) -> NDArray:
+    """Return the log of a tail probability, or of its complement where that is wanted."""
+    return np.where(is_wanted, np.log(tail), np.log1p(-tail))
+
+
+def _log_incomplete_gamma(k: NDArray, x: NDArray, *, upper: bool) -> NDArray:
+    """Return log P(k, x) or log Q(k, x), computed from the tail that keeps its digits."""
+    k, x = np.broadcast_arrays(k, x)
+    is_high = x > k + 1
+    tail = np.empty(x.shape)
+    tail[is_high] = scipy.special.gammaincc(k[is_high], x[is_high])
+    tail[~is_high] = scipy.special.gammainc(k[~is_high], x[~is_high])
+    return _log_tail(tail, is_high == upper)
+
+
+def _log_incomplete_beta(a: NDArray, b: NDArray, x: NDArray) -> NDArray:
+    """Return log Iₓ(a, b), computed from the tail that keeps its digits."""
+    is_low = x * (a + b) <= a
+    if np.array_equal(a, b):
+        # This is Student's t, whose own function is up to ten times as fast for a large shape.
+        t = np.abs(2 * x - 1) * np.sqrt(a / (2 * x * (1 - x)))
+        return _log_tail(scipy.special.stdtr(2 * a, -t), is_low)
+    mirrored = (np.where(is_low, *pair) for pair in ((a, b), (b, a), (x, 1 - x)))
+    return _log_tail(scipy.special.betainc(*mirrored), is_low)
 
 
 #: B₂, B₄, …, for Stirling's series. From 8 on, these give log Γ and its slopes to rounding.
@@ -94,6 +120,12 @@ FUNCTIONS: dict[str, Function] = {
     "InverseMills": lambda x: np.sqrt(2 / np.pi) / scipy.special.erfcx(x * -np.sqrt(0.5)),
     "HighMills": lambda low, high: _density_over_mass(high, low, high),
     "LowMills": lambda low, high: _density_over_mass(low, low, high),
+    "LogGammaInc": partial(_log_incomplete_gamma, upper=False),
+    "LogGammaIncC": partial(_log_incomplete_gamma, upper=True),
+    "LogBetaInc": _log_incomplete_beta,
+    # The step of a central difference by the shape a of a beta distribution. A relative change of
+    # √(1/a + 1/b) in a moves the distribution by about one sd. For a gamma distribution b is ∞.
+    "ShapeStep": lambda a, b: 1e-4 * a * np.minimum(1, np.sqrt(1 / a + 1 / b)),
     # Marks a linear predictor that is to stay one of its own, and not join a larger one.
     "Whole": lambda x: x,
     # The distinct values of a column, and the place of each entry's among them.
@@ -114,6 +146,11 @@ FUNCTIONS: dict[str, Function] = {
     "IsNan": _as_float(np.isnan),
     "IsInf": _as_float(np.isinf),
 }
+
+
+#: The logs of distribution functions that SciPy computes by iteration, each about a hundred times
+#: as slow as arithmetic. Their arguments are one or two shape parameters, and then the point.
+ITERATIVE = frozenset({"LogGammaInc", "LogGammaIncC", "LogBetaInc"})
 
 
 def name_of(op: ScalarOp) -> str:

@@ -1,13 +1,22 @@
 """Run formulas on arrays."""
 
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_lossbayes.compiler.elementwise.expression import MINUS_ONE, Expression, Level, nodes
+from pymc_lossbayes.compiler.elementwise.expression import (
+    MINUS_ONE,
+    ONE,
+    ZERO,
+    Expression,
+    Level,
+    call,
+    nodes,
+)
+from pymc_lossbayes.compiler.elementwise.functions import ITERATIVE, Function
 
 
 class Tape(NamedTuple):
@@ -35,6 +44,10 @@ class Program:
             if node in needed:
                 needed.update(plan[node].arguments)
         plan = {node: step for node, step in plan.items() if node in needed}
+        functions = {node: step.function for node, step in plan.items()}
+        for node, mask in _masks(plan, outputs, level).items():
+            plan[node] = Expression(f"Masked{node.name}", (mask, *node.arguments))
+            functions[node] = partial(_masked, node.function)
         used = [*(item for step in plan.values() for item in step.arguments), *outputs]
         self.inputs = [item for item in dict.fromkeys(used) if item not in plan]
         slot = {node: at for at, node in enumerate([*self.inputs, *plan])}
@@ -42,7 +55,7 @@ class Program:
             tuple((step.name, tuple(slot[x] for x in step.arguments)) for step in plan.values()),
             tuple(slot[output] for output in outputs),
         )
-        self._functions = [step.function for step in plan.values()]
+        self._functions = list(functions.values())
         self._last_use = {at: k for k, (_, slots) in enumerate(self.tape.steps) for at in slots}
         self._last_use |= dict.fromkeys(self.tape.outputs, len(plan))
 
@@ -64,6 +77,38 @@ def _as_step(node: Expression) -> Expression:
         if second.name == "Mul" and second.arguments[0] is MINUS_ONE:
             return Expression("Sub", (first, second.arguments[1]))
     return node
+
+
+def _masks(
+    plan: dict[Expression, Expression], outputs: tuple[Expression, ...], level: Level
+) -> dict[Expression, Expression]:
+    """Return, for each slow step that only some entries need, a formula that is 1 in those.
+
+    A censored likelihood, for example, switches to the distribution function in its censored rows.
+    """
+    if not any(node.name in ITERATIVE for node in plan):
+        return {}
+    masks = dict.fromkeys(outputs, ONE)
+    for node, step in reversed(plan.items()):
+        uses = [masks[node]] * len(step.arguments)
+        if step.name == "Switch" and step.arguments[0].level < level:
+            is_false = call("EQ", step.arguments[0], ZERO)
+            uses[1:] = masks[node] * (ONE - is_false), masks[node] * is_false
+        for item, use in zip(step.arguments, uses, strict=True):
+            known = masks.setdefault(item, use)
+            if known is not use:
+                masks[item] = ONE if ONE in (known, use) else call("Maximum", known, use)
+    return {node: masks[node] for node in plan if node.name in ITERATIVE and masks[node] is not ONE}
+
+
+def _masked(function: Function, mask: NDArray, *arguments: NDArray) -> NDArray:
+    """Apply a function where a mask is not 0. The other entries may be NaN."""
+    if np.broadcast(*arguments).shape[-1:] in ((), (1,)):  # All entries share one value.
+        return function(*arguments)
+    is_needed, *arrays = np.broadcast_arrays(mask != 0, *arguments)
+    result = np.full(is_needed.shape, np.nan)
+    result[is_needed] = function(*(array[is_needed] for array in arrays))
+    return result
 
 
 @lru_cache(maxsize=1024)

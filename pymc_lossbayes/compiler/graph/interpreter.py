@@ -25,6 +25,7 @@ from pytensor.graph.op import HasInnerGraph, Op
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.scalar.basic import Second
+from pytensor.scalar.loop import ScalarLoop
 from pytensor.scan.op import Scan
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.basic import HalfNormalRV, NormalRV
@@ -40,6 +41,7 @@ from pymc_lossbayes.compiler.graph.rebuild import (
     sets_shape,
     stabilised,
 )
+from pymc_lossbayes.compiler.graph.scalar_loops import run_scalar_loop
 
 # To run a Scan, PyTensor 2 rewrites its inner graph in place, and the result has no gradient.
 _OWN_COPIES: WeakKeyDictionary[Apply, Op] = WeakKeyDictionary()
@@ -137,6 +139,8 @@ class Interpreter:
         if comes_from(node.outputs[0], Second):
             # Gradients broadcast by it, and PyTensor would run it entry by entry.
             return [np.broadcast_arrays(*inputs)[1].astype(node.outputs[0].dtype)]
+        if isinstance(getattr(op, "scalar_op", None), ScalarLoop):
+            return run_scalar_loop(op.scalar_op, inputs)
         if isinstance(op, Elemwise) and (function := function_of(op.scalar_op)):
             dtype = node.outputs[0].dtype
             if dtype.startswith("float"):

@@ -38,6 +38,16 @@ FAMILIES = {
         lambda m, s: {"alpha": exp(m), "beta": s},
         lambda m, s: stats.beta(np.exp(m), s),
     ),
+    "von mises": (
+        pm.VonMises,
+        lambda m, s: {"mu": m, "kappa": s},
+        lambda m, s: stats.vonmises(s, m),
+    ),
+    "rice": (
+        pm.Rice,
+        lambda m, s: {"nu": 4 * exp(m), "sigma": s},
+        lambda m, s: stats.rice(4 * np.exp(m) / s, scale=s),
+    ),
     "poisson": (
         pm.Poisson,
         lambda m, s: {"mu": exp(m) + s * X**2},
