@@ -68,7 +68,7 @@ def calibrate(scenario: str, method: str, replicate: int) -> dict[str, Any]:
     name, *match = method.split(", ")
     began = time.process_time()
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "No single eta|The top of safe_bayes")
+        warnings.filterwarnings("ignore", "No single eta|safe_bayes chose the top")
         fit = lb.calibrate_eta(
             name,
             match=match or None,

@@ -1,4 +1,4 @@
-"""Checks of users' input, with errors that name the input, the cause and the cure."""
+"""Checks of users' input, with errors that name the input, the cause and the remedy."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from numbers import Integral, Real
@@ -10,21 +10,21 @@ from numpy.typing import NDArray
 
 
 def listing(items: Iterable[Any], limit: int = 8) -> str:
-    """The first few items, and a count of the rest."""
+    """Join the first `limit` items with commas, followed by a count of the rest."""
     items = list(items)
     shown = ", ".join(map(str, items[:limit]))
     return shown if len(items) <= limit else f"{shown} and {len(items) - limit} more"
 
 
 def rows_where(mask: NDArray[np.bool_]) -> str:
-    """Name the rows, counted from 0, in which a mask holds anywhere."""
+    """Describe the rows, counted from 0, in which a mask has any true entry."""
     mask = np.atleast_1d(mask)
     rows = np.flatnonzero(mask.reshape(len(mask), -1).any(axis=1))
     return f"{'row' if len(rows) == 1 else 'rows'} {listing(rows)}"
 
 
 def finite_array(name: str, values: Any) -> NDArray[np.float64]:
-    """A float64 copy of an array, list or column, which must hold finite numbers only."""
+    """Return a float64 copy of an array, list or column. Raise unless all values are finite."""
     if np.ma.is_masked(values):
         raise ValueError(
             f"{name} is masked in {rows_where(np.ma.getmaskarray(values))}. "
@@ -49,12 +49,12 @@ def finite_array(name: str, values: Any) -> NDArray[np.float64]:
 
 
 def row_indexes(inputs: Mapping[str, Any]) -> dict[str, pd.Index]:
-    """The index of each input that is a pandas object."""
+    """Return the index of each input that is a pandas object."""
     return {key: x.index for key, x in inputs.items() if isinstance(x, pd.Series | pd.DataFrame)}
 
 
 def misordered(known: Mapping[str, pd.Index], new: Mapping[str, pd.Index]) -> Iterator[str]:
-    """A message for each new index that holds the labels of an earlier one in another order."""
+    """Yield a message for each new index that is a reordering of an earlier index."""
     earlier = dict(known)
     for name, index in new.items():
         other = next((key for key, x in earlier.items() if _is_permutation(x, index)), None)
@@ -77,7 +77,7 @@ def _is_permutation(first: pd.Index, second: pd.Index) -> bool:
 
 
 def number(name: str, value: Any, *, positive: bool = False) -> float:
-    """A finite number that is not negative, or, if asked, is positive."""
+    """Check that a value is a finite number of at least 0, or above 0 if `positive`."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if not isinstance(value, Real) or not 0 <= float(value) < np.inf or (positive and value == 0):
@@ -87,14 +87,14 @@ def number(name: str, value: Any, *, positive: bool = False) -> float:
 
 
 def probability(name: str, value: Any) -> float:
-    """A number strictly between 0 and 1, and so no percentage."""
+    """Check that a value is a number strictly between 0 and 1."""
     if not 0 < number(name, value) < 1:
         raise ValueError(f"{name} must lie between 0 and 1; got {value!r}.")
     return float(value)
 
 
 def failed_draws(result: Any) -> NDArray[np.intp]:
-    """The positions of the draws that a result marks as not converged, chain after chain."""
+    """Return the positions of the draws marked as not converged, with the chains concatenated."""
     if "converged" not in getattr(result, "sample_stats", ()):
         return np.empty(0, np.intp)
     flags = result.sample_stats["converged"]
@@ -104,20 +104,22 @@ def failed_draws(result: Any) -> NDArray[np.intp]:
 
 
 def count(name: str, value: Any, *, minimum: int = 1) -> int:
-    """A whole number of at least `minimum`."""
+    """Check that a value is a whole number of at least `minimum`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise ValueError(f"{name} must be a whole number, at least {minimum}; got {value!r}.")
     return int(value)
 
 
 def names(option: str, given: Any, known: Sequence[str], kind: str) -> list[str]:
-    """One or more distinct names, or model variables, out of those known."""
+    """Return one or more names or model variables as a list of distinct names from `known`."""
     single = isinstance(given, str) or hasattr(given, "owner")
     chosen = [getattr(item, "name", item) for item in ([given] if single else given)]
     for name in chosen:
         if name not in known:
             choices = f"Choose from {listing(map(repr, known), 20)}." if known else "It has none."
-            raise ValueError(f"{option} names {name!r}, which is no {kind} of the model. {choices}")
+            raise ValueError(
+                f"{option} names {name!r}, but the model has no {kind} with that name. {choices}"
+            )
         if chosen.count(name) > 1:
             raise ValueError(f"{option} names {name!r} more than once. Name each {kind} once.")
     return chosen
@@ -134,7 +136,7 @@ RandomSeed: TypeAlias = (
 
 
 def seed_sequence(random_seed: RandomSeed) -> np.random.SeedSequence:
-    """Turn any seed that ``pm.sample`` takes into a root to spawn streams from."""
+    """Turn any seed that ``pm.sample`` accepts into a SeedSequence to spawn streams from."""
     if isinstance(random_seed, np.random.SeedSequence):
         return np.random.SeedSequence(random_seed.generate_state(4).tolist())
     if isinstance(random_seed, np.random.Generator | np.random.RandomState):
@@ -143,11 +145,11 @@ def seed_sequence(random_seed: RandomSeed) -> np.random.SeedSequence:
 
 
 class NeedsSampler(ValueError):
-    """A minimiser cannot do what this model asks for, and MCMC may."""
+    """The model cannot be fitted by minimising its loss, but MCMC may work."""
 
 
 class Undetermined(NeedsSampler):
-    """The loss has no minimum that sets some parameter. The usual advice may be replaced."""
+    """The loss does not identify some parameter. `cause` is the message without its advice."""
 
     def __init__(self, cause: str, advice: str = "") -> None:
         super().__init__(f"{cause}. {advice}" if advice else cause)

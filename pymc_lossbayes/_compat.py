@@ -55,19 +55,19 @@ def inference_data(
 
 
 def prefers_nutpie() -> bool:
-    """Whether ``pm.sample`` takes nutpie by default."""
+    """Return whether ``pm.sample`` uses nutpie by default."""
     return _PYMC_6 and find_spec("nutpie") is not None
 
 
 def groups_of(idata: InferenceData) -> dict[str, xr.Dataset]:
-    """The datasets of a result, by group name."""
+    """Return the datasets of a result, by group name."""
     if isinstance(idata, xr.DataTree):
         return {name: node.to_dataset() for name, node in idata.children.items()}
     return {name: idata[name] for name in idata.groups()}
 
 
 def as_dataset(group: Any) -> Any:
-    """One group of a result as a Dataset. Anything else is returned as it is."""
+    """Convert one group of a result to a Dataset. Anything else is returned unchanged."""
     return group.to_dataset() if isinstance(group, xr.DataTree) else group
 
 
@@ -82,11 +82,11 @@ def set_group(idata: InferenceData, name: str, dataset: xr.Dataset) -> None:
 
 
 def transform_of(model: pm.Model, variable: Any) -> Any:
-    """The transform onto a free variable's support, also where the user has switched it off."""
+    """Return the transform onto a free variable's support, even if the user has disabled it."""
     own = model.rvs_to_transforms[variable]
     if own is not None and not (isinstance(own, type(transforms.ordered)) and not own.positive):
         return own
-    # An order alone says nothing of the support. A copy in a new model gets the default transform.
+    # An ordered transform omits the support, so take the default transform from a fresh copy.
     scratch = pm.Model(model=None)
     copy = scratch.register_rv(variable.owner.clone().outputs[variable.index], "copy")
     default = scratch.rvs_to_transforms[copy]
@@ -94,7 +94,7 @@ def transform_of(model: pm.Model, variable: Any) -> Any:
 
 
 def uses_minibatch(variables: Sequence[Any]) -> bool:
-    """Whether some variables come from ``pm.Minibatch``, or have a ``total_size``."""
+    """Return whether any of the variables uses ``pm.Minibatch`` or has a ``total_size``."""
     kinds = _minibatch_operations()
     return any(item.owner and isinstance(item.owner.op, kinds) for item in ancestors(variables))
 
@@ -107,17 +107,17 @@ def _minibatch_operations() -> tuple[type, type]:
 
 
 def pool_size(executor: Executor) -> int:
-    """An executor's workers. The standard pools and loky's share this attribute."""
+    """Return an executor's number of workers, or the number of CPUs if that is unknown."""
     return getattr(executor, "_max_workers", None) or os.cpu_count() or 1
 
 
 def is_bambi(model: Any) -> bool:
-    """Whether a model is Bambi's, without importing Bambi."""
+    """Return whether a model is a Bambi model, without importing Bambi."""
     return any(kind.__module__.startswith("bambi.") for kind in type(model).__mro__)
 
 
 def centred_intercepts(bambi_model: Any) -> dict[str, Any]:
-    """Bambi's predictors whose intercept is that of centred columns, by the intercept's name."""
+    """Map the name of each intercept that Bambi fits on centred columns to its linear predictor."""
     model = bambi_model.backend.model
     named = {
         _bambi_name(predictor.intercept_term): predictor
@@ -129,7 +129,7 @@ def centred_intercepts(bambi_model: Any) -> dict[str, Any]:
 
 
 def report_as_bambi(bambi_model: Any, posterior: xr.Dataset) -> xr.Dataset:
-    """Draws as Bambi's ``fit`` reports them: above all, with the intercept of uncentred data."""
+    """Convert draws to the form that Bambi's ``fit`` returns, with uncentred intercepts."""
     model = bambi_model.backend.model
     for name, predictor in centred_intercepts(bambi_model).items():
         if name in posterior:
@@ -145,7 +145,7 @@ def report_as_bambi(bambi_model: Any, posterior: xr.Dataset) -> xr.Dataset:
 
 
 def is_from_bambi(posterior: xr.Dataset) -> bool:
-    """Whether draws are marked as being in the form that Bambi's ``fit`` reports."""
+    """Return whether draws are marked as having the form that Bambi's ``fit`` returns."""
     return posterior.attrs.get("modeling_interface") == "bambi"
 
 
@@ -181,7 +181,7 @@ def _bambi_name(term: Any) -> str:
 
 
 def _at_mean(term: Any, model: pm.Model, posterior: xr.Dataset) -> xr.DataArray:
-    """What a common term adds to its predictor, at the means of its columns."""
+    """Return a common term's contribution to its predictor, at the means of its columns."""
     coefficients = posterior[_bambi_name(term)]
     means = np.mean(term.data, axis=0, dtype=float)
     if not term.coords:
@@ -194,10 +194,10 @@ def _at_mean(term: Any, model: pm.Model, posterior: xr.Dataset) -> xr.DataArray:
 
 
 def formula_variables(code: str, is_column: Callable[[str], bool]) -> list[str]:
-    """The names of the data that a Python expression in a formula reads.
+    """Return the names of the data that a Python expression in a formula uses.
 
-    formulaic's public ``required_variables`` omits a column that is named as one of its transforms,
-    such as "scale", and cuts "a.b" at the dot.
+    formulaic's public ``required_variables`` is not enough: it omits a column with the name of a
+    transform, such as "scale", and cuts "a.b" at the dot.
     """
     from formulaic.transforms import TRANSFORMS
     from formulaic.utils.variables import get_required_variables
@@ -221,7 +221,7 @@ def dataset(
     leading: Sequence[str] = (),
     dims: Mapping[str, Sequence[str | None]] | None = None,
 ) -> xr.Dataset:
-    """Label arrays as ``pm.sample`` does. `dims` adds to the model's, and `leading` goes first."""
+    """Label arrays as ``pm.sample`` does, with extra `dims`, and the `leading` dims first."""
     model_coords, model_dims = coords_and_dims_for_inferencedata(model)
     all_dims = {**model_dims, **(dims or {})}
     variables = {}

@@ -22,23 +22,23 @@ log = logging.getLogger("pymc.lossbayes")
 
 
 class CoverageWarning(UserWarning):
-    """A reason to think that the intervals are too narrow. Its message names the cure.
+    """A warning that the intervals may be too narrow. Its message gives the cause and a remedy.
 
     Examples
     --------
     >>> import warnings, pymc_lossbayes as lb
     >>> with warnings.catch_warnings():
-    ...     warnings.simplefilter("error", lb.CoverageWarning)  # Stop at any such doubt.
+    ...     warnings.simplefilter("error", lb.CoverageWarning)  # Raise it as an error.
     """
 
 
 def warn_of_coverage(message: str) -> None:
-    """Give a `CoverageWarning` at the user's own call."""
+    """Issue a `CoverageWarning` that points to the user's calling line."""
     warn(message, CoverageWarning)
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn at the user's own call, however deep in the package the cause was found."""
+    """Issue a warning that points to the user's calling line, outside this package."""
     frame = inspect.currentframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").startswith("pymc_lossbayes."):

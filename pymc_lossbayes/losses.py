@@ -1,7 +1,7 @@
 """Ready-made losses for :func:`~pymc_lossbayes.LossLikelihood`.
 
 A loss is a function ``loss(observed, *params)`` of PyTensor variables that returns one value per
-row. Any function of that form serves as well as these do. Below, ``r = observed - mu``.
+row. You can use any function of that form in place of these. Below, ``r = observed - mu``.
 """
 
 from collections.abc import Sequence
@@ -28,7 +28,7 @@ __all__ = [
 
 
 def squared(observed: TensorVariable, mu: TensorVariable) -> TensorVariable:
-    """``r²``, whose minimiser is the mean.
+    """Return the squared loss ``r²``, whose minimiser is the mean.
 
     Examples
     --------
@@ -42,7 +42,7 @@ def squared(observed: TensorVariable, mu: TensorVariable) -> TensorVariable:
 
 
 def absolute(observed: TensorVariable, mu: TensorVariable) -> TensorVariable:
-    """``|r|``, whose minimiser is the median.
+    """Return the absolute loss ``|r|``, whose minimiser is the median.
 
     Examples
     --------
@@ -56,7 +56,7 @@ def absolute(observed: TensorVariable, mu: TensorVariable) -> TensorVariable:
 
 
 def logistic(observed: TensorVariable, score: TensorVariable) -> TensorVariable:
-    """``log(1 + eˢ) − y s``, for labels y of 0 or 1 and log-odds s.
+    """Return the logistic loss ``log(1 + eˢ) − y s``, for labels y of 0 or 1 and log-odds s.
 
     Examples
     --------
@@ -70,7 +70,7 @@ def logistic(observed: TensorVariable, score: TensorVariable) -> TensorVariable:
 
 
 def poisson(observed: TensorVariable, score: TensorVariable) -> TensorVariable:
-    """``eˢ − y s``, for counts y and a log-mean s.
+    """Return the Poisson loss ``eˢ − y s``, for counts y and a log-mean s.
 
     Examples
     --------
@@ -84,7 +84,7 @@ def poisson(observed: TensorVariable, score: TensorVariable) -> TensorVariable:
 
 
 def hinge(observed: TensorVariable, score: TensorVariable) -> TensorVariable:
-    """``max(0, 1 − (2y − 1) s)``, for labels y of 0 or 1 and a score s.
+    """Return the hinge loss ``max(0, 1 − (2y − 1) s)``, for labels y of 0 or 1 and a score s.
 
     References
     ----------
@@ -103,13 +103,13 @@ def hinge(observed: TensorVariable, score: TensorVariable) -> TensorVariable:
 
 @dataclass(frozen=True)
 class Quantile:
-    """``r (q − 1[r < 0])``, whose minimiser is the q-quantile.
+    """The quantile loss ``r (q − 1[r < 0])``, whose minimiser is the q-quantile.
 
     Parameters
     ----------
     q : float or sequence of float
-        The level, strictly between 0 and 1. Several levels lie along the predictor's last axis, and
-        a row's loss is their sum. A predictor with a last axis of length 1 serves them all.
+        The level, strictly between 0 and 1. With several levels, the predictor's last axis has one
+        entry per level, or one entry shared by all, and a row's loss is the sum over the levels.
 
     References
     ----------
@@ -151,7 +151,7 @@ class Quantile:
 
 @dataclass(frozen=True)
 class Expectile:
-    """``r² |q − 1[r < 0]|``, whose minimiser is the q-expectile.
+    """The expectile loss ``r² |q − 1[r < 0]|``, whose minimiser is the q-expectile.
 
     Parameters
     ----------
@@ -184,7 +184,9 @@ class Expectile:
 
 @dataclass(frozen=True)
 class Huber:
-    """``r²/2`` up to ``|r| = δ``, then ``δ (|r| − δ/2)``: outliers have bounded influence.
+    """Huber's loss, under which outliers have bounded influence.
+
+    It is ``r²/2`` up to ``|r| = δ``, and ``δ (|r| − δ/2)`` beyond.
 
     Parameters
     ----------
@@ -218,9 +220,10 @@ class Huber:
 
 @dataclass(frozen=True)
 class Tukey:
-    """``(c²/6) (1 − (1 − (r/c)²)³)`` up to ``|r| = c``, then ``c²/6``: outliers have no influence.
+    """Tukey's biweight loss, under which large outliers have no influence.
 
-    The loss is not convex, so give ``sample_dp`` some ``restarts``.
+    It is ``(c²/6) (1 − (1 − (r/c)²)³)`` up to ``|r| = c``, and ``c²/6`` beyond. The loss is not
+    convex, so pass ``restarts`` to ``sample_dp``.
 
     Parameters
     ----------
@@ -254,7 +257,7 @@ class Tukey:
 
 
 def _double(value: float) -> TensorVariable:
-    """PyTensor would hold a number such as 3.0 in single precision, and round what it enters."""
+    """Return a float64 constant. PyTensor would store 3.0 as float32, which loses precision."""
     return pt.constant(float(value), dtype="float64")
 
 

@@ -1,6 +1,6 @@
-"""Run one function on many tasks: here, in processes of our own, or on the user's executor.
+"""Run one function on many tasks: serially, in our own processes, or on the user's executor.
 
-This file chooses the place, and is all that a serial call runs. The other files do not import it.
+This file chooses where the tasks run, and runs serial calls itself. The others do not import it.
 """
 
 import multiprocessing
@@ -28,16 +28,16 @@ __all__ = ["check_workers", "run_tasks", "single_threaded"]
 Argument = TypeVar("Argument")
 Result = TypeVar("Result")
 
-#: Roughly what it costs to start and end the workers: a spawned one imports PyMC.
+#: The approximate time to start and stop the workers. A spawned worker has to import PyMC.
 STARTUP_SECONDS = {"fork": 0.1, "spawn": 5.0}
-#: Packages that keep threads for their own housekeeping, which hold no lock that a worker needs.
+#: Packages whose background threads hold no lock that a worker needs, so that forking is safe.
 HOUSEKEEPERS = {"IPython", "ipykernel", "tqdm"}
 
 _inside_worker = ContextVar("inside_worker", default=False)
 
 
 def check_workers(cores: int | None, executor: Any) -> None:
-    """Refuse a bad ``cores`` or ``executor``, or both together."""
+    """Raise if ``cores`` or ``executor`` is invalid, or if both are given."""
     if cores is not None:
         if isinstance(cores, bool) or not isinstance(cores, Integral):
             raise TypeError(f"`cores` must be a whole number or None, not {cores!r}.")
@@ -54,8 +54,8 @@ def check_workers(cores: int | None, executor: Any) -> None:
         raise ValueError("`executor` is an asynchronous Dask client: pass a blocking one.")
     if cores is not None:
         raise ValueError(
-            "`cores` and `executor` do not combine: an executor has its own number of workers. "
-            "Pass only one of them."
+            "`cores` and `executor` cannot be used together, because an executor has its own "
+            "number of workers. Pass only one of them."
         )
 
 
@@ -73,10 +73,10 @@ def run_tasks(
     function
         May be large, and need not be thread-safe: each worker gets one copy and keeps it.
     tasks
-        Small and picklable. They carry their own seeds, since any worker may run any of them,
-        and a second time if a worker dies.
+        Small and picklable. They must carry their own seeds, because any worker may run any task,
+        and a task is run again if its worker dies.
     cores
-        The most processes to use; None is up to four. They start only if they would save time.
+        The maximum number of processes, by default up to four. They start only if they save time.
     executor
         A ``concurrent.futures.Executor`` or a Dask client, in place of ``cores``. It stays open.
 
@@ -123,7 +123,7 @@ def _as_worker(function: Callable[[Argument], Result], task: Argument) -> Result
 def _run_on_cores(
     function: Callable, tasks: Sequence[Any], cores: int
 ) -> Generator[tuple[int, Any], None, None]:
-    """Run tasks here until their pace shows that processes would repay their start-up."""
+    """Run tasks serially, and switch to processes once timings show that this would save time."""
     timed = 0
     seconds = 0.0
     for index, task in enumerate(tasks):
@@ -131,10 +131,10 @@ def _run_on_cores(
         result = function(task)
         elapsed = time.perf_counter() - began
         yield index, result
-        # Asked each time, since the task itself may have imported JAX.
+        # Check after each task, because the task may have imported JAX.
         method = start_method()
-        # The first task may compile, so its time says little. But if it dwarfs the start-up, a
-        # wrong guess costs next to nothing, and a second task run alone might cost a lot.
+        # The first task may include compilation, so ignore its time unless it far exceeds the
+        # start-up time. Then needless workers cost little, while a second serial task costs a lot.
         if index == 0 and elapsed < 5 * STARTUP_SECONDS[method]:
             continue
         timed += 1
@@ -152,7 +152,7 @@ def _run_on_cores(
 
 
 def start_method() -> str:
-    """How to start workers. A fork copies every lock as it is, but only the calling thread."""
+    """Return "fork" if it is safe, else "spawn". A fork copies held locks but no other threads."""
     if sys.platform != "linux" or "jax" in sys.modules:
         return "spawn"
     if threading.current_thread() is not threading.main_thread():
@@ -163,7 +163,7 @@ def start_method() -> str:
 
 
 def _owner_of_thread(frame: Any) -> str:
-    """The package of the function that a thread was started to run."""
+    """Return the package of the function that a thread was started to run."""
     owner = ""
     while frame is not None:
         package = frame.f_globals.get("__name__", "").partition(".")[0]
@@ -175,12 +175,12 @@ def _owner_of_thread(frame: Any) -> str:
 
 @lru_cache(maxsize=1)
 def _blas_libraries(module_count: int) -> ThreadpoolController:
-    """The search costs milliseconds: repeat it only after an import, which may load a BLAS."""
+    """Find the loaded BLAS libraries. This takes milliseconds, so repeat it only after imports."""
     return ThreadpoolController().select(user_api="blas")
 
 
 class _BlasLimit:
-    """The setting belongs to the process: the first thread in sets it, the last out restores it."""
+    """The process-wide BLAS limit. The first thread to enter sets it, and the last restores it."""
 
     def __init__(self) -> None:
         self.holders = 0
@@ -198,9 +198,9 @@ if sys.platform != "win32":
 
 @contextmanager
 def single_threaded() -> Iterator[None]:
-    """Run BLAS on one thread, so that workers do not compete and all round alike.
+    """Limit BLAS to one thread, so that workers do not compete and all round in the same way.
 
-    The user's setting is restored. Safe to nest, and in threads.
+    The user's setting is restored afterwards. The context can be nested, and is thread-safe.
     """
     with _limit.lock:
         if not _limit.holders:

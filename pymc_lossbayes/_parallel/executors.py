@@ -16,13 +16,13 @@ from typing import Any, NamedTuple
 from pymc_lossbayes._compat import pool_size
 from pymc_lossbayes._parallel.shipping import Backlog, Finished, Share, pack, run_share, unpack
 
-# Two, so that a pair of runs that share a pool do not evict each other at every share.
+# Keep two, so that two runs on the same pool do not keep evicting each other's function.
 _FUNCTIONS_KEPT = 2
 _this_thread = threading.local()
 
 
 class Channel(NamedTuple):
-    """How shares reach an executor's workers.
+    """The functions that send shares (batches of tasks) to an executor's workers.
 
     A future's result is None if its worker lacks the function: ``resubmit`` then sends both.
     """
@@ -33,7 +33,7 @@ class Channel(NamedTuple):
 
 
 def is_dask_client(executor: object) -> bool:
-    """Whoever has a client has imported Dask, so we need not."""
+    """Return whether `executor` is a Dask client, without importing Dask."""
     distributed = sys.modules.get("distributed")
     return distributed is not None and isinstance(executor, distributed.Client)
 
@@ -41,7 +41,7 @@ def is_dask_client(executor: object) -> bool:
 def run_on_executor(
     function: Callable, backlog: Backlog, executor: Any
 ) -> Generator[tuple[int, Any], None, None]:
-    """Work through the backlog, with at most two shares in flight for each worker."""
+    """Run the backlog's tasks on an executor, with at most two pending shares for each worker."""
     in_flight: dict[Future, Share] = {}
     done: SimpleQueue[Future] = SimpleQueue()
 
@@ -58,7 +58,7 @@ def run_on_executor(
                 while backlog and len(in_flight) < 2 * workers:
                     send(channel.submit, backlog.take(workers))
                 try:
-                    # Wake now and then: a cluster may have grown, and Windows hears Ctrl-C only so.
+                    # Time out regularly, to notice new workers and to let Windows handle Ctrl-C.
                     future = done.get(timeout=0.5)
                 except Empty:
                     continue
@@ -75,7 +75,7 @@ def run_on_executor(
             )
             raise
         finally:
-            # A Dask client that has closed refuses, but its work has ended with it.
+            # A closed Dask client raises on cancel, but its tasks have already stopped.
             with suppress(RuntimeError, OSError):
                 for future in in_flight:
                     future.cancel()
@@ -83,7 +83,7 @@ def run_on_executor(
 
 @contextmanager
 def _pool_channel(executor: Executor, payload: bytes) -> Iterator[Channel]:
-    """A pool cannot address one worker, so leave the function in a file for each to fetch."""
+    """Open a channel to a pool. It cannot address a worker, so each reads the function's file."""
     with tempfile.TemporaryDirectory(prefix="lossbayes-", ignore_cleanup_errors=True) as folder:
         path = Path(folder, "function")
         # Without the file, as on a full disk, the workers ask for the function instead.
@@ -99,7 +99,10 @@ def _pool_channel(executor: Executor, payload: bytes) -> Iterator[Channel]:
 
 
 def _run_in_pool(path: str, share: Share, payload: bytes | None) -> Finished | None:
-    """Run a share on this thread's copy; None if the file is out of reach, as on another host."""
+    """Run a share on this thread's copy of the function, or return None if it is unreadable.
+
+    The function's file cannot be read if, for example, the worker is on another host.
+    """
     copies: dict[str, Callable] = vars(_this_thread).setdefault("copies", {})
     if path not in copies:
         try:
@@ -114,11 +117,11 @@ def _run_in_pool(path: str, share: Share, payload: bytes | None) -> Finished | N
 
 @contextmanager
 def _cluster_channel(client: Any, payload: bytes) -> Iterator[Channel]:
-    """Keep the function on every worker, present or future, until the block is left."""
+    """Open a Dask channel that keeps the function on all current and future workers."""
     from distributed import WorkerPlugin
 
     class Holder(WorkerPlugin):
-        """Scattered data dies with its worker; the scheduler keeps a plugin and gives it to all."""
+        """A plugin that holds the function. Unlike scattered data, it outlives a dead worker."""
 
         def __init__(self, payload: bytes) -> None:
             self.payload = payload
@@ -138,18 +141,18 @@ def _cluster_channel(client: Any, payload: bytes) -> Iterator[Channel]:
         return max(1, sum(client.nthreads().values()))
 
     try:
-        # A worker that dies just now breaks the broadcast. Any that it missed will ask again.
+        # The broadcast fails if a worker dies during it. Workers that it missed will ask again.
         with suppress(OSError):
             client.register_plugin(Holder(payload), name=name)
         yield Channel(submit, resubmit, lambda: threads_at(int(time.monotonic())))
     finally:
-        # A lost worker or a closed client has dropped it already, and must not hide results.
+        # This fails if a worker or the client is already gone, which must not discard the results.
         with suppress(Exception):
             client.unregister_worker_plugin(name)
 
 
 def _run_in_cluster(name: str, share: Share) -> Finished | None:
-    """Run a share on this thread's copy; None if the worker has not been sent the function."""
+    """Run a share on this thread's copy of the function, or return None if it was not sent."""
     from distributed import get_worker
 
     holder: Any = get_worker().plugins.get(name)

@@ -1,4 +1,4 @@
-"""Worker processes of our own, which unlike those of ``concurrent.futures`` stop at once."""
+"""Our own worker processes. Unlike those of ``concurrent.futures``, they can be stopped at once."""
 
 import logging
 import multiprocessing
@@ -38,9 +38,9 @@ def run_in_processes(
     method: str,
     limit_threads: Callable[[], AbstractContextManager],
 ) -> Iterator[tuple[int, Any]]:
-    """Work through the backlog in new processes, each with one share at a time.
+    """Run the backlog's tasks in new processes, each of which takes one share at a time.
 
-    They are started under `limit_threads`, so that a forked one never wakes the threads of BLAS.
+    The processes start under `limit_threads`, so that a forked one never starts BLAS threads.
     """
     with closing(_Workers(function, method, limit_threads)) as workers:
         for pipe in workers.start(count):
@@ -67,7 +67,7 @@ def run_in_processes(
 
 
 def _receive(pipe: Connection) -> Finished | None:
-    """A worker's results, or None if it has died. An error in its share is raised here."""
+    """Return a worker's results, or None if it died. Re-raise any error from its tasks."""
     try:
         if not pipe.poll():
             return None
@@ -85,13 +85,13 @@ def _died_again(exit_code: int | None) -> BrokenProcessPool:
     if sys.platform != "linux":
         advice += ' A script must also keep its work under `if __name__ == "__main__":`.'
     return BrokenProcessPool(
-        f"A worker process died with exit code {exit_code}, as had another at the same work. "
+        f"A worker process died with exit code {exit_code}, the second to die on the same tasks. "
         + advice
     )
 
 
 class _Settings(NamedTuple):
-    """What a script may have set, which a spawned worker does not inherit."""
+    """Global settings that a script may have changed, which a spawned worker does not inherit."""
 
     float_type: str
     log_levels: dict[str, int]
@@ -110,7 +110,7 @@ class _Settings(NamedTuple):
 
 
 class _Workers:
-    """Processes that hold one function, each known by our end of its pipe."""
+    """Worker processes that all run one function, each identified by our end of its pipe."""
 
     def __init__(
         self, function: Callable, method: str, limit_threads: Callable[[], AbstractContextManager]
@@ -120,15 +120,15 @@ class _Workers:
         self._payload = None if method == "fork" else pack(function)
         self._limit_threads = limit_threads
         self._processes: dict[Connection, Any] = {}
-        #: The share that each one is working on.
+        #: The share that each busy worker is running.
         self.busy: dict[Connection, Share] = {}
 
     def start(self, count: int) -> list[Connection]:
-        """Add workers."""
+        """Start `count` more workers, and return their pipes."""
         with self._limit_threads(), _interrupts_deferred():
             pipes = [self._start_one() for _ in range(count)]
         if self._payload is not None:
-            # Sent only now, so that the workers import their modules side by side.
+            # Send only after all have started, so that they import their modules in parallel.
             for pipe in pipes:
                 with suppress(OSError):
                     pipe.send(_Settings.current())
@@ -146,19 +146,19 @@ class _Workers:
         return ours
 
     def send(self, pipe: Connection, share: Share) -> None:
-        """Give a worker a share. If it is dead, that shows when its answer is due."""
+        """Send a share to a worker. A dead worker is detected later, by `ready`."""
         self.busy[pipe] = share
         with suppress(OSError):
             pipe.send(share)
 
     def ready(self) -> list[Connection]:
-        """The busy workers that have answered or died, after a short wait."""
+        """Wait briefly, and return the busy workers that have answered or died."""
         answered = wait(list(self.busy), timeout=0.5)
         # The pipe of a dead worker stays open while a child of its own lives.
         return [x for x in self.busy if x in answered or not self._processes[x].is_alive()]
 
     def remove(self, pipe: Connection) -> int | None:
-        """End a worker, and give its exit code."""
+        """Kill a worker, and return its exit code."""
         process = self._processes.pop(pipe)
         process.kill()
         process.join()
@@ -166,14 +166,14 @@ class _Workers:
         return process.exitcode
 
     def dismiss(self) -> None:
-        """Let the workers leave in good order, and flush what they printed."""
+        """Let the workers exit normally, so that they flush their output."""
         for pipe in self._processes:
             pipe.close()
         for process in self._processes.values():
             process.join(timeout=1)
 
     def close(self) -> None:
-        """End them all at once."""
+        """Kill all remaining workers."""
         with ExitStack() as removals:
             for pipe in self._processes:
                 removals.callback(self.remove, pipe)
@@ -181,7 +181,7 @@ class _Workers:
 
 @contextmanager
 def _without_fork_warning() -> Iterator[None]:
-    """Python 3.12 warns if any thread exists, even the idle ones of BLAS or Jupyter."""
+    """Silence Python 3.12's fork warning, which even idle BLAS or Jupyter threads trigger."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*use of fork", DeprecationWarning)
         yield
@@ -204,7 +204,7 @@ def _without_main_script() -> Iterator[None]:
 
 @contextmanager
 def _interrupts_deferred() -> Iterator[None]:
-    """Children inherit the mask, so Ctrl-C cannot reach one before it has chosen to ignore it."""
+    """Block Ctrl-C while workers start, so that it cannot reach one that does not yet ignore it."""
     with ExitStack() as restore:
         if sys.platform != "win32":
             previous = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
@@ -213,11 +213,11 @@ def _interrupts_deferred() -> Iterator[None]:
 
 
 def _serve(pipe: Connection, function: Callable | None, parent_ends: list[Connection]) -> None:
-    """A worker's life: answer shares until the parent closes the pipe, or dies."""
+    """Run a worker's main loop: process shares until the parent closes the pipe or dies."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     for end in parent_ends:
         end.close()
-    # The parent still ends us when it exits, but a task may now call pm.sample, which has children.
+    # Allow child processes, which pm.sample needs. The parent still stops this worker on exit.
     multiprocessing.current_process().daemon = False
     with suppress(EOFError, OSError):
         if function is None:
@@ -237,11 +237,13 @@ def _load(payload: bytes) -> Callable:
     try:
         return unpack(payload)
     except Exception as error:
-        raise NotPortable(f"A new process cannot load the work: {error!r}.") from error
+        raise NotPortable(
+            f"A new process cannot load the function that it should run: {error!r}."
+        ) from error
 
 
 def _pickled_error(error: BaseException) -> bytes:
-    """The error with its traceback as a note, or its text if it does not survive pickling."""
+    """Pickle an error with its traceback as a note, or else a RuntimeError with its text."""
     note = "In a worker process:\n" + "".join(traceback.format_exception(error))
     try:
         portable = cloudpickle.loads(cloudpickle.dumps(error))

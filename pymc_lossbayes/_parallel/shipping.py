@@ -1,4 +1,4 @@
-"""What travels to a worker: the function, pickled once, and then shares of the tasks."""
+"""What is sent to a worker: the function, pickled once, and then shares (batches) of tasks."""
 
 import io
 import os
@@ -13,10 +13,10 @@ from typing import Any, NamedTuple, TypeAlias
 import cloudpickle
 from pytensor.graph.basic import Variable
 
-#: The tasks of one message, or their results, each with its index.
+#: A batch of tasks that is sent in one message, or their results. Each item has its index.
 Share: TypeAlias = list[tuple[int, Any]]
 
-#: How long a share should take, for its message to cost little beside it.
+#: The target duration of a share, long enough to make the cost of sending it negligible.
 SHARE_SECONDS = 0.1
 
 # Unpickling a PyTensor function links it again, which is not safe in two threads at once.
@@ -41,7 +41,7 @@ class Finished(NamedTuple):
 
 
 class Backlog:
-    """Hands out tasks in shares. Its length is the number that have not been handed out."""
+    """A queue that hands out tasks in shares. Its length is the number not yet handed out."""
 
     def __init__(self, numbered: Iterable[tuple[int, Any]]) -> None:
         self._unfinished = dict(numbered)
@@ -52,19 +52,19 @@ class Backlog:
         return len(self._waiting)
 
     def take(self, workers: int) -> Share:
-        """Hand out a share. They shrink towards the end, so that the workers finish together."""
+        """Return the next share. Shares shrink towards the end, so workers finish together."""
         size = max(1, min(self._size, len(self) // (2 * workers)))
         return [self._waiting.popleft() for _ in range(size)]
 
     def finish(self, finished: Finished) -> None:
-        """Tick off a share, and size later ones by it: warily, in case it was a lucky one."""
+        """Mark a share as done, and resize later shares from its time, by at most fourfold."""
         for index, _ in finished.results:
             del self._unfinished[index]
         growth = min(4.0, SHARE_SECONDS / max(finished.seconds, 1e-9))
         self._size = int(growth * len(finished.results))
 
     def unfinished(self) -> Share:
-        """The tasks without a result, handed out or not."""
+        """Return the tasks that have no result yet, whether or not they were handed out."""
         return list(self._unfinished.items())
 
 
@@ -82,20 +82,20 @@ def pack(function: Callable) -> bytes:
         _GraphPickler(buffer).dump(function)
     except Exception as error:
         raise NotPortable(
-            f"The work cannot be sent to other workers, because it cannot be pickled: {error}. "
+            f"The function cannot be sent to other workers, because it cannot be pickled: {error}. "
             "Create that object inside the function that uses it, or run with cores=1."
         ) from error
     return buffer.getvalue()
 
 
 def unpack(payload: bytes) -> Callable:
-    """Make a private copy of a function."""
+    """Unpickle a function from `pack`, as a copy that no other thread shares."""
     with _unpickling:
         return cloudpickle.loads(payload)
 
 
 class _GraphPickler(cloudpickle.Pickler):
-    """Writes a node's ancestors before it, so that pickle does not recurse along a graph."""
+    """A pickler that writes a node's ancestors first, to avoid deep recursion along a graph."""
 
     def __init__(self, file: io.BytesIO) -> None:
         super().__init__(file)
@@ -111,7 +111,7 @@ class _GraphPickler(cloudpickle.Pickler):
         return super().reducer_override(item)
 
     def _unwritten_ancestors(self, node: Any) -> list[Any]:
-        """Parents before their children, and without the leaves."""
+        """List a node's unwritten ancestors, parents before children and without the leaves."""
         ordered = []
         seen = set()
         stack = [(node, iter(_parents(node)))]
@@ -127,11 +127,11 @@ class _GraphPickler(cloudpickle.Pickler):
 
 
 def _parents(item: Any) -> Sequence[Any]:
-    """What a PyTensor variable or an elementwise formula is computed from."""
+    """Return the inputs of a PyTensor variable or of an elementwise formula."""
     kind = type(item)
     if issubclass(kind, Variable):
         return item.owner.inputs if item.owner else ()
-    # Formulas belong to a layer above this one, so they are known by their attribute.
+    # The formula class cannot be imported from this layer, so recognise it by its attribute.
     if kind.__module__.startswith("pymc_lossbayes.") and hasattr(kind, "arguments"):
         return [parent for parent in item.arguments if type(parent) is kind]
     return ()

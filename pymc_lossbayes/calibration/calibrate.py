@@ -46,57 +46,58 @@ def calibrate_eta(
     model: Any = None,
     **sample_kwargs: Any,
 ) -> Calibration:
-    """Choose the learning rate η of a term, and sample the Gibbs posterior at it.
+    """Choose the learning rate η of a term, and sample the Gibbs posterior at that η.
 
-    The term is a loss, or an observed variable, whose likelihood is then raised to the power η. The
-    model is not changed: to keep the η of a loss term, call :func:`set_eta`.
+    The term is either a loss term or an observed variable, whose likelihood is then raised to the
+    power η. The model is not changed. To keep the η of a loss term, call :func:`set_eta`.
 
     Parameters
     ----------
     method : {"auto", "dp", "posterior", "information", "magnitude", "coverage", "safe_bayes"}
-        "auto" is "dp" where the loss alone has a minimum, and else "posterior". "dp" matches the
-        determinant of the reference's covariance, with the priors flattened on their support.
-        "posterior" keeps the priors, and matches the scores' variance to the curvature in short
-        runs of MCMC. "information" and "magnitude" match traces of the sandwich, and need a smooth
-        loss. "coverage" makes the joint credible sets of bootstrap resamples cover the minimiser.
-        "safe_bayes" takes the least posterior-expected loss on each next row, in the rows' order.
+        "auto" uses "dp" if the loss alone has a minimum, and "posterior" otherwise. "dp" matches
+        the determinant of the reference's covariance, with the priors replaced by flat ones.
+        "posterior" keeps the priors, and uses short MCMC runs to match the variance of the scores
+        to the curvature of the loss. "information" and "magnitude" match traces of the sandwich
+        covariance, and need a smooth loss. "coverage" makes the joint credible sets of bootstrap
+        resamples cover the minimiser. "safe_bayes" minimises the posterior-expected loss of
+        predicting each row from the rows before it.
     name : str, optional
-        The term to calibrate, by default the only loss term or the only term. Without `stages`,
-        the others stay as they are, and their parameters stay free.
+        The term to calibrate, by default the only loss term or the only term. Without `stages`, the
+        other terms are unchanged, and their parameters are still sampled.
     reference : InferenceData, optional
-        From :func:`sample_dp`. By default, 4,000 draws of the Bayesian bootstrap through all
-        stages. "dp" matches it, and ``mismatch`` is measured against it. "posterior" takes none.
+        A result of :func:`sample_dp`, which "dp" matches and ``mismatch`` is measured against. The
+        default is 4,000 Bayesian bootstrap draws of all stages. Not allowed with "posterior".
     match : sequence of str, optional
         The free variables, Deterministics or Expectations to match. By default, the parameters of
-        the calibrated loss. Under "posterior" and "safe_bayes" it chooses only what ``mismatch``
+        the calibrated loss. With "posterior" and "safe_bayes", this only selects what ``mismatch``
         reports.
     stages : sequence of str, optional
         All terms, in order. The last is calibrated, with earlier ones fixed at their minimiser.
     prob : float, optional
-        For "coverage": the rate to reach, by default 0.95.
+        For "coverage": the target coverage, by default 0.95.
     resamples : int, optional
-        For "coverage": by default 200.
+        For "coverage": the number of bootstrap resamples, by default 200.
     max_eta : float, optional
-        For "safe_bayes": the top of the grid ``max_eta · 2⁻ᵏ``. By default, the rate at which the
-        loss is a fitted log-likelihood.
+        For "safe_bayes": the largest value of the grid ``max_eta · 2⁻ᵏ``. By default, the η at
+        which the loss is a fitted log-likelihood.
     cluster, strata, time, time_blocks, sampling_weights, paired, restarts
-        As in :func:`sample_dp`. Sampling weights also weight the Gibbs loss, at a mean of 1.
+        As in :func:`sample_dp`. Sampling weights, scaled to mean 1, also weight the Gibbs loss.
     penalties : sequence of str
-        The Potentials that are priors, and are flattened with them. Any other is refused,
-        except by "posterior", which keeps them all.
+        The Potentials that act as priors, and are dropped when the priors are made flat. Any other
+        Potential raises an error, except with "posterior", which keeps them all.
     draws : int
-        In each chain of ``.idata``. At 0, only η is found, and ``.idata`` is None.
+        The draws in each chain of ``.idata``. With 0, only η is estimated, and ``.idata`` is None.
     random_seed : int or Generator, optional
     initvals : dict, optional
-        Where the unweighted fit and the chains start.
+        Starting values for the unweighted fit and for the chains.
     var_names : sequence of str, optional
         The variables in ``.idata``. By default, all free variables and Deterministics.
     progressbar : bool
     compile_kwargs : dict, optional
     model : pymc.Model or bambi.Model, optional
     **sample_kwargs
-        For ``pm.sample``, such as `tune`, `chains`, `cores`, `target_accept` or `nuts_sampler`.
-        The search of "posterior" uses the last two as well.
+        Passed to ``pm.sample``, such as `tune`, `chains`, `cores`, `target_accept` or
+        `nuts_sampler`. "posterior" also uses the last two while it searches for η.
 
     Returns
     -------
@@ -105,20 +106,20 @@ def calibrate_eta(
     Warns
     -----
     CoverageWarning
-        If too few rows or clusters decide η, and of a mismatch that no η can mend.
+        If η is estimated from too few rows or clusters, or no single η suits all matched variables.
     UserWarning
-        Of divergences, and of a search that did not settle.
+        If there are divergences, or the search for η does not converge.
 
     References
     ----------
     Bissiri, Holmes and Walker (2016), "A general framework for updating belief distributions".
-    For "dp", Luo, Stephens, Graham and McCoy, arXiv:2103.04086. For "information", Lyddon, Holmes
-    and Walker (2019). For "coverage", Syring and Martin (2019). For "safe_bayes", Grünwald and van
-    Ommen (2017).
+    For "dp", Luo, Stephens, Graham and McCoy, arXiv:2103.04086. For "coverage", Syring and Martin
+    (2019). Further reading: Lyddon, Holmes and Walker (2019) for "information", and Grünwald and
+    van Ommen (2017) for "safe_bayes".
 
     Examples
     --------
-    For squared loss, the rate is 1/(2σ²).
+    For squared loss, the calibrated η is 1/(2σ²).
 
     >>> import numpy as np, pymc as pm, pymc_lossbayes as lb
     >>> y = np.tile([-2.0, 2.0], 200)
@@ -158,11 +159,13 @@ def calibrate_eta(
     except NeedsSampler:
         if reference is not None or stages is not None or _has_no_prior(reading.model):
             raise
-        log.info("The minimum of the loss alone does not serve, so the method is 'posterior'.")
+        log.info(
+            "Using method='posterior', because this model cannot be fitted from its loss alone."
+        )
     return from_posterior(request)
 
 
 def _has_no_prior(model: pm.Model) -> bool:
-    """Whether all priors are flat, so that they determine nothing that the loss does not."""
+    """Return whether all priors are flat, so that they add no information to the loss."""
     flat = (pm.Flat, pm.HalfFlat)
     return all(isinstance(rv.owner.op, flat) for rv in model.free_RVs)

@@ -1,4 +1,4 @@
-"""η under flat priors, by a method that starts from the minimum of the loss."""
+"""Calibrate η under flat priors, with the methods that start from the minimum of the loss."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -38,7 +38,7 @@ from pymc_lossbayes.sampling.sample import draw
 from pymc_lossbayes.sampling.sampler import report_coverage
 from pymc_lossbayes.terms.loss_likelihood import loss_terms
 
-#: For each option, the attribute by which a reference records it.
+#: Maps each sampling option to the attribute in which a reference records it.
 FLAGS = {
     "cluster": "clustered",
     "strata": "stratified",
@@ -48,7 +48,7 @@ FLAGS = {
 
 
 def from_minimum(request: Request, method: str, options: Mapping[str, Any]) -> Calibration:
-    """Choose η, and sample the Gibbs posterior at it."""
+    """Choose η with the given method, and sample the Gibbs posterior at that η."""
     reading = request.reading
     gibbs = _flat_gibbs(request)
     gibbs.fitted.check_coupling()
@@ -74,7 +74,7 @@ def from_minimum(request: Request, method: str, options: Mapping[str, Any]) -> C
         )
         eta, history = METHODS[method](setting, **options)
         is_whole = len(gibbs.reading.model.free_RVs) == len(reading.model.free_RVs)
-        # A reference that η follows has had its own warnings.
+        # "dp" takes η from the user's reference, whose warnings sample_dp has already given.
         if request.reference is None or method != "dp":
             _warn_of_coverage(gibbs, matched, method, is_whole=is_whole)
         can_adjust = is_whole and not matched.own_scale
@@ -101,8 +101,9 @@ def _flat_gibbs(request: Request) -> FlatGibbs:
         )
     if reading.imputed:
         raise NeedsSampler(
-            f"{listing(repr(x.name) for x in reading.imputed.values())} holds imputed values, "
-            "which a minimum cannot integrate out. Pass method='posterior'."
+            "The model has imputed values in "
+            f"{listing(repr(x.name) for x in reading.imputed.values())}, which minimising the loss "
+            "cannot integrate out. Pass method='posterior'."
         )
     model = models.with_losses(reading, request.name)
     flat = Reading(models.without_priors(model, loss_terms(model)[request.name], request.penalties))
@@ -112,19 +113,19 @@ def _flat_gibbs(request: Request) -> FlatGibbs:
         stages=request.stages,
         initvals=models.initvals_of(flat.model, reading.model, request.initvals),
         compile_kwargs=request.compile_kwargs,
-        if_undetermined="This method flattens the priors. To keep them, pass method='posterior', "
-        "without stages or reference.",
+        if_undetermined="This method replaces the priors with flat ones. To keep them, pass "
+        "method='posterior', without stages or reference.",
     )
     check_count(len(problem.parameters.start))
     return FlatGibbs(flat, FittedProblem(problem, request.restarts), request.rngs[1])
 
 
 def _make_reference(gibbs: FlatGibbs, matched: Sequence[str], plan: Plan) -> InferenceData:
-    """The Bayesian bootstrap of the free variables and the matched ones."""
+    """Draw the Bayesian bootstrap of the free variables and the matched variables."""
     plan.check()
     var_names = list(dict.fromkeys([*(rv.name for rv in gibbs.reading.model.free_RVs), *matched]))
     reference = draw(gibbs.fitted, gibbs.reading, replace(plan, var_names=var_names, watched=[]))
-    # After Ctrl-C, the sampler returns what it has. But the user meant to stop the calibration.
+    # After Ctrl-C the sampler returns its draws so far, but the whole calibration should stop.
     if reference.posterior.sizes["draw"] < plan.draws:
         raise KeyboardInterrupt
     return reference
@@ -144,16 +145,19 @@ def _as_sampled(reading: Reading, reference: InferenceData) -> InferenceData:
 
 
 def _warn_of_coverage(gibbs: FlatGibbs, matched: Matched, method: str, *, is_whole: bool) -> None:
-    """η is too large wherever the reference or the sandwich is too narrow.
+    """Warn if the reference or the sandwich is too narrow, which makes η too large.
 
-    `is_whole` says that the loss reads all free variables, as ``sample_dp`` needs.
+    `is_whole` is true if the loss depends on all free variables, as ``sample_dp`` requires.
     """
     fitted = gibbs.fitted
     outputs = Outputs(fitted, gibbs.reading, matched.names)
     correction = "t" if method == "dp" and fitted.units.needs_mapping else None
-    remedy = "So eta is too large. Pass reference=lb.sample_dp(correction='t'), under method='dp'."
+    remedy = (
+        "As a result, eta is too large. Pass reference=lb.sample_dp(correction='t') with "
+        "method='dp'."
+    )
     if not is_whole:
-        remedy = "So eta is too large. Pass method='posterior', which keeps the priors."
+        remedy = "As a result, eta is too large. Pass method='posterior', which keeps the priors."
     elif fitted.units.cluster is None and len(fitted.stages) == 1:
         remedy += " For many columns, method='posterior' is better."
     influence = fitted.influence(for_correction=False)
@@ -168,26 +172,27 @@ def _warn_of_coverage(gibbs: FlatGibbs, matched: Matched, method: str, *, is_who
 
 
 def _check_settings(request: Request, method: str) -> None:
-    """Check the settings that a reference records against the calibration's own."""
+    """Check that the reference was made with the same settings as this calibration."""
     reading = request.reading
     attrs = posterior_of(request.reference, "reference").attrs
-    # A penalty that this model lacks, such as that of a score which is now fixed, counts once.
+    # Only this model's penalties can count twice, not one on an earlier stage that is now fixed.
     penalised = any(
         x.name in attrs.get("penalties", "").split(", ") for x in reading.model.potentials
     )
     if method == "dp" and (attrs.get("prior_weight") or penalised):
         warn(
-            "reference was made with prior_weight or penalties, but is matched under flat priors, "
-            "so the priors will count twice in .idata. Make it without them."
+            "The priors will count twice in .idata, because reference was made with prior_weight "
+            "or penalties and is matched under flat priors. Make the reference without those "
+            "options."
         )
     if attrs.get("stages") == "" and len(reading.terms) > 1:
         warn(
-            "reference was made without stages, so it minimises all terms together, and may be "
-            "the posterior of another target. Pass the same stages= to lb.sample_dp."
+            "reference was made without stages, so it minimises all terms together, and may "
+            "estimate a different quantity. Pass the same stages= to lb.sample_dp."
         )
     for option, flag in FLAGS.items():
         is_given = getattr(request.units, option) is not None
-        # The weights decide where the Gibbs posterior lies, and the others only how wide it is.
+        # Sampling weights move the Gibbs posterior, while the other options change only its width.
         matters = option == "sampling_weights" or method not in ("dp", "safe_bayes")
         if attrs.get(flag) and not is_given and matters:
             raise ValueError(
@@ -196,6 +201,6 @@ def _check_settings(request: Request, method: str) -> None:
             )
         if attrs.get(flag) == 0 and is_given:
             raise ValueError(
-                f"{option} does not combine with a reference that was made without it. Pass it to "
-                "lb.sample_dp too, or leave out reference."
+                f"{option} was given, but reference was made without it. Pass it to lb.sample_dp "
+                "too, or leave out reference."
             )

@@ -26,30 +26,30 @@ from pymc_lossbayes.model.parameters import Parameter, Parameters
 from pymc_lossbayes.model.reading import Reading
 from pymc_lossbayes.weights.batch import MAX_BATCH_ENTRIES, Batch
 
-#: The chains of a run on the whole data. Each is worth `walkers.MIN_ESS` draws or more.
+#: The number of chains in a run on the full data. Each has an ESS of at least `walkers.MIN_ESS`.
 CHAINS = 1024
 
 
 class Run(NamedTuple):
-    """Draws of θ, and their effective sample size, which is 0 if the chains have not settled."""
+    """Draws of θ and their effective sample size, which is 0 if the chains did not converge."""
 
     theta: NDArray
     ess: float
 
 
 class FlatGibbs:
-    """Samples ``exp(−η Σ ℓᵢ)`` on the support, for a problem whose last term has η = 1.
+    """A sampler for ``exp(−η Σ ℓᵢ)`` on the support. The problem's last term must have η = 1.
 
     Attributes
     ----------
     parameters : list of Parameter
-        Those of the last stage.
+        The parameters of the last stage.
     free : ndarray
-        Their coordinates in θ.
+        The positions of those parameters in θ.
     natural_eta : float
-        The loss's own scale: the η at which the Bayesian bootstrap's draws have a typical loss.
+        A first guess: the η at which the Bayesian bootstrap's draws have a posterior's median loss.
     cloud : ndarray
-        θ at some points inside the support, spread about as widely as a posterior.
+        Values of θ inside the support, spread about as widely as the posterior.
     """
 
     def __init__(self, reading: Reading, fitted: FittedProblem, rng: np.random.Generator) -> None:
@@ -70,18 +70,18 @@ class FlatGibbs:
         self.natural_eta = self._eta_of(pilot)
         shifts = pilot[rng.integers(len(pilot), size=max(CHAINS, 8 * len(self.free)))] - self._fit
         shifts += self._reach() * rng.standard_normal(shifts.shape) / 2
-        #: Draws around the fit at η = 1, by the law sd ∝ 1/√η. Each run starts from them.
+        #: Starting offsets from the fit for each run, rescaled to η = 1 using sd ∝ 1/√η.
         self._shifts = shifts * np.sqrt(self.natural_eta)
         self.cloud = self.target.placed(fitted.point, self._inside(self._fit + shifts))
 
     def earlier_stages(self) -> dict[str, NDArray]:
-        """The other free variables, at the minimiser where they are held."""
+        """Return the parameters of earlier stages by name, fixed at their minimiser."""
         own = [x.original for x in self.parameters]
         fit = self.fitted.problem.natural(self.fitted.point)
         return {rv.name: np.asarray(value) for rv, value in fit.items() if rv not in own}
 
     def run(self, eta: float) -> Run:
-        """The posterior on the data as they are."""
+        """Sample the posterior at η on the full, unweighted data."""
         theta, ess = self.sample(
             eta, self.fitted.point[None], self.target.unweighted.rows, len(self._shifts)
         )
@@ -90,7 +90,7 @@ class FlatGibbs:
         return Run(theta.reshape(-1, theta.shape[-1]), float(ess[0]))
 
     def sample(self, eta: float, fits: NDArray, weights: NDArray, chains: int) -> walkers.Sample:
-        """θ under each vector of weights, given its minimiser, which also fixes earlier stages."""
+        """Sample θ for each weight vector, with earlier stages fixed at its row of `fits`."""
 
         def density(points: NDArray, densities: NDArray) -> NDArray:
             inside = (points > self.target.box.lower) & (points < self.target.box.upper)
@@ -109,7 +109,7 @@ class FlatGibbs:
         return self.fitted.point[self.free]
 
     def _pilot(self, stage: LossStage) -> NDArray:
-        """A few of the Bayesian bootstrap's draws of this stage alone."""
+        """Draw a small Bayesian bootstrap sample of this stage alone."""
         units = self.fitted.units
         found = []
         size = int(np.clip(MAX_BATCH_ENTRIES // units.n_rows, 1, 64))
@@ -120,26 +120,27 @@ class FlatGibbs:
         return np.concatenate(found)
 
     def _eta_of(self, pilot: NDArray) -> float:
-        """The η at which some draws have the median loss of a posterior."""
+        """Return the η at which the pilot draws have the median loss of a posterior."""
         excess = self._excess(pilot)
         rounding = abs(self._excess(self._fit[None] * (1 + 1e-14))[0]) + 1e-13 * abs(self._least)
         excess = excess[excess > rounding]
         if not len(excess):
             raise ValueError(
-                f"The minimiser of {self.target.name} is the same under all weights, as with a "
-                "perfect fit, heavy ties or a minimum on a boundary. No eta matches a spread of 0."
+                f"The minimiser of {self.target.name} is the same under all weights, so there is "
+                "no spread for eta to match. Check for a perfect fit, many tied values or an "
+                "estimate on a boundary."
             )
         # In the limit, 2η times the excess is χ² with p degrees of freedom.
         return float(scipy.special.gammaincinv(len(self.free) / 2, 0.5) / np.median(excess))
 
     def _excess(self, points: NDArray) -> NDArray:
-        """The summed loss above its minimum."""
+        """Return the summed loss at each point, minus its minimum."""
         fit = self.fitted.point[None]
         weights = self.target.unweighted.rows
         return weighted_loss(self.target, points[None], fit, weights)[0] - self._least
 
     def _reach(self) -> NDArray:
-        """How far each coordinate can move alone before the density falls off."""
+        """Find how far each coordinate can move alone before the log-density falls by 1."""
         steps = 4.0 ** np.arange(-30, 31)
         reach = []
         for axis in np.eye(len(self.free)):
@@ -150,7 +151,7 @@ class FlatGibbs:
         return np.array(reach)
 
     def _inside(self, points: NDArray) -> NDArray:
-        """Reflect points into the support. One that is still outside is drawn anew in it."""
+        """Reflect points into the support, and redraw uniformly any that are still outside."""
         low, high = self.target.box.lower, self.target.box.upper
         points = np.where(points < low, 2 * low - points, points)
         points = np.where(points > high, 2 * high - points, points)
@@ -160,7 +161,7 @@ class FlatGibbs:
 
 
 def weighted_loss(target: Target, points: NDArray, theta: NDArray, weights: NDArray) -> NDArray:
-    """The loss at points (sets, draws, p). Each set has its own weights and earlier stages."""
+    """Evaluate the loss at points (sets, draws, p), with each set's weights and earlier stages."""
     flat = points.reshape(-1, points.shape[2])
     owners = np.arange(len(points)).repeat(points.shape[1])
     total = np.zeros(len(flat))
@@ -179,7 +180,7 @@ def weighted_loss(target: Target, points: NDArray, theta: NDArray, weights: NDAr
 def jacobians(
     model: pm.Model, parameters: Parameters, items: Sequence[Parameter]
 ) -> list[Variable]:
-    """The log-Jacobians of the variables that θ reaches through a transform, such as a simplex."""
+    """Return the log-Jacobians of the variables that θ holds transformed, such as a simplex."""
     return [
         transform_of(model, item.original).log_jac_det(
             item.variable, *rebuild(item.original.owner.inputs, parameters.replacements)
@@ -192,12 +193,12 @@ def jacobians(
 def batched_sum(
     tensors: Sequence[Variable], parameters: Parameters
 ) -> Callable[[NDArray], NDArray]:
-    """The sum of all entries of some graphs, as a function of θ with any leading axes."""
+    """Return a function that sums all entries of `tensors`, for θ with any leading axes."""
     inputs = {
         item.variable: pt.tensor(dtype=item.variable.dtype, shape=(None, *item.variable.type.shape))
         for item in parameters.free
     }
-    # A check of a distribution's parameters would fail a whole batch for one draw.
+    # Without this rewrite, one draw with invalid parameters would raise for the whole batch.
     total = rewrite_graph(
         pt.add(0.0, *(item.sum() for item in tensors)),
         include=(),

@@ -24,17 +24,17 @@ from pymc_lossbayes.weights.batch import MAX_BATCH_ENTRIES, Batch
 
 
 class Matched:
-    """Some free variables and Deterministics, as functions of θ.
+    """The free variables and Deterministics whose spread is matched, as functions of θ.
 
     Attributes
     ----------
     names : list of str
     at_fit : Dataset
-        One draw of what a reference must hold: those, and any that bound their supports.
+        The variables that a reference must contain, at the fit: `names` and any bounds of theirs.
     labels : list of str
-        The entries that vary.
+        The labels of the elements that vary.
     size : int
-        How many of them are independent.
+        The number of linearly independent elements.
     """
 
     def __init__(self, gibbs: FlatGibbs, match: Any) -> None:
@@ -44,13 +44,15 @@ class Matched:
             own = [item.original for item in gibbs.parameters]
             match = [rv for rv in model.free_RVs if rv in own]
         known = [item.name for item in (*model.free_RVs, *model.deterministics)]
-        self.names = names("match", match, known, "parameter of a loss, or Deterministic of those,")
+        self.names = names(
+            "match", match, known, "parameter of a loss, or Deterministic of such parameters,"
+        )
         if not self.names:
             raise ValueError("match is empty. Name some variables, or leave it out.")
         outputs = Outputs(self._fitted, gibbs.reading, with_parents(model, self.names))
         self._graphs = outputs.graphs
         self.at_fit = outputs.posterior(self._fitted.point[None, None])
-        #: The variables of which the reference has draws on a boundary.
+        #: The variables that have reference draws on a boundary, and so are not transformed.
         self.own_scale: list[str] = []
 
         cloud = self.in_posterior(gibbs.cloud)
@@ -62,7 +64,7 @@ class Matched:
         self._choose_columns()
 
     def with_means(self, theta: NDArray, weights: NDArray | None = None) -> NDArray:
-        """A copy of θ with its Expectations under one vector of weights, by default the data's."""
+        """Copy θ and compute its Expectations under `weights`, by default the data's weights."""
         problem = self._fitted.problem
         theta = theta.copy()
         batch = Batch.of_rows(problem.units.mean_weights if weights is None else weights)
@@ -72,12 +74,12 @@ class Matched:
         return theta
 
     def at(self, theta: NDArray) -> Draws:
-        """The variables at each θ."""
+        """Evaluate the variables at each θ."""
         values = evaluate_draws(list(self._graphs.values()), self._fitted.parameters.givens(theta))
         return dict(zip(self._graphs, values, strict=True))
 
     def in_posterior(self, theta: NDArray) -> Draws:
-        """The variables at draws of the Gibbs posterior. It raises unless each has a spread."""
+        """Evaluate the variables at Gibbs posterior draws. Raise if η cannot set a spread."""
         values = self.at(self.with_means(theta))
         for name in self.names:
             if fault := _fault(values[name]):
@@ -88,23 +90,24 @@ class Matched:
         return values
 
     def entries(self, values: Draws) -> NDArray:
-        """One column for each label, on the variables' own scale."""
+        """Return one column for each label, on the variables' original scale."""
         return as_matrix({name: values[name] for name in self.names})[:, self._varying]
 
     def coordinates(self, values: Draws) -> NDArray:
-        """`size` independent columns, on the unconstrained scale."""
+        """Return `size` linearly independent columns, on the unconstrained scale."""
         return self._columns_of(values)[:, self._columns]
 
     def admit(self, values: Draws) -> None:
-        """Check a reference. A variable with draws on a boundary keeps its own scale from now."""
+        """Check a reference, and stop transforming any variable with draws on a boundary."""
         covariance.check_draws(values, self.size, "reference")
         transformed = unconstrained(self._model, values, self.names)
         check_angles(self._model, transformed, "reference")
         for name in self.names:
             if boundary := on_boundary(self._model, {name: transformed[name]}):
                 warn(
-                    f"In reference, {boundary}, which no Gibbs posterior does. {name!r} is matched "
-                    "on its own scale, and its intervals may not cover. Consider match=."
+                    f"In reference, {boundary}. A Gibbs posterior has no draws on a boundary, so "
+                    f"{name!r} is matched on its own scale, and its intervals may not cover. "
+                    "Consider leaving it out of match=."
                 )
                 self.own_scale.append(name)
                 self._choose_columns()
@@ -112,7 +115,8 @@ class Matched:
             stuck = np.array(self.labels)[~covariance.varies(self.entries(values))].tolist()
             raise ValueError(
                 f"In reference, {listing(map(repr, stuck)) or 'a combination of the variables'} is "
-                "constant, so the covariance is singular. Leave it out by match=."
+                "constant, so the covariance is singular. Pass match= with only the other "
+                "variables."
             )
 
     def _columns_of(self, values: Draws) -> NDArray:
@@ -120,7 +124,7 @@ class Matched:
         return as_matrix(transformed | {name: values[name] for name in self.own_scale})
 
     def _choose_columns(self) -> None:
-        # More functions than parameters differ only by terms that do not scale as 1/√η.
+        # Keep at most one column per parameter: any more differ by terms that don't scale as 1/√η.
         self._columns = covariance.independent_columns(self._columns_of(self._cloud), 1e-9)[
             : self._most
         ]

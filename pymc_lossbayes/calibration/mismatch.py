@@ -1,4 +1,4 @@
-"""How far the Gibbs posterior's covariance is from the reference's."""
+"""Compare the covariance of the Gibbs posterior with that of the reference."""
 
 import numpy as np
 import pandas as pd
@@ -11,30 +11,30 @@ from pymc_lossbayes.calibration.search import Setting, Spread
 MAX_MISMATCH = 1.5
 
 
-def mismatch(setting: Setting, eta: float, cure: str) -> pd.Series:
-    """The Gibbs sds over the reference's, with a warning if they disagree at every η."""
+def mismatch(setting: Setting, eta: float, remedy: str) -> pd.Series:
+    """Return the ratios of Gibbs sd to reference sd, and warn if no single η can match them."""
     gibbs = setting.spread(eta)
     reference = setting.reference
     with np.errstate(divide="ignore"):
         ratios = pd.Series(gibbs.sd / reference.sd, setting.matched.labels, name="mismatch")
     units = setting.gibbs.fitted.units.counts.sum()
     if not gibbs.ess:
-        warn(f"{setting.unsettled(eta)} eta does not rest on it, but mismatch is unknown.")
+        warn(f"{setting.unsettled(eta)} This does not affect eta, but .mismatch is unknown.")
     elif gap := _in_entries(ratios, gibbs, reference) or _in_combinations(gibbs, reference, units):
-        warn_of_shape(gap, f"Pass match= with the one variable that matters, or use {cure}.")
+        warn_of_shape(gap, f"Pass match= with the one variable that matters, or use {remedy}.")
     return ratios
 
 
-def warn_of_shape(gap: str, cure: str) -> None:
-    """`gap` says how the sds differ."""
+def warn_of_shape(gap: str, remedy: str) -> None:
+    """Warn that the two covariances differ in shape. `gap` describes how the sds differ."""
     warn_of_coverage(
-        "No single eta can mend the mismatch, as the two covariances differ in shape: the "
-        f"Gibbs sd is {gap}. {cure}"
+        "No single eta can match the reference, because the two covariances differ in shape: the "
+        f"Gibbs sd is {gap}. {remedy}"
     )
 
 
 def _in_entries(ratios: pd.Series, gibbs: Spread, reference: Spread) -> str | None:
-    """The two entries that disagree most, in words, if they are too far apart."""
+    """Describe the two elements that disagree most, or return None if they are close enough."""
     # The ratios as they would be at the η which matches the determinants.
     best = ratios * np.exp((reference.log_variance - gibbs.log_variance) / 2)
     if len(ratios) == 1 or max(best.max(), 1) <= MAX_MISMATCH * min(best.min(), 1):
@@ -46,8 +46,8 @@ def _in_entries(ratios: pd.Series, gibbs: Spread, reference: Spread) -> str | No
 
 
 def _in_combinations(gibbs: Spread, reference: Spread, units: float) -> str | None:
-    """Likewise for the two linear combinations that disagree most."""
-    # The roots of the generalised eigenvalues of the two covariances, in falling order.
+    """Describe the two linear combinations that disagree most, or return None if they agree."""
+    # The square roots of the generalised eigenvalues of the two covariances, largest first.
     ratios = scipy.linalg.svdvals(gibbs.root @ np.linalg.inv(reference.root))
     # For equal covariances, noise alone spreads them over 1 ± h, with h² = p Σ 1/N (the
     # Marchenko–Pastur law). The reference's shape is itself an estimate from the data's units.

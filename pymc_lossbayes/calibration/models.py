@@ -23,7 +23,7 @@ from pymc_lossbayes.weights import Units
 
 
 def calibrated_name(reading: Reading, name: str | None, stages: Any) -> str:
-    """The term that is named, that of the last stage, or the only loss or likelihood."""
+    """Return the name of the term to calibrate: `name`, the last stage, or the only candidate."""
     terms = [term.name for term in reading.terms]
     if isinstance(name, str) and name not in terms:
         name = reading.model.name_for(name)
@@ -39,22 +39,25 @@ def calibrated_name(reading: Reading, name: str | None, stages: Any) -> str:
         return last[0]
     if len(chosen) != 1:
         raise ValueError(
-            f"The model has several terms, {listing(map(repr, terms))}, and one eta is "
-            "calibrated. Pass name= to choose one while the others stay as they are, or stages= "
-            "to fit the others first."
+            f"The model has several terms, {listing(map(repr, terms))}, but only one eta can be "
+            "calibrated. Pass name= to choose a term and leave the others unchanged, or stages= to "
+            "fit the others first."
         )
     return chosen[0]
 
 
 def with_losses(reading: SampledReading, name: str, units: Units | None = None) -> pm.Model:
-    """The model, or a copy in which one term is a loss, and all have any sampling weights."""
+    """Return the model with `name` as a loss term and any sampling weights applied to all terms.
+
+    The model is copied only if something has to change.
+    """
     model = reading.model
     losses = loss_terms(model)
     weights = None if units is None else units.sampling_weights
     if name in losses and weights is None:
         return model
     observed = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
-    # To derive some densities, PyMC would copy the free variables that they read.
+    # Use placeholders, because PyMC copies the free variables when it derives some densities.
     inputs = {rv: rv.type() for rv in model.free_RVs}
     changed = {}
     for term in (x for x in reading.terms if x.name == name or weights is not None):
@@ -78,7 +81,7 @@ def with_losses(reading: SampledReading, name: str, units: Units | None = None) 
 
 
 def without_priors(model: pm.Model, term: LossTerm, penalties: Any) -> pm.Model:
-    """The model at η = 1, without its penalties and the parameters that only priors read."""
+    """Copy the model at η = 1, without penalties and parameters that appear only in priors."""
     variables, _ = read_variables(model, None)
     read_penalties(model, penalties)
     terms = [*(model[name] for name in loss_terms(model)), *model.observed_RVs]
@@ -90,8 +93,8 @@ def without_priors(model: pm.Model, term: LossTerm, penalties: Any) -> pm.Model:
         if bounds := [x for x in with_parents(model, [rv.name]) if model[x] in idle]:
             raise NeedsSampler(
                 f"The support of {rv.name!r} depends on {listing(map(repr, bounds))}, which no "
-                "loss reads, so its prior cannot be flattened. Give it fixed bounds, or pass "
-                "method='posterior'."
+                "loss uses, so its prior cannot be replaced with a flat one. Give it fixed bounds, "
+                "or pass method='posterior'."
             )
     derived = [
         item for item in model.deterministics if idle.keys().isdisjoint(sources_of(item, variables))
@@ -104,11 +107,11 @@ class LastStage(NamedTuple):
 
     model: pm.Model
     name: str
-    #: None if there are no stages, so that the other terms stay.
+    #: The values of earlier stages' parameters. None means no stages, so all other terms are kept.
     fixed: Mapping[str, NDArray] | None = None
 
     def at(self, eta: float) -> pm.Model:
-        """The model of the Gibbs posterior: that term at η, and the real priors."""
+        """Return the model of the Gibbs posterior, with this term at η and the user's priors."""
         model = self.model
         terms = loss_terms(model)
         values = {model[name]: value for name, value in (self.fixed or {}).items()}
@@ -119,7 +122,7 @@ class LastStage(NamedTuple):
 
 
 def initvals_of(copy: pm.Model, model: pm.Model, initvals: Any) -> dict[str, NDArray] | None:
-    """Those of the user's start values that belong to a copy's free variables."""
+    """Select the user's starting values that belong to the copy's free variables."""
     if initvals is None:
         return None
     start = start_values(model, model.free_RVs, initvals)
@@ -137,10 +140,10 @@ def _copy(
     parts: Collection[Variable],
     changed: Mapping[Variable, LossTerm] | None = None,
 ) -> pm.Model:
-    """A model with the free variables that are given no value, and some of the other parts.
+    """Copy a model, fixing the variables in `values` and keeping only the given other `parts`.
 
-    The parts that are `changed` become loss terms. PyMC's own copy refuses a model with an
-    ``initval``, and duplicates the data.
+    The parts in `changed` become loss terms. PyMC's own copy cannot be used, because it rejects a
+    model with an ``initval``, and duplicates the data.
     """
     # Shared variables, so that the compiled code does not depend on the values.
     holders = {
@@ -190,5 +193,5 @@ def _safe_dims(model: pm.Model, name: str) -> tuple | None:
 
 
 def _safe(dim: str | None) -> str | None:
-    """nutpie splits a dim at its commas, such as those of Bambi's ``bs(x, df=4)``."""
+    """Replace commas, at which nutpie would split a dim such as Bambi's ``bs(x, df=4)``."""
     return dim and dim.replace(",", ";")

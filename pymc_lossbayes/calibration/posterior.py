@@ -1,4 +1,4 @@
-"""The options of the Gibbs posterior's sampler, and its result in the terms of the user's model."""
+"""Check the options for ``pm.sample``, and convert its result to the user's model."""
 
 import inspect
 from collections.abc import Mapping
@@ -25,39 +25,42 @@ from pymc_lossbayes.sampling.outputs import data_groups
 from pymc_lossbayes.sampling.sample import sample_dp
 from pymc_lossbayes.weights import Units
 
-#: The options of ``pm.sample`` that would tie it to the user's own model, or change its result.
+#: The options of ``pm.sample`` that are not supported, each with the reason.
 REFUSED = {
-    "step": "A step is compiled for one model at one eta",
+    "step": "A step method is compiled for one model at one eta",
     "trace": "The result is held in memory",
     "return_inferencedata": "The result is always InferenceData",
 }
 
 
 def check_sampler_options(draws: int, options: Mapping[str, Any], *, searches: bool) -> None:
-    """Refuse what cannot be passed on to ``pm.sample``. One that `searches` needs a sampler too."""
+    """Raise for options that cannot be passed to ``pm.sample``, or that would be ignored.
+
+    `searches` is true if the method runs MCMC to find η, and so uses some options with ``draws=0``.
+    """
     for option in options.keys() & REFUSED.keys():
         raise ValueError(
             f"calibrate_eta does not take {option}. {REFUSED[option]}: leave it out, or call "
             "lb.set_eta and pm.sample afterwards."
         )
-    # Some samplers would drop these without a word.
+    # Some samplers would silently ignore these.
     theirs = inspect.signature(sample_dp).parameters.keys() - {"chains", "cores", "var_names"}
     if misplaced := sorted(options.keys() & theirs):
         raise ValueError(
-            f"calibrate_eta does not take {listing(misplaced)}. Pass that to lb.sample_dp, and its "
-            "result here as reference=."
+            f"calibrate_eta does not take {listing(misplaced)}. Call lb.sample_dp with those "
+            "options, and pass its result here as reference=."
         )
     given = [key for key, value in options.items() if value is not None and key != "cores"]
     given = [key for key in given if not (searches and key in ("target_accept", "nuts_sampler"))]
     if count("draws", draws, minimum=0) == 0 and given:
         raise ValueError(
-            f"With draws=0 pm.sample does not run, and would ignore {listing(given)}. Leave out "
-            "one or the other."
+            f"With draws=0, pm.sample does not run, so {listing(given)} would be ignored. Leave "
+            "out those options, or set draws above 0."
         )
 
 
 def reported_names(reading: Reading, var_names: Any) -> list[str]:
-    """The variables that the posterior will hold."""
+    """Return the names of the variables that the posterior will contain."""
     model = reading.model
     known = [item.name for item in (*model.free_RVs, *model.deterministics)]
     if var_names is None:
@@ -72,7 +75,7 @@ def reported_names(reading: Reading, var_names: Any) -> list[str]:
 def as_users(
     idata: InferenceData, reading: Reading, units: Units, last: LastStage, eta: float
 ) -> InferenceData:
-    """Make the result of a copy's sampler hold the free variables and data of the user's model."""
+    """Give a result from a copy of the model the free variables and data of the user's model."""
     model = reading.model
     sampled = posterior_of(idata, "The result of pm.sample")
     shape = [sampled.sizes[dim] for dim in SAMPLE_DIMS]
@@ -94,7 +97,7 @@ def as_users(
 
 
 def report(idata: InferenceData, reading: Reading, units: Units, chosen: list[str]) -> None:
-    """Give a result of `as_users` some of the model's variables. Bambi's are in Bambi's terms."""
+    """Reduce a result of `as_users` to the chosen variables, in Bambi's form for a Bambi model."""
     model = reading.model
     free = posterior_of(idata, "idata")
     graphs = with_weighted_means(model, {x: model[x] for x in chosen if x not in free}, units)
@@ -108,7 +111,7 @@ def report(idata: InferenceData, reading: Reading, units: Units, chosen: list[st
 
 
 def warn_of_divergences(idata: InferenceData) -> None:
-    """Of the Gibbs posterior."""
+    """Warn if the Gibbs posterior had divergent transitions."""
     if "diverging" in idata.sample_stats and (lost := int(idata.sample_stats["diverging"].sum())):
         warn(
             f"The Gibbs posterior in .idata had {lost:,} divergences, so it may be biased. Pass a "

@@ -1,4 +1,4 @@
-"""A call of ``calibrate_eta``, once its input is read."""
+"""The checked arguments of a call to ``calibrate_eta``."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ from pymc_lossbayes.weights import Units
 
 
 class Request(NamedTuple):
-    """What both routes to η need: from the minimum, and from the posterior."""
+    """The inputs that ``from_minimum`` and ``from_posterior`` share."""
 
     reading: SampledReading
     units: Units
@@ -22,9 +22,9 @@ class Request(NamedTuple):
     reported: list[str]
     initvals: Mapping[Any, Any] | None
     compile_kwargs: Mapping[str, Any] | None
-    #: For ``pm.sample``, with ``draws`` and ``progressbar``.
+    #: The options for ``pm.sample``, including ``draws`` and ``progressbar``.
     sampler: dict[str, Any]
-    #: For the reference, the search and the sampler.
+    #: One generator each for the reference, the search and the final sampler.
     rngs: Sequence[np.random.Generator]
     reference: InferenceData | None
     stages: Sequence[Any] | None
@@ -33,11 +33,11 @@ class Request(NamedTuple):
 
     @property
     def progressbar(self) -> bool:
-        """Whether to show any."""
+        """Whether to show progress bars."""
         return bool(self.sampler["progressbar"])
 
     def sampler_options(self, start: Mapping[str, Any] | None) -> dict[str, Any]:
-        """All that ``pm.sample`` gets but its model."""
+        """Return all arguments for ``pm.sample`` except the model."""
         compile_kwargs = dict(self.compile_kwargs) if self.compile_kwargs else None
         own = {"initvals": start, "compile_kwargs": compile_kwargs, "random_seed": self.rngs[2]}
         return self.sampler | own

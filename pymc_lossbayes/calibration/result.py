@@ -15,22 +15,23 @@ class Calibration:
     ----------
     eta : float
     method : str
-        The one that chose η, so never "auto".
+        The method that chose η. It is never "auto".
     idata : InferenceData
         The Gibbs posterior at `eta`, from ``pm.sample`` under the model's own priors. The
         parameters of earlier stages are constant in it. None with ``draws=0``.
     reference : InferenceData
-        The Dirichlet-process posterior, as given or as made. Under "posterior", the Gibbs
-        posterior after ``robustify(narrow=True)``, and what follows is under the real priors.
+        The Dirichlet-process posterior that was passed or computed. With method "posterior", it is
+        the Gibbs posterior after ``robustify(narrow=True)``, and the attributes below use the
+        model's own priors instead of flat ones.
     history : DataFrame
         One row for each ``eta`` that the method tried, with what it measured there.
     mismatch : Series
-        The Gibbs sd at `eta` under flat priors, over the reference's, for each matched entry.
+        For each matched element, the Gibbs sd at `eta` under flat priors over the reference sd.
     widths : DataFrame
-        The width of each entry's central 95% interval under flat priors, by η. Like `mismatch`, it
-        is NaN where the chains did not settle.
+        The width of each element's central 95% interval under flat priors, by η. Like `mismatch`,
+        it is NaN where the chains did not converge.
     reference_widths : Series
-        The same in the reference.
+        The widths of the same intervals in the reference.
     """
 
     eta: float

@@ -11,20 +11,20 @@ from pymc.stats.convergence import log_warnings, run_convergence_checks
 from pymc_lossbayes._compat import InferenceData, as_dataset, prefers_nutpie, set_group
 from pymc_lossbayes.terms.loss_likelihood import loss_terms
 
-#: The options of ``pm.sample`` that a compiled sampler serves. With any other, that compiles anew.
+#: The options of ``pm.sample`` that can reuse the compiled sampler. Any other compiles it again.
 SERVED = {"draws", "tune", "chains", "cores", "random_seed", "progressbar"}
 SERVED |= {"compute_convergence_checks", "target_accept", "nuts_sampler"}
 
 
 class Sampler:
-    """nutpie where ``pm.sample`` would take it, and else PyMC's own steps.
+    """A compiled sampler: nutpie if ``pm.sample`` would use it, and PyMC's step methods otherwise.
 
     Parameters
     ----------
     model
-        A copy, whose η is changed in place.
+        A copy of the user's model. Its η is changed in place.
     options
-        The user's, for ``pm.sample``.
+        The user's options for ``pm.sample``.
     """
 
     def __init__(self, model: pm.Model, name: str, options: Mapping[str, Any]) -> None:
@@ -48,13 +48,13 @@ class Sampler:
             )
 
     def search(self, eta: float, draws: int, tune: int, rng: np.random.Generator) -> InferenceData:
-        """Two chains in this process, without a word."""
+        """Run two chains at η in this process, without any output."""
         options = {"draws": draws, "tune": tune, "chains": 2, "cores": 1, "random_seed": rng}
         quiet = {"progressbar": False, "compute_convergence_checks": False}
         return self._run(eta, options | quiet, quiet=True)
 
     def final(self, eta: float) -> InferenceData:
-        """The run that the user's options ask for."""
+        """Sample the final posterior at η, with the user's options."""
         options = self._options
         own = "pymc" if self._nutpie is None else "nutpie"
         is_served = options.keys() <= SERVED | {"initvals", "compile_kwargs"}
@@ -82,7 +82,7 @@ class Sampler:
             progress_bar=bool(options["progressbar"]),
             **self._nuts,
         )
-        # Some releases add the transformed values.
+        # Some nutpie releases also return the transformed values, which are dropped here.
         free = [rv.name for rv in self._model.free_RVs]
         set_group(idata, "posterior", as_dataset(idata.posterior)[free])
         if options.get("compute_convergence_checks", True):

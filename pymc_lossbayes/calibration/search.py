@@ -1,4 +1,4 @@
-"""What every method takes and returns, and the iteration that two of them share."""
+"""The input and output of every calibration method, and the iterative search for η."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -22,26 +22,26 @@ MAX_STEP = 3.0
 
 
 class Choice(NamedTuple):
-    """A method's η, and its account of the values that it tried."""
+    """The η that a method chose, and a table of the values that it tried."""
 
     eta: float
     history: pd.DataFrame
 
 
 class Spread(NamedTuple):
-    """How widely some draws of the matched variables spread."""
+    """The spread of a set of draws of the matched variables."""
 
-    #: By label, on the variables' own scale.
+    #: One value for each label, on the variables' original scale.
     sd: NDArray
     width: NDArray
-    #: Of the covariance of the matched coordinates.
+    #: A square root of the covariance of the matched coordinates.
     root: NDArray
-    #: The independent draws that they are worth. At 0, the rest is NaN.
+    #: The effective sample size. If it is 0, the other fields are NaN.
     ess: float
 
     @classmethod
     def of(cls, matched: Matched, values: Draws, ess: float | None = None) -> "Spread":
-        """Measure some draws, which by default are independent."""
+        """Measure the spread of some draws. Without `ess`, they count as independent."""
         entries = matched.entries(values)
         low, high = np.quantile(entries, [0.025, 0.975], axis=0)
         root = covariance_root(matched.coordinates(values))
@@ -49,19 +49,19 @@ class Spread(NamedTuple):
 
     @classmethod
     def unknown(cls, matched: Matched) -> "Spread":
-        """That of chains which did not settle."""
+        """Return a spread of NaN, for chains that did not converge."""
         blank = np.full(len(matched.labels), np.nan)
         return cls(blank, blank, np.full((matched.size, matched.size), np.nan), 0.0)
 
     @property
     def log_variance(self) -> float:
-        """log det of that covariance, over the number of coordinates."""
+        """The log-determinant of the covariance, divided by the number of coordinates."""
         return covariance.log_variance(self.root, self.ess)
 
 
 @dataclass
 class Setting:
-    """A model that is ready to be calibrated. It remembers the Gibbs runs, by η."""
+    """A model that is ready to be calibrated, with a cache of its Gibbs runs by η."""
 
     gibbs: FlatGibbs
     matched: Matched
@@ -73,7 +73,7 @@ class Setting:
     runs: dict[float, Spread] = field(default_factory=dict)
 
     def spread(self, eta: float) -> Spread:
-        """The spread of the Gibbs posterior at η, under flat priors."""
+        """Return the spread of the Gibbs posterior at η, under flat priors."""
         if eta not in self.runs:
             theta, ess = self.gibbs.run(eta)
             self.runs[eta] = (
@@ -85,18 +85,18 @@ class Setting:
         return self.runs[eta]
 
     def widths(self) -> tuple[pd.DataFrame, pd.Series]:
-        """The widths of the central 95% intervals: of the runs by η, and of the reference."""
+        """Return the central 95% interval widths of each run by η, and of the reference."""
         etas = pd.Index(list(self.runs), name="eta")
         labels = self.matched.labels
         runs = pd.DataFrame([run.width for run in self.runs.values()], etas, labels)
         return runs, pd.Series(self.reference.width, labels)
 
     def unsettled(self, eta: float) -> str:
-        """Why a run may have failed."""
+        """Return the message for a run at η whose chains did not converge."""
         return (
             f"The Gibbs posterior of {self.gibbs.target.name} under flat priors could not be "
-            f"sampled at eta={eta:.3g}: its chains did not settle. It may be improper, as under a "
-            "bounded loss with few rows, or far from normal in many dimensions."
+            f"sampled at eta={eta:.3g}: its chains did not converge. It may be improper, as under "
+            "a bounded loss with few rows, or far from normal in many dimensions."
         )
 
 
@@ -107,9 +107,9 @@ def iterate(
     within: float,
     max_step: float = MAX_STEP,
 ) -> Choice:
-    """Step log η until the step is `within` so many times its Monte Carlo error.
+    """Update log η until the step is at most `within` times its Monte Carlo error.
 
-    `measure` gives a row of the history, with the ``step`` in log η and its standard ``error``.
+    `measure` returns a row of the history, with the ``step`` in log η and its standard ``error``.
     """
     rows: list[dict[str, float]] = []
     reversals = 0
@@ -118,13 +118,13 @@ def iterate(
         step = rows[-1]["step"]
         if abs(step) <= within * rows[-1]["error"]:
             break
-        # Kesten's rule: the gain falls whenever the direction turns.
+        # Kesten's rule: shrink the steps each time that their direction reverses.
         reversals += len(rows) > 1 and step * rows[-2]["step"] < 0
         eta *= float(np.exp(np.clip(step / (1 + reversals / 2), -max_step, max_step)))
     else:
         warn(
-            f"The search for eta did not settle in {MAX_ITERATIONS} iterations: the last one still "
-            f"asked for a factor of {np.exp(step):.3g}. See .history, and try another method or "
-            "match=."
+            f"The search for eta did not converge in {MAX_ITERATIONS} iterations: the last one "
+            f"would still change eta by a factor of {np.exp(step):.3g}. See .history, and try "
+            "another method or other variables in match=."
         )
     return Choice(rows[-1]["eta"], pd.DataFrame(rows))

@@ -1,4 +1,4 @@
-"""The posteriors after each row in turn, by sequential Monte Carlo. Arrays only."""
+"""Update a posterior row by row, by sequential Monte Carlo on plain arrays."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 
 from pymc_lossbayes.calibration import walkers
 
-#: The most rows to take in before the particles move again.
+#: The maximum number of rows to add before the particles are moved again.
 MAX_WINDOW = 2048
-#: The most moves, besides 50 for each parameter. Each shifts the posterior by about one sd.
+#: The maximum number of moves, plus 50 per parameter. Each shifts the posterior by about one sd.
 MAX_MOVES = 1000
-#: Particles move until they are at most this correlated with where they were, or for so long.
+#: A move ends once the correlation with its start is below this value, or after this many rounds.
 MAX_CORRELATION = 0.25
 MAX_ROUNDS = 40
 
@@ -36,20 +36,20 @@ class Predictions(NamedTuple):
 
     loss: NDArray
     error: NDArray
-    #: The share of the moves that did not mix.
+    #: The fraction of the moves that did not mix.
     stuck: float
 
 
 def predict(
     model: RowModel, eta: float, particles: NDArray, rng: np.random.Generator
 ) -> Predictions:
-    """Start from draws of the prior, and reweight them row by row.
+    """Return each row's expected loss given the earlier rows, starting from prior draws.
 
-    When half of the effective sample is lost, if need be in the middle of a row, the particles are
-    resampled and moved.
+    The particles are reweighted row by row. When the effective sample size falls to half, even
+    partway through a row, they are resampled and moved.
     """
     loss, error = np.zeros((2, len(model.order)))
-    # The posterior has taken in `at` rows, and the share `part` of the next.
+    # The posterior includes the first `at` rows, and the fraction `part` of the next row.
     at = 0
     part = 0.0
     stride = np.ones(1)
@@ -83,14 +83,14 @@ def predict(
         particles, stride, done = _move(model, eta * seen, particles, stride, rng)
         stuck += not done
     raise ValueError(
-        f"At eta={eta:.3g}, the particles of safe_bayes took in only {at:,} of "
+        f"At eta={eta:.3g}, the particles of safe_bayes processed only {at:,} of "
         f"{len(model.order):,} rows in {moves:,} moves. The data probably lie hundreds of sds from "
-        "the prior: widen or move the prior, or use method='dp'."
+        "the prior. Widen or move the prior, or use method='dp'."
     )
 
 
 def _largest_share(log_weights: NDArray, step: NDArray) -> float:
-    """The share of a step that brings the effective sample down to one half, by bisection."""
+    """Find by bisection the fraction of a step that halves the effective sample size."""
     low, high = -700.0, 0.0
     for _ in range(16):
         middle = (low + high) / 2

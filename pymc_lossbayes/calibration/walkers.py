@@ -1,8 +1,8 @@
-"""Many short Markov chains on many densities at once. Arrays only, and no gradients.
+"""Run many short Markov chains on many densities at once, on plain arrays and without gradients.
 
 The proposal is the preconditioned Crank–Nicolson step around a Student t that is fitted to earlier
 draws. With a stride of 1 it is an independence sampler, which suits a density that is near normal.
-Where that is rejected too often the stride shrinks, and it turns into a random walk.
+If that is rejected too often, the stride shrinks and the proposal becomes a random walk.
 """
 
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from pymc_lossbayes.inference.linear import covariance_root
 #: The log-density at points of shape (densities, chains, p), given the indices of those densities.
 Density = Callable[[NDArray, NDArray], NDArray]
 
-#: The draws that a chain keeps in a round, and how many independent ones they must be worth.
+#: The draws that a chain keeps in each round, and the effective sample size that they must reach.
 KEPT = 16
 MIN_ESS = 4
 MAX_ROUNDS = 14
@@ -25,7 +25,7 @@ ACCEPTANCE = 0.3
 
 
 class Proposal(NamedTuple):
-    """For each density: a mean, a root of a covariance, and a stride of at most 1."""
+    """A proposal for each density: its mean, a root of its covariance, and a stride up to 1."""
 
     mean: NDArray
     root: NDArray
@@ -33,7 +33,7 @@ class Proposal(NamedTuple):
 
     @classmethod
     def fitted(cls, draws: NDArray, stride: NDArray) -> "Proposal":
-        """The proposal for draws of shape (densities, ..., p)."""
+        """Fit a proposal to draws of shape (densities, ..., p)."""
         draws = draws.reshape(len(draws), -1, draws.shape[-1])
         mean = draws.mean(axis=1, keepdims=True)
         root = covariance_root(draws)
@@ -42,27 +42,27 @@ class Proposal(NamedTuple):
         return cls(mean, root + floor * np.eye(draws.shape[2]), stride)
 
     def whiten(self, points: NDArray) -> NDArray:
-        """Points of shape (densities, ..., p), in the proposal's own coordinates."""
+        """Standardise points of shape (densities, ..., p) by the proposal's mean and root."""
         flat = points.reshape(len(points), -1, points.shape[-1])
         return ((flat - self.mean) @ np.linalg.inv(self.root)).reshape(points.shape)
 
 
 class Round(NamedTuple):
-    """What the chains did under one proposal."""
+    """The output of the chains during one round, in which the proposal is fixed."""
 
     #: (densities, chains, kept, p)
     draws: NDArray
     #: (densities, chains, kept): their log-densities.
     levels: NDArray
-    #: The stride to go on with.
+    #: The stride for the next round.
     stride: NDArray
 
 
 class Sample(NamedTuple):
-    """Draws of shape (densities, chains, KEPT, p), and for each density how good they are."""
+    """Draws of shape (densities, chains, KEPT, p), and each density's effective sample size."""
 
     draws: NDArray
-    #: The effective sample size of the worst direction. It is 0 if the chains have not settled.
+    #: The effective sample size of the worst direction. It is 0 if the chains did not converge.
     ess: NDArray
 
 
@@ -79,11 +79,11 @@ def advance(
     size = points.shape[2]
     stride = proposal.stride[:, None, None]
     # Few degrees of freedom, as the tails under a quantile loss are only exponential.
-    freedom = 4 + size
-    power = (size + freedom) / 2
+    dof = 4 + size
+    power = (size + dof) / 2
 
     def radius(z: NDArray) -> NDArray:
-        return freedom + np.einsum("...i,...i", z, z)
+        return dof + np.einsum("...i,...i", z, z)
 
     z = proposal.whiten(points)
     level = density(points)
@@ -112,7 +112,7 @@ def advance(
 def sample(density: Density, start: NDArray, rng: np.random.Generator) -> Sample:
     """Run rounds from points (densities, chains, p), until each density's chains have mixed.
 
-    Each round fits its proposal to the one before, and only a density's last round is kept.
+    Each round fits its proposal to the previous round's draws. Only the last round is returned.
     """
     draws = np.repeat(start[:, :, None], KEPT, axis=2)
     ess = np.zeros(len(start))
@@ -145,7 +145,7 @@ def sample(density: Density, start: NDArray, rng: np.random.Generator) -> Sample
 
 
 def _diagnose(z: NDArray, levels: NDArray) -> tuple[NDArray, NDArray]:
-    """The independent draws that a chain is worth, and whether the chains have stopped drifting."""
+    """Return the effective sample size per chain, and whether the chains have stopped drifting."""
     chains = z.shape[1]
     with np.errstate(all="ignore"):
         traces = np.concatenate([z, levels[..., None]], axis=3)
@@ -154,8 +154,8 @@ def _diagnose(z: NDArray, levels: NDArray) -> tuple[NDArray, NDArray]:
         chain_ess = (variance / traces.mean(axis=2).var(axis=1, ddof=1)).min(axis=1)
         drift = levels[..., KEPT // 2 :].mean(axis=2) - levels[..., : KEPT // 2].mean(axis=2)
         level = np.abs(drift.mean(axis=1)) < 3.5 * drift.std(axis=1) / np.sqrt(chains)
-        # z had a variance of 1 in the round before. More, beyond three times the error of the two
-        # estimates, means that the chains are still entering a long tail, or an improper one.
+        # z had variance 1 in the previous round. Growth by more than three standard errors means
+        # that the chains are still entering a long tail, or that the density is improper.
         growth = np.log(variance[:, :-1])
         as_proposed = ((growth > -np.log(2)) & (growth < 6 / np.sqrt(MIN_ESS * chains))).all(axis=1)
     return np.nan_to_num(chain_ess), level & as_proposed

@@ -8,12 +8,13 @@ __all__ = ["engel"]
 
 
 def engel() -> pd.DataFrame:
-    """Income and food expenditure of 235 Belgian working-class households.
+    """Load Engel's data on the income and food expenditure of 235 Belgian households.
 
-    The spread of expenditure grows with income, so a model with constant noise is far too sure of
-    the slope. Ernst Engel published the data in 1857, and they are in the public domain. These are
-    the values of Koenker and Bassett (1982), "Robust tests of heteroscedasticity based on
-    regression quantiles", Econometrica 50, as distributed with R's quantreg.
+    The households are working-class. The spread of expenditure grows with income, so a model with
+    constant noise gives far too narrow an interval for the slope. Ernst Engel published the data in
+    1857, and they are in the public domain. These are the values of Koenker and Bassett (1982),
+    "Robust tests for heteroscedasticity based on regression quantiles", Econometrica 50, as
+    distributed with R's quantreg.
 
     Returns
     -------

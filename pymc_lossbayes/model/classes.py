@@ -41,7 +41,7 @@ def check_classes(bambi_model: Any) -> None:
 
 
 def _has_short_mean(model: pm.Model, rv: Any) -> bool:
-    """Whether a normal prior has a vector of means that is too short for its dimension."""
+    """Return whether a normal prior has a vector of means that is too short for its dimension."""
     dims = model.named_vars_to_dims.get(rv.name, ())
     if not isinstance(rv.owner.op, pm.Normal) or len(dims) != 1:
         return False

@@ -46,7 +46,7 @@ def warn_of_blocks(units: Units, columns: Iterable[NDArray], name: str) -> None:
 
 
 def _is_balanced_by_design(units: Units, column: NDArray) -> bool:
-    """Whether a column divides the units into two arms, in the same proportion in all strata."""
+    """Return whether a column splits the units into two arms in equal proportions across strata."""
     if len(np.unique(column)) != 2:
         return False
     arm = rows = column == column[0]

@@ -1,4 +1,4 @@
-"""How the rows were sampled, from the user's options to the units of a model."""
+"""Convert the user's options for how the rows were sampled into the model's sampling units."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -31,7 +31,8 @@ from pymc_lossbayes.weights.serial import is_sorted_sample
 
 #: The options that have one value for each row.
 BY_ROW = ("cluster", "strata", "time", "sampling_weights")
-#: Whole weights are doubted from this median on, if the data have more different gaps than this.
+#: Integer weights look like survey weights if their median is at least LARGE_COUNT, and a column of
+#: the data has more than MANY_GAPS distinct gaps between its values.
 LARGE_COUNT = 20
 MANY_GAPS = 30
 
@@ -47,7 +48,7 @@ class Rows(NamedTuple):
     time_blocks: int | None = None
 
     def units(self, reading: Reading, *, for_intervals: bool = True) -> Units:
-        """The units of a model's rows. The name of a column stands for its values."""
+        """Build the sampling units of a model. For Bambi, an option may be a column's name."""
         samples = _samples(reading.terms, self.paired)
         sizes = [len(terms[0].values) for terms in samples]
         ends = np.cumsum(sizes).tolist()
@@ -61,7 +62,7 @@ class Rows(NamedTuple):
         warn_of_multiindex(self.cluster)
         given = {name: _values(reading, samples, name, x) for name, x in options.items()}
         frequencies = np.concatenate([_shared_frequencies(terms) for terms in samples])
-        # A cluster counts once whatever its rows weigh, which is how a survey's weights work.
+        # A cluster counts once whatever its rows' weights, so they already act as survey weights.
         if for_intervals and self.cluster is None and self.sampling_weights is None:
             for term in loss_terms(reading.model).values():
                 _warn_of_survey_weights(term)
@@ -81,7 +82,7 @@ class Rows(NamedTuple):
 
 
 def is_crossed(cluster: Any) -> bool:
-    """Whether `cluster` is a tuple of several sets of labels, and not one of labels."""
+    """Return whether `cluster` is a tuple of label arrays, rather than a tuple of labels."""
     return isinstance(cluster, tuple) and len(cluster) > 0 and all(map(np.ndim, cluster))
 
 
@@ -97,7 +98,7 @@ def make_units(
     samples: Mapping[str, slice] | None = None,
     is_sorted: bool = False,
 ) -> Units:
-    """Check weights and labels, one of each for every row, and bundle them."""
+    """Check the weights and labels of the rows, and combine them into `Units`."""
     frequencies = _checked_frequencies(frequencies, n_rows)
     given = [] if cluster is None else list(cluster) if is_crossed(cluster) else [cluster]
     if len(given) > 2:
@@ -107,8 +108,9 @@ def make_units(
         )
     if strata is not None and (time is not None or len(given) > 1):
         raise ValueError(
-            f"`strata` does not combine with {'crossed clusters' if time is None else '`time`'}, "
-            "whose units lie in no single stratum. Leave out `strata`, which only narrows."
+            f"`strata` cannot be used with {'crossed clusters' if time is None else '`time`'}, "
+            "because the sampling units would span several strata. Leave out `strata`: its only "
+            "effect is to narrow the intervals."
         )
     encoded = [encode("cluster", labels, n_rows) for labels in given]
     cluster_codes, clusters = encoded[0] if encoded else (None, [])
@@ -197,7 +199,7 @@ def _checked_frequencies(frequencies: Any, n_rows: int) -> np.ndarray:
 
 
 def _relative(sampling_weights: Any, frequencies: np.ndarray) -> np.ndarray:
-    """Sampling weights at a mean of 1."""
+    """Check the sampling weights, and scale them to a mean of 1."""
     values = finite_array("`sampling_weights`", sampling_weights)
     if values.shape != frequencies.shape:
         raise ValueError(
@@ -215,7 +217,7 @@ def _relative(sampling_weights: Any, frequencies: np.ndarray) -> np.ndarray:
 
 
 def _samples(terms: Sequence[Term], paired: bool | None) -> list[list[Term]]:
-    """The terms that share their rows."""
+    """Group the terms into samples, each of which holds the terms that share their rows."""
     if paired not in (None, True, False):
         raise ValueError(f"paired must be None, True or False; got {paired!r}.")
     samples: dict[Any, list[Term]] = {}
@@ -227,13 +229,13 @@ def _samples(terms: Sequence[Term], paired: bool | None) -> list[list[Term]]:
         counts = listing(f"{term.name!r} has {len(term.values)}" for term in terms)
         raise ValueError(
             f"With paired=True all terms must share their rows, but {counts}. If they are separate "
-            "samples, leave it out."
+            "samples, leave out paired."
         )
     return list(samples.values())
 
 
 def _shared_frequencies(terms: Sequence[Term]) -> NDArray:
-    """The frequency weights, which all terms of a sample must share."""
+    """Return the frequency weights of a sample, and check that all its terms have the same."""
     first = next((term for term in terms if term.frequencies is not None), None)
     if first is None or first.frequencies is None:
         return np.ones(len(terms[0].values))
@@ -260,11 +262,11 @@ def _warn_of_order(reading: Reading, options: dict[str, Any]) -> None:
 
 
 def _values(reading: Reading, samples: list[list[Term]], option: str, given: Any) -> Any:
-    """One value for each row of all samples, or for crossed clusters a tuple of such."""
+    """Return an option's value for each row of all samples, or a tuple for crossed clusters."""
     if given is None:
         return None
     if option == "cluster" and isinstance(given, tuple) and 0 < len(given) <= 2:
-        # In a PyMC model of two rows, two strings are their labels.
+        # In a PyMC model with two rows, two strings are the rows' labels, not column names.
         has_names = reading.bambi is not None or len(samples[0][0].values) != len(given)
         if all(np.ndim(x) or isinstance(x, Mapping | str if has_names else Mapping) for x in given):
             return tuple(_values(reading, samples, option, x) for x in given)
@@ -282,12 +284,12 @@ def _values(reading: Reading, samples: list[list[Term]], option: str, given: Any
 
 
 def _of_sample(terms: list[Term], option: str, given: Mapping[str, Any]) -> pd.Series:
-    """A sample's entry in a dict by term. A single value holds for all of its rows."""
+    """Return one sample's entry from a dict by term. A scalar applies to all of its rows."""
     entries = [given[term.name] for term in terms if term.name in given]
     sample = listing(repr(term.name) for term in terms)
     if len(entries) != 1:
         raise ValueError(
-            f"{option} needs one entry for each sample, and has {len(entries)} for the rows of "
+            f"{option} needs one entry for each sample, but has {len(entries)} for the rows of "
             f"{sample}."
         )
     (entry,) = entries
@@ -313,14 +315,13 @@ def _warn_of_survey_weights(term: LossTerm) -> None:
     if not np.allclose(weights, weights.round(), rtol=0, atol=1e-6) or weights.max() < 0.5:
         sign = "they are not whole numbers"
     elif np.median(weights) >= LARGE_COUNT and any(map(_is_measured, columns)):
-        sign = "they are large, on values that hardly recur"
+        sign = "they are large, but the rows' values rarely repeat"
     else:
         return
     warn(
         f"weights of {term.name!r} look like survey weights: {sign}. They are read as counts, so "
-        f"the intervals are those of n = {weights.sum():,.0f}, from {n_rows:,} rows. "
-        "For survey weights, leave out weights=, and pass them as sampling_weights= when you "
-        "sample."
+        f"the intervals assume n = {weights.sum():,.0f}, although there are {n_rows:,} rows. For "
+        "survey weights, leave out weights=, and pass them as sampling_weights= when you sample."
     )
 
 
@@ -334,14 +335,14 @@ def _columns(graphs: list[Variable], n_rows: int) -> Iterator[NDArray]:
 
 
 def _is_measured(column: NDArray) -> bool:
-    """Whether values lie at uneven distances, unlike those of a table of counts or a histogram."""
+    """Return whether a column's values are unevenly spaced, unlike those of a frequency table."""
     values = np.unique(column).astype(float)
     gaps = np.diff(values) / (np.ptp(values) or 1)
     return len(np.unique(gaps.round(9))) > max(len(column) / 4, MANY_GAPS)
 
 
 def _column(model: Any, option: str, given: Any) -> Any:
-    """The values that an option gives or names, in the rows of a Bambi model if there is one."""
+    """Return an option's values, looking up a column's name if `model` is a Bambi model."""
     if model is None:
         if isinstance(given, str):
             raise ValueError(
@@ -355,8 +356,8 @@ def _column(model: Any, option: str, given: Any) -> Any:
             return model.data.index.get_level_values(given)[kept]
         if given not in model.data:
             raise ValueError(
-                f"{option} names {given!r}, which is no column of the model's data. Choose from "
-                f"{listing(map(repr, model.data), 20)}."
+                f"{option} names {given!r}, but the model's data has no column with that name. "
+                f"Choose from {listing(map(repr, model.data), 20)}."
             )
         return model.data[given][kept]
     if not kept.all() and np.shape(given) == kept.shape:
@@ -369,7 +370,7 @@ def _column(model: Any, option: str, given: Any) -> Any:
 
 
 def _kept_rows(bambi_model: Any) -> NDArray[np.bool_]:
-    """Bambi keeps the rows that are complete in the columns of its main formula."""
+    """Return a mask of the rows that Bambi keeps: those complete in the main formula's columns."""
     from formulae import model_description
 
     used = model_description(bambi_model.formula.main).var_names

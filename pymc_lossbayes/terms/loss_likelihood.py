@@ -40,7 +40,7 @@ class LossOp(OpFromGraph):
 
 
 class LossTerm(NamedTuple):
-    """The parts of a loss term, as they are in one model."""
+    """The components of a loss term, as variables of one particular model."""
 
     name: str
     #: The loss, with rows on the first axis, before η and the weights.
@@ -57,7 +57,7 @@ class LossTerm(NamedTuple):
         check_data(self.name, evaluate(self.observed), evaluate(self.weights), self.domain)
 
     def potential(self, indexes: Mapping[str, pd.Index] | None = None) -> TensorVariable:
-        """−η Σᵢ ℓᵢ, marked so that `loss_terms` finds these parts again."""
+        """Build the graph of −η Σᵢ ℓᵢ, marked so that `loss_terms` can recover its components."""
         inputs = [self.loss, self.observed, self.eta, self.weights]
         inner = [pt.tensor(dtype=item.dtype, shape=(None,) * item.ndim) for item in inputs]
         total = (inner[3] * inner[0].sum(axis=tuple(range(1, self.loss.ndim)))).sum()
@@ -68,11 +68,12 @@ class LossTerm(NamedTuple):
         return op(*inputs)
 
     def check_atoms(self, values: NDArray) -> None:
-        """Check values from a base measure, which stand in for observed ones."""
+        """Check that values from a base measure are valid as observed values of this loss."""
         if self.domain is not None and not DOMAINS[self.domain][0](values).all():
             raise ValueError(
                 f"The {self.domain} loss of {self.name!r} needs {DOMAINS[self.domain][1]}, but "
-                f"base[{self.name!r}] gives other values. Choose a base measure on those."
+                f"base[{self.name!r}] gives other values. Choose a base measure that gives only "
+                "valid values."
             )
 
 
@@ -104,8 +105,8 @@ def LossLikelihood(
     eta : float
         The learning rate. :func:`calibrate_eta` finds one.
     weights : array-like or pm.Data, optional
-        Frequency weights: a weight of 3 is the row three times. Survey weights go to
-        :func:`sample_dp`, as `sampling_weights`.
+        Frequency weights: a weight of 3 counts the row three times. Pass survey weights to
+        :func:`sample_dp` as `sampling_weights` instead.
     dims : str or sequence of str, optional
         The dimensions of `observed`.
     model : Model, optional
@@ -161,7 +162,7 @@ def LossLikelihood(
 
 
 def set_eta(eta: float, *, name: str | None = None, model: pm.Model | None = None) -> None:
-    """Set the learning rate of a loss term. Nothing needs compiling again.
+    """Set the learning rate of a loss term, without recompiling the model.
 
     Parameters
     ----------
@@ -183,7 +184,9 @@ def set_eta(eta: float, *, name: str | None = None, model: pm.Model | None = Non
     eta = number("eta", eta, positive=True)
     terms = loss_terms(model)
     if not terms:
-        raise ValueError("The model has no loss term, so no eta. Add one with lb.LossLikelihood.")
+        raise ValueError(
+            "The model has no loss term, so there is no eta to set. Add one with lb.LossLikelihood."
+        )
     if name is None and len(terms) > 1:
         raise ValueError(f"The model has several loss terms. Pass name=, one of {listing(terms)}.")
     if isinstance(name, str) and name not in terms:
@@ -198,7 +201,7 @@ def set_eta(eta: float, *, name: str | None = None, model: pm.Model | None = Non
 
 
 def loss_terms(model: pm.Model) -> dict[str, LossTerm]:
-    """The loss terms of a model, by name."""
+    """Return the loss terms of a model, by name."""
     found = {}
     for potential in model.potentials:
         if node := marked_node(potential, LossOp):
@@ -210,7 +213,7 @@ def loss_terms(model: pm.Model) -> dict[str, LossTerm]:
 
 
 def warn_of_row_order(model: pm.Model, indexes: Mapping[str, pd.Index]) -> None:
-    """Compare the indexes of some inputs with each other, and with those of the loss terms."""
+    """Warn if the inputs' pandas indexes differ in order from each other or from a loss term's."""
     nodes = (marked_node(potential, LossOp) for potential in model.potentials)
     known = {key: index for node in nodes if node for key, index in node.op.indexes.items()}
     for message in misordered(known, indexes):
@@ -218,7 +221,7 @@ def warn_of_row_order(model: pm.Model, indexes: Mapping[str, pd.Index]) -> None:
 
 
 def _warn_of_unweighted_means(model: pm.Model, name: str) -> None:
-    """An Expectation takes the frequency weights that the model has when it is made."""
+    """Warn of Expectations that were added before the frequency weights, and so ignore them."""
     nodes = {item.name: marked_node(item, ExpectationOp) for item in model.deterministics}
     if earlier := [key for key, node in nodes.items() if node and len(node.inputs) == 1]:
         warn(
@@ -227,7 +230,7 @@ def _warn_of_unweighted_means(model: pm.Model, name: str) -> None:
         )
 
 
-# What the ready-made losses demand of observed values; with others, they have no minimum.
+# The observed values that each built-in loss requires. With other values it has no minimum.
 DOMAINS: dict[str, tuple[Callable[[NDArray], NDArray], str]] = {
     "logistic": (lambda y: (y >= 0) & (y <= 1), "labels of 0 or 1, or shares between them"),
     "hinge": (lambda y: (y == 0) | (y == 1), "labels of 0 or 1"),
@@ -236,7 +239,7 @@ DOMAINS: dict[str, tuple[Callable[[NDArray], NDArray], str]] = {
 
 
 def as_tensor(name: str, values: Any, *, keep_integers: bool = False) -> TensorVariable:
-    """Data or a variable as a tensor, in double precision."""
+    """Convert data or a variable to a tensor in double precision."""
     if isinstance(values, list | tuple) and any(isinstance(item, Variable) for item in values):
         values = pt.stack(values)
     if isinstance(values, Variable):
@@ -250,7 +253,7 @@ def as_tensor(name: str, values: Any, *, keep_integers: bool = False) -> TensorV
 
 
 def check_data(name: str, observed: NDArray, weights: NDArray, domain: str | None) -> None:
-    """Refuse observed values or frequency weights that leave the loss without a meaning."""
+    """Raise if the observed values or the frequency weights are invalid for the loss."""
     observed = finite_array(f"observed of {name!r}", observed)
     if observed.ndim == 0 or observed.size == 0:
         raise ValueError(
@@ -274,7 +277,7 @@ def check_data(name: str, observed: NDArray, weights: NDArray, domain: str | Non
 
 
 def check_names(model: pm.Model, name: str, dims: tuple, shape: tuple[int, ...]) -> None:
-    """Refuse now what PyMC would refuse only after η had been added to the model."""
+    """Check the term's name and dims first, so that a failure leaves the model unchanged."""
     for taken in (model.name_for(name), model.name_for(f"{name}_eta")):
         if taken in model.named_vars or taken in model.coords:
             raise ValueError(f"The model already uses the name {taken!r}. Rename {name!r}.")
@@ -296,13 +299,13 @@ def row_losses(
     arguments: list[TensorVariable],
     evaluate: Interpreter,
 ) -> TensorVariable:
-    """Call the loss, and see that it gives one value, or one array, for each row."""
+    """Call the loss, and check that it returns one value, or one array, for each row."""
     shapes = [np.shape(evaluate(item)) for item in (observed, *arguments)]
     n_rows = shapes[0][0]
     given = f"observed has shape {shapes[0]} and the other arguments {listing(shapes[1:])}"
     try:
         rows = pt.as_tensor(loss(observed, *arguments))
-        # Caught before it is evaluated: n × n values may not fit in memory.
+        # Detect this before evaluating, because n × n values may not fit in memory.
         crossed = n_rows > 1 and rows.ndim > 1 and {(n_rows,), (n_rows, 1)} <= set(shapes)
         shape = (n_rows, n_rows) if crossed else np.shape(evaluate(rows))
     except ValueError as error:

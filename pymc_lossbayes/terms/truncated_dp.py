@@ -17,7 +17,7 @@ from pymc_lossbayes._messages import warn
 from pymc_lossbayes.compiler.graph.interpreter import Interpreter, is_random
 from pymc_lossbayes.weights.schemes import breaks_needed
 
-#: The share of the mass that the last atom may expect without a warning.
+#: Warn if the last atom's expected share of the mass exceeds this value.
 MAX_LEFTOVER = 0.01
 
 
@@ -28,13 +28,13 @@ class _PriorWeights(OpFromGraph):
 
 
 class _PosteriorWeights(_PriorWeights):
-    """The same mark, for a ``TruncatedDP`` with data."""
+    """The marker of `_PriorWeights`, for a ``TruncatedDP`` with data."""
 
     suffixes = ("breaks", "masses", "base_atoms", "atoms", "weights")
 
 
 class TruncatedDP:
-    """A random distribution F ~ DP(α, G₀), cut to finitely many atoms.
+    """A random distribution F ~ DP(α, G₀), truncated to finitely many atoms.
 
     It adds ``<name>_weights`` and ``<name>_atoms`` to the model, with the free variables behind
     them. The weights come from stick-breaking, and the last atom takes the rest of the stick.
@@ -49,8 +49,8 @@ class TruncatedDP:
         G₀, from ``.dist()``. A draw from it is one atom, which may be a vector. Its parameters
         may be variables of the model.
     truncation : int
-        The number of atoms from ``base``, at least 2. It warns if the last one expects more than
-        1% of the mass.
+        The number of atoms from ``base``, at least 2. You get a warning if the last atom's expected
+        share of the mass exceeds 1%.
     data : array_like, optional
         Observations from F, one in each row. F is then the conjugate posterior, and its atoms are
         the rows of ``data`` followed by those from ``base``. The data are not a likelihood for the
@@ -122,7 +122,7 @@ class TruncatedDP:
             self.weights = pm.Deterministic(f"{name}_weights", marked, dims=dims and dims[:1])
 
     def expect(self, f: Callable[[TensorVariable], Any]) -> TensorVariable:
-        """The mean of ``f`` under F.
+        """Return the mean of ``f`` under F.
 
         Parameters
         ----------
@@ -135,22 +135,25 @@ class TruncatedDP:
         if values.ndim == 0 or values.type.shape[0] not in (None, n_atoms):
             raise ValueError(
                 f"`f` must return one value, or one array, for each of the {n_atoms} atoms of "
-                f"{self.name!r}, and it returned shape {values.type.shape}."
+                f"{self.name!r}, but it returned shape {values.type.shape}."
             )
         return (pt.shape_padright(self.weights, values.ndim - 1) * values).sum(axis=0)
 
     def cdf(self, x: Any) -> TensorVariable:
-        """F's mass at or below each point of ``x``; for vector atoms, in every coordinate."""
+        """Return F's mass at or below each point of ``x``, in all coordinates of vector atoms."""
         x = _as_tensor(x)
         if x.ndim < self.base.ndim:
-            raise ValueError(f"The atoms of {self.name!r} are arrays, so `x` must end in one too.")
+            raise ValueError(
+                f"The atoms of {self.name!r} are arrays, so the last axes of `x` must have the "
+                "shape of an atom."
+            )
         below = pt.le(self.atoms, pt.expand_dims(x, x.ndim - self.base.ndim))
         if self.base.ndim:
             below = below.all(axis=tuple(range(-self.base.ndim, 0)))
         return (below * self.weights).sum(axis=-1)
 
     def quantile(self, q: Any) -> TensorVariable:
-        """The smallest atom at which ``cdf`` reaches ``q``, for each ``q`` between 0 and 1."""
+        """Return the smallest atom at which ``cdf`` reaches ``q``, for each ``q`` from 0 to 1."""
         if self.base.ndim:
             raise ValueError(f"The atoms of {self.name!r} are arrays, which have no quantiles.")
         q = _as_tensor(q)
@@ -162,7 +165,7 @@ class TruncatedDP:
         return self.atoms[order][position]
 
     def _posterior_weights(self, name: str, n_rows: int) -> TensorVariable:
-        """Dirichlet(1, …, 1, α) as normalised gamma variables, the last one broken into sticks."""
+        """Build Dirichlet(1, …, 1, α) weights from gammas, and break the last one into sticks."""
         # Gamma(α) is Gamma(α + 1) · exp(−E/α), which NUTS can sample however small α is.
         breaks = pm.Exponential(f"{name}_breaks", 1.0, shape=self.truncation) / self.alpha
         shapes = pt.concatenate([np.ones(n_rows), pt.stack([self.alpha + 1])])
@@ -188,10 +191,11 @@ class TruncatedDP:
 
 
 def _stick_lengths(steps: TensorVariable) -> TensorVariable:
-    """The pieces of a unit stick whose rest shrinks by exp(−step) at each break, then the rest.
+    """Return stick-breaking weights, where each break shrinks the remainder by exp(−step).
 
-    With steps E/α the breaks are Beta(1, α). ``pm.StickBreakingWeights`` has the same law, but its
-    simplex ties the scale of every free coordinate to α, and its draws can be just below 0.
+    The last weight is the final remainder. With steps E/α the breaks are Beta(1, α).
+    ``pm.StickBreakingWeights`` has the same distribution, but its simplex transform ties the scale
+    of every free coordinate to α, and its draws can be just below 0.
     """
     left = pt.exp(-pt.concatenate([pt.zeros(1), steps.cumsum()]))
     lengths = left * pt.concatenate([-pt.expm1(-steps), pt.ones(1)])
@@ -199,14 +203,14 @@ def _stick_lengths(steps: TensorVariable) -> TensorVariable:
 
 
 def _as_tensor(values: Any) -> TensorVariable:
-    """Numbers in double precision: PyTensor would choose the narrowest type that fits."""
+    """Convert numbers to a float64 tensor. PyTensor would choose the narrowest type that fits."""
     if isinstance(values, Variable):
         return values
     return pt.as_tensor_variable(np.asarray(values, dtype=float))
 
 
 def likely_values(alpha: Any) -> np.ndarray:
-    """α itself or, if it is random, draws from its prior; none if that is improper."""
+    """Return α as an array, or prior draws if α is random. An improper prior gives no values."""
     if isinstance(alpha, float):
         return np.array([alpha])
     try:
@@ -214,19 +218,19 @@ def likely_values(alpha: Any) -> np.ndarray:
     except NotImplementedError:
         return np.empty(0)
     if (values < 0).any() or not values.any():
-        raise ValueError(f"`alpha` must be positive, and {alpha} takes the value {values.min():g}.")
+        raise ValueError(f"`alpha` must be positive, but {alpha} takes the value {values.min():g}.")
     return values[values > 0]
 
 
 def checked_concentration(alpha: Any, model: pm.Model, has_data: bool) -> Any:
-    """α as a float, or as the scalar variable that it is."""
+    """Check α, and return it as a float or as a scalar variable."""
     if isinstance(alpha, Constant):
         alpha = alpha.data
     if not isinstance(alpha, Variable):
         if number("alpha", alpha) == 0:
             raise ValueError(
                 "`alpha` must be above 0 in a TruncatedDP. For the Bayesian bootstrap, call "
-                "`sample_dp()` without one."
+                "`sample_dp()` on a model without a TruncatedDP."
             )
         return float(alpha)
     if alpha.ndim != 0:
@@ -235,14 +239,14 @@ def checked_concentration(alpha: Any, model: pm.Model, has_data: bool) -> Any:
         raise TypeError('A random `alpha` needs a name in the model: pm.Gamma("alpha", 2, 1).')
     if has_data and any(map(is_random, ancestors([alpha]))):
         raise ValueError(
-            "A random `alpha` does not combine with `data`: the conjugate posterior is that for a "
-            "given α, and would not update it. Fix `alpha`."
+            "A random `alpha` cannot be used with `data`, because the conjugate posterior is "
+            "conditional on α and would not update it. Pass a fixed number as `alpha`."
         )
     return alpha
 
 
 def checked_base(base: Any, model: pm.Model) -> TensorVariable:
-    """G₀, which must be no variable of the model."""
+    """Check that G₀ is an unnamed distribution, and not a variable of the model."""
     if not isinstance(base, Variable) or not is_random(base) or base in model.basic_RVs:
         raise TypeError(
             f"`base` must be an unnamed distribution, such as pm.Normal.dist(0, 1), got {base!r}."
@@ -251,19 +255,19 @@ def checked_base(base: Any, model: pm.Model) -> TensorVariable:
 
 
 def atom_shape(base: TensorVariable) -> tuple[int, ...]:
-    """The shape of one draw."""
+    """Return the shape of one draw from the base measure."""
     return np.shape(Interpreter()(base))
 
 
 def checked_data(data: Any, base: TensorVariable) -> np.ndarray:
-    """The rows, as integers if they and the atoms from `base` are whole."""
+    """Check and return the data, as integers if the data and the base atoms are whole numbers."""
     if isinstance(data, Variable):
         raise TypeError("`data` must be an array of numbers, and not a variable such as pm.Data.")
     rows = finite_array("data", data)
     shape = atom_shape(base)
     if rows.ndim == 0 or rows.shape[1:] != shape:
         raise ValueError(
-            f"Each row of `data` must have the shape of a draw from `base`, {shape}, and `data` "
+            f"Each row of `data` must have the shape of a draw from `base`, {shape}, but `data` "
             f"has shape {rows.shape}."
         )
     if len(rows) == 0:
@@ -274,7 +278,7 @@ def checked_data(data: Any, base: TensorVariable) -> np.ndarray:
 def checked_dims(
     dims: str | Sequence[str] | None, n_atoms: int, base: TensorVariable, model: pm.Model
 ) -> tuple[str, ...] | None:
-    """The names of the axes of the atoms."""
+    """Check `dims` against the shape of the atoms, and return it as a tuple."""
     if dims is None:
         return None
     dims = (dims,) if isinstance(dims, str) else tuple(dims)
@@ -284,7 +288,7 @@ def checked_dims(
     for dim, length in zip(dims, shape, strict=True):
         if dim in model.dim_lengths and (actual := Interpreter()(model.dim_lengths[dim])) != length:
             raise ValueError(
-                f"Dimension {dim!r} has length {actual}, and the atoms have shape {shape}: one "
-                "for each row of `data`, if any, and `truncation` more."
+                f"Dimension {dim!r} has length {actual}, but the atoms have shape {shape}. The "
+                "number of atoms is `truncation` plus the number of rows of `data`."
             )
     return dims

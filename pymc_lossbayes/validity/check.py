@@ -28,8 +28,8 @@ def check_validity(
 ) -> ValidityReport:
     """Check by simulation whether a posterior's probabilities hold (Monahan and Boos, 1992).
 
-    Each replicate finds H, the share of the posterior draws that lie below the true value.
-    Under a valid posterior H is uniform.
+    Each replicate simulates a data set, fits it, and records H, the fraction of the posterior draws
+    that lie below the true value. If the posterior is valid, H is uniform.
 
     Parameters
     ----------
@@ -46,7 +46,7 @@ def check_validity(
         The same seed gives the same report on any ``cores`` or ``executor``, provided that both
         functions take their randomness from ``rng``.
     cores : int, optional
-        The most processes to use. The default is up to four.
+        The maximum number of processes. The default is up to four.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
         Runs the replicates, in place of ``cores``.
     progressbar : bool
@@ -64,8 +64,9 @@ def check_validity(
 
     References
     ----------
-    Monahan and Boos (1992), "Proper likelihoods for Bayesian analysis". With the truth drawn from
-    the prior, this is simulation-based calibration: Talts, Betancourt, Simpson, Vehtari and Gelman
+    Monahan and Boos (1992), "Proper likelihoods for Bayesian analysis", as described by Luo,
+    Stephens, Graham and McCoy, arXiv:2103.04086. With true values drawn from the prior, this is
+    simulation-based calibration. Further reading: Talts, Betancourt, Simpson, Vehtari and Gelman
     (2018), "Validating Bayesian inference algorithms with simulation-based calibration".
 
     Examples
@@ -91,7 +92,7 @@ def check_validity(
 def _gather(
     run: Generator[tuple[int, Placement | Failure], None, None], replicates: int, progressbar: bool
 ) -> dict[int, Placement | Failure]:
-    """The outcomes in order; after Ctrl-C, those that were finished."""
+    """Collect the outcomes in replicate order. After Ctrl-C, return those that had finished."""
     outcomes: dict[int, Placement | Failure] = {}
     labels: dict[str, list[str]] = {}
     try:
@@ -101,7 +102,7 @@ def _gather(
             progress("Replicates", replicates, enabled=progressbar) as advance,
         ):
             for number, outcome in run:
-                # sample_dp and pm.sample answer Ctrl-C by returning the draws that they have.
+                # sample_dp and pm.sample catch Ctrl-C and return their draws so far, so check here.
                 if pressed:
                     raise KeyboardInterrupt
                 if isinstance(outcome, Placement):
@@ -129,17 +130,17 @@ def _report(outcomes: Mapping[int, Placement | Failure]) -> ValidityReport:
     failed = {number: item for number, item in outcomes.items() if isinstance(item, Failure)}
     if failed:
         failure = next(iter(failed.values()))
-        news = f"{len(failed)} of {len(outcomes)} replicates failed"
+        summary = f"{len(failed)} of {len(outcomes)} replicates failed"
         if not placed:
-            raise RuntimeError(f"{news}. In the first, {failure.message}\n\n{failure.traceback}")
+            raise RuntimeError(f"{summary}. In the first, {failure.message}\n\n{failure.traceback}")
         warn(
-            f"{news}, and the check describes only the rest: see the report's `errors`. "
+            f"{summary}, and the check describes only the rest: see the report's `errors`. "
             f"In the first, {failure.message}"
         )
     if unconverged := [item.unconverged for item in placed.values() if item.unconverged]:
         warn(
             f"In {len(unconverged)} of {len(outcomes)} replicates, some draws did not converge: "
-            f"{sum(unconverged):,} in all. They count in H as they are."
+            f"{sum(unconverged):,} in all. They are still included in H, and may distort the check."
         )
     first = next(iter(placed.values()))
     return ValidityReport(
@@ -151,7 +152,7 @@ def _report(outcomes: Mapping[int, Placement | Failure]) -> ValidityReport:
 
 @contextmanager
 def noting_interrupts() -> Iterator[list[int]]:
-    """Yield a list that gains an item at each Ctrl-C, which otherwise acts as before."""
+    """Yield a list that records each Ctrl-C. The previous signal handler still runs."""
     pressed: list[int] = []
     previous = signal.getsignal(signal.SIGINT)
     if not callable(previous) or threading.current_thread() is not threading.main_thread():

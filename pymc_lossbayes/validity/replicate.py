@@ -17,7 +17,7 @@ Infer: TypeAlias = Callable[[Any, np.random.Generator], Any]
 
 
 class Placement(NamedTuple):
-    """H of each variable, the labels of its elements, and how many draws did not converge."""
+    """A replicate's result: H and labels by variable, and the number of unconverged draws."""
 
     h: dict[str, np.ndarray]
     labels: dict[str, list[str]]
@@ -25,7 +25,7 @@ class Placement(NamedTuple):
 
 
 class Failure(NamedTuple):
-    """Why a replicate gave no H. Text, since not every exception survives pickling."""
+    """The reason that a replicate failed, as text because some exceptions cannot be pickled."""
 
     message: str
     traceback: str = ""
@@ -38,7 +38,7 @@ class Failure(NamedTuple):
 
 @dataclass(frozen=True)
 class Replicate:
-    """The job of a worker. Its outcome depends on the seed and the replicate's number alone."""
+    """A callable that runs one replicate. The result depends only on the seed and its number."""
 
     simulate: Simulate
     infer: Infer

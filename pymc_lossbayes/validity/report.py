@@ -39,7 +39,7 @@ class ValidityReport:
         return {name: _ks_pvalue(h) for name, h in self.h.items()}
 
     def coverage(self, prob: float = 0.95) -> dict[str, Any]:
-        """How often the central interval held the truth.
+        """Return how often the central interval contained the true value.
 
         Parameters
         ----------
@@ -49,7 +49,7 @@ class ValidityReport:
         Returns
         -------
         dict
-            The share of the successful replicates, by name and in each variable's shape.
+            The fraction of the successful replicates, by name and in each variable's shape.
         """
         probability("prob", prob)
         return {name: _coverage(h, prob) for name, h in self.h.items()}
@@ -60,7 +60,8 @@ class ValidityReport:
         Parameters
         ----------
         level : float
-            The most that a valid posterior risks any verdict but "passes", in the whole table.
+            The significance level for the whole table. A valid posterior gets a verdict other than
+            "passes" with at most this probability.
 
         Returns
         -------
@@ -87,21 +88,21 @@ class ValidityReport:
 
 
 def _ks_pvalue(h: np.ndarray) -> np.ndarray:
-    """The Kolmogorov–Smirnov test of uniformity, along the first axis."""
+    """Return the Kolmogorov–Smirnov p-value for uniformity, along the first axis."""
     return scipy.stats.ks_1samp(h, scipy.stats.uniform.cdf, axis=0).pvalue
 
 
 def _coverage(h: np.ndarray, prob: float) -> np.ndarray:
-    """The truth is inside the central interval just when H is."""
+    """Return the coverage: the central interval contains the truth exactly when H is central."""
     return np.mean(np.abs(h - 0.5) <= prob / 2, axis=0)
 
 
 def _verdict(h: np.ndarray, level: float) -> str:
-    """Name the fault of one element; a valid posterior gets one with probability under ``level``.
+    """Return one element's verdict. A valid posterior fails with probability below ``level``.
 
-    Under a valid posterior z = Φ⁻¹(H) is standard normal. A shift moves its mean, and a wrong
-    width its variance: tests of these tell the two apart, and see a wrong width far sooner than
-    the Kolmogorov–Smirnov test, which is kept for every other fault.
+    Under a valid posterior, z = Φ⁻¹(H) is standard normal. A shift changes its mean, and a wrong
+    width changes its variance. Testing these separately detects a wrong width with far more power
+    than the Kolmogorov–Smirnov test, which is used for all other departures.
     """
     if len(h) < 2:
         return "too few replicates"
@@ -114,7 +115,7 @@ def _verdict(h: np.ndarray, level: float) -> str:
         faults.append("shifted down" if z.mean() > 0 else "shifted up")
     if 1 - spread < threshold / 2:
         faults.append("too narrow")
-    # A large shift also bunches z, at the last draw; but then the intervals do not over-cover.
+    # A large shift also shrinks the variance of z, but then the intervals do not over-cover.
     if spread < threshold / 2 and _coverage(h, 0.9) > 0.9:
         faults.append("too wide")
     if faults:

@@ -1,4 +1,4 @@
-"""The distributions of a chunk of draws."""
+"""The random weights for a chunk of draws."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
@@ -8,12 +8,12 @@ from numpy.typing import NDArray
 
 from pymc_lossbayes.weights.units import Units
 
-#: The most entries of an array of draws × rows.
+#: The maximum number of entries in an array of draws × rows.
 MAX_BATCH_ENTRIES = 2**20
 
 
 class Batch(NamedTuple):
-    """Weights on the rows and on base atoms, which in each draw sum to 1.
+    """Weights on the rows and on atoms from the base measure, which sum to 1 in each draw.
 
     An atom is a copy of a row in which some inputs have other values.
     """
@@ -28,23 +28,23 @@ class Batch(NamedTuple):
     atom_values: Mapping[Any, NDArray]
     #: (draws, size of θ): r, where each draw's objective gains the term −rᵀθ.
     tilt: NDArray | None = None
-    #: (draws, clusters), if whole clusters are weighted: each one's factor on its rows' mean
-    #: weights. `rows` may then have no columns, for a stage that does not read them.
+    #: (draws, clusters), if whole clusters are weighted: the factor that multiplies the mean
+    #: weights of each cluster's rows. `rows` may then be empty, for a stage that does not use it.
     masses: NDArray | None = None
 
     @classmethod
     def of_rows(cls, weights: NDArray) -> "Batch":
-        """A batch without atoms, from one vector of weights or several."""
+        """Make a batch without atoms, from one or more vectors of row weights."""
         weights = np.atleast_2d(weights)
         return cls(weights, weights[:, :0], np.empty((len(weights), 0), int), {})
 
     @classmethod
     def of_masses(cls, masses: NDArray) -> "Batch":
-        """A batch of the clusters' masses alone."""
+        """Make a batch that holds only the clusters' masses, without row weights."""
         return cls.of_rows(masses[:, :0])._replace(masses=masses)
 
     def with_rows(self, units: Units) -> "Batch":
-        """The same batch, with its rows' weights if it lacks them."""
+        """Return the batch with its row weights, computing them from the masses if needed."""
         if self.masses is None or self.rows.size:
             return self
         rows = self.masses.take(units.cluster, axis=1)  # type: ignore[arg-type]
@@ -57,7 +57,7 @@ class Batch(NamedTuple):
         return len(self.rows)
 
     def take(self, draws: NDArray | slice) -> "Batch":
-        """Some of the draws."""
+        """Return a batch with only the selected draws."""
         values = {key: value[draws] for key, value in self.atom_values.items()}
         tilt = None if self.tilt is None else self.tilt[draws]
         masses = None if self.masses is None else self.masses[draws]
@@ -66,20 +66,20 @@ class Batch(NamedTuple):
         )
 
     def pieces(self, size: int) -> Iterator["Batch"]:
-        """Its draws in turn, so many at a time, and at least one."""
+        """Yield consecutive batches of `size` draws, or of one draw if `size` is below 1."""
         size = max(size, 1)
         return (self.take(slice(first, first + size)) for first in range(0, self.size, size))
 
     def within(self, span: slice) -> "Batch":
-        """The distributions of one sample, given that a row is from it."""
+        """Return the weights of one sample's rows, renormalised to sum to 1 in each draw."""
         if span == slice(None):
             return self
         return Batch.of_rows(self.rows[:, span] / self.rows[:, span].sum(axis=1, keepdims=True))
 
     def of_entries(self, n_rows: int | None, size: int) -> list[NDArray]:
-        """The weight of each of a summand's entries: on the rows, then on any atoms.
+        """Return the weight of each entry of a summand: one array for rows, and one for any atoms.
 
-        One without rows, a prior or a penalty, is not weighted.
+        A summand without rows, such as a prior or a penalty, gets weights of 1.
         """
         if n_rows is None:
             return [np.ones((1, size))]
@@ -87,7 +87,7 @@ class Batch(NamedTuple):
         return [np.repeat(x, size // n_rows, axis=1) if size > n_rows else x for x in present]
 
     def folded(self) -> NDArray:
-        """The rows' weights, with each atom's added to the row that it copies."""
+        """Return the row weights, with each atom's weight added to the row that it copies."""
         weights = self.rows.copy()
         np.add.at(weights, (np.arange(self.size)[:, None], self.atom_rows), self.atoms)
         return weights
@@ -95,7 +95,7 @@ class Batch(NamedTuple):
     def rounds(
         self, draw: int, data: Mapping[Any, NDArray]
     ) -> Iterator[tuple[dict[Any, NDArray], NDArray]]:
-        """One draw as weighted data sets: first the rows, then atoms in their rows' place."""
+        """Yield one draw as weighted data sets: first the rows, then atoms in place of rows."""
         yield dict(data), self.rows[draw]
         if self.atoms.size == 0:
             return
@@ -112,7 +112,7 @@ class Batch(NamedTuple):
 
 
 def turns(rows: NDArray) -> NDArray:
-    """For each entry of a vector, how many equal ones come before it."""
+    """Count, for each entry of a vector, how many equal entries come before it."""
     order = np.argsort(rows, kind="stable")
     result = np.empty(len(rows), int)
     result[order] = np.arange(len(rows)) - np.searchsorted(rows[order], rows[order])

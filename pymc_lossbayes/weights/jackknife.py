@@ -1,4 +1,4 @@
-"""Leave-one-out weights, and the variance that the fits under them imply."""
+"""Leave-one-out weights, and the jackknife covariance of the fits that use them."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,7 +8,7 @@ import scipy
 
 from pymc_lossbayes.weights.units import Units
 
-#: A stratum is never cut into fewer random groups, so that no group is the whole of it.
+#: The minimum number of random groups in a stratum, so that no group is the whole stratum.
 MIN_GROUPS = 20
 #: Leaving out less than this much of an observation measures only the solver's error.
 MIN_COUNT = 1e-6
@@ -27,7 +27,7 @@ class _Replicates(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Jackknife:
-    """Replicates of the data, each without one unit, or one random group, of one stratum."""
+    """The jackknife's replicates. Each leaves out one unit, or one random group, of a stratum."""
 
     _units: Units
     _removed: "scipy.sparse.csr_array"
@@ -39,7 +39,7 @@ class Jackknife:
         return self._removed.shape[0]
 
     def weights(self, start: int, stop: int) -> np.ndarray:
-        """Row weights, summing to 1, of the replicates from ``start`` to before ``stop``."""
+        """Return the row weights, summing to 1, of the replicates in ``range(start, stop)``."""
         return self._units.spread(self._units.counts - self._removed[start:stop].toarray())
 
     def root(self, estimates: np.ndarray) -> np.ndarray:
@@ -93,8 +93,8 @@ def _random_groups(
     """Put each unit in a random group, and leave out one group at a time."""
     own = counts[members]
     n = counts[members].sum()
-    # The f observations of a row are independent, so they move the estimate as √f of them would
-    # together. Below f = 1 there is less than that to leave out, and it is added instead.
+    # A row's f observations are independent, so their combined effect is that of leaving out √f. If
+    # f < 1, then √f exceeds the row's count, so it is added instead of removed.
     steps = np.where(own < 1, -1, 1) * np.sqrt(own)
     groups = rng.integers(n_groups, size=len(members))
     removed = scipy.sparse.coo_array((steps, (groups, members)), shape=(n_groups, len(counts)))

@@ -1,4 +1,4 @@
-"""A user's labels: which are missing, which are the same, and their integer codes."""
+"""Convert a user's labels to integer codes, and check for missing or misspelt labels."""
 
 import unicodedata
 from collections.abc import Sequence
@@ -16,15 +16,15 @@ _MISSING_AS_TEXT = ("nan", "<NA>", "NaT")
 
 
 def encode(name: str, labels: Any, n_rows: int) -> tuple[np.ndarray, list[Any]]:
-    """Each row's code and each code's label, in order of appearance whatever the labels' type."""
+    """Return each row's integer code and each code's label, in order of first appearance."""
     # Left to infer the type, NumPy would turn the NaN in a list of strings into the label "nan".
     values = np.asarray(labels, dtype=None if hasattr(labels, "dtype") else object)
     if values.shape != (n_rows,):
         given = f"shape {values.shape}" if values.ndim else repr(labels)
         is_pair = name == "cluster" and values.shape in ((2,), (2, n_rows), (n_rows, 2))
-        cure = " For crossed clusters, pass a tuple of the two." * is_pair
+        remedy = " For crossed clusters, pass a tuple of the two." * is_pair
         raise ValueError(
-            f"`{name}` needs one label for each of the {n_rows} rows, got {given}.{cure}"
+            f"`{name}` needs one label for each of the {n_rows} rows, got {given}.{remedy}"
         )
     codes, levels = pd.factorize(values)
     spellings = []
@@ -45,7 +45,7 @@ def encode(name: str, labels: Any, n_rows: int) -> tuple[np.ndarray, list[Any]]:
 
 
 def rank_times(time: Any, n_rows: int) -> np.ndarray:
-    """The rank of each row's time: a number, a date, a period, or the text of one."""
+    """Return the rank of each row's time, which is a number, date or period, or text for one."""
     codes, levels = encode("time", time, n_rows)
     dtype = getattr(time, "dtype", None)
     if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered:
@@ -58,13 +58,13 @@ def rank_times(time: Any, n_rows: int) -> np.ndarray:
         return np.unique(keys, return_inverse=True)[1][codes]
     except (TypeError, ValueError):
         raise ValueError(
-            f"`time` holds values that have no order, among {listing(map(repr, levels), 4)}. Give "
-            "it one type: numbers, dates or periods."
+            f"`time` holds values that have no order, among {listing(map(repr, levels), 4)}. "
+            "Convert all values to one type: numbers, dates or periods."
         ) from None
 
 
 def cleaned(value: Any) -> Any:
-    """Text without its outer spaces, and None for what is blank or missing."""
+    """Strip the outer spaces from text, and return None for a blank or missing value."""
     if isinstance(value, str):
         return unicodedata.normalize("NFC", value).strip() or None
     if isinstance(value, bytes):
@@ -73,7 +73,7 @@ def cleaned(value: Any) -> Any:
 
 
 def spelled_alike(levels: Sequence[Any]) -> list[Any]:
-    """The levels that differ from another only in type, case, spaces or what is not seen."""
+    """Return the levels that differ only in type, case, spaces or invisible characters."""
     groups: dict[str, list[Any]] = {}
     for level in levels:
         groups.setdefault(_spelling(level), []).append(level)
@@ -84,7 +84,7 @@ def _spelling(level: Any) -> str:
     text = level.decode(errors="backslashreplace") if isinstance(level, bytes) else str(level)
     text = unicodedata.normalize("NFKC", text).casefold()
     text = "".join(filter(str.isprintable, text)).replace(" ", "").rstrip(".")
-    # 3 and 3.0 are one number, whichever of them became text.
+    # Treat "3" and "3.0" as the same label.
     whole = text.removesuffix(".0")
     return whole if whole.lstrip("-").isdigit() else text
 

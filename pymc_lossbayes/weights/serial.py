@@ -11,7 +11,7 @@ MIN_BLOCKS = 6
 MIN_SUMS = 12
 #: A table counts as sorted if its outcome is monotone within at most this many runs of rows.
 MAX_RUNS = 4
-#: An outcome with at most this many values is a set of classes, whose gaps say nothing.
+#: An outcome with at most this many values is treated as categorical, so its gaps are ignored.
 MAX_CLASSES = 10
 
 

@@ -1,6 +1,6 @@
 """How the rows were sampled. A unit is what gets a weight of its own: a row, a cluster or a block.
 
-This one object draws weights, sums scores, leaves units out, and resamples.
+`Units` draws the weights, sums the scores, leaves units out, and resamples.
 """
 
 import itertools
@@ -17,7 +17,7 @@ from pymc_lossbayes.weights.serial import BlockChoice, choose_blocks
 
 @dataclass(frozen=True, eq=False)
 class Units:
-    """What gets a random weight of its own: a cluster if there are clusters, else a row.
+    """The sampling units, each with its own random weight: clusters if given, and otherwise rows.
 
     All arrays have one entry for each row, and codes count from 0.
 
@@ -26,11 +26,11 @@ class Units:
     frequencies : ndarray
         How many times each row was observed.
     cluster, strata : ndarray or None
-        Codes.
+        The integer code of each row's cluster and stratum.
     sampling_weights : ndarray or None
-        They multiply every weight, and have a mean of 1.
+        Survey weights, scaled to a mean of 1. They multiply every random weight.
     crossed : tuple of ndarray
-        The codes of further clusters, which cross the first.
+        The codes of any further clusterings, which are crossed with `cluster`.
     time : ndarray or None
         The rank of each row's time, until `in_blocks` makes clusters of it.
     n_blocks : int
@@ -39,7 +39,7 @@ class Units:
     has_long_memory, has_persistent_scales : bool
         As in `BlockChoice`.
     samples : dict of slice
-        If terms have rows of their own, they lie end to end, and these are each term's.
+        If terms have separate rows, these are concatenated, and this gives each term's slice.
     is_sorted : bool
         Whether the rows are sorted by their outcome, so that their order says nothing about
         dependence.
@@ -79,17 +79,17 @@ class Units:
 
     @property
     def needs_mapping(self) -> bool:
-        """Whether the draws' own spread is wrong however many rows there are, until corrected."""
+        """Whether the raw draws have the wrong spread at any sample size, and need correcting."""
         return bool(self.crossed or self.n_blocks or self.time is not None)
 
     @cached_property
     def n_strata(self) -> int:
-        """The number of strata that hold any unit."""
+        """The number of strata that contain at least one unit."""
         return int(np.count_nonzero(self.stratum_sizes))
 
     @cached_property
     def steps(self) -> np.ndarray:
-        """How much of each unit is left out at a time: one observation, or all that it has."""
+        """How much of each unit the jackknife leaves out: one observation, or all if fewer."""
         return np.minimum(self.counts, 1)
 
     @cached_property
@@ -101,12 +101,12 @@ class Units:
 
     @property
     def is_one_way(self) -> bool:
-        """Whether a draw gives each row its mean weight times the mass of its one cluster."""
+        """Whether there is exactly one clustering, with no crossed clusters and no time."""
         return self.cluster is not None and not self.crossed and self.time is None
 
     @property
     def root_weights(self) -> np.ndarray:
-        """The weight of each row in one step of its unit."""
+        """The weight that each row loses when the jackknife leaves out a step of its unit."""
         return self.row_scale * (self.steps if self.cluster is None else self.frequencies)
 
     @cached_property
@@ -134,9 +134,9 @@ class Units:
         return np.bincount(self.unit_strata, self.counts)
 
     def factors(self) -> list[tuple[int, "Units"]]:
-        """One-way units, whose variances add up with these signs to that of crossed clusters.
+        """Split crossed clusters into one-way units, each with the sign of its variance term.
 
-        Each single factor comes before the intersections.
+        The signed variances sum to the crossed variance. Single factors precede intersections.
         """
         if self.cluster is None or not self.crossed:
             return [(1, self)]
@@ -162,7 +162,7 @@ class Units:
             by_time = replace(self, cluster=self.time)
             parts = scores, scores[:, :0] if scales is None else scales
             choice = choose_blocks(*(by_time.unit_scores(x)[is_weighted] for x in parts))
-        # Times without weight take up no room in a block. They join the block before them.
+        # Times without weight do not count towards a block's length, and join the preceding block.
         ranks = (np.cumsum(is_weighted) - 1).clip(min=0)
         blocks = ranks[self.time] * choice.n_blocks // is_weighted.sum()
         cluster, *crossed = (x for x in (self.cluster, *self.crossed, blocks) if x is not None)
@@ -175,7 +175,7 @@ class Units:
         )
 
     def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
-        """The rows' weights in draws of the Bayesian bootstrap. Crossed clusters' multiply."""
+        """Draw Bayesian bootstrap row weights. The weights of crossed clusters are multiplied."""
         weights = self.spread(self.draw_masses(rng, size))
         for codes in self.crossed:
             weights *= rng.standard_exponential((size, codes.max() + 1)).take(codes, axis=1)
@@ -183,13 +183,13 @@ class Units:
         return weights
 
     def without(self, chosen: np.ndarray, kept: np.ndarray) -> np.ndarray:
-        """The rows' weights with each chosen unit left out in turn, but for a kept share."""
+        """Return row weights with each chosen unit left out in turn, except a `kept` fraction."""
         masses = np.tile(self.counts, (len(chosen), 1))
         masses[np.arange(len(chosen)), chosen] -= self.steps[chosen] * (1 - kept)
         return self.spread(masses)
 
     def draw_masses(self, rng: np.random.Generator, size: int) -> np.ndarray:
-        """Gamma variables, one for each unit: a Dirichlet draw before it is normalised."""
+        """Draw a gamma variable for each unit, which is a Dirichlet draw before normalisation."""
         shape = (size, len(self.counts))
         if self.strata is not None:
             return self._stratified_masses(rng, size)
@@ -198,9 +198,10 @@ class Units:
         return rng.standard_gamma(self.counts, shape)
 
     def _stratified_masses(self, rng: np.random.Generator, size: int) -> np.ndarray:
-        """Among m units, shapes of (m − 2)/m give the design's variance.
+        """Draw gamma masses with shape (m − 2)/m in a stratum of m units.
 
-        Shapes of 1 would give (m − 1)/(m + 1) of it. At m = 2, one unit gets all the mass.
+        This gives the design's variance, and shapes of 1 would give (m − 1)/(m + 1) of it. At m =
+        2, one unit gets all the mass.
         """
         m = self.stratum_sizes[self.unit_strata]
         shapes = self.counts * np.maximum(1 - 2 / np.maximum(m, 1), 1e-12)
@@ -215,9 +216,9 @@ class Units:
         return masses
 
     def resample(self, rng: np.random.Generator, size: int) -> np.ndarray:
-        """The rows' weights in bootstrap resamples of the units.
+        """Draw the row weights of bootstrap resamples of the units.
 
-        A stratum of m units draws m − 1, which gives the design's variance (Rao and Wu 1988).
+        A stratum of m units draws m − 1, which gives the design's variance (see Rao and Wu 1988).
         """
         masses = np.zeros((size, len(self.counts)))
         for stratum in np.flatnonzero(self.stratum_sizes):
@@ -228,13 +229,13 @@ class Units:
         weights = self.spread(masses)
         for codes in self.crossed:
             levels = codes.max() + 1
-            # A trace of each level keeps a resample from losing all of its rows.
+            # A tiny weight on every level keeps a resample from losing all of its rows.
             weights *= rng.multinomial(levels, np.full(levels, 1 / levels), size)[:, codes] + 1e-12
             weights /= weights.sum(axis=1, keepdims=True)
         return weights
 
     def spread(self, masses: np.ndarray) -> np.ndarray:
-        """Turn masses (draw, unit), which it may overwrite, into row weights that sum to 1."""
+        """Turn masses (draw, unit) into row weights that sum to 1. `masses` may be overwritten."""
         masses = self._within_strata(masses)
         if self.cluster is not None:
             masses = masses.take(self.cluster, axis=1)
@@ -245,7 +246,7 @@ class Units:
         return masses
 
     def normalised(self, masses: np.ndarray) -> np.ndarray:
-        """Scale the clusters' masses in place, so that with the mean weights they sum to 1."""
+        """Scale the clusters' masses in place, so that the row weights they imply sum to 1."""
         masses = self._within_strata(masses)
         masses /= (masses @ self.cluster_weights)[:, None]
         return masses
@@ -258,13 +259,13 @@ class Units:
         return masses
 
     def pick_rows(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
-        """Random rows, in proportion to their mean weights."""
+        """Draw row indices at random, in proportion to the rows' mean weights."""
         if (self.each_once and self.sampling_weights is None) or 0 in shape:
             return rng.integers(self.n_rows, size=shape)
         return rng.choice(self.n_rows, size=shape, p=self.mean_weights)
 
     def unit_scores(self, scores: np.ndarray) -> np.ndarray:
-        """(units, p): the score of each cluster, or of one observation of each row.
+        """Return the (units, p) scores of each cluster, or of one observation of each row.
 
         Parameters
         ----------
@@ -284,7 +285,7 @@ class Units:
 
     @cached_property
     def gains(self) -> np.ndarray:
-        """For each unit m/(m − 1), where m is the size of its stratum."""
+        """The factor m/(m − 1) for each unit, where m is the size of its stratum."""
         m = self.stratum_sizes[self.unit_strata]
         return m / np.where(m > 1, m - 1, 1)
 
@@ -294,5 +295,5 @@ class Units:
 
 
 def summing_matrix(codes: np.ndarray) -> "scipy.sparse.csr_array":
-    """The matrix that adds up the rows that share a code."""
+    """Return the sparse matrix that adds up the rows that share a code."""
     return scipy.sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))

@@ -109,7 +109,7 @@ def test_ctrl_c_leaves_the_model_as_it_was(monkeypatch, find_eta, regression, li
     assert model.named_vars == before
 
 
-@pytest.mark.filterwarnings("ignore:The top of safe_bayes")
+@pytest.mark.filterwarnings("ignore:safe_bayes chose the top")
 @pytest.mark.parametrize("method", ["dp", "information", "magnitude", "coverage", "safe_bayes"])
 def test_every_method_prints_plots_and_repeats(method, find_eta, line, capsys):
     design, y = line(100)
@@ -155,7 +155,7 @@ def test_a_given_reference_sets_eta(find_eta, regression, line):
         ({"draws": 5, "correction": "jackknife"}, "does not take correction.*reference="),
         ({"name": "z"}, "name names 'z'"),
         ({"method": "posterior", "stages": ["y"]}, "stages does not combine"),
-        ({"tune": 5}, "would ignore tune"),
+        ({"tune": 5}, "tune would be ignored"),
         ({"draws": 5, "var_names": ["c"]}, "var_names names 'c'"),
     ],
 )
@@ -205,7 +205,10 @@ def test_bad_references(find_eta, regression, line, staged):
         "holds 'g0', which the model": {"reference": reference(staged[0], var_names=["b", "g0"])},
         r"shape \(1,\) in reference": {"reference": reference(regression(design[:, :1], y))},
         "8 draws, too few for a covariance": {"reference": reference(model, 2)},
-        "cluster does not combine": {"reference": reference(model), "cluster": clusters},
+        "cluster was given, but reference was made without": {
+            "reference": reference(model),
+            "cluster": clusters,
+        },
         "same cluster=": {"reference": reference(model, cluster=clusters), "method": "magnitude"},
     }
     for message, options in cases.items():

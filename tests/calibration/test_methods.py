@@ -131,14 +131,14 @@ def test_draws_on_a_boundary_are_named(find_eta):
     assert fit.mismatch["m"] == pytest.approx(1, abs=0.05)
 
 
-@pytest.mark.filterwarnings("ignore:The (top|bottom) of safe_bayes")
+@pytest.mark.filterwarnings("ignore:safe_bayes chose the (top|bottom)")
 def test_an_improper_flat_posterior_is_refused_or_reported(find_eta, regression):
     # A bounded loss holds the chains near its minimum only if η is large enough.
     model = regression(np.ones((9, 1)), np.linspace(0, 2, 9), loss=lb.losses.Tukey(3.0), prior_sd=1)
     wide = lb.sample_dp(
         model=regression(np.ones((2, 1)), [-99, 99]), progressbar=False, random_seed=0
     )
-    with pytest.raises(ValueError, match=r"did not settle.*improper"):
+    with pytest.raises(ValueError, match=r"did not converge.*improper"):
         find_eta(model=model, reference=wide)
     with pytest.warns(UserWarning, match="mismatch is unknown"):
         fit = find_eta("safe_bayes", model=model, max_eta=0.01)
@@ -149,7 +149,7 @@ def test_an_improper_flat_posterior_is_refused_or_reported(find_eta, regression)
 def test_the_iteration_is_damped_and_says_when_it_does_not_settle():
     steep = iterate(lambda eta: {"step": -2.5 * np.log(eta / 7), "error": 0.01}, 1.0, within=1)
     assert steep.eta == pytest.approx(7, rel=0.01)
-    with pytest.warns(UserWarning, match="did not settle in 20 iterations"):
+    with pytest.warns(UserWarning, match="did not converge in 20 iterations"):
         iterate(lambda eta: {"step": 1.0, "error": 0.01}, 1.0, within=1)
 
 
@@ -170,7 +170,7 @@ def test_a_matched_variable_without_a_smooth_spread_is_refused(find_eta, regress
             find_eta(match=["above"])
         with pytest.raises(ValueError, match="'logs', which is not finite"):
             find_eta(match=["logs"])
-        with pytest.raises(ValueError, match="needs the slopes of the matched variables"):
+        with pytest.raises(ValueError, match="needs the gradients of the matched variables"):
             find_eta("magnitude", match=["step"])
 
 

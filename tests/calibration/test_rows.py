@@ -34,7 +34,7 @@ def test_the_gibbs_variance_of_a_mean_is_the_sandwich(design, find_eta, regressi
     assert find_eta("magnitude", model=model, **options).eta == pytest.approx(expected)
     # The reference's t tails add up to a tenth to the variance.
     assert find_eta(model=model, **options).eta == pytest.approx(expected * 0.95, rel=0.13)
-    with pytest.raises(ValueError, match="'safe_bayes' does not combine"):
+    with pytest.raises(ValueError, match="'safe_bayes' cannot be used"):
         find_eta("safe_bayes", model=model, **options)
 
 

@@ -9,7 +9,7 @@ from pymc_lossbayes.calibration.methods.safe_bayes import fitted_rate
 from tests.support import fitted
 
 pytestmark = pytest.mark.filterwarnings("ignore:No single eta")
-any_winner = pytest.mark.filterwarnings("ignore:The (top|bottom) of safe_bayes")
+any_winner = pytest.mark.filterwarnings("ignore:safe_bayes chose the (top|bottom)")
 
 
 def conjugate(design, y, prior_sd, eta):
@@ -42,7 +42,7 @@ def test_a_conjugate_model_whose_best_value_is_inside_the_grid(find_eta, regress
 def test_a_vague_prior_leaves_the_top_and_its_noise_does_not_decide(find_eta, regression, line):
     design, y = line(40)
     for seed in range(2):
-        with pytest.warns(UserWarning, match="top of safe_bayes's grid wins"):
+        with pytest.warns(UserWarning, match="safe_bayes chose the top of its grid"):
             fit = find_eta("safe_bayes", model=regression(design, y), max_eta=3, random_seed=seed)
         assert fit.eta == 3
 
@@ -50,7 +50,7 @@ def test_a_vague_prior_leaves_the_top_and_its_noise_does_not_decide(find_eta, re
 def test_the_bottom_of_the_grid_is_reported(find_eta, regression):
     # The first row misleads about the second, so that the less is learnt, the better.
     model = regression(np.ones((2, 1)), [2, -2], prior_sd=1)
-    with pytest.warns(UserWarning, match=r"bottom of safe_bayes's grid wins.*max_eta"):
+    with pytest.warns(UserWarning, match=r"safe_bayes chose the bottom of its grid.*max_eta"):
         find_eta("safe_bayes", model=model, max_eta=4)
 
 
@@ -104,9 +104,9 @@ def test_what_it_refuses(find_eta, regression, line, monkeypatch):
     design, y = line(40)
     with pm.Model():
         lb.LossLikelihood("y", lb.losses.squared, pm.Flat("m"), observed=y)
-        with pytest.raises(ValueError, match=r"'m' has none\. Give it a proper prior"):
+        with pytest.raises(ValueError, match=r"'m' cannot be sampled\. Give it a proper prior"):
             find_eta("safe_bayes")
-    with pytest.raises(ValueError, match="does not combine with cluster"):
+    with pytest.raises(ValueError, match="cannot be used with cluster"):
         find_eta("safe_bayes", model=regression(design, y), cluster=np.arange(40) // 2)
     with pytest.raises(ValueError, match="not whole numbers"), pytest.warns(match="survey weights"):
         find_eta("safe_bayes", model=regression(design, y, weights=np.full(40, 1.5)))

@@ -171,7 +171,7 @@ def test_labels_may_be_columns_or_values_and_follow_dropped_rows(estimate, data)
         ({"sampling_weights": "x1"}, "negative in"),
         ({"time": "when"}, "time names 'when', which is no column"),
         ({"cluster": ["x1", "x2"]}, "Crossed clusters are a tuple"),
-        ({"time": "x1", "strata": "d"}, "does not combine with `time`"),
+        ({"time": "x1", "strata": "d"}, "cannot be used with `time`"),
     ],
 )
 def test_bad_options(estimate, data, options, message):

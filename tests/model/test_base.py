@@ -121,7 +121,7 @@ def test_a_truncated_dp_stands_for_alpha_base_and_truncation():
         (
             lambda _: {"z": pm.Normal.dist()},
             ValueError,
-            "base names 'z', which is no term or pm.Data",
+            "base names 'z', but the model has no term or pm.Data",
         ),
         (lambda _: {"y": pm.Normal.dist(shape=4)}, ValueError, r"has shape \(4,\)"),
         (lambda _: {"x": pm.Normal.dist()}, ValueError, r"one row of 'x', \(3,\)"),

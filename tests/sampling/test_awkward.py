@@ -167,7 +167,9 @@ def test_a_plain_potential_must_be_declared():
         ValueError, match=r"'maybe' may be a likelihood.*LossLikelihood.*penalties=\['maybe'\]"
     ):
         sample(model)
-    with pytest.raises(ValueError, match="penalties names 'y', which is no plain Potential"):
+    with pytest.raises(
+        ValueError, match="penalties names 'y', but the model has no plain Potential"
+    ):
         sample(model, penalties=["maybe", "y"])
 
 

@@ -74,7 +74,7 @@ def test_labels_may_name_a_column_and_follow_the_dropped_rows(option):
     )
     with pytest.raises(ValueError, match="120 labels, but under dropna=True Bambi kept only 108"):
         sample(model, **{option: frame["firm"]})
-    with pytest.raises(ValueError, match=f"{option} names 'firms', which is no column"):
+    with pytest.raises(ValueError, match=f"{option} names 'firms', but .* has no column"):
         sample(model, **{option: "firms"})
     with pytest.raises(ValueError, match="a PyMC model has no data frame"):
         sample(plain.backend.model, **named)

@@ -37,7 +37,7 @@ def refusal(case):
     is_mapped = case.time or case.cluster == "crossed"
     is_grouped = case.cluster or case.strata or case.time
     rules = {
-        "strata` does not combine": case.strata and is_mapped,
+        "strata` cannot be used": case.strata and is_mapped,
         "(cluster|strata|time).*scheme": is_grouped and case.sticks,
         "(cluster|strata|time|correction).*alpha": (is_grouped or case.correction) and case.alpha,
         "jackknife' does not combine with time": case.correction == "jackknife" and is_mapped,

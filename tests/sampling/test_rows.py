@@ -350,7 +350,7 @@ ROWS = np.arange(45)
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"time": ROWS, "strata": ROWS // 9}, "`strata` does not combine with `time`"),
+        ({"time": ROWS, "strata": ROWS // 9}, "`strata` cannot be used with `time`"),
         ({"cluster": (ROWS // 5, ROWS % 5), "strata": ROWS // 15}, "with crossed clusters"),
         ({"cluster": (ROWS, ROWS, ROWS)}, "limit is two"),
         ({"cluster": (ROWS, 0 * ROWS)}, "single cluster"),
@@ -371,7 +371,7 @@ ROWS = np.arange(45)
         ({"sample_priors": "yes"}, "sample_priors must be"),
         ({"paired": False, "cluster": ROWS}, "dict by term"),
         ({"paired": False, "cluster": {"drug": ROWS}}, "has 0 for the rows of 'placebo'"),
-        ({"paired": False, "strata": {"drug": 0, "typo": 1}}, "'typo', which is no term"),
+        ({"paired": False, "strata": {"drug": 0, "typo": 1}}, "'typo', but the model has no term"),
         ({"paired": False, "sampling_weights": {"drug": 0, "placebo": 1}}, "No row of 'drug'"),
         ({"paired": False, "alpha": 1, "base": {"drug": pm.Normal.dist()}}, "rows of their own"),
     ],

@@ -151,7 +151,7 @@ def test_the_jackknife_goes_through_stages_clusters_and_expectations(cluster):
 @pytest.mark.parametrize(
     ("stages", "message"),
     [
-        (["y", "other"], "stages names 'other', which is no term"),
+        (["y", "other"], "stages names 'other', but the model has no term"),
         (["y", "y", "outcome"], "'y' more than once"),
         (["y"], "leaves out the term 'outcome'"),
         (

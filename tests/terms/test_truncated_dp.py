@@ -148,7 +148,7 @@ def test_too_much_mass_on_the_last_atom_warns():
         (lambda m: {"alpha": -1}, ValueError, "alpha must be a finite number that is 0"),
         (lambda m: {"alpha": m["real"]}, ValueError, "`alpha` must be positive"),
         (lambda m: {"alpha": pm.Gamma.dist(2, 1)}, TypeError, "needs a name"),
-        (lambda m: {"alpha": m["real"] ** 2, "data": DATA}, ValueError, "does not combine"),
+        (lambda m: {"alpha": m["real"] ** 2, "data": DATA}, ValueError, "cannot be used with"),
         (lambda m: {"base": m["real"]}, TypeError, "`base` must be an unnamed distribution"),
         (lambda m: {"base": stats.norm()}, TypeError, "`base` must be an unnamed distribution"),
         (lambda m: {"truncation": 1}, ValueError, "truncation must be .* at least 2"),

@@ -1,4 +1,4 @@
-"""The ways to choose η, by name."""
+"""The calibration methods, by name."""
 
 import inspect
 from collections.abc import Callable, Mapping
@@ -11,7 +11,7 @@ from pymc_lossbayes.calibration.methods.safe_bayes import safe_bayes
 from pymc_lossbayes.calibration.methods.sandwich import information, magnitude
 from pymc_lossbayes.calibration.search import Choice
 
-#: Those that start from the minimum. Each takes a Setting, and its own options by keyword.
+#: The methods that start from the minimum. Each takes a Setting, and its own keyword options.
 METHODS: dict[str, Callable[..., Choice]] = {
     "dp": dp,
     "information": information,
@@ -22,7 +22,7 @@ METHODS: dict[str, Callable[..., Choice]] = {
 
 
 def check_method(name: str, options: Mapping[str, Any]) -> dict[str, Any]:
-    """The options that are not None. It refuses those of another method."""
+    """Check the method's name and options, and return the options that are not None."""
     known = [*METHODS, "posterior", "auto"]
     if not isinstance(name, str) or name not in known:
         raise ValueError(f"method must be one of {listing(map(repr, known))}; got {name!r}.")
@@ -31,7 +31,7 @@ def check_method(name: str, options: Mapping[str, Any]) -> dict[str, Any]:
         owners = [key for key, x in METHODS.items() if option in inspect.signature(x).parameters]
         if name not in owners:
             raise ValueError(
-                f"{option} belongs to method={listing(map(repr, owners))}, and does not combine "
-                f"with method={name!r}. Leave it out."
+                f"{option} belongs to method={listing(map(repr, owners))}, and cannot be used with "
+                f"method={name!r}. Leave it out."
             )
     return given

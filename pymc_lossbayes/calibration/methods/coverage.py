@@ -1,4 +1,4 @@
-"""The η at which credible sets cover under the bootstrap (Syring and Martin 2019)."""
+"""Choose η so that credible sets cover under the bootstrap (Syring and Martin 2019)."""
 
 from collections.abc import Iterator
 
@@ -12,14 +12,14 @@ from pymc_lossbayes.calibration import walkers
 from pymc_lossbayes.calibration.search import Choice, Setting, iterate
 from pymc_lossbayes.weights.batch import Batch
 
-#: The most entries of draws, or of weights, to hold at once.
+#: The maximum number of array entries, of draws or of weights, to hold in memory at once.
 BLOCK_ENTRIES = 2**22
-#: The share of resamples that may have no posterior.
+#: The largest fraction of resamples that may fail before an error is raised.
 MAX_FAILURES = 0.1
 
 
 def coverage(setting: Setting, *, prob: float = 0.95, resamples: int = 200) -> Choice:
-    """Stochastic approximation on one set of resamples, each refitted through all stages."""
+    """Find η by stochastic approximation on fixed resamples, each refitted through all stages."""
     prob = probability("prob", prob)
     needed = int(np.ceil(1 / min(prob, 1 - prob) - 1e-9))
     resamples = count(f"For prob={prob:g}, resamples", resamples, minimum=needed)
@@ -27,10 +27,11 @@ def coverage(setting: Setting, *, prob: float = 0.95, resamples: int = 200) -> C
     truth = matched.coordinates(matched.at(setting.gibbs.fitted.point[None]))[0]
     if not np.isfinite(truth).all():
         raise ValueError(
-            f"The minimum puts some of {listing(map(repr, matched.names))} on the boundary of its "
-            "support, which no credible set covers. Leave that variable out by match=."
+            f"The estimate of at least one of {listing(map(repr, matched.names))} is on the "
+            "boundary of its support, where no credible set can cover it. Pass match= without that "
+            "variable."
         )
-    # The error of the log of a χ² quantile that is estimated from the resamples.
+    # The standard error of the log of a χ² quantile that is estimated from the resamples.
     radius = scipy.stats.chi2.ppf(prob, matched.size)
     slope = radius * scipy.stats.chi2.pdf(radius, matched.size)
     error = np.sqrt(prob * (1 - prob) / resamples) / slope
@@ -42,7 +43,7 @@ def coverage(setting: Setting, *, prob: float = 0.95, resamples: int = 200) -> C
         ratios = np.concatenate([[], *(distance_ratios(draws, truth, prob) for draws in blocks)])
         if resamples - len(ratios) > MAX_FAILURES * resamples:
             raise ValueError(f"{_failed(resamples - len(ratios), resamples)} Use method='dp'.")
-        # A ratio grows in proportion to η, so their quantile tells how far η is off.
+        # Each ratio is proportional to η, so their quantile is the factor by which η is off.
         return {
             "step": -np.log(np.quantile(ratios, prob, method="weibull")),
             "error": error,
@@ -57,9 +58,9 @@ def coverage(setting: Setting, *, prob: float = 0.95, resamples: int = 200) -> C
 
 
 def _posteriors(setting: Setting, eta: float, resamples: int, seed: int) -> Iterator[NDArray]:
-    """Blocks (resamples, draws, p) of the matched coordinates, without the resamples that fail.
+    """Yield blocks (resamples, draws, p) of the matched coordinates, skipping failed resamples.
 
-    The resamples are made again from the seed for each η, so that they need not all be in memory.
+    The resamples are regenerated from the seed for each η, so they need not all be in memory.
     """
     gibbs = setting.gibbs
     matched = setting.matched
@@ -86,10 +87,11 @@ def _posteriors(setting: Setting, eta: float, resamples: int, seed: int) -> Iter
 
 
 def distance_ratios(draws: NDArray, point: NDArray, prob: float) -> NDArray:
-    """For draws (sets, draws, p), a point's squared distance over that of the credible ellipsoid.
+    """Return a point's squared distance from the mean, relative to each credible ellipsoid.
 
-    One half of the draws gives the shape and the other the radius, and then they swap: draws lie
-    too deep inside an ellipsoid that was fitted to themselves.
+    `draws` has shape (sets, draws, p). One half of the draws gives the ellipsoid's shape and the
+    other half its radius, and then the halves swap. Using the same draws for both would make the
+    radius too small.
     """
     ratios = []
     halves = np.split(draws, 2, axis=1)

@@ -1,4 +1,4 @@
-"""The η at which the Gibbs posterior is as wide as the Dirichlet-process posterior."""
+"""Choose η so that the Gibbs posterior is as wide as the Dirichlet-process posterior."""
 
 import numpy as np
 
@@ -7,18 +7,18 @@ from pymc_lossbayes.calibration.search import Choice, Setting, iterate
 
 
 def dp(setting: Setting) -> Choice:
-    """Iterate ``log(η/η₀) = (log det Σ̂ − log det V) / p``."""
+    """Find η by iterating ``log(η/η₀) = (log det Σ̂ − log det V) / p``."""
 
     def measure(eta: float) -> dict[str, float]:
         spread = setting.spread(eta)
         if not spread.ess:
             raise NeedsSampler(
-                f"{setting.unsettled(eta)} For a smooth loss, method='magnitude' needs no draws. "
-                "method='posterior' keeps the priors."
+                f"{setting.unsettled(eta)} Pass method='posterior' to keep the priors. For a "
+                "smooth loss you can also use method='magnitude', which needs no draws."
             )
         return {
             "step": spread.log_variance - setting.reference.log_variance,
-            # Normal draws give 2/(ess·p). Chains are slower in their squares than in their means.
+            # Normal draws have the variance 2/(ess·p), but squares mix more slowly than means.
             "error": float(np.sqrt(2 / spread.ess / min(setting.matched.size, 2))),
             "ess": spread.ess,
         }

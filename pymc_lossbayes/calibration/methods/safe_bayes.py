@@ -1,4 +1,4 @@
-"""The η that best predicts each next row (Grünwald and van Ommen 2017)."""
+"""Choose the η that best predicts each row from earlier rows (see Grünwald and van Ommen 2017)."""
 
 import numpy as np
 import pandas as pd
@@ -23,12 +23,12 @@ from pymc_lossbayes.weights.batch import MAX_BATCH_ENTRIES
 
 GRID = 8
 PARTICLES = 1024
-#: The share of moves that may fail to mix without a warning.
+#: Warn if more than this fraction of the particle moves fail to mix.
 MAX_STUCK = 0.1
 
 
 def safe_bayes(setting: Setting, *, max_eta: float | None = None) -> Choice:
-    """The least cumulative posterior-expected loss on the grid ``max_eta · 2⁻ᵏ``."""
+    """Choose the η on the grid ``max_eta · 2⁻ᵏ`` with the least cumulative expected loss."""
     fitted = setting.gibbs.fitted
     reading = Reading(setting.last_stage.at(1.0))
     name = setting.last_stage.name
@@ -45,8 +45,8 @@ def safe_bayes(setting: Setting, *, max_eta: float | None = None) -> Choice:
         runs.append(sequential.predict(row_model, eta, particles, setting.rng))
         setting.advance(1)
     loss, error, stuck = (np.array(field) for field in zip(*runs, strict=True))
-    # A vague prior alone predicts the first rows, with a huge loss that η hardly changes. Where its
-    # noise exceeds 1 on the log-likelihood's scale and swamps the difference, that counts as 0.
+    # A vague prior gives the first rows a huge, noisy loss that hardly depends on η. Treat a row's
+    # difference as 0 if its noise exceeds 1 on the log-likelihood scale and hides the difference.
     excess = loss - loss[0]
     noise = np.hypot(error, error[0])
     excess = np.where((grid[0] * noise > 1) & (np.abs(excess) < 4 * noise), 0, excess).sum(axis=1)
@@ -54,18 +54,20 @@ def safe_bayes(setting: Setting, *, max_eta: float | None = None) -> Choice:
     best = int(np.argmin(excess))
     if best == 0:
         warn(
-            f"The top of safe_bayes's grid wins, eta={grid[0]:.3g}, as it does under any weak "
-            "prior. That is no evidence that the intervals cover: for that, use method='dp'."
+            f"safe_bayes chose the top of its grid, eta={grid[0]:.3g}, as it does under any weak "
+            "prior. This does not show that the intervals cover. To calibrate coverage, use "
+            "method='dp'."
         )
     if best == GRID - 1:
         warn(
-            f"The bottom of safe_bayes's grid wins, eta={grid[-1]:.3g}, and a lower value may "
-            "predict better still. Pass it as max_eta= to go on."
+            f"safe_bayes chose the bottom of its grid, eta={grid[-1]:.3g}, so a lower value may "
+            "predict even better. Pass this value as max_eta= to continue the search."
         )
     if stuck.max() > MAX_STUCK:
         warn(
-            "The particles of safe_bayes did not settle, so its choice is in doubt. The posterior "
-            "may have a funnel or several modes."
+            "The particles of safe_bayes did not mix, so its choice of eta is unreliable. The "
+            "posterior may have a funnel or several modes. Reparameterise the model, or use "
+            "method='dp'."
         )
     history = pd.DataFrame({"eta": grid, "loss": loss[0].sum() + excess, "excess": excess})
     return Choice(float(grid[best]), history)
@@ -73,20 +75,20 @@ def safe_bayes(setting: Setting, *, max_eta: float | None = None) -> Choice:
 
 def _check(model: pm.Model, name: str, units: Units) -> None:
     if len(model.potentials) > 1:
-        cause = "penalties, as it starts from draws of the prior"
+        cause = "penalties, because it starts from draws of the prior"
     elif units.cluster is not None or units.strata is not None:
-        cause = "cluster or strata, or time, as it predicts one row at a time"
+        cause = "cluster, strata or time, because it predicts one row at a time"
     elif units.sampling_weights is not None or units.samples:
-        cause = "sampling_weights or separate samples, as it predicts each row once"
+        cause = "sampling_weights or separate samples, because it predicts each row once"
     elif (units.frequencies % 1).any():
-        cause = f"weights of {name!r} that are not whole numbers, as it repeats each row"
+        cause = f"weights of {name!r} that are not whole numbers, because it repeats each row"
     else:
         return
-    raise ValueError(f"method='safe_bayes' does not combine with {cause}. Use method='dp'.")
+    raise ValueError(f"method='safe_bayes' cannot be used with {cause}. Use method='dp'.")
 
 
 def _prior_draws(parameters: Parameters, rng: np.random.Generator) -> NDArray:
-    """Draws on the unconstrained scale. Those outside a transform's support are rejected."""
+    """Draw from the prior on the unconstrained scale, rejecting draws outside the support."""
     found = []
     size = max(PARTICLES, 64 * len(parameters.start))
     for _ in range(30 * size):
@@ -96,8 +98,8 @@ def _prior_draws(parameters: Parameters, rng: np.random.Generator) -> NDArray:
                 evaluate(item.original)
             except NotImplementedError:
                 raise ValueError(
-                    "method='safe_bayes' predicts the first rows from draws of the prior, and that "
-                    f"of {item.original.name!r} has none. Give it a proper prior."
+                    "method='safe_bayes' predicts the first rows from draws of the prior, but the "
+                    f"prior of {item.original.name!r} cannot be sampled. Give it a proper prior."
                 ) from None
         if np.isfinite(unconstrained := parameters.unconstrain(parameters.flatten(evaluate))).all():
             found.append(unconstrained)
@@ -110,7 +112,7 @@ def _prior_draws(parameters: Parameters, rng: np.random.Generator) -> NDArray:
 
 
 def _row_model(model: pm.Model, problem: Problem) -> sequential.RowModel:
-    """The model on the unconstrained scale, with the parameters that only its priors read."""
+    """Return the log prior and losses on the unconstrained scale, including hyperparameters."""
     units = problem.units
     parameters = problem.parameters
     replacements = parameters.replacements
@@ -145,14 +147,14 @@ def _row_model(model: pm.Model, problem: Problem) -> sequential.RowModel:
     return sequential.RowModel(log_prior, losses, total, order, units.n_rows)
 
 
-#: The density is integrated on a grid around this many entries, out to this many mean losses.
+#: To integrate the density: the data entries used, the grid size, and its extent in mean losses.
 ENTRIES = 32
 POINTS = 4001
 TAIL = 60
 
 
 def fitted_rate(model: pm.Model, fitted: FittedProblem, name: str) -> float:
-    """The maximum-likelihood η at the minimiser: 1/(2σ̂²) for squared loss, 1 for logistic.
+    """Return the maximum-likelihood η at the minimiser: 1/(2σ̂²) for squared loss, 1 for logistic.
 
     It solves ``E_η ℓ = mean ℓ``, for a loss that falls to 0 and grows without bound on both sides.
     """
@@ -164,9 +166,9 @@ def fitted_rate(model: pm.Model, fitted: FittedProblem, name: str) -> float:
     found = _profile(term, fitted, mean) if term.domain is None and mean > 0 else None
     if found is None:
         raise ValueError(
-            "method='safe_bayes' starts from the rate at which the loss is a fitted "
-            f"log-likelihood, and finds none for {name!r}: that takes a loss of a residual that "
-            "falls to 0 and is unbounded. Pass max_eta=, which is 1 for a negative log-density."
+            f"method='safe_bayes' has no default max_eta for {name!r}. The default is the eta at "
+            "which the loss is a fitted log-likelihood, which exists only for an unbounded loss of "
+            "a residual with a minimum of 0. Pass max_eta=, which is 1 for a negative log-density."
         )
     profile, spacing = found
 
@@ -178,7 +180,7 @@ def fitted_rate(model: pm.Model, fitted: FittedProblem, name: str) -> float:
 
 
 def _profile(term: LossTerm, fitted: FittedProblem, mean: float) -> tuple[NDArray, NDArray] | None:
-    """Some entries' loss over its mean as the observed value runs along a grid, and its spacing."""
+    """Return the relative loss of some entries on a grid of observed values, and its spacing."""
     observed = Interpreter()(term.observed)
     holder = term.observed.type()
     (loss,) = rebuild([term.loss], fitted.parameters.replacements | {term.observed: holder})
@@ -200,13 +202,13 @@ def _profile(term: LossTerm, fitted: FittedProblem, mean: float) -> tuple[NDArra
     scale = 0.0
     for sign in (-1, 1):
         losses = shifted(sign * steps)
-        # Beyond the last shift at which some entry's loss is still small.
+        # End the grid just after the last shift at which some entry's loss is still small.
         small = np.flatnonzero(~(losses > TAIL).all(axis=1))
         if len(small) == 0 or small[-1] == len(steps) - 1:
             return None
         ends.append(sign * steps[small[-1] + 1])
         scale = max(scale, steps[np.argmax(np.median(losses, axis=1) > 2)])
-    # Even where most of the mass is, and geometric in the tails, which a slow loss makes very long.
+    # The grid is evenly spaced in the centre, and geometric in the tails, which can be very long.
     unconstrained = np.linspace(np.arcsinh(ends[0] / scale), np.arcsinh(ends[1] / scale), POINTS)
     profile = shifted(scale * np.sinh(unconstrained))
     lowest = profile.min(axis=0)

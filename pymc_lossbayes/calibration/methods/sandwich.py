@@ -1,4 +1,4 @@
-"""Two rates that match traces of the sandwich, and need no draws."""
+"""Two methods that choose η from traces of the sandwich covariance, without sampling."""
 
 from typing import NamedTuple
 
@@ -21,13 +21,13 @@ class Limit(NamedTuple):
 
 
 def limit(setting: Setting, method: str) -> Limit:
-    """Both by the delta method. The sandwich carries the uncertainty of earlier stages."""
+    """Compute both covariances by the delta method. The sandwich includes earlier stages."""
     fitted = setting.gibbs.fitted
     matched = setting.matched
     if not all(stage.is_regular for stage in fitted.stages):
         raise ValueError(
-            f"method={method!r} needs a Hessian, and a loss of this model has kinks, as a quantile "
-            "loss does. Use method='dp' or 'coverage', which need none."
+            f"method={method!r} needs a Hessian, but a loss of this model has kinks, as a quantile "
+            "loss does. Use method='dp' or 'coverage', which do not need one."
         )
     own = setting.gibbs.stage.linearise()
     moves, _ = fitted.moves
@@ -45,8 +45,9 @@ def limit(setting: Setting, method: str) -> Limit:
     root = np.linalg.qr(gibbs, mode="r")
     if not (np.abs(np.diag(root)) > 0).all():
         raise ValueError(
-            f"method={method!r} needs the slopes of the matched variables, and at the minimum one "
-            "has none, as with a share of rows above a threshold. Use method='dp'."
+            f"method={method!r} needs the gradients of the matched variables, but one of them is "
+            "zero at the minimum. This happens with step functions, such as the fraction of rows "
+            "above a threshold. Use method='dp'."
         )
     whitener = np.linalg.inv(root)
 
@@ -56,8 +57,9 @@ def limit(setting: Setting, method: str) -> Limit:
     sandwich = Influence.of_rows(fitted.units, rows).covariance()
     if not np.isfinite(sandwich).all() or not _is_positive(sandwich):
         raise ValueError(
-            f"method={method!r} needs the sandwich covariance of the matched variables, and it is "
-            "singular, as with a level of one row, or few clusters. Pass match= with fewer."
+            f"method={method!r} needs the sandwich covariance of the matched variables, but it is "
+            "singular. Check for a level with only one row, or too few clusters. Pass match= with "
+            "fewer variables."
         )
     return Limit(whitener, sandwich)
 
@@ -68,14 +70,14 @@ def _is_positive(matrix: NDArray) -> bool:
 
 
 def information(setting: Setting) -> Choice:
-    """``tr(J I⁻¹ J) / tr(J)``. It depends on the parameters' units."""
+    """Choose ``η = tr(J I⁻¹ J) / tr(J)``, which depends on the parameters' units."""
     whitener, sandwich = limit(setting, "information")
     eta = float(np.trace(whitener @ np.linalg.solve(sandwich, whitener.T)) / (whitener**2).sum())
     return Choice(eta, pd.DataFrame({"eta": [eta]}))
 
 
 def magnitude(setting: Setting) -> Choice:
-    """``p / tr(J⁻¹ I)``."""
+    """Choose ``η = p / tr(J⁻¹ I)``."""
     sandwich = limit(setting, "magnitude").sandwich
     eta = float(len(sandwich) / np.trace(sandwich))
     return Choice(eta, pd.DataFrame({"eta": [eta]}))
