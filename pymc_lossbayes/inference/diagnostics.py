@@ -1,6 +1,6 @@
 """Checks for intervals that are too narrow. Each gives records, which `wording` turns into text."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -20,6 +20,8 @@ RARE_EACH, RARE_ROWS = 5, 30
 MAX_AUTOCORRELATION, ERRORS = 0.25, 3.5
 #: From this many draws on, it is no accident if they are all the same.
 ENOUGH_DRAWS = 50
+#: A warning is given if a correction cannot take this share of the draws to their goal.
+MAX_UNREACHED = 0.02
 
 
 @dataclass(frozen=True)
@@ -88,6 +90,68 @@ class Autocorrelated(Diagnostic):
     """Their scores are autocorrelated in the order of the rows."""
 
     rho: float
+
+
+@dataclass(frozen=True)
+class FewDraws(Diagnostic):
+    """The MCMC draws are too few, or too poorly mixed, to measure their covariance."""
+
+    cause: str
+    draws: int
+    needed: int
+    #: The effective number of draws, and the parameter that has the fewest.
+    effective: float
+    worst: str
+
+
+class FewerUnitsThanParameters(Diagnostic):
+    """Narrowing has left some combination of them with almost no spread."""
+
+
+@dataclass(frozen=True)
+class SplitGroups(Diagnostic):
+    """The units treat rows that share a random effect as independent."""
+
+    #: The number of groups of each such effect, by name.
+    effects: Mapping[str, int]
+
+
+@dataclass(frozen=True)
+class IgnoredStrata(Diagnostic):
+    """The strata cut across the groups of the random effects that are the clusters."""
+
+    effects: Sequence[str]
+
+
+class PairedAcrossGroups(Diagnostic):
+    """Terms are paired row by row, although the paired rows belong to different groups."""
+
+
+@dataclass(frozen=True)
+class DataInPotential(Diagnostic):
+    """Potentials that count as priors seem to hold data."""
+
+    potentials: Sequence[str]
+
+
+@dataclass(frozen=True)
+class FixedSummaries(Diagnostic):
+    """Some Expectations or Statistics could not be varied with the rows' weights."""
+
+    summaries: Sequence[str]
+
+
+@dataclass(frozen=True)
+class Unreached(Diagnostic):
+    """The correction asks for fitted values that a curved model cannot take."""
+
+    share: float
+
+
+def unreached(is_unreached: NDArray) -> list[Unreached]:
+    """Return a record if many draws stopped short of their goal on a curved ridge."""
+    share = float(is_unreached.mean())
+    return [Unreached(np.arange(1), share)] if share > MAX_UNREACHED else []
 
 
 def diagnose(

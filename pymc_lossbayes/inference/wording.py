@@ -104,7 +104,77 @@ def message_of(record: records.Diagnostic, context: Context) -> str:
             )
         case records.Autocorrelated(rho=rho):
             return _of_autocorrelation(names, rho, context.paired_terms)
+    return _of_posterior(record, context)
+
+
+def _of_posterior(record: records.Diagnostic, context: Context) -> str:
+    """Return the text of a warning that only arises when MCMC draws are corrected."""
+    match record:
+        case records.FewDraws(effective=effective):
+            causes = {
+                "one parameter": f"{record.worst!r} has {effective:.0f} effective draws",
+                "many parameters": f"{effective:.0f} effective draws are few for "
+                f"{len(record.estimates)} parameters",
+                "scores": "the units' scores are noisy",
+            }
+            return (
+                f"The {record.draws:,} draws in idata are too few or too poorly mixed for a robust "
+                f"covariance: {causes[record.cause]}. At this rate it needs about "
+                f"{record.needed:,} draws in all. Sample more, or reparameterise the model if its "
+                "chains disagree."
+            )
+        case records.FewerUnitsThanParameters():
+            return (
+                "Some combinations of the parameters have almost no spread left. There are too "
+                f"few sampling units to measure the covariance of {len(record.estimates)} "
+                "parameters, and narrow=True removes what they cannot show. Leave out narrow."
+            )
+        case records.SplitGroups(effects=effects):
+            named = listing(f"{name!r} ({count:,} groups)" for name, count in effects.items())
+            return (
+                "The intervals may be too narrow, because the sampling units split the groups of "
+                f"the random effect {named}. Any dependence within those groups that the model "
+                "lacks, such as a missing random slope, is not corrected. To correct for it, pass "
+                "the groups as cluster=, or as one of two crossed sets in cluster=(first, second). "
+                "With few groups, the intervals will then be wide."
+            )
+        case records.IgnoredStrata(effects=effects):
+            return (
+                f"`strata` was ignored. The groups of {listing(map(repr, effects))} are the "
+                "sampling units, and the strata cut across them. Strata only narrow the intervals, "
+                "so these remain valid. Leave out `strata`, or pass a cluster= whose clusters each "
+                "lie within one stratum."
+            )
+        case records.PairedAcrossGroups():
+            return (
+                "The intervals may be too narrow. Terms of equal length are paired row by row, but "
+                "the paired rows belong to different groups of a random effect, so the groups "
+                "cannot be the sampling units. If the terms have separate rows, pass paired=False."
+            )
+        case records.DataInPotential(potentials=potentials):
+            return (
+                f"The Potential {listing(map(repr, potentials))} counts as a prior, so its share "
+                "of the spread is not checked against the data. If it is a likelihood, write it "
+                "with lb.LossLikelihood, which leaves the posterior as it is."
+            )
+        case records.FixedSummaries(summaries=summaries):
+            return (
+                f"The intervals for {listing(map(repr, summaries))} leave out the uncertainty "
+                "about which rows were sampled. Either the value is not finite under some weights, "
+                "or its number of rows matches no single sample of the model. If those rows are a "
+                "fixed population, use pm.Deterministic instead."
+            )
     raise TypeError(f"There is no message for {type(record).__name__}.")
+
+
+def of_unreached(record: records.Unreached) -> str:
+    """Return the text of the warning that a curved ridge kept draws from their goal."""
+    return (
+        f"The intervals may be too narrow. In {record.share:.0%} of the draws, the correction asks "
+        "for fitted values that the model's curve cannot take, so those draws stop at the nearest "
+        "curve that it can take. The data barely determine the curve: simplify it, or give its "
+        "parameters informative priors."
+    )
 
 
 def _of_single_unit(names: str, context: Context) -> str:
