@@ -19,33 +19,23 @@ def main(argv: Sequence[str] | None = None) -> None:
     options = parser.parse_args(argv)
 
     income = lb.datasets.engel()["income"].to_numpy()
-    grid = np.linspace(200, 3000, 400)
+    grid = np.linspace(200, 3000, 3 if options.quick else 200)
     # The prior guess is worth five households.
     guess = pm.LogNormal.dist(np.log(1200), 0.6)
     with pm.Model():
         F = lb.TruncatedDP("F", 5.0, guess, 40, data=income)
     # F is already the posterior, so its draws are independent and need no MCMC.
-    draws = 200 if options.quick else 4000
+    draws = 600 if options.quick else 8000
     cdf, median = pm.draw([F.cdf(grid), F.quantile(0.5)], draws, random_seed=1, mode="FAST_COMPILE")
-    low, high = np.quantile(median, [0.025, 0.975])
-    print(f"Median income: {median.mean():.0f} francs, 95% interval {low:.0f} to {high:.0f}")
+    print(lb.summary({"median income": median})[["estimate", "lower", "upper"]].round())
 
-    centre = cdf.mean(axis=0)
-    # 95% of the drawn curves stay within this distance of the mean, all along the grid.
-    radius = np.quantile(np.abs(cdf - centre).max(axis=1), 0.95)
-    whole_curve = np.clip([centre - radius, centre + radius], 0, 1)
-    pointwise = np.quantile(cdf, [0.025, 0.975], axis=0)
-
-    figure, axes = plt.subplots(figsize=(7, 4), layout="constrained")
-    axes.fill_between(grid, *whole_curve, color="C0", alpha=0.15, label="95% simultaneous band")
-    axes.fill_between(grid, *pointwise, color="C0", alpha=0.35, label="95% pointwise band")
-    axes.plot(grid, centre, color="C0", label="posterior mean")
+    (axes,) = lb.plot_band({"F": cdf}, "F", x=grid, figsize=(7, 4))
     axes.plot(grid, stats.lognorm(0.6, scale=1200).cdf(grid), "k--", label="base measure")
     axes.set(xlabel="income (Belgian francs a year)", ylabel="share of households at or below")
     axes.legend()
     options.output.mkdir(parents=True, exist_ok=True)
-    figure.savefig(options.output / "cdf_band.png")
-    plt.close(figure)
+    plt.savefig(options.output / "cdf_band.png")
+    plt.close()
     print(f"Saved {options.output / 'cdf_band.png'}")
 
 

@@ -106,6 +106,12 @@ def _minibatch_operations() -> tuple[type, type]:
     return type(pm.Minibatch(np.zeros(2), batch_size=1).owner.op), type(scaled.owner.op)
 
 
+def has_point_masses(variable: Any) -> bool:
+    """Whether a continuous variable is censored or has a hurdle, so that some values have mass."""
+    hurdle = pm.HurdleGamma.dist(0.5, alpha=1.0, beta=1.0).owner.op
+    return isinstance(variable.owner.op, pm.Censored.rv_type | type(hurdle))
+
+
 def pool_size(executor: Executor) -> int:
     """Return an executor's number of workers, or the number of CPUs if that is unknown."""
     return getattr(executor, "_max_workers", None) or os.cpu_count() or 1

@@ -63,11 +63,12 @@ class Summary(NamedTuple):
 
     def __str__(self) -> str:
         width = "" if np.isnan(self.width) else f"{self.width:.2f}"
+        bias = "" if np.isnan(self.bias) else f"{self.bias:.2g}"
         return (
             f"| {self.cell} | {self.quantity} | {self.replicates:,} "
             f"| {100 * self.covered:.1f} ± {100 * self.error:.1f} | {self.refused} "
-            f"| {self.warned:.0%} | {self.bias:.2g} | {width} | "
-            + " | ".join(f"{100 * covered:.1f}" for covered in self.at_levels)
+            f"| {self.warned:.0%} | {bias} | {width} | "
+            + " | ".join("" if np.isnan(x) else f"{100 * x:.1f}" for x in self.at_levels)
             + " |"
         )
 
@@ -109,6 +110,7 @@ def _replicate(cell: Cell, seed: int) -> dict[str, Any]:
 def _summary(name: str, quantity: str, records: list[dict[str, Any]]) -> Summary:
     found = [x["intervals"][quantity] for x in records if quantity in x["intervals"]]
     low, high, mean, truth, peer, rank = np.array(found).T
+    at_levels = [(np.abs(2 * rank - 1) <= x).sum() / len(records) for x in LEVELS]
     return Summary(
         name,
         quantity,
@@ -118,5 +120,5 @@ def _summary(name: str, quantity: str, records: list[dict[str, Any]]) -> Summary
         warned=float(np.mean([x["warned"] for x in records])),
         bias=float(np.mean(mean - truth)),
         width=float(np.median((high - low) / peer)),
-        at_levels=tuple((np.abs(2 * rank - 1) <= x).sum() / len(records) for x in LEVELS),
+        at_levels=tuple(np.where(np.isnan(rank).all(), np.nan, at_levels)),
     )

@@ -1,11 +1,12 @@
-"""The width of a Gibbs posterior against η."""
+"""Plot the width of a Gibbs posterior against the learning rate η."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_lossbayes.reporting.panels import FigSize, VarNames, distinct, panels, select
+from pymc_lossbayes.reporting.draws import VarNames, distinct
+from pymc_lossbayes.reporting.panels import FigSize, panels, select_for_plot
 
 
 def plot_calibration(
@@ -13,17 +14,17 @@ def plot_calibration(
 ) -> np.ndarray:
     """Plot the width of the central 95% interval against η, on log axes.
 
-    Each panel shows the widths that were measured, the law width ∝ 1/√η through the chosen η,
-    and the reference's width. Where the law meets the reference is the η that this parameter
-    alone would choose.
+    Each panel shows the measured widths of one parameter, the width of the reference posterior,
+    and a line along which the width is proportional to 1/√η. That line crosses the reference at
+    the η that would be chosen for this parameter alone.
 
     Parameters
     ----------
     calibration : Calibration
-        From :func:`calibrate_eta`.
+        The result of :func:`calibrate_eta`.
     var_names : str or list of str, optional
         Variables (``"b"``), elements (``"b[0]"``) or exclusions (``"~b"``). The default is all
-        that were matched.
+        the variables that were used in the calibration.
     ax : Axes or array of Axes, optional
         One for each element. The default is a new figure.
     figsize : tuple of float, optional
@@ -46,13 +47,14 @@ def plot_calibration(
     """
     if not hasattr(calibration, "widths"):
         raise TypeError(
-            f"`calibration` must come from calibrate_eta, not be {type(calibration).__name__}."
+            "`calibration` must come from calibrate_eta, but its type is "
+            f"{type(calibration).__name__}. Pass the whole result of lb.calibrate_eta."
         )
     every = distinct(calibration.widths.columns)
     widths = calibration.widths.set_axis(every, axis="columns")
     given = calibration.reference_widths
     references = given.set_axis(distinct(given.index))
-    labels = select(every, var_names)
+    labels = select_for_plot(every, var_names)
     axes = panels(len(labels), ax, figsize)
     for panel, label in zip(axes, labels, strict=True):
         _draw(panel, widths[label].dropna(), references[label], calibration.eta, calibration.method)
@@ -64,13 +66,14 @@ def plot_calibration(
 
 def _draw(panel: Any, widths: pd.Series, reference: float, eta: float, method: str) -> None:
     etas = widths.index.to_numpy(dtype=float)
-    # The run nearest to the chosen η anchors the law, width = constant / √η. None may have settled.
+    # The line, width = constant / √η, passes through the run that is nearest to the chosen η.
+    # There is no line if no run gave a usable width.
     constants = widths.to_numpy() * np.sqrt(etas)
     constant = constants[np.argmin(np.abs(np.log(etas / eta)))] if len(etas) else np.nan
     shown = [*etas, eta]
     if constant > 0 and reference > 0:
         shown.append((constant / reference) ** 2)
-    # At least a decade of widths, so that both axes have a labelled tick.
+    # Span a factor of at least 10 in width, so that both axes have a labelled tick.
     span = np.array([min(shown), max(shown)], float)
     margin = max(2, 10 / np.sqrt(span[1] / span[0]))
     span *= [1 / margin, margin]
@@ -85,7 +88,7 @@ def _draw(panel: Any, widths: pd.Series, reference: float, eta: float, method: s
 
 
 def _plain_ticks(axis: Any) -> None:
-    """Label a log axis with 0.5, 1 and 2, in place of powers of ten."""
+    """Label a log axis with plain numbers such as 0.5, 1 and 2, instead of powers of ten."""
     from matplotlib import ticker
 
     low, high = axis.get_view_interval()

@@ -1,67 +1,43 @@
-"""Choose what to draw, and find axes to draw it on."""
+"""Choose the elements to plot, and the axes to plot them on."""
 
 import math
-from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from pymc_lossbayes._messages import warn
+from pymc_lossbayes.reporting.draws import VarNames, select
 
-VarNames: TypeAlias = str | Sequence[str] | None
 FigSize: TypeAlias = tuple[float, float] | None
 
-_MOST_ELEMENTS = 24
+_MAX_ELEMENTS = 24
 
 
-def distinct(labels: Iterable[str]) -> list[str]:
-    """Labels with a number after each repeat, as coordinates need not be unique."""
-    seen: Counter[str] = Counter()
-    numbered = []
-    for label in labels:
-        seen[label] += 1
-        numbered.append(label if seen[label] == 1 else f"{label} ({seen[label]})")
-    return numbered
-
-
-def select(labels: Iterable[str], var_names: VarNames) -> list[str]:
-    """The labels that ``var_names`` picks: ``"b"`` is all of b, ``"b[0]"`` one, ``"~b"`` none."""
-    labels = list(labels)
-    names = [var_names] if isinstance(var_names, str) else var_names
-
-    def matching(name: str) -> list[str]:
-        found = [label for label in labels if label == name or label.startswith(f"{name}[")]
-        if not found:
-            known = list(dict.fromkeys(label.partition("[")[0] for label in labels))
-            raise ValueError(f"`var_names` has {name!r}, which is not found. Choose from {known}.")
-        return found
-
-    if names is not None:
-        wanted = [label for name in names if name[:1] != "~" for label in matching(name)]
-        unwanted = {label for name in names if name[:1] == "~" for label in matching(name[1:])}
-        candidates = wanted or (labels if unwanted else [])
-        labels = [label for label in dict.fromkeys(candidates) if label not in unwanted]
-    if not labels:
-        raise ValueError("`var_names` leaves nothing to plot.")
-    if len(labels) > _MOST_ELEMENTS:
+def select_for_plot(labels: Iterable[str], var_names: VarNames) -> list[str]:
+    """Return the labels that `var_names` selects, up to the number that fits in one figure."""
+    labels = select(labels, var_names)
+    if len(labels) > _MAX_ELEMENTS:
         warn(
-            f"Only the first {_MOST_ELEMENTS} of {len(labels)} elements are drawn. "
-            "Choose others with `var_names`."
+            f"Only the first {_MAX_ELEMENTS} of {len(labels)} elements are plotted, because each "
+            "needs its own panel. Use `var_names` to choose which ones to plot."
         )
-    return labels[:_MOST_ELEMENTS]
+    return labels[:_MAX_ELEMENTS]
 
 
 def panels(count: int, ax: Any, figsize: FigSize, *, columns: int = 3) -> np.ndarray:
-    """A flat array of ``count`` axes: the user's, or those of a new figure."""
+    """Return a flat array of `count` axes, taken from `ax` or made in a new figure."""
     if ax is not None:
         if figsize is not None:
-            raise ValueError("`ax` and `figsize` do not combine: the axes have a figure already.")
+            raise ValueError(
+                "`ax` and `figsize` cannot both be given, because the axes already belong to a "
+                "figure. Leave out `figsize`."
+            )
         axes = np.ravel(ax)
         if len(axes) < count:
             raise ValueError(
-                f"The plot needs {count} axes, but `ax` has {len(axes)}. "
-                "Pass more, or draw less with `var_names`."
+                f"The plot needs {count} axes, but `ax` has {len(axes)}. Pass more axes, or plot "
+                "fewer elements."
             )
         return axes[:count]
 

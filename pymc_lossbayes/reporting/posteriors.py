@@ -1,4 +1,4 @@
-"""Several posteriors of the same variables, overlaid."""
+"""Plot several posteriors of the same variables on shared axes."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,8 +9,9 @@ import xarray as xr
 
 from pymc_lossbayes._checks import failed_draws
 from pymc_lossbayes._messages import warn
-from pymc_lossbayes.reporting.panels import FigSize, VarNames, distinct, panels, select
-from pymc_lossbayes.robust.draws import aligned_like, labelled_draws, posterior_variables
+from pymc_lossbayes.reporting.draws import VarNames, converged_draws
+from pymc_lossbayes.reporting.panels import FigSize, panels, select_for_plot
+from pymc_lossbayes.robust.draws import aligned_like, posterior_variables
 
 
 def plot_posteriors(
@@ -20,17 +21,17 @@ def plot_posteriors(
     ax: Any = None,
     figsize: FigSize = None,
 ) -> np.ndarray:
-    """Overlay the marginal densities of several results, with their sd ratios.
+    """Overlay the marginal densities of several results, and compare their standard deviations.
 
     Parameters
     ----------
     posteriors : dict
-        InferenceData, or dicts of draws, by the name to show. The legend gives each sd, and its
-        ratio to the first in the panel. Draws that did not converge are left out, and counted
-        there and in a warning. The axis leaves out extreme draws, which still count in the sd.
+        Maps the name to show in the legend to InferenceData or to a dict of draws. The legend gives
+        each result's sd, and its ratio to the first sd in the panel. Draws that did not converge
+        are left out, with a warning. Extreme draws may lie off the axis, but count in the sd.
     var_names : str or list of str, optional
         Variables (``"b"``), elements (``"b[0]"``) or exclusions (``"~b"``). The default is all
-        that the results share.
+        the variables that the results have in common.
     ax : Axes or array of Axes, optional
         One for each element. The default is a new figure.
     figsize : tuple of float, optional
@@ -53,19 +54,20 @@ def plot_posteriors(
         raise TypeError('`posteriors` must be a dict of results by name, such as {"DP": idata}.')
     layouts: dict[str, xr.DataArray] = {}
     results = {name: _draws_by_label(name, result, layouts) for name, result in posteriors.items()}
-    labels = select(_on_offer(results, shared=var_names is None), var_names)
+    labels = select_for_plot(_available_labels(results, shared=var_names is None), var_names)
     for name, draws in results.items():
         for label in draws.keys() & labels:
             if len(draws[label]) < 2 or not np.isfinite(draws[label]).all():
                 raise ValueError(
-                    f"{label!r} in {name!r} needs two or more draws, all of them finite. "
-                    "Remove the failed draws, or leave it out with `var_names`."
+                    f"{label!r} in {name!r} cannot be plotted, because a density needs at least "
+                    "two draws, and all draws must be finite. Remove the draws that are not "
+                    "finite, or exclude the variable with `var_names`."
                 )
     failures = {name: len(failed_draws(result)) for name, result in posteriors.items()}
     if counts := [f"{number:,} in {name!r}" for name, number in failures.items() if number]:
         warn(
-            f"Draws that did not converge are left out: {', '.join(counts)}. They are often the "
-            "tail of the posterior, so the curve and its sd may be too narrow."
+            f"Draws that did not converge are left out: {', '.join(counts)}. Failed draws often "
+            "belong to the tail of the posterior, so the plotted density may be too narrow."
         )
 
     axes = panels(len(labels), ax, figsize)
@@ -80,30 +82,30 @@ def _draws_by_label(
 ) -> dict[str, np.ndarray]:
     """Return the converged draws of each element.
 
-    `layouts` collects the first occurrence of each variable, whose order of axes the others take.
+    `layouts` records the first occurrence of each variable, so that later results can be put in
+    the same order of axes.
     """
     variables = posterior_variables(result, f"`posteriors[{name!r}]`")
-    failed = failed_draws(result)
     columns: dict[str, np.ndarray] = {}
     for variable, values in variables.items():
         if isinstance(values, xr.DataArray):
             values = aligned_like(values, layouts.setdefault(variable, values))
-        draws, labels = labelled_draws(variable, values)
-        draws = np.delete(draws.reshape(len(draws), len(labels)), failed, axis=0)
-        columns |= dict(zip(distinct(labels), draws.T, strict=True))
+        columns |= converged_draws(result, variable, values)
     return columns
 
 
-def _on_offer(results: Mapping[str, Mapping[str, np.ndarray]], *, shared: bool) -> list[str]:
-    """The labels that any result has, or that all have."""
+def _available_labels(
+    results: Mapping[str, Mapping[str, np.ndarray]], *, shared: bool
+) -> list[str]:
+    """Return the labels that occur in any result or, if `shared`, in every result."""
     known = list(dict.fromkeys(label for draws in results.values() for label in draws))
     if not shared:
         return known
     known = [label for label in known if all(label in draws for draws in results.values())]
     if not known:
         raise ValueError(
-            f"{list(results)} share no variable with the same coordinates. "
-            "Name those to draw in `var_names`."
+            f"The results {list(results)} share no variable with the same coordinates. Use "
+            "`var_names` to name the variables to plot."
         )
     return known
 
@@ -111,7 +113,7 @@ def _on_offer(results: Mapping[str, Mapping[str, np.ndarray]], *, shared: bool) 
 def _overlay(
     panel: Any, samples: Mapping[str, np.ndarray | None], failures: Mapping[str, int]
 ) -> None:
-    """A result that lacks the element is None, and still holds its place among the colours."""
+    """Plot one element's densities. A result without that element is None, and is skipped."""
     first_sd = None
     lines = []
     for place, (name, draws) in enumerate(samples.items()):
@@ -122,11 +124,11 @@ def _overlay(
         first_sd = sd if first_sd is None else first_sd
         note = f", without {failures[name]:,} failed draws" if failures[name] else ""
         lines.append(_curve(panel, draws, f"C{place}", f"{name}: sd {sd:.3g}{ratio}{note}"))
-    # Head room for the legend.
+    # Leave room for the legend above the curves.
     panel.set(yticks=[], ylim=(0, panel.get_ylim()[1] * (1.05 + 0.12 * len(samples))))
     panel.locator_params(axis="x", nbins=5)
     panel.spines[["left", "top", "right"]].set_visible(False)
-    # Names are shown as typed: Matplotlib would parse "$", and hide one that starts with "_".
+    # Set the texts afterwards, since Matplotlib parses "$" and hides labels that start with "_".
     legend = panel.legend(
         lines, [""] * len(lines), loc="upper left", fontsize="small", frameon=False
     )
@@ -135,7 +137,7 @@ def _overlay(
 
 
 def _curve(panel: Any, draws: np.ndarray, color: str, label: str) -> Any:
-    # A few far draws would squeeze the rest into a spike.
+    # Limit the range, because a few extreme draws would squeeze the density into a spike.
     least, low, high, most = np.quantile(draws, [0.001, 0.025, 0.975, 0.999], method="nearest")
     margin = (high - low) / 2
     low, high = max(least, low - margin), min(most, high + margin)
@@ -151,7 +153,7 @@ def _curve(panel: Any, draws: np.ndarray, color: str, label: str) -> Any:
 
 
 def _density(draws: np.ndarray, grid: np.ndarray) -> np.ndarray:
-    """A kernel estimate with Silverman's bandwidth, reflected so as not to sag at a bound."""
+    """Estimate the density with Silverman's bandwidth, reflected to avoid bias at a bound."""
     scale = np.clip(scipy.stats.iqr(draws, scale="normal") / draws.std(), 0.1, 1)
     kernel = scipy.stats.gaussian_kde(draws, bw_method=0.9 * scale * len(draws) ** -0.2)
     return kernel(grid) + kernel(2 * grid[0] - grid) + kernel(2 * grid[-1] - grid)

@@ -1,4 +1,4 @@
-"""The distribution of H, against the uniform one."""
+"""Plot the distribution of the validity statistic H against the uniform distribution."""
 
 from typing import Any
 
@@ -6,7 +6,8 @@ import numpy as np
 import scipy
 
 from pymc_lossbayes._checks import probability
-from pymc_lossbayes.reporting.panels import FigSize, VarNames, distinct, panels, select
+from pymc_lossbayes.reporting.draws import VarNames, distinct
+from pymc_lossbayes.reporting.panels import FigSize, panels, select_for_plot
 from pymc_lossbayes.validity.report import ValidityReport
 
 _GRID = np.linspace(0, 1, 101)
@@ -20,15 +21,16 @@ def plot_validity(
     ax: Any = None,
     figsize: FigSize = None,
 ) -> np.ndarray:
-    """Plot the density of H, and its ECDF less the uniform one with a simultaneous band.
+    """Plot a histogram of H, and the difference between its ECDF and the uniform distribution.
 
-    Mass at both ends of the density means too narrow a posterior, a hump too wide a one, and a
-    slope a shifted one.
+    H is the posterior probability below the true value, and is uniform for a valid posterior. Peaks
+    at both ends of the histogram mean that the posterior is too narrow. A hump in the middle means
+    that it is too wide, and a slope means that it is shifted.
 
     Parameters
     ----------
     report : ValidityReport
-        From :func:`check_validity`.
+        The result of :func:`check_validity`.
     var_names : str or list of str, optional
         Variables (``"b"``), elements (``"b[0]"``) or exclusions (``"~b"``). The default is all.
     prob : float
@@ -41,7 +43,7 @@ def plot_validity(
     Returns
     -------
     ndarray of Axes
-        A row for each element: the density, then the ECDF difference.
+        One row for each element, with the histogram first and the ECDF difference second.
 
     References
     ----------
@@ -60,13 +62,16 @@ def plot_validity(
     (1, 2)
     """
     if not isinstance(report, ValidityReport):
-        raise TypeError(f"`report` must come from check_validity, not be {type(report).__name__}.")
+        raise TypeError(
+            f"`report` must come from check_validity, but its type is {type(report).__name__}. "
+            "Pass the whole result of lb.check_validity."
+        )
     probability("prob", prob)
     summary = report.summary()
     summary.index = distinct(summary.index)
     columns = [column for h in report.h.values() for column in h.reshape(len(h), -1).T]
     h_by_label = dict(zip(summary.index, columns, strict=True))
-    labels = select(h_by_label, var_names)
+    labels = select_for_plot(h_by_label, var_names)
     count = len(columns[0])
     band = _simultaneous_band(count, prob) - _GRID
     caption = f"{100 * prob:g}% band, {count} replicates"
@@ -90,12 +95,12 @@ def plot_validity(
 
 
 def _simultaneous_band(count: int, prob: float) -> np.ndarray:
-    """Pointwise binomial limits, widened until they hold ``prob`` of simulated uniform ECDFs."""
+    """Return binomial limits, widened until they contain `prob` of simulated uniform ECDFs."""
     rng = np.random.default_rng(0)
     below = rng.multinomial(count, np.diff(_GRID), size=4000).cumsum(axis=1)[:, :-1]
     pointwise = scipy.stats.binom(count, _GRID[1:-1])
     smallest_tail = np.minimum(pointwise.cdf(below), pointwise.sf(below - 1)).min(axis=1)
-    # Just under the quantile, which is itself a step of the binomial distribution.
+    # The quantile falls exactly on a step of the binomial distribution, so stay just below it.
     tail = np.quantile(smallest_tail, 1 - prob, method="lower") * (1 - 1e-6)
     limits = np.array([pointwise.ppf(tail), pointwise.isf(tail)]) / count
     return np.pad(limits, ((0, 0), (1, 1)), constant_values=((0, 0), (0, 1)))

@@ -1,7 +1,8 @@
 import matplotlib.pyplot as plt
 import pytest
 
-from pymc_lossbayes.reporting.panels import panels, select
+from pymc_lossbayes.reporting.draws import select
+from pymc_lossbayes.reporting.panels import panels, select_for_plot
 
 LABELS = ["a", "b[0]", "b[1]", "beta"]
 
@@ -21,15 +22,15 @@ def test_selection(var_names, expected):
 
 
 def test_a_bad_selection_is_explained():
-    with pytest.raises(ValueError, match=r"'c'.*\['a', 'b', 'beta'\]"):
+    with pytest.raises(ValueError, match=r"'c'.*'a', 'b', 'beta'"):
         select(LABELS, "c")
-    with pytest.raises(ValueError, match="nothing to plot"):
+    with pytest.raises(ValueError, match="selects no variable"):
         select(LABELS, [])
 
 
 def test_a_long_selection_is_cut_with_a_warning():
     with pytest.warns(UserWarning, match="first 24 of 100"):
-        assert len(select([f"mu[{i}]" for i in range(100)], None)) == 24
+        assert len(select_for_plot([f"mu[{i}]" for i in range(100)], None)) == 24
 
 
 def test_a_new_figure_has_the_size_asked_for_and_no_spare_axes():
