@@ -4,8 +4,8 @@ import pytest
 import xarray as xr
 from scipy import stats
 
+from pymc_lossbayes import plot_band
 from pymc_lossbayes._compat import inference_data
-from pymc_lossbayes.reporting import plot_band
 
 GRID = np.array([0.9, 0.1, 0.5])
 NOISE = np.random.default_rng(0).normal(size=(2, 4000, 3, 2))

@@ -25,7 +25,7 @@ ROWS = np.arange(N)
 
 def compare(models, **options):
     defaults = {"draws": 200, "cores": 1, "random_seed": 0, "progressbar": False}
-    return reporting.compare(models, **defaults | options)
+    return lb.compare(models, **defaults | options)
 
 
 def models(loss=lb.losses.squared, y=Y, **options):

@@ -9,8 +9,8 @@ import xarray as xr
 from scipy import stats
 
 import pymc_lossbayes as lb
+from pymc_lossbayes import summary
 from pymc_lossbayes._compat import groups_of, inference_data
-from pymc_lossbayes.reporting import summary
 from tests.support import data, least_squares, sample
 
 NORMAL = stats.norm.ppf((np.arange(4000) + 0.5) / 4000)
