@@ -22,6 +22,7 @@ GROUPS = (
     "calibration",
     "robust",
     "causal",
+    "comparison",
 )
 
 

@@ -4,7 +4,14 @@ from pymc_lossbayes import causal, datasets, losses
 from pymc_lossbayes._messages import CoverageWarning
 from pymc_lossbayes._version import __version__ as __version__
 from pymc_lossbayes.calibration import Calibration, calibrate_eta
-from pymc_lossbayes.reporting import plot_calibration, plot_posteriors, plot_validity
+from pymc_lossbayes.reporting import (
+    compare,
+    plot_band,
+    plot_calibration,
+    plot_posteriors,
+    plot_validity,
+    summary,
+)
 from pymc_lossbayes.robust.adjust import adjust_posterior
 from pymc_lossbayes.robust.log_likelihood import compute_log_likelihood
 from pymc_lossbayes.robust.robustify import robustify
@@ -26,10 +33,12 @@ __all__ = [
     "calibrate_eta",
     "causal",
     "check_validity",
+    "compare",
     "compute_log_likelihood",
     "datasets",
     "find_minimum",
     "losses",
+    "plot_band",
     "plot_calibration",
     "plot_posteriors",
     "plot_validity",
@@ -37,4 +46,5 @@ __all__ = [
     "sample_dp",
     "sandwich_cov",
     "set_eta",
+    "summary",
 ]

@@ -10,7 +10,7 @@ import logging
 import os
 from pathlib import Path
 
-GROUPS = ("small", "skewed", "dependent", "hierarchical", "causal")
+GROUPS = ("small", "skewed", "dependent", "hierarchical", "causal", "reporting")
 
 
 def main() -> None:

@@ -71,7 +71,5 @@ CELLS = [
     Cell("compare: nested, a strong column", partial(comparison, 200, [1, 0.5], NESTED, 1)),
     Cell("compare: nested, a weak column", partial(comparison, 200, [1, 0.1], NESTED, 1)),
     Cell("compare: nested, a useless column", partial(comparison, 200, [1, 0], NESTED, 1)),
-    Cell(
-        "compare: nested, 20 useless", partial(comparison, 200, [1, *20 * [0]], NESTED, 1)
-    ),
+    Cell("compare: nested, 20 useless", partial(comparison, 200, [1, *20 * [0]], NESTED, 1)),
 ]
