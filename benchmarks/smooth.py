@@ -31,6 +31,7 @@ def rows() -> Iterator[Row]:
     yield from logistic()
     yield least_squares()
     yield curve()
+    yield from many_rows()
 
 
 def statsmodels_logistic(
@@ -59,7 +60,7 @@ def logistic() -> Iterator[Row]:
     )
     yield faster("logistic, against a statsmodels loop", ours, looped + drawing, 30)
     yield faster("logistic, against JAX vmap Newton", ours, textbook + drawing, 2)
-    yield faster("logistic, against the same with our Hessian table", ours, tuned + drawing, 2)
+    yield faster("logistic, against the same with our Hessian table", ours, tuned + drawing, 2.2)
 
 
 def jax_newton(
@@ -108,16 +109,16 @@ def jax_newton(
     return timers[np.argmin(in_turns(*timers, rounds=4))]
 
 
-def weights_alone() -> Timer:
+def weights_alone(n: int = N) -> Timer:
     """One draw of normalised exponentials from NumPy's default generator, in chunks."""
-    rng = np.random.default_rng(0)
+    rng, size = np.random.default_rng(0), max(1, 200_000 // n)
 
     def weights() -> None:
         for _ in range(40):
-            chunk = rng.standard_exponential((100, N))
+            chunk = rng.standard_exponential((size, n))
             chunk *= 1 / chunk.sum(axis=1, keepdims=True)
 
-    return timer(weights, per=4000)
+    return timer(weights, per=40 * size)
 
 
 def least_squares() -> Row:
@@ -125,6 +126,15 @@ def least_squares() -> Row:
     design, outcome, _ = regression_data(N, P)
     times = in_turns(per_draw(regression(lb.losses.squared, design, outcome)), weights_alone())
     return within("least squares, against drawing the weights", *times, 3)
+
+
+def many_rows() -> Iterator[Row]:
+    """Logistic regression on many rows, against the floor."""
+    for n, rounds in ((20_000, 4), (200_000, 2)):
+        design, _, labels = regression_data(n, P)
+        model = regression(lb.losses.logistic, design, labels)
+        times = in_turns(per_draw(model), weights_alone(n), rounds=rounds)
+        yield within(f"logistic, n = {n:,}, against drawing the weights", *times, 4)
 
 
 def curve() -> Row:

@@ -14,7 +14,7 @@ from llvmlite import binding
 from numpy.typing import NDArray
 
 from pymc_lossbayes.compiler.elementwise.lanes import FUNCTIONS, LANES
-from pymc_lossbayes.compiler.elementwise.loops import Structure, assembly
+from pymc_lossbayes.compiler.elementwise.loops import Structure, Tile, assembly
 from pymc_lossbayes.compiler.elementwise.program import Program
 from pymc_lossbayes.compiler.elementwise.special_lanes import SPECIAL_FUNCTIONS
 
@@ -61,6 +61,7 @@ def weighted_sums(
         tuple((0 if at in tables else x.shape[1], x.shape[2] > 1) for at, x in enumerate(arrays)),
         tuple(tuple(place[id(array)] for array in item) for item in inputs),
         tuple(place[id(array)] for array in against),
+        12 if _has_many_registers() else 6,
     )
     widths = [arrays[at].shape[1] for at in structure.against]
     sums = np.zeros((draws, sum(widths), LANES))
@@ -69,6 +70,74 @@ def weighted_sums(
     )
     _compiled(structure)(layout.ctypes.data, draws, rows)
     return np.split(sums @ np.ones(LANES), np.cumsum(widths[:-1]), axis=1)
+
+
+def can_multiply(rows: int) -> bool:
+    """Whether `weighted_products` can run on so many rows."""
+    return rows >= LANES and _processor() is not None and _products_are_right()
+
+
+@cache
+def _products_are_right() -> bool:
+    """Whether the product's kernel compiles, and gives NumPy's sums on a small example."""
+    weights, design = np.random.default_rng(0).random((2, 5, 2 * LANES + 1))
+    try:
+        (sums,) = weighted_products(weights, [[design[0], design]])
+    except Exception:  # llvmlite has no errors of its own kind.
+        return False
+    return np.allclose(sums, (weights * design[0]) @ design.T, rtol=1e-12, atol=0)
+
+
+def weighted_products(weights: NDArray, terms: Sequence[Sequence[NDArray]]) -> list[NDArray]:
+    """``Σᵢ weightᵢ · valueᵢ · xᵢ yᵢᵀ`` for each draw of the weights, and each term.
+
+    A term is a value that broadcasts to (1, rows), and up to two designs of shape (width, rows).
+    Its result has the shape (draws, *widths).
+    """
+    weights = np.ascontiguousarray(weights, np.float64)
+    draws, rows = weights.shape
+    if rows < LANES:
+        raise ValueError(f"A kernel needs at least {LANES} rows; got {rows}.")
+    ones = np.ones((1, rows))
+    # The kernel does not check its indices, and broadcasting raises unless they all exist.
+    arrays = {id(x): _as_vectors(x, rows) for term in [*terms, [ones]] for x in term}
+    starts = {key: x.ctypes.data + x.strides[0] * np.arange(len(x)) for key, x in arrays.items()}
+    blocks: list[NDArray] = []
+    places = []
+    for term in terms:
+        value, left, right = (starts[id(x)] for x in [*term, ones, ones][:3])
+        first, second, place = _pairs(len(left), len(right), is_symmetric=left is right)
+        places.append(place.reshape([len(x) for x in term[1:]]) + sum(map(len, blocks)))
+        blocks.append(np.column_stack([value.repeat(len(first)), left[first], right[second]]))
+    tile = Tile(4, 6) if _has_many_registers() else Tile(2, 3)
+    addresses = np.concatenate([*blocks, blocks[0][[0] * (-sum(map(len, blocks)) % tile.columns)]])
+    sums = np.zeros((draws + -draws % tile.draws, len(addresses)))
+    layout = np.append([weights.ctypes.data, sums.ctypes.data, len(addresses)], addresses)
+    _compiled(tile)(layout.ctypes.data, draws, rows)
+    return [sums[:draws, place] for place in places]
+
+
+def _as_vectors(array: NDArray, rows: int) -> NDArray:
+    """An array as float64 vectors of some rows, each of them contiguous in memory."""
+    array = np.atleast_2d(np.asarray(array, np.float64))
+    if array.shape[1] == rows and array.strides[1] == array.itemsize:
+        return array
+    return np.broadcast_to(array, (len(array), rows)).copy()
+
+
+@lru_cache(maxsize=256)
+def _pairs(left: int, right: int, *, is_symmetric: bool) -> tuple[NDArray, NDArray, NDArray]:
+    """The indices of the distinct products of two designs' columns, and each pair's place."""
+    first, second = np.indices((left, right))
+    if is_symmetric:
+        first, second = np.minimum(first, second), np.maximum(first, second)
+    distinct, places = np.unique(first * right + second, return_inverse=True)
+    return distinct // right, distinct % right, places
+
+
+def _has_many_registers() -> bool:
+    """Whether the processor has AVX-512, whose registers hold 32 vectors. Others hold 8."""
+    return "+avx512f" in (_processor() or {}).get("features", "")
 
 
 @cache
@@ -85,7 +154,7 @@ def _processor() -> dict[str, str] | None:
 
 
 @lru_cache(maxsize=256)
-def _compiled(structure: Structure) -> Callable[[int, int, int], None]:
+def _compiled(structure: Structure | Tile) -> Callable[[int, int, int], None]:
     target = binding.Target.from_triple(binding.get_process_triple())
     machine = target.create_target_machine(**_processor() or {}, jit=True)
     engine = binding.create_mcjit_compiler(binding.parse_assembly(assembly(structure)), machine)

@@ -1,5 +1,6 @@
 """Write a kernel's loops in LLVM's assembly."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
@@ -13,9 +14,9 @@ from pymc_lossbayes.compiler.elementwise.special_lanes import SPECIAL_FUNCTIONS
 #: The entries of the operands in a block of rows. They stay in the L2 cache while draws take turns.
 BLOCK = 32_768
 #: The rows of a strip, which stay in the L1 cache from its first loop to its last.
-STRIP = 128
-#: So many sums are added up in one loop. They then stay in registers.
-SUMS = 6
+STRIP = 64
+#: The rows of a strip in a matrix product. A tile's columns of that length fit in the L1 cache.
+PRODUCT_STRIP = 256
 
 _INTEGER = ir.IntType(64)
 _REAL = ir.DoubleType()
@@ -36,33 +37,112 @@ class Structure(NamedTuple):
     inputs: tuple[tuple[int, ...], ...]
     #: For each output of the tape, the operand that it is summed against.
     against: tuple[int, ...]
+    #: So many sums are added up in one loop. They then stay in registers.
+    sums: int
 
 
-def assembly(structure: Structure) -> str:
-    """The function ``kernel(layout, draws, rows)``.
+class Tile(NamedTuple):
+    """The block of a matrix product whose sums the processor's registers can hold."""
+
+    draws: int
+    columns: int
+
+
+def assembly(structure: Structure | Tile) -> str:
+    """The function ``kernel(layout, draws, rows)``, for a program's sums or a matrix product."""
+    writer = _ProductWriter(structure) if isinstance(structure, Tile) else _SumWriter(structure)
+    return str(writer.module)
+
+
+class _Writer:
+    """An empty kernel, with the means to write loops over vectors of rows."""
+
+    def __init__(self) -> None:
+        self.module = ir.Module()
+        signature = ir.FunctionType(ir.VoidType(), [_POINTER, _INTEGER, _INTEGER])
+        function = ir.Function(self.module, signature, "kernel")
+        self.builder = ir.IRBuilder(function.append_basic_block())
+        self.layout, self.draws, self.rows = function.args
+
+    def _inside(self, row: ir.Value) -> ir.Value:
+        """Where a vector starts. The last one starts early, to end with the data."""
+        return self._least(row, self.builder.sub(self.rows, _INTEGER(LANES)))
+
+    def _is_new(self, row: ir.Value) -> Lanes:
+        """Which lanes of a vector do not repeat rows of the one before."""
+        builder = self.builder
+        repeats = self._in_every_lane(builder.sub(row, self._inside(row)), BITS)
+        return Lanes(builder, builder.icmp_signed(">=", BITS(list(range(LANES))), repeats))
+
+    def _scratch(self, rows: int) -> ir.Value:
+        """Room on the stack for one number in each of some rows."""
+        with self.builder.goto_entry_block():
+            room = self.builder.alloca(REALS, rows // LANES)
+        room.type = _POINTER
+        return room
+
+    def _loop(
+        self,
+        start: ir.Value,
+        stop: ir.Value,
+        step: ir.Value,
+        body: Callable[..., Any],
+        carried: Sequence[ir.Value] = (),
+    ) -> Sequence[ir.Value]:
+        """``for index in range(start, stop, step): carried = body(index, *carried)``."""
+        builder = self.builder
+        entry = self.builder.block
+        test, inside, end = (builder.append_basic_block() for _ in range(3))
+        builder.branch(test)
+        builder.position_at_end(test)
+        index, *values = state = [builder.phi(item.type) for item in (start, *carried)]
+        builder.cbranch(builder.icmp_signed("<", index, stop), inside, end)
+        builder.position_at_end(inside)
+        updated = body(index, *values) or ()
+        following = (builder.add(index, step), *updated)
+        for phi, old, new in zip(state, (start, *carried), following, strict=True):
+            phi.add_incoming(old, entry)
+            phi.add_incoming(new, builder.block)
+        builder.branch(test)
+        builder.position_at_end(end)
+        return values
+
+    def _load(self, address: ir.Value) -> Lanes:
+        return Lanes(self.builder, self.builder.load(address, typ=REALS, align=8))
+
+    def _repeated(self, address: ir.Value) -> Lanes:
+        number = self.builder.load(address, typ=_REAL)
+        return Lanes(self.builder, self._in_every_lane(number, REALS))
+
+    def _in_every_lane(self, value: ir.Value, kind: ir.VectorType) -> ir.Value:
+        one = self.builder.insert_element(kind(None), value, _INTEGER(0))
+        return self.builder.shuffle_vector(one, one, ir.VectorType(ir.IntType(32), LANES)(None))
+
+    def _shift(self, address: ir.Value, entries: ir.Value) -> ir.Value:
+        return self.builder.gep(address, [entries], source_etype=_REAL)
+
+    def _least(self, left: ir.Value, right: ir.Value) -> ir.Value:
+        return self.builder.select(self.builder.icmp_signed("<", left, right), left, right)
+
+
+class _SumWriter(_Writer):
+    """Loops over blocks of rows, and within them over draws, strips of rows and vectors.
 
     `layout` has the address of each operand and its step from draw to draw, and then the sums'.
     Each sum is a vector, whose lanes the caller adds up.
     """
-    return str(_Writer(structure).module)
-
-
-class _Writer:
-    """Loops over blocks of rows, and within them over draws, strips of rows and vectors."""
 
     def __init__(self, structure: Structure) -> None:
+        super().__init__()
         self.structure = structure
-        self.module = ir.Module()
-        signature = ir.FunctionType(ir.VoidType(), [_POINTER, _INTEGER, _INTEGER])
-        function = ir.Function(self.module, signature, "kernel")
-        self.builder = builder = ir.IRBuilder(function.append_basic_block())
-        self.layout, draws, self.rows = function.args
+        builder = self.builder
         columns = sum(width for width, by_row in structure.operands if by_row)
         size = _INTEGER(LANES * (BLOCK // LANES // columns + 1))
 
         def block(first: ir.Value) -> None:
             last = self._least(builder.add(first, size), self.rows)
-            self._loop(_INTEGER(0), draws, _INTEGER(1), lambda draw: self._draw(draw, first, last))
+            draw = partial(self._draw, first=first, last=last)
+            self._loop(_INTEGER(0), self.draws, _INTEGER(1), draw)
 
         self._loop(_INTEGER(0), self.rows, size, block)
         builder.ret_void()
@@ -108,18 +188,17 @@ class _Writer:
         builder = self.builder
         structure = self.structure
         predictors = {
-            slot: self._scratch()
+            slot: self._scratch(STRIP)
             for slot, item in enumerate(structure.inputs)
             if slot not in known and structure.operands[item[0]][0] > 1
         }
-        terms = [self._scratch() for _ in structure.against]
+        terms = [self._scratch(STRIP) for _ in structure.against]
 
         def store(scratch: ir.Value, row: ir.Value, vector: Lanes) -> None:
             builder.store(vector.value, self._shift(scratch, builder.sub(row, top)))
 
         def load(scratch: ir.Value, row: ir.Value) -> Lanes:
-            address = self._shift(scratch, builder.sub(row, top))
-            return Lanes(builder, builder.load(address, typ=REALS))
+            return self._load(self._shift(scratch, builder.sub(row, top)))
 
         def predict(row: ir.Value) -> None:
             given = operands(row)
@@ -147,31 +226,14 @@ class _Writer:
             store(scratch, final, where(self._is_new(final), load(scratch, final), 0))
         against = structure.against
         sums = [(at, k) for at, x in enumerate(against) for k in range(structure.operands[x][0])]
-        for first in range(0, len(sums), SUMS):
-            pairs = sums[first : first + SUMS]
+        for first in range(0, len(sums), structure.sums):
+            pairs = sums[first : first + structure.sums]
             offsets = (_INTEGER(LANES * (first + k)) for k in range(len(pairs)))
             places = [self._shift(self.starts[-1], offset) for offset in offsets]
             before = [builder.load(place, typ=REALS, align=8) for place in places]
             after = self._loop(top, bottom, step, partial(add, pairs), before)
             for place, total in zip(places, after, strict=True):
                 builder.store(total, place, align=8)
-
-    def _inside(self, row: ir.Value) -> ir.Value:
-        """Where a vector starts. The last one starts early, to end with the data."""
-        return self._least(row, self.builder.sub(self.rows, _INTEGER(LANES)))
-
-    def _is_new(self, row: ir.Value) -> Lanes:
-        """Which lanes of a vector do not repeat rows of the one before."""
-        builder = self.builder
-        repeats = self._in_every_lane(builder.sub(row, self._inside(row)), BITS)
-        return Lanes(builder, builder.icmp_signed(">=", BITS(list(range(LANES))), repeats))
-
-    def _scratch(self) -> ir.Value:
-        """Room on the stack for one number in each row of a strip."""
-        with self.builder.goto_entry_block():
-            room = self.builder.alloca(REALS, STRIP // LANES)
-        room.type = _POINTER
-        return room
 
     def _run(self, operands: Operands, known: dict[int, Lanes]) -> dict[int, Lanes]:
         """The slots of the tape that follow from some of the operands."""
@@ -192,32 +254,6 @@ class _Writer:
                 slots[slot] = function(*(slots[at] for at in arguments))
         return slots
 
-    def _loop(
-        self,
-        start: ir.Value,
-        stop: ir.Value,
-        step: ir.Value,
-        body: Callable[..., Any],
-        carried: Sequence[ir.Value] = (),
-    ) -> Sequence[ir.Value]:
-        """``for index in range(start, stop, step): carried = body(index, *carried)``."""
-        builder = self.builder
-        entry = self.builder.block
-        test, inside, end = (builder.append_basic_block() for _ in range(3))
-        builder.branch(test)
-        builder.position_at_end(test)
-        index, *values = state = [builder.phi(item.type) for item in (start, *carried)]
-        builder.cbranch(builder.icmp_signed("<", index, stop), inside, end)
-        builder.position_at_end(inside)
-        updated = body(index, *values) or ()
-        following = (builder.add(index, step), *updated)
-        for phi, old, new in zip(state, (start, *carried), following, strict=True):
-            phi.add_incoming(old, entry)
-            phi.add_incoming(new, builder.block)
-        builder.branch(test)
-        builder.position_at_end(end)
-        return values
-
     def _start(self, operand: int, draw: ir.Value) -> ir.Value:
         """Where one draw of an operand begins."""
         address, step = (self._shift(self.layout, _INTEGER(2 * operand + k)) for k in range(2))
@@ -227,8 +263,7 @@ class _Writer:
     def _columns(self, start: ir.Value, width: int) -> list[Lanes]:
         """A vector from each column of an operand."""
         offsets = (self.builder.mul(self.rows, _INTEGER(k)) for k in range(width))
-        loads = (self.builder.load(self._shift(start, x), typ=REALS, align=8) for x in offsets)
-        return [Lanes(self.builder, load) for load in loads]
+        return [self._load(self._shift(start, offset)) for offset in offsets]
 
     def _gather(self, table: ir.Value, codes: Lanes) -> Lanes:
         builder = self.builder
@@ -239,19 +274,76 @@ class _Writer:
             vector = builder.insert_element(vector, builder.load(address, typ=_REAL), lane)
         return Lanes(builder, vector)
 
-    def _repeated(self, address: ir.Value) -> Lanes:
-        number = self.builder.load(address, typ=_REAL)
-        return Lanes(self.builder, self._in_every_lane(number, REALS))
 
-    def _in_every_lane(self, value: ir.Value, kind: ir.VectorType) -> ir.Value:
-        one = self.builder.insert_element(kind(None), value, _INTEGER(0))
-        return self.builder.shuffle_vector(one, one, ir.VectorType(ir.IntType(32), LANES)(None))
+class _ProductWriter(_Writer):
+    """Multiplies the weights by columns, each of which is the product of three vectors of rows.
 
-    def _shift(self, address: ir.Value, entries: ir.Value) -> ir.Value:
-        return self.builder.gep(address, [entries], source_etype=_REAL)
+    The columns are formed a strip at a time, in the L1 cache, so their table is never in memory.
+    `layout` has the addresses of the weights and of the sums, the number of columns, and three
+    addresses for each column. The columns, and the draws of the sums, fill whole tiles.
+    """
 
-    def _least(self, left: ir.Value, right: ir.Value) -> ir.Value:
-        return self.builder.select(self.builder.icmp_signed("<", left, right), left, right)
+    def __init__(self, tile: Tile) -> None:
+        super().__init__()
+        self.tile = tile
+        self.weights, self.sums = (self._address(_INTEGER(k)) for k in range(2))
+        self.columns = self.builder.load(self._shift(self.layout, _INTEGER(2)), typ=_INTEGER)
+        self.scratches = [self._scratch(PRODUCT_STRIP) for _ in range(tile.columns)]
+
+        def strip(top: ir.Value) -> None:
+            bottom = self._least(self.builder.add(top, _INTEGER(PRODUCT_STRIP)), self.rows)
+            group = partial(self._group, top, bottom)
+            self._loop(_INTEGER(0), self.columns, _INTEGER(tile.columns), group)
+
+        self._loop(_INTEGER(0), self.rows, _INTEGER(PRODUCT_STRIP), strip)
+        self.builder.ret_void()
+
+    def _group(self, top: ir.Value, bottom: ir.Value, column: ir.Value) -> None:
+        """Form one tile's columns on a strip of rows, and add them to the sums of all draws."""
+        builder = self.builder
+        first = builder.mul(column, _INTEGER(3))
+        places = (builder.add(first, _INTEGER(3 + k)) for k in range(3 * self.tile.columns))
+        factors = [self._address(place) for place in places]
+
+        def form(row: ir.Value) -> None:
+            inside, is_new = self._inside(row), self._is_new(row)
+            for at, scratch in enumerate(self.scratches):
+                x, y, z = (self._load(self._shift(v, inside)) for v in factors[3 * at : 3 * at + 3])
+                product = where(is_new, x * y * z, 0)
+                builder.store(product.value, self._shift(scratch, builder.sub(row, top)))
+
+        self._loop(top, bottom, _INTEGER(LANES), form)
+        add_tile = partial(self._add_tile, top, bottom, column)
+        self._loop(_INTEGER(0), self.draws, _INTEGER(self.tile.draws), add_tile)
+
+    def _add_tile(self, top: ir.Value, bottom: ir.Value, column: ir.Value, draw: ir.Value) -> None:
+        builder = self.builder
+        draws = [builder.add(draw, _INTEGER(k)) for k in range(self.tile.draws)]
+        # A tile that reaches past the last draw repeats it.
+        last = builder.sub(self.draws, _INTEGER(1))
+        offsets = (builder.mul(self._least(x, last), self.rows) for x in draws)
+        starts = [self._shift(self.weights, offset) for offset in offsets]
+
+        def add(row: ir.Value, *totals: ir.Value) -> list[ir.Value]:
+            weights = [self._load(self._shift(x, self._inside(row))) for x in starts]
+            columns = [self._load(self._shift(x, builder.sub(row, top))) for x in self.scratches]
+            pairs = zip(itertools.product(columns, weights), totals, strict=True)
+            return [x.times_plus(y, Lanes(builder, total)).value for (x, y), total in pairs]
+
+        places = list(itertools.product(range(self.tile.columns), draws))
+        totals = self._loop(top, bottom, _INTEGER(LANES), add, [REALS(0.0)] * len(places))
+        signature = ir.FunctionType(_REAL, [_REAL, REALS])
+        reduce = self.module.declare_intrinsic(
+            f"llvm.vector.reduce.fadd.v{LANES}f64", (), signature
+        )
+        for (k, own), total in zip(places, totals, strict=True):
+            offset = builder.add(builder.mul(own, self.columns), builder.add(column, _INTEGER(k)))
+            place = self._shift(self.sums, offset)
+            before = builder.load(place, typ=_REAL)
+            builder.store(builder.call(reduce, [before, total], fastmath=["reassoc"]), place)
+
+    def _address(self, at: ir.Value) -> ir.Value:
+        return self.builder.load(self._shift(self.layout, at), typ=_POINTER)
 
 
 def _dot(columns: list[Lanes], coefficients: list[Lanes]) -> Lanes:

@@ -46,6 +46,8 @@ from pymc_lossbayes.weights.batch import Batch
 
 #: With more free predictors than this, a Hessian has too many blocks to be worth it.
 MAX_PREDICTORS = 40
+#: With up to this many columns, each draw's own Hessian saves time however many rows there are.
+FEW_COLUMNS = 24
 
 
 class AffineForm(Form):
@@ -91,6 +93,7 @@ class AffineForm(Form):
         ]
         self.has_steps = has_steps(self.formula)
         self._verdicts: dict[Tape, bool] = {}
+        self._kept: dict[tuple, list[NDArray]] = {}
         self._data = Table(lambda leaf: entries.arrays[leaf.detail])
         shared: dict = {}
         self._predictors = {
@@ -107,7 +110,8 @@ class AffineForm(Form):
         )
         designs = dict.fromkeys(self._predictors[key].design for key in self.leaves)
         pairs = itertools.combinations_with_replacement(designs, 2)
-        self.is_narrow = all(first.is_narrow_with(second) for first, second in pairs)
+        is_small = all(x.is_plain for x in designs) and sum(x.width for x in designs) <= FEW_COLUMNS
+        self.is_narrow = is_small or all(first.is_narrow_with(second) for first, second in pairs)
 
     def curves_upward(self, theta: NDArray) -> bool:
         """Whether, at θ, no entry bends down along any mix of a few predictors."""
@@ -151,9 +155,9 @@ class AffineForm(Form):
             designs = self._designs(data, shape)
             table = self._table(theta, data, designs, widths)
             free = {key: designs[key] for key in self.leaves}
-            parts.append(
-                AffinePart(formula, free, self._link, table, weights, self.scale, self._verdicts)
-            )
+            is_fixed = self.is_static and data is self._data and widths is None
+            caches = self._verdicts, self._kept if is_fixed else None
+            parts.append(AffinePart(formula, free, self._link, table, weights, self.scale, *caches))
         return parts
 
     def distances(self, theta: NDArray) -> list[NDArray]:

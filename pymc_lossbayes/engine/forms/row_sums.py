@@ -21,13 +21,15 @@ from pymc_lossbayes.engine.solvers.objective import GRADIENT, HESSIAN, VALUE
 
 #: The entries of a tile. The temporaries of a loss then stay in the processor's L2 cache.
 TILE = 32_768
-#: From this many draws on, it is cheaper to scale a design than all the draws' weights.
-MANY_DRAWS = 32
+#: The most values of derivatives, over all rows, that are held for all draws to share.
+MAX_KEPT_ENTRIES = 2**24
 #: A kernel is worth compiling from so many draws and entries in all. With more coefficients than
 #: FUSED_WIDTH the matrix products take the time, and BLAS does them better.
 FUSED_DRAWS = 8
 FUSED_ENTRIES = 4096
 FUSED_WIDTH = 40
+#: With this many entries, it is worth compiling for fewer draws too.
+FUSED_ENTRIES_ALONE = 2**20
 #: NumPy repeats this many of the first draws that a kernel sums.
 CHECKED_DRAWS = 3
 
@@ -56,6 +58,8 @@ class RowSums:
     ----------
     verdicts
         Whether each kernel that has run on these data gave NumPy's sums. It gains new ones.
+    kept
+        The latest values that all draws shared, or None if `table` changes between batches.
 
     Attributes
     ----------
@@ -71,7 +75,9 @@ class RowSums:
         table: Table,
         weights: NDArray,
         verdicts: dict[Tape, bool],
+        kept: dict[tuple, list[NDArray]] | None,
     ) -> None:
+        self._kept = kept
         self._verdicts = verdicts
         self.designs = designs
         self.coefficients = coefficients
@@ -93,48 +99,57 @@ class RowSums:
         self._width = sum(design.width for design in set(designs.values()))
 
     def __iter__(self) -> Iterator[Sum]:
-        shared = [item for item in self.derivatives if self._is_shared(item)]
-        rest = [item for item in self.derivatives if item not in shared]
-        if shared:
-            yield from self._by_one_product(shared)
+        rest = self.derivatives
+        shared = [item for item in rest if self._is_shared(item)]
+        if 0 < len(shared) * self.n_entries <= MAX_KEPT_ENTRIES and self._can_multiply():
+            totals = self._by_products(shared, self.weights, self._shared_values(shared))
+            yield from zip(shared, itertools.repeat(ALL), totals, strict=False)
+            rest = [item for item in rest if item not in shared]
         low = [item for item in rest if len(item.by) < HESSIAN]
-        if low and self._pays_to_fuse(low) and (sums := self._by_checked_kernel(low)):
+        if low and self._pays_to_fuse() and (sums := self._by_checked_kernel(low)):
             yield from sums
             rest = [item for item in rest if item not in low]
         if rest:
             yield from self._by_tiles(rest)
 
     def _is_shared(self, derivative: Derivative) -> bool:
-        """Whether many draws sum the same columns."""
-        if self.size < MANY_DRAWS or not all(x.is_plain for x in self.designs.values()):
-            return False
-        by = [self.designs[x] for x in derivative.by]
-        alike = self._only_weights_differ or derivative.formula.level == Level.NUMBER
-        return alike and (len(by) < HESSIAN or by[0].is_narrow_with(by[1]))
+        """Whether all draws have the same value of a derivative in each row."""
+        return self._only_weights_differ or derivative.formula.level == Level.NUMBER
 
-    def _by_one_product(self, derivatives: list[Derivative]) -> Iterator[Sum]:
-        """The formulas go into the columns, and BLAS passes over the weights once."""
-        blocks, places = zip(*map(self._columns, derivatives), strict=True)
-        ends = list(itertools.accumulate(map(len, blocks)))
-        columns = np.empty((ends[-1], self.n_entries))
-        values = self._values(derivatives, ALL, ALL)
-        for block, value, out in zip(blocks, values, np.split(columns, ends[:-1]), strict=True):
-            np.multiply(block, value, out=out)
-        totals = np.split((columns @ self.weights.T).T, ends[:-1], axis=1)
-        for derivative, total, place in zip(derivatives, totals, places, strict=True):
-            yield derivative, ALL, total[:, place]
+    def _shared_values(self, derivatives: list[Derivative]) -> list[NDArray]:
+        """The formulas in all rows. Every chunk asks for those at the fit, so they are kept."""
+        if self._kept is None or not self._only_weights_differ:
+            return self._values(derivatives, ALL, ALL)
+        key = *derivatives, *(x.tobytes() for x in self.coefficients.values())
+        if (values := self._kept.get(key)) is None:
+            self._kept.clear()
+            values = self._kept[key] = self._values(derivatives, ALL, ALL)
+        return values
 
-    def _columns(self, derivative: Derivative) -> tuple[NDArray, Any]:
-        """What a derivative is summed against, and the index that gives the sums their shape."""
-        by = [self.designs[x] for x in derivative.by]
-        if len(by) == VALUE:
-            return np.ones((1, 1)), 0
-        return (by[0].matrix, ALL) if len(by) == GRADIENT else by[0].products_with(by[1])
-
-    def _pays_to_fuse(self, derivatives: list[Derivative]) -> bool:
+    def _can_multiply(self) -> bool:
+        """Whether the compiled matrix product applies, and there are enough draws to share it."""
         large = self.size >= FUSED_DRAWS and self.size * self.n_entries >= FUSED_ENTRIES
+        if not (large and all(design.is_plain for design in self.designs.values())):
+            return False
+        from pymc_lossbayes.compiler.elementwise.kernel import can_multiply
+
+        return can_multiply(self.n_entries)
+
+    def _by_products(
+        self, derivatives: list[Derivative], weights: NDArray, values: list[Any], rows: slice = ALL
+    ) -> list[NDArray]:
+        """One compiled pass over the weights sums each value against its derivative's designs."""
+        from pymc_lossbayes.compiler.elementwise.kernel import weighted_products
+
+        blocks = {design: design.matrix[:, rows] for design in self.designs.values()}
+        pairs = zip(values, derivatives, strict=True)
+        terms = [[value, *(blocks[self.designs[x]] for x in item.by)] for value, item in pairs]
+        return weighted_products(weights, terms)
+
+    def _pays_to_fuse(self) -> bool:
+        least = FUSED_ENTRIES if self.size >= FUSED_DRAWS else FUSED_ENTRIES_ALONE
         dense = not any(design.is_sparse for design in self.designs.values())
-        return large and dense and self._width <= FUSED_WIDTH
+        return self.size * self.n_entries >= least and dense and self._width <= FUSED_WIDTH
 
     def _by_checked_kernel(self, derivatives: list[Derivative]) -> list[Sum]:
         """The kernel's sums, or none if it cannot be built or its first ones are not NumPy's."""
@@ -211,6 +226,8 @@ class RowSums:
                     yield derivative, draws, terms.sum(axis=1)
                 elif len(by) == GRADIENT:
                     yield derivative, draws, by[0].weighted_sum(terms, draws, rows)
+                elif self._can_multiply():
+                    yield derivative, draws, self._by_products([derivative], terms, [1.0], rows)[0]
                 else:
                     yield derivative, draws, by[0].cross(by[1], terms, draws, rows)
 
@@ -262,6 +279,8 @@ class AffinePart:
     scale: float
     #: Whether each kernel gave NumPy's sums. All parts of a form share it.
     verdicts: dict[Tape, bool]
+    #: Where the form keeps its derivatives at the fit, if its table is the same in every batch.
+    kept: dict[tuple, list[NDArray]] | None
     has_hessian: bool = True
 
     def take(self, draws: NDArray) -> "AffinePart":
@@ -308,6 +327,7 @@ class AffinePart:
             self.table,
             self.weights,
             self.verdicts,
+            self.kept,
         )
         totals = {order: np.zeros((sums.size, *[len(self.link)] * order)) for order in orders}
         for (by, factor, _), draws, total in sums:

@@ -2,8 +2,8 @@
 
 At the fit, all draws' gradients and Hessians are one matrix product with the weights. With the
 third derivatives of the unweighted loss they form a cubic model, whose minimum is the first step.
-L-BFGS updates correct what is left. Draws that do not settle are left unsolved, for the
-safeguarded method.
+With many rows, one exact gradient there completes the draw. Otherwise L-BFGS updates correct what
+is left. Draws that do not settle are left unsolved, for the safeguarded method.
 """
 
 from collections import deque
@@ -31,6 +31,9 @@ MEMORY = 10
 FAR = 30
 #: Along steps of up to this many posterior sds, the slopes tell the change in the loss to 10⁻⁹.
 SHORT = 2e-3
+#: The cubic model misses a term of the gradient that grows with the square or the cube of the first
+#: step. So its Hessian's relative error is about three times the step's. This leaves a margin.
+FIRST_RATE = 5
 
 
 class Expansion(NamedTuple):
@@ -61,11 +64,15 @@ def quasi_newton(objective: Objective, expansion: Expansion) -> Solution:
     frame = objective.frame
     whole = objective
     own_hessians = expansion.cubic is not None
+    predictable = expansion.analytic and own_hessians
     # Without its own Hessian, a draw may be much flatter in some direction than it seems.
     tolerance, limit = (3 * TOLERANCE, 30) if own_hessians else (TOLERANCE / 30, 200)
 
     with np.errstate(all="ignore"):
         initial, gradient, step, inverse, sound = _first_step(objective, expansion)
+        # The step's relative error is about the square of that of the step by the fit's Hessian.
+        correction = norm(step + gradient @ expansion.inverse)
+        is_close = np.median(correction**2 / norm(step)) < SHORT / 2
         z = frame.start + step
         length = norm(step)
         solution = Solution.unsolved(z)
@@ -74,8 +81,8 @@ def quasi_newton(objective: Objective, expansion: Expansion) -> Solution:
         history = deque[tuple[NDArray, ...]](maxlen=MEMORY)
         for iteration in range(2, limit):
             previous = gradient
-            predictable = expansion.analytic and own_hessians and iteration > 2
-            if predictable and iteration == 3:
+            is_unknown = np.isnan(solution.loss[active]).any()
+            if predictable and is_unknown and (iteration == 3 or (iteration == 2 and is_close)):
                 # Most draws end next to here. The value costs less now than in a pass of its own.
                 solution.loss[active], gradient = objective.evaluate(z, (VALUE, GRADIENT))
             else:
@@ -89,8 +96,12 @@ def quasi_newton(objective: Objective, expansion: Expansion) -> Solution:
             last = length
             length = np.maximum(norm(step), norm(gradient))
             rate = np.maximum(rate, length / last)
+            bound = np.maximum(rate, FIRST_RATE * length / last) if iteration == 2 else rate
             # A slow rate is also an erratic one.
-            done = length * (np.minimum(rate + 20 * rate**2, 1) if predictable else 1) <= tolerance
+            left = np.minimum(bound + 20 * bound**2, 1) if predictable else 1
+            done = length * left <= tolerance
+            # One more gradient costs less than a pass of its own for the value.
+            done &= not (predictable and iteration == 2 and not is_close)
             done |= length == 0
             sound &= length < 1e3 * (1 + last)
             finished = active[done & sound]

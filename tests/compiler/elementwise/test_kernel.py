@@ -165,3 +165,26 @@ def test_arrays_that_do_not_match_are_refused(values, weights):
     steps = program((A * A,), Level.FREE)
     with pytest.raises(ValueError, match="broadcast"):
         kernel.weighted_sums(steps, [(np.ones(values),)], np.ones(weights), [np.ones(())])
+
+
+@pytest.mark.parametrize("draws", [1, 4, 7])
+@pytest.mark.parametrize("rows", [8, 13, loops.PRODUCT_STRIP, 2 * loops.PRODUCT_STRIP + 1])
+def test_products_count_each_row_once(rows, draws, processor):
+    rng = np.random.default_rng(rows)
+    weights, value = rng.random((draws, rows)), rng.standard_normal(rows)
+    # One design is a slice of a longer one, and the other is stored by rows.
+    left, right = rng.standard_normal((4, rows + 5))[:, 2:-3], rng.standard_normal((rows, 3)).T
+    terms = [[value], [2.0, right], [value[None], left, left], [value, left, right]]
+    expected = [
+        weights @ value,
+        2 * weights @ right.T,
+        np.einsum("di,i,ji,ki->djk", weights, value, left, left),
+        np.einsum("di,i,ji,ki->djk", weights, value, left, right),
+    ]
+    for found, sums in zip(kernel.weighted_products(weights, terms), expected, strict=True):
+        np.testing.assert_allclose(found, sums, atol=1e-11, strict=True)
+
+
+def test_a_product_refuses_a_design_with_other_rows():
+    with pytest.raises(ValueError, match="broadcast"):
+        kernel.weighted_products(np.ones((2, 12)), [[1.0, np.ones((3, 9))]])

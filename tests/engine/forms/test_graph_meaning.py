@@ -304,20 +304,27 @@ def test_a_centred_predictor_is_only_another_design():
 
 @pytest.fixture
 def fresh_kernels():
-    kernel._compiled.cache_clear()
+    forget_kernels()
     yield
+    forget_kernels()
+
+
+def forget_kernels():
     kernel._compiled.cache_clear()
+    kernel._products_are_right.cache_clear()
 
 
-@pytest.mark.parametrize("fault", ["error", "wrong sums"])
+@pytest.mark.parametrize("fault", ["error", "wrong sums", "wrong products"])
 def test_numpy_takes_over_from_a_bad_kernel(fault, monkeypatch, fresh_kernels):
     def fail(*_):
         raise RuntimeError("no compiler")
 
     expected = values(sample(regression(lb.losses.logistic, LINE, ILL), 64), "b")
-    kernel._compiled.cache_clear()
+    forget_kernels()
     if fault == "error":
         monkeypatch.setattr(kernel.binding, "create_mcjit_compiler", fail)
+    elif fault == "wrong products":
+        monkeypatch.setattr(lanes.Lanes, "times_plus", lambda x, y, z: x * y * 1.001 + z)
     else:
         monkeypatch.setitem(lanes.FUNCTIONS, "Sigmoid", lambda x: 1 / (lanes._exp(-x) + 1.001))
     found = values(sample(regression(lb.losses.logistic, LINE, ILL), 64), "b")
