@@ -19,6 +19,7 @@ from pymc_lossbayes.sampling.minimum import find_minimum, sandwich_cov
 from pymc_lossbayes.sampling.sample import sample_dp
 from pymc_lossbayes.terms.expectation import Expectation
 from pymc_lossbayes.terms.loss_likelihood import LossLikelihood, set_eta
+from pymc_lossbayes.terms.statistic import Statistic
 from pymc_lossbayes.terms.truncated_dp import TruncatedDP
 from pymc_lossbayes.validity import ValidityReport, check_validity
 
@@ -27,6 +28,7 @@ __all__ = [
     "CoverageWarning",
     "Expectation",
     "LossLikelihood",
+    "Statistic",
     "TruncatedDP",
     "ValidityReport",
     "adjust_posterior",

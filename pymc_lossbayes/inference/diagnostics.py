@@ -40,7 +40,7 @@ class SingleUnit(Diagnostic):
 class ConstantDraws(Diagnostic):
     """All, or almost all, of their draws are equal."""
 
-    cause: Literal["bound", "perfect fit", "penalty", "ties"]
+    cause: Literal["bound", "perfect fit", "penalty", "ties", "ignored weights", "step"]
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ import scipy
 from numpy.typing import NDArray
 
 from pymc_lossbayes.inference.leverage import Leverage
+from pymc_lossbayes.inference.refits import Refits
 from pymc_lossbayes.inference.shares import FEW_DEGREES, WHOLE, Reliability, Shares
 from pymc_lossbayes.weights import Units
 
@@ -43,6 +44,8 @@ class Influence:
         If the last k estimates are weighted means, how a row moves them at fixed parameters.
     counts_priors : bool
         Whether the priors count in the spread, and not only in the centre.
+    refits : sequence of Refits
+        If some estimates come from a user's function, its refits for each factor of the units.
     """
 
     units: Units
@@ -52,6 +55,7 @@ class Influence:
     leverages: Sequence[Leverage] = ()
     direct: NDArray | None = None
     counts_priors: bool = False
+    refits: Sequence[Refits] = ()
 
     @classmethod
     def of_rows(cls, units: Units, rows: NDArray) -> "Influence":
@@ -90,7 +94,10 @@ class Influence:
     @cached_property
     def factors(self) -> list[Factor]:
         """The ways of clustering. Single factors come before their intersections."""
-        return [self._factor(*item) for item in self.units.factors()]
+        found = [self._factor(*item) for item in self.units.factors()]
+        for at, refits in enumerate(self.refits):
+            found[at] = found[at]._replace(reliability=refits.reliability(found[at].reliability))
+        return found
 
     @property
     def single_factors(self) -> list[Factor]:
@@ -163,7 +170,10 @@ class Influence:
         squares = moves * moves
         counts = self.units.counts
         from_data = 1 - self.prior_share * self.counts_priors
-        return counts @ (squares * moves) * (from_data / (counts @ squares + 1e-200)) ** 1.5
+        found = counts @ (squares * moves) * (from_data / (counts @ squares + 1e-200)) ** 1.5
+        for refits in self.refits[:1]:
+            found = np.where(refits.black_box, refits.skewness(), found)
+        return found
 
     def expected_coverage(self, *, jackknife: bool) -> NDArray:
         """Predict the coverage of each 95% interval, plain or with the jackknife's variance."""

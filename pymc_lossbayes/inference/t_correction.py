@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from pymc_lossbayes.inference.influence import Influence
 from pymc_lossbayes.inference.joint_map import Goal, Margins
-from pymc_lossbayes.inference.linear import covariance_root, crossed_root
+from pymc_lossbayes.inference.linear import PrincipalAxes, covariance_root, crossed_root
 from pymc_lossbayes.inference.shares import Reliability
 from pymc_lossbayes.weights import Units
 from pymc_lossbayes.weights.jackknife import MIN_COUNT
@@ -38,6 +38,23 @@ class Spread(NamedTuple):
         """Measure it by plain draws."""
         root = covariance_root(draws)
         return cls(root, np.zeros(len(root)), lambda x: x.plain_bias)
+
+    def with_draws(self, draws: NDArray, chosen: NDArray, known: NDArray) -> "Spread":
+        """Take the spread of the `chosen` estimates from plain draws, less a `known` variance.
+
+        They follow the other estimates by their regression in the draws.
+        """
+        own = covariance_root(draws)
+        contrasts = PrincipalAxes.of(own[:, ~chosen]).contrasts.T
+        others = own[:, ~chosen] @ contrasts
+        slopes = others.T @ own[:, chosen]
+        columns = np.vstack(
+            [self.root[:, ~chosen] @ contrasts @ slopes, own[:, chosen] - others @ slopes]
+        )
+        variance = ((own**2).sum(axis=0) - known)[chosen].clip(min=0)
+        root = np.vstack([self.root, np.zeros_like(own)])
+        root[:, chosen] = columns / (np.linalg.norm(columns, axis=0) + 1e-300) * np.sqrt(variance)
+        return Spread(root, np.pad(self.cubes, (0, len(own))), self.bias)
 
 
 def t_goal(

@@ -19,6 +19,11 @@ _WHY_CONSTANT = {
     "penalty": "the lasso penalty holds the estimate in place. Use a weaker penalty",
     "ties": "many observations are tied at the estimate. For a quantile of counts, add uniform "
     "noise to the counts",
+    "ignored weights": "even extreme weights leave the statistic unchanged, which suggests that "
+    "its function ignores them. Pass the weights on to every step that uses the data. If the "
+    "function does use them, no reweighting of these rows can change it, as with an AUC of 1",
+    "step": "only extreme weights change the statistic, as with a quantile of data that have many "
+    "ties. Use a smoother statistic, such as the share of rows below a threshold",
 }
 
 

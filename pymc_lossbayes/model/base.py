@@ -15,8 +15,8 @@ from pytensor.graph.traversal import ancestors
 from pytensor.scalar.basic import Cast
 from pytensor.tensor.shape import SpecifyShape
 
-from pymc_lossbayes._checks import listing, names
-from pymc_lossbayes._compat import COMPOUND_DISTRIBUTIONS
+from pymc_lossbayes._checks import failed_draws, listing, names
+from pymc_lossbayes._compat import COMPOUND_DISTRIBUTIONS, SAMPLE_DIMS, is_from_bambi
 from pymc_lossbayes.compiler.graph.interpreter import Interpreter, is_random
 from pymc_lossbayes.compiler.graph.rebuild import comes_from, rebuild, sources_of
 from pymc_lossbayes.model.reading import Term
@@ -34,16 +34,15 @@ class Replaced(NamedTuple):
     values: NDArray
 
 
-def read_base(model: pm.Model, terms: Sequence[Term], base: Any) -> list[Replaced]:
+def read_base(model: pm.Model, terms: Sequence[Term], n_rows: int, base: Any) -> list[Replaced]:
     """The entries of ``base``, checked against the model."""
     if not isinstance(base, Mapping) or not base:
-        example = f"{{{terms[0].name!r}: pm.Normal.dist(0, 10)}}"
+        example = f"{{{terms[0].name if terms else 'y'!r}: pm.Normal.dist(0, 10)}}"
         raise TypeError(f"base must map names to distributions, as in {example}; got {base!r}.")
     holders = {item.name: item for item in model.data_vars}
     holders |= {term.name: _behind_casts(term.observed) for term in terms}
     discrete = {holders[x.name]: x.name for x in terms if x.observed.dtype.startswith("int")}
     chosen = names("base", base, list(holders), "term or pm.Data")
-    n_rows = len(terms[0].values)
     found: list[Replaced] = []
     for name, dist in zip(chosen, base.values(), strict=True):
         if not isinstance(dist, Variable) or not is_random(dist) or dist in model.basic_RVs:
@@ -82,6 +81,49 @@ def _behind_casts(variable: Variable) -> Variable:
     return inner if isinstance(inner, SharedVariable) else variable
 
 
+def posterior_draws(
+    idata: Any, model: pm.Model, replaced: Sequence[Replaced]
+) -> dict[Variable, NDArray]:
+    """Look up, by name, the draws of the random variables inside the base measure.
+
+    The variables may belong to any model. The first axis of each array has the draws.
+    """
+    inputs = [x for item in replaced for x in item.dist.owner.inputs]
+    named = [x for x in ancestors(inputs) if is_random(x) and x.name]
+    # A variable's own value replaces its prior, so its parents are not needed.
+    variables = [x for x in ancestors(inputs, blockers=named) if x in named]
+    variables = [x for x in variables if x not in model.observed_RVs]
+    if not variables:
+        raise ValueError(
+            "base_at is a posterior, but base depends on no random variable, so the posterior "
+            "would have no effect. Build base from the variables of the model that was sampled, "
+            "as in base={'y': pm.Normal.dist(model['mu'], model['sigma'])}."
+        )
+    posterior = idata.posterior
+    if is_from_bambi(posterior):
+        raise ValueError(
+            "base_at is a result from Bambi, whose intercept is not that of the PyMC model inside. "
+            "Pass the result of pm.sample(model=bambi_model.backend.model) instead."
+        )
+    found = {}
+    for variable in variables:
+        if variable.name not in posterior:
+            raise ValueError(
+                f"base depends on {variable.name!r}, but the posterior in base_at has only "
+                f"{listing(map(repr, posterior.data_vars))}. Pass the result of sampling the "
+                "model whose variables base uses."
+            )
+        values = posterior[variable.name].transpose(*SAMPLE_DIMS, ...).values
+        shape = np.shape(Interpreter()(variable))
+        if values.shape[2:] != shape:
+            raise ValueError(
+                f"{variable.name!r} has shape {shape} in base, but {values.shape[2:]} in the "
+                "posterior in base_at. Pass the result of sampling the model that base uses."
+            )
+        found[variable] = np.delete(values.reshape(-1, *shape), failed_draws(idata), axis=0)
+    return found
+
+
 class BaseMeasure:
     """Draws the values of base atoms, given the rows that they copy.
 
@@ -95,6 +137,8 @@ class BaseMeasure:
         The model's free variables, with a value for each.
     checks
         By name, a check of the values that raises.
+    posterior
+        Draws of the variables inside the distributions, to be used in place of their prior.
     """
 
     def __init__(
@@ -103,7 +147,10 @@ class BaseMeasure:
         replacements: Mapping[Variable, Variable],
         parameters: Mapping[Variable, NDArray],
         checks: Mapping[str, Callable[[NDArray], None]],
+        posterior: Mapping[Variable, NDArray],
     ) -> None:
+        self.posterior = posterior
+        parameters = {**parameters, **{rv: draws[0] for rv, draws in posterior.items()}}
         self.names = {item.variable: item.name for item in replaced}
         data = {item.variable: item.values for item in replaced}
         self._data = data
@@ -136,11 +183,11 @@ class BaseMeasure:
     def draw(
         self, rng: np.random.Generator, rows: NDArray, parameters: Mapping[Variable, NDArray] | None
     ) -> dict[Variable, NDArray]:
-        """The atoms' values, at given parameters, or else at one prior draw for each draw."""
+        """The atoms' values, at given parameters, or else at one random value for each draw."""
         if parameters is not None or not self.parameters:
             values = self._draw(rng, rows.ravel(), parameters or {})
         else:
-            each = [self._draw(rng, own, self._prior_draw(rng)) for own in rows]
+            each = [self._draw(rng, own, self._parameter_draw(rng)) for own in rows]
             values = {key: np.concatenate([item[key] for item in each]) for key in self._needs}
         for key, value in values.items():
             name = self.names[key]
@@ -152,7 +199,11 @@ class BaseMeasure:
                 self._checks[name](value)
         return {key: value.reshape(*rows.shape, *value.shape[1:]) for key, value in values.items()}
 
-    def _prior_draw(self, rng: np.random.Generator) -> dict[Variable, NDArray]:
+    def _parameter_draw(self, rng: np.random.Generator) -> dict[Variable, NDArray]:
+        """Draw the parameters from the posterior if one was given, and otherwise from the prior."""
+        if self.posterior:
+            chosen = rng.integers(len(next(iter(self.posterior.values()))))
+            return {rv: draws[chosen] for rv, draws in self.posterior.items()}
         evaluate = Interpreter(rng=rng)
         values = {}
         for rv in self.parameters:

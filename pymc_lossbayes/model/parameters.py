@@ -24,7 +24,7 @@ MAX_PARAMETERS = 5000
 
 
 class Parameter(NamedTuple):
-    """One free variable, or the slot of one Expectation."""
+    """One free variable, or the slot of one Expectation or Statistic."""
 
     #: The variable in the user's model.
     original: Variable
@@ -55,7 +55,7 @@ class Parameters:
     variables
         The free variables, each after its parents.
     means
-        The Expectations.
+        The Expectations and Statistics.
     data
         What stands for the observed variables, and for inputs that base atoms replace.
     start
@@ -79,6 +79,8 @@ class Parameters:
     ) -> None:
         self.replacements = dict(data)
         evaluate = Interpreter({**_observed_values(model), **start})
+        # Only the shape of a Statistic is needed here, and its function may refuse the start.
+        evaluate.values |= {x: np.zeros(x.type.shape) for x in means if None not in x.type.shape}
         self._forward = {}
         inputs = {}
         bounds = {}
@@ -125,6 +127,11 @@ class Parameters:
             for item in self.free
         }
         self._axes |= {x.original: axis_labels(model, x.variable.name, x.shape) for x in self.means}
+
+    @property
+    def n_free(self) -> int:
+        """The number of coordinates of the free variables, which come first in θ."""
+        return self.free[-1].span.stop if self.free else 0
 
     def without(self, coordinates: NDArray) -> "Parameters":
         """Those of a shorter θ, which lacks the coordinates of some whole variables."""

@@ -12,17 +12,16 @@ from pymc.logprob.basic import conditional_logp
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.scalar import Cast
-from pytensor.tensor import TensorVariable
 from pytensor.tensor.type import TensorType
 
 from pymc_lossbayes._checks import NeedsSampler, finite_array, listing, names, rows_where
 from pymc_lossbayes._compat import is_bambi, uses_minibatch
 from pymc_lossbayes._messages import warn
 from pymc_lossbayes.compiler.graph.interpreter import Interpreter
-from pymc_lossbayes.compiler.graph.rebuild import comes_from, marked_node, rebuild
+from pymc_lossbayes.compiler.graph.rebuild import comes_from, rebuild
 from pymc_lossbayes.model.classes import check_classes
 from pymc_lossbayes.terms.loss_likelihood import loss_terms
-from pymc_lossbayes.terms.marks import ExpectationOp
+from pymc_lossbayes.terms.marks import ExpectationOp, summaries
 from pymc_lossbayes.terms.truncated_dp import _PriorWeights
 
 _OF_TRIALS = (pm.Binomial, pm.BetaBinomial, pm.Multinomial, pm.DirichletMultinomial)
@@ -70,13 +69,22 @@ class Reading:
     def terms(self) -> list[Term]:
         """Its terms, checked, in the order of their names."""
         terms = _read_terms(self.model, self.special_terms())
-        if self._needs_terms and not terms:
+        has_only_summaries = not self.model.free_RVs and summaries(self.model)
+        if self._needs_terms and not terms and not has_only_summaries:
             names = listing(repr(x.name) for x in self.model.potentials)
             raise ValueError(
                 "The model has nothing to minimise: it needs an lb.LossLikelihood or an observed "
                 f"variable.{f' The Potential {names} is neither.' if names else ''}"
             )
         return terms
+
+    @cached_property
+    def row_terms(self) -> list[Term]:
+        """What defines the rows: the terms, or without any, the Expectations and Statistics."""
+        return self.terms or [
+            Term(x.name, partial(_rebuilt, x.per_row), x.per_row, Interpreter()(x.per_row))
+            for x in summaries(self.model).values()
+        ]
 
     def special_terms(self) -> dict[Variable, Term]:
         """The terms of those observed variables that are read in another way."""
@@ -243,14 +251,10 @@ def read_variables(model: pm.Model, dp_name: str | None) -> tuple[list[Variable]
     return variables, own
 
 
-def expectations(model: pm.Model) -> dict[TensorVariable, TensorVariable]:
+def expectations(model: pm.Model) -> dict[Variable, Variable]:
     """The per-row quantity of each Expectation in a model, earlier ones first."""
-    found: dict[TensorVariable, TensorVariable] = {}
-    for variable in model.deterministics:
-        # A Deterministic that only renames an Expectation shares its node.
-        if node := marked_node(variable, ExpectationOp):
-            found.setdefault(node.outputs[0], node.inputs[0])
-    return found
+    found = summaries(model).items()
+    return {key: x.per_row for key, x in found if isinstance(x.op, ExpectationOp)}
 
 
 def find_truncated_dps(model: pm.Model) -> dict[str, list[str]]:

@@ -49,7 +49,7 @@ class Rows(NamedTuple):
 
     def units(self, reading: Reading, *, for_intervals: bool = True) -> Units:
         """Build the sampling units of a model. For Bambi, an option may be a column's name."""
-        samples = _samples(reading.terms, self.paired)
+        samples = _samples(reading.row_terms, self.paired)
         sizes = [len(terms[0].values) for terms in samples]
         ends = np.cumsum(sizes).tolist()
         spans = {
@@ -271,7 +271,7 @@ def _values(reading: Reading, samples: list[list[Term]], option: str, given: Any
         if all(np.ndim(x) or isinstance(x, Mapping | str if has_names else Mapping) for x in given):
             return tuple(_values(reading, samples, option, x) for x in given)
     if isinstance(given, Mapping):
-        names(option, list(given), [term.name for term in reading.terms], "term")
+        names(option, list(given), [term.name for term in reading.row_terms], "term")
         blocks = [_of_sample(terms, option, given) for terms in samples]
         return blocks[0] if len(blocks) == 1 else pd.concat(blocks, ignore_index=True)
     if len(samples) > 1:

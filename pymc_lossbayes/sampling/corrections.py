@@ -15,6 +15,7 @@ from pymc_lossbayes.inference.coordinates import Coordinates
 from pymc_lossbayes.inference.influence import Factor, Influence
 from pymc_lossbayes.inference.joint_map import joint_map
 from pymc_lossbayes.inference.linear import PrincipalAxes, covariance_root, whitened_like
+from pymc_lossbayes.inference.refits import Refits
 from pymc_lossbayes.inference.shares import WHOLE
 from pymc_lossbayes.inference.t_correction import Spread, t_goal
 from pymc_lossbayes.sampling.chunks import chunk_size, completed
@@ -57,7 +58,9 @@ class Correction(Protocol):
 
 
 @dataclass(frozen=True)
-class _Refits:
+class Reweighted:
+    """Runs an estimator under given weights, on the workers."""
+
     estimator: Estimator
     #: Gives the rows' weights in some replicates, from a first to before a last one.
     weigh: Callable[[int, int], NDArray]
@@ -66,6 +69,7 @@ class _Refits:
         return self.estimator.estimate(Batch.of_rows(self.weigh(*span)), np.random.default_rng(0))
 
     def run(self, count: int, workers: Mapping[str, Any]) -> Estimates:
+        """Return the estimates in the first `count` replicates."""
         step = chunk_size(self.estimator.units.n_rows)
         spans = [(at, min(at + step, count)) for at in range(0, count, step)]
         with closing(run_tasks(self, spans, **workers)) as results:
@@ -94,7 +98,7 @@ class JackknifeCorrection(Correction):
                 "learners. Pass correction='t'."
             )
         self._replicates = replicates = make_jackknife(estimator.units, rng)
-        self.refits, converged, _ = _Refits(estimator, replicates.weights).run(
+        self.refits, converged, _ = Reweighted(estimator, replicates.weights).run(
             replicates.size, workers
         )
         if failed := (~converged).sum():
@@ -142,7 +146,7 @@ class _LeftOut(NamedTuple):
     refitted: NDArray
     points: NDArray
 
-    def spread(self, coordinates: Coordinates) -> Spread:
+    def spread(self, coordinates: Coordinates, deviations: NDArray) -> Spread:
         moves = self.steps.copy()
         moves[self.refitted] = coordinates.forward(self.points)
         return Spread.of_jackknife(self.units, moves)
@@ -153,8 +157,29 @@ class _PlainDraws(NamedTuple):
 
     points: NDArray
 
-    def spread(self, coordinates: Coordinates) -> Spread:
+    def spread(self, coordinates: Coordinates, deviations: NDArray) -> Spread:
         return Spread.of_draws(coordinates.forward(self.points))
+
+
+class _Measured(NamedTuple):
+    """The refits of one factor, where some estimates come from a user's function."""
+
+    refits: Refits
+    #: The estimates with each group left out.
+    points: NDArray
+    #: The factor's own draws, if rough estimates need them and there are several factors.
+    plain: _PlainDraws | None
+    #: The variance of each estimate that comes from sampled priors.
+    from_priors: NDArray
+
+    def spread(self, coordinates: Coordinates, deviations: NDArray) -> Spread:
+        refits = self.refits
+        root = np.nan_to_num(coordinates.forward(self.points)) * refits.scale
+        found = Spread(root, -(refits.groups.repeats**-0.5), lambda x: x.jackknife_bias)
+        if not refits.rough.any():
+            return found
+        draws = deviations if self.plain is None else coordinates.forward(self.plain.points)
+        return found.with_draws(draws, refits.rough, self.from_priors)
 
 
 class TCorrection(Correction):
@@ -173,9 +198,11 @@ class TCorrection(Correction):
         self._influence = influence
         self._rng = rng
         self.attrs = {"one_step_fits": 0}
-        self._measured: list[_LeftOut | _PlainDraws] = []
-        for factor in influence.factors:
-            if influence.rows is not None:
+        self._measured: list[_LeftOut | _PlainDraws | _Measured] = []
+        for at, factor in enumerate(influence.factors):
+            if influence.refits:
+                self._measured.append(self._from_refits(estimator, influence.refits[at]))
+            elif influence.rows is not None:
                 self._measured.append(self._left_out(estimator, factor, workers))
             elif len(influence.factors) > 1:
                 self._measured.append(self._plain_draws(estimator, factor.units))
@@ -188,9 +215,17 @@ class TCorrection(Correction):
     def apply(
         self, deviations: NDArray, coordinates: Coordinates, sizes: NDArray
     ) -> tuple[NDArray, NDArray]:
-        spreads = [x.spread(coordinates) for x in self._measured] or [Spread.of_draws(deviations)]
+        spreads = [x.spread(coordinates, deviations) for x in self._measured]
+        spreads = spreads or [Spread.of_draws(deviations)]
         goal, degrees = t_goal(self._influence, spreads, sizes, keeps_shape=not self._measured)
         return joint_map(deviations, goal, self._rng), degrees
+
+    def _from_refits(self, estimator: Estimator, refits: Refits) -> _Measured:
+        needs_draws = refits.rough.any() and len(self._influence.factors) > 1
+        plain = self._plain_draws(estimator, refits.groups.units) if needs_draws else None
+        # The jackknife's moves in a rough estimate are not used.
+        points = estimator.point + refits.moves * ~refits.rough
+        return _Measured(refits, points, plain, (self._influence.prior_root**2).sum(axis=0))
 
     def _plain_draws(self, estimator: Estimator, units: Units) -> _PlainDraws:
         step = chunk_size(units.n_rows)
@@ -211,7 +246,7 @@ class TCorrection(Correction):
         chosen = np.argsort(-(largest + shares), kind="stable")
         chosen = np.sort(chosen[units.counts[chosen] > MIN_COUNT][:MAX_REFITS])
         weigh = partial(_without, units, chosen, TRACE * (largest[chosen] > WHOLE))
-        values, converged, _ = _Refits(estimator, weigh).run(len(chosen), workers)
+        values, converged, _ = Reweighted(estimator, weigh).run(len(chosen), workers)
         solved = converged & np.isfinite(values).all(axis=1)
         self.attrs = {"one_step_fits": self.attrs["one_step_fits"] + int((~solved).sum())}
         return _LeftOut(units, moves, chosen[solved], values[solved])

@@ -57,6 +57,14 @@ class HasInfluence(Protocol):
 
 
 @runtime_checkable
+class HasBlackBox(Protocol):
+    """An estimator with values from a user's function, whose influence only refits can show."""
+
+    #: Marks those values.
+    black_box: NDArray
+
+
+@runtime_checkable
 class HasCoordinates(Protocol):
     """An estimator whose values have bounds or lie on curves, which a correction must respect."""
 

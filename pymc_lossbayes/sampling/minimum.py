@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from pymc_lossbayes._checks import RandomSeed
+from pymc_lossbayes._compat import InferenceData
 from pymc_lossbayes.engine.problem.fitted import FittedProblem
 from pymc_lossbayes.engine.problem.problem import Problem
 from pymc_lossbayes.engine.solvers.objective import STEP
@@ -15,13 +17,18 @@ from pymc_lossbayes.inference.linear import root_of
 from pymc_lossbayes.model.parameters import entry_labels
 from pymc_lossbayes.model.reading import Reading
 from pymc_lossbayes.model.rows import Rows
-from pymc_lossbayes.sampling.model_estimator import ModelEstimator
+from pymc_lossbayes.sampling.model_estimator import ModelEstimator, base_parameters
 from pymc_lossbayes.sampling.outputs import Outputs, reportable
+from pymc_lossbayes.sampling.plan import Plan, Seeds
+from pymc_lossbayes.sampling.predictive import bayes_estimate
 from pymc_lossbayes.sampling.sampler import report_coverage
 
 
 def find_minimum(
     *,
+    alpha: float = 0.0,
+    base: Mapping[str, Any] | None = None,
+    base_at: str | InferenceData = "fit",
     stages: Sequence[Any] | None = None,
     prior_weight: float = 0.0,
     sample_priors: bool = False,
@@ -29,6 +36,7 @@ def find_minimum(
     sampling_weights: Any = None,
     paired: bool | None = None,
     restarts: int = 0,
+    random_seed: RandomSeed = None,
     initvals: Mapping[Any, Any] | None = None,
     var_names: Sequence[str] | None = None,
     compile_kwargs: Mapping[str, Any] | None = None,
@@ -38,6 +46,10 @@ def find_minimum(
 
     The options are those of :func:`sample_dp`. There is no Jacobian term, so the result does not
     depend on how a parameter is transformed.
+
+    With `alpha` above 0, the result is the Bayes estimate: the minimiser under the posterior
+    predictive distribution, which gives the base measure a weight of α/(α + n). The base measure is
+    simulated from `random_seed`, with an error of about 5% of a posterior sd or less.
 
     Returns
     -------
@@ -62,6 +74,8 @@ def find_minimum(
     ...     print(lb.find_minimum()["mean"].round(9))
     2.0
     """
+    plan = Plan(alpha=alpha, base_at=base_at)
+    plan.check(base)
     reading = Reading(model)
     problem = Problem(
         reading,
@@ -69,15 +83,27 @@ def find_minimum(
         stages=stages,
         prior_weight=prior_weight or float(bool(sample_priors)),
         penalties=penalties,
+        base=base,
+        base_at=base_at,
         initvals=initvals,
         compile_kwargs=compile_kwargs,
     )
     reportable(problem, reading, var_names)
     fitted = FittedProblem(problem, restarts)
     outputs = Outputs(fitted, reading, var_names)
-    values = outputs.posterior(fitted.point[None, None])
+    theta = fitted.point
+    if alpha:
+        estimator = ModelEstimator(fitted, base_parameters(fitted, plan))
+        (theta,), (converged,), _ = bayes_estimate(estimator, alpha, Seeds.of(random_seed).point)
+        if not converged:
+            raise ValueError(
+                "The loss has no minimum under the posterior predictive distribution, although it "
+                "has one on the data alone. Choose a base measure that is more like the data, or "
+                "lower alpha."
+            )
+    values = outputs.posterior(theta[None, None])
     point = {str(name): np.asarray(value.values[0, 0]) for name, value in values.items()}
-    return outputs.with_transformed(point) if var_names is None else point
+    return outputs.with_transformed(point, theta) if var_names is None else point
 
 
 def sandwich_cov(
@@ -108,7 +134,8 @@ def sandwich_cov(
     Parameters
     ----------
     var_names : sequence of str, optional
-        By default the free variables. Deterministics and Expectations follow by the delta method.
+        By default the free variables. Deterministics, Expectations and Statistics follow by the
+        delta method. A Statistic's function is called twice for each row or cluster.
 
     Returns
     -------
@@ -149,11 +176,11 @@ def sandwich_cov(
     )
     reportable(problem, reading, var_names)
     fitted = FittedProblem(problem, restarts)
-    free = [rv.name for rv in reading.model.free_RVs]
+    free = [rv.name for rv in reading.model.free_RVs] or None
     outputs = Outputs(fitted, reading, free if var_names is None else var_names).narrowed()
     fitted = outputs.fitted
     influence = outputs.as_reported(fitted.influence(for_correction=False))
-    rows, priors = fitted.moves
+    rows, priors = fitted.moves_of(outputs.watched(None))
     remedy = "Use lb.sample_dp with correction='t'."
     report_coverage(ModelEstimator(fitted), outputs, influence, remedy=remedy)
     # The delta method, by differences along the rows of a root of the covariance of θ.

@@ -16,7 +16,19 @@ from pymc_lossbayes.inference.diagnostics import Diagnostic
 from pymc_lossbayes.inference.influence import Influence
 from pymc_lossbayes.sampling.estimator import Estimates, Estimator
 from pymc_lossbayes.sampling.model_checks import model_diagnostics
+from pymc_lossbayes.sampling.plan import Plan
 from pymc_lossbayes.weights.batch import Batch
+
+
+def base_parameters(fitted: FittedProblem, plan: Plan) -> dict[Variable, NDArray] | None:
+    """Return the parameters inside the base measure, or None if each draw has its own."""
+    base = fitted.problem.base
+    if base and plan.base_source == "posterior" and not base.posterior:
+        raise ValueError(
+            "This function builds its own base measure, so base_at must be 'fit' or 'prior'. For "
+            "a posterior, write the model yourself and call lb.sample_dp."
+        )
+    return fitted.problem.natural(fitted.point) if base and plan.base_source == "fit" else None
 
 
 class ModelEstimator(Estimator):
@@ -25,7 +37,7 @@ class ModelEstimator(Estimator):
     Parameters
     ----------
     base_parameters
-        The values of the parameters inside the base measure. None draws them from their prior.
+        The values of the parameters inside the base measure. None draws them at random.
     """
 
     def __init__(
@@ -34,8 +46,10 @@ class ModelEstimator(Estimator):
         self.fitted = fitted
         self.units = fitted.units
         self.point = fitted.point
-        self.name = ", ".join(stage.name for stage in fitted.stages)
+        self.name = ", ".join(stage.name for stage in fitted.stages) or "direct"
         self.is_smooth = all(stage.is_regular for stage in fitted.stages)
+        # A narrowed fit has a shorter θ, and no Statistics.
+        self.black_box = fitted.problem.black_box[: len(fitted.point)]
         self.is_slow = any(stage.is_slow for stage in fitted.stages)
         self._base = fitted.problem.base
         self._base_parameters = base_parameters

@@ -187,10 +187,10 @@ class Outputs(Variables):
         fitted = self.fitted
         return Interpreter(fitted.parameters.givens(fitted.point) | fitted.problem.inputs.data)
 
-    def with_transformed(self, point: dict[str, NDArray]) -> dict[str, NDArray]:
+    def with_transformed(self, point: dict[str, NDArray], theta: NDArray) -> dict[str, NDArray]:
         """A point with the transformed values that ``pm.find_MAP`` reports too."""
         model: pm.Model = self.model
-        evaluate = self._at_fit()
+        evaluate = self.fitted.problem.inputs.at(theta)
         for rv in model.free_RVs:
             if rv.name in point and (transform := model.rvs_to_transforms[rv]) is not None:
                 graph = transform.forward(rv, *rv.owner.inputs)

@@ -3,10 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from time import perf_counter
-from typing import Any
+from typing import Any, NamedTuple
 
-from pymc_lossbayes._checks import RandomSeed, count, number
+import numpy as np
+
+from pymc_lossbayes._checks import RandomSeed, count, seed_sequence
 from pymc_lossbayes._parallel import check_workers
+from pymc_lossbayes.weights.schemes import checked_alpha
 
 #: With fewer draws, their own covariance is too noisy for a correction to map from.
 MIN_DRAWS = 20
@@ -17,6 +20,20 @@ NO_MINIMUM = (
 )
 
 
+class Seeds(NamedTuple):
+    """The independent random streams of one call."""
+
+    weights: np.random.SeedSequence
+    correction: np.random.SeedSequence
+    output: np.random.SeedSequence
+    point: np.random.SeedSequence
+
+    @classmethod
+    def of(cls, random_seed: RandomSeed) -> "Seeds":
+        """Derive them from the user's seed."""
+        return cls(*seed_sequence(random_seed).spawn(4))
+
+
 @dataclass(frozen=True)
 class Plan:
     """The options of ``sample_dp`` that say how to draw, once there is a fit."""
@@ -24,7 +41,8 @@ class Plan:
     draws: int = 1000
     chains: int = 4
     alpha: float = 0.0
-    base_at: str = "fit"
+    #: "fit", "prior", or a result that holds a posterior.
+    base_at: Any = "fit"
     scheme: str = "exact"
     truncation: int | None = None
     correction: str | None = None
@@ -47,22 +65,33 @@ class Plan:
         """The number of draws in all chains."""
         return int(self.draws * self.chains)
 
+    @property
+    def base_source(self) -> str:
+        """Where the parameters of the base measure come from: the fit, a prior or a posterior."""
+        if hasattr(self.base_at, "posterior"):
+            return "posterior"
+        if not isinstance(self.base_at, str) or self.base_at not in ("fit", "prior"):
+            raise ValueError(
+                "base_at must be 'fit' or 'prior', or a result with a posterior, such as that of "
+                f"pm.sample; got {self.base_at!r:.80}."
+            )
+        return self.base_at
+
     def check(self, base: Any = None) -> None:
         """Refuse, by name, what is invalid or does not combine."""
         count("draws", self.draws)
         count("chains", self.chains)
-        number("alpha", self.alpha)
+        checked_alpha(self.alpha)
         check_workers(self.cores, self.executor)
         if self.alpha > 0 and base is None:
             raise ValueError(
                 "alpha above 0 needs a base measure, such as base={'y': pm.Normal.dist(0, 10)}, "
                 "with the name of your term. For the Bayesian bootstrap, leave alpha at 0."
             )
-        if self.base_at not in ("fit", "prior"):
-            raise ValueError(f"base_at must be 'fit' or 'prior'; got {self.base_at!r}.")
-        if self.base_at == "prior" and base is None:
+        if self.base_source != "fit" and base is None:
+            given = "'prior'" if self.base_source == "prior" else "idata"
             raise ValueError(
-                "base_at='prior' needs a base measure. Pass alpha and base, or leave it out."
+                f"base_at={given} needs a base measure. Pass alpha and base, or leave it out."
             )
         if self.correction not in (None, "jackknife", "t"):
             raise ValueError(

@@ -4,15 +4,17 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from pymc_lossbayes._checks import RandomSeed, listing
 from pymc_lossbayes._compat import InferenceData
-from pymc_lossbayes._messages import log, warn
+from pymc_lossbayes._messages import log, warn, warn_of_coverage
 from pymc_lossbayes.engine.problem.fitted import FittedProblem
 from pymc_lossbayes.engine.problem.problem import Problem
 from pymc_lossbayes.engine.stages.stage import LossStage
 from pymc_lossbayes.model.reading import Reading
 from pymc_lossbayes.model.rows import Rows
-from pymc_lossbayes.sampling.model_estimator import ModelEstimator
+from pymc_lossbayes.sampling.model_estimator import ModelEstimator, base_parameters
 from pymc_lossbayes.sampling.outputs import Outputs, reportable
 from pymc_lossbayes.sampling.plan import Plan
 from pymc_lossbayes.sampling.sampler import sample_estimator
@@ -26,7 +28,7 @@ def sample_dp(
     chains: int = 4,
     alpha: float = 0.0,
     base: Mapping[str, Any] | None = None,
-    base_at: str = "fit",
+    base_at: str | InferenceData = "fit",
     dp: TruncatedDP | None = None,
     scheme: str = "exact",
     truncation: int | None = None,
@@ -66,12 +68,15 @@ def sample_dp(
     draws, chains : int
         There are ``chains × draws`` draws. Chains only shape the result for ArviZ.
     alpha : float
-        The concentration of the prior DP(α, G₀). At 0, this is the Bayesian bootstrap.
+        The concentration of the prior DP(α, G₀). At 0, this is the Bayesian bootstrap. At
+        ``np.inf``, each draw uses the base measure alone.
     base : dict, optional
         G₀. It maps the name of a term (its observed values) or of a ``pm.Data`` to a ``.dist()``,
         which may depend on the row and on parameters. Other inputs come from a random row.
-    base_at : {"fit", "prior"}
-        The parameters inside `base`: the unweighted minimiser, or a prior draw for each draw.
+    base_at : {"fit", "prior"} or InferenceData
+        The parameters inside `base`: the unweighted minimiser, a prior draw for each draw, or one
+        draw of the given posterior for each draw. That posterior may come from another model, whose
+        variables `base` then uses. They are matched by name.
     dp : TruncatedDP, optional
         The prior on the only term's observed values, in place of `alpha`, `base` and `truncation`.
     scheme : {"exact", "stick_breaking", "polya_urn", "gamma_process"}
@@ -187,6 +192,7 @@ def sample_dp(
         sample_priors=sample_priors,
         penalties=penalties,
         base=base,
+        base_at=base_at,
         dp_name=None if dp is None else dp.name,
         initvals=initvals,
         compile_kwargs=compile_kwargs,
@@ -200,9 +206,18 @@ def sample_dp(
 def draw(fitted: FittedProblem, reading: Reading, plan: Plan) -> InferenceData:
     """Sample a fitted problem, and return the result."""
     problem = fitted.problem
-    at_fit = problem.natural(fitted.point) if problem.base and plan.base_at == "fit" else None
     outputs = Outputs(fitted, reading, plan.var_names).narrowed()
-    estimator = ModelEstimator(outputs.fitted, at_fit)
+    estimator = ModelEstimator(outputs.fitted, base_parameters(fitted, plan))
+    if (
+        plan.alpha == np.inf
+        and problem.base
+        and (plan.base_source == "fit" or not problem.base.parameters)
+    ):
+        warn_of_coverage(
+            "At alpha=inf every draw uses the same base measure, so the draws differ only by "
+            "simulation error and give no interval. Pass base_at=idata, so that each draw takes "
+            "the parameters of the base measure from a posterior, or use a finite alpha."
+        )
     _announce(fitted, estimator.name, plan)
     if any(isinstance(stage, LossStage) and stage.has_rival for stage in fitted.stages):
         warn(
@@ -211,7 +226,7 @@ def draw(fitted: FittedProblem, reading: Reading, plan: Plan) -> InferenceData:
         )
     attrs = {
         "base": ", ".join(problem.base.names.values()) if problem.base else "",
-        "base_at": plan.base_at,
+        "base_at": plan.base_source,
         "stages": ", ".join(problem.stage_names),
         "prior_weight": problem.prior_weight,
         "penalties": ", ".join(problem.penalty_names),

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_lossbayes._checks import seed_sequence
 from pymc_lossbayes._compat import InferenceData
 from pymc_lossbayes._messages import progress, warn_of_coverage
 from pymc_lossbayes._parallel import run_tasks, single_threaded
@@ -17,6 +16,7 @@ from pymc_lossbayes.inference.coordinates import choose_coordinates
 from pymc_lossbayes.inference.diagnostics import diagnose
 from pymc_lossbayes.inference.influence import Influence
 from pymc_lossbayes.inference.wording import warn_of
+from pymc_lossbayes.sampling.black_box import constant_statistics, with_refits
 from pymc_lossbayes.sampling.chunks import Chunk, Job
 from pymc_lossbayes.sampling.convergence import check_convergence
 from pymc_lossbayes.sampling.corrections import CORRECTIONS, Correction
@@ -27,7 +27,8 @@ from pymc_lossbayes.sampling.estimator import (
     HasCoordinates,
     HasInfluence,
 )
-from pymc_lossbayes.sampling.plan import Plan
+from pymc_lossbayes.sampling.plan import Plan, Seeds
+from pymc_lossbayes.sampling.predictive import SETS, bayes_estimate
 from pymc_lossbayes.sampling.result import Variables, assemble, check_size
 from pymc_lossbayes.weights import make_scheme
 
@@ -39,7 +40,7 @@ def sample_estimator(
     estimator: Estimator, variables: Variables, plan: Plan, attrs: Mapping[str, Any]
 ) -> InferenceData:
     """Draw from the posterior of an estimator's values. `attrs` are added to the result's own."""
-    weight_seed, correction_seed, output_seed = seed_sequence(plan.random_seed).spawn(3)
+    seeds = Seeds.of(plan.random_seed)
     units = estimator.units
     scheme = make_scheme(plan.scheme, units, alpha=plan.alpha, truncation=plan.truncation)
     if units.needs_mapping and plan.correction is None:
@@ -53,23 +54,26 @@ def sample_estimator(
         influence = Influence(units, len(estimator.point))
         if isinstance(estimator, HasInfluence):
             influence = estimator.influence(plan.correction)
+        influence = with_refits(influence, estimator, variables, plan)
         shown = variables.as_reported(influence)
         reliability = shown.reliability
     correction = None
     if plan.correction:
-        rng = np.random.default_rng(correction_seed)
+        rng = np.random.default_rng(seeds.correction)
         workers = {"cores": plan.cores, "executor": plan.executor}
         correction = CORRECTIONS[plan.correction](estimator, influence, rng, workers)
         attrs |= correction.attrs
 
-    chunks = _run(job, plan, weight_seed)
+    chunks = _run(job, plan, seeds.weights)
     draws = Estimates.joined([chunk.estimates for chunk in chunks])
     check_convergence(estimator, draws, plan, variables.context().describe)
     remedy = "Pass correction='t' for a small-sample correction"
     remedy += ", and leave out alpha and its base measure." if plan.alpha else "."
-    report_coverage(
-        estimator, variables, shown, plan.watched, draws, plan.correction, remedy=remedy
-    )
+    # At α = ∞ the rows have no weight, so their number and their influence do not matter.
+    if plan.alpha < np.inf:
+        report_coverage(
+            estimator, variables, shown, plan.watched, draws, plan.correction, remedy=remedy
+        )
     degrees = reliability.degrees
     if correction:
         with single_threaded():
@@ -80,9 +84,12 @@ def sample_estimator(
     reported = np.where(reliability.rests_on_one_unit, 0.0, degrees) if is_known else None
     attrs["sampling_time"] = perf_counter() - plan.began
     chains = min(plan.chains, len(draws.values))
-    rng = np.random.default_rng(output_seed)
-    # With a base measure, the estimate under the data's own weights is not the posterior's centre.
-    point = None if plan.alpha else estimator.point
+    rng = np.random.default_rng(seeds.output)
+    point: NDArray | None = estimator.point
+    if plan.alpha:
+        sets = min(SETS, plan.total)
+        (point,), (converged,), _ = bayes_estimate(estimator, plan.alpha, seeds.point, sets)
+        point = point if converged else None
     return assemble(variables, draws, chunks, chains, attrs, point, reported, rng)
 
 
@@ -107,6 +114,7 @@ def report_coverage(
     known = (
         estimator.diagnose(influence, watched, draws) if isinstance(estimator, HasChecks) else []
     )
+    known += constant_statistics(estimator, influence, watched, draws)
     context = variables.context()._replace(**wording)  # type: ignore[arg-type]
     warn_of(diagnose(influence, watched, correction, known), context)
 

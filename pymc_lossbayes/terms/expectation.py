@@ -60,11 +60,5 @@ def Expectation(
             f"per_row of {name!r} is a scalar. Give one value per row, and do not average them."
         )
     weighted = [term.weights for term in loss_terms(model).values() if term.weights.ndim]
-    inputs = [per_row, *weighted[:1]]
-    inner = [pt.tensor(dtype=item.dtype, shape=(None,) * item.ndim) for item in inputs]
-    if weighted:
-        mean = pt.tensordot(inner[1], inner[0], axes=1) / inner[1].sum()
-    else:
-        mean = inner[0].mean(axis=0)
-    op = ExpectationOp(inner, [mean], inline=True)
-    return pm.Deterministic(name, op(*inputs), model=model, dims=dims)
+    mean = ExpectationOp.mean(per_row, *weighted[:1])
+    return pm.Deterministic(name, mean, model=model, dims=dims)

@@ -27,7 +27,7 @@ from pymc_lossbayes._compat import uses_minibatch
 from pymc_lossbayes._messages import warn
 from pymc_lossbayes.compiler.graph.interpreter import Interpreter
 from pymc_lossbayes.compiler.graph.rebuild import marked_node
-from pymc_lossbayes.terms.marks import ExpectationOp
+from pymc_lossbayes.terms.marks import ExpectationOp, summaries
 
 
 class LossOp(OpFromGraph):
@@ -221,12 +221,12 @@ def warn_of_row_order(model: pm.Model, indexes: Mapping[str, pd.Index]) -> None:
 
 
 def _warn_of_unweighted_means(model: pm.Model, name: str) -> None:
-    """Warn of Expectations that were added before the frequency weights, and so ignore them."""
-    nodes = {item.name: marked_node(item, ExpectationOp) for item in model.deterministics}
-    if earlier := [key for key, node in nodes.items() if node and len(node.inputs) == 1]:
+    """Warn of Expectations and Statistics that precede the frequency weights, and ignore them."""
+    if earlier := [item for item in summaries(model).values() if not item.is_weighted]:
+        kind = "Expectation" if isinstance(earlier[0].op, ExpectationOp) else "Statistic"
         warn(
-            f"The Expectation {listing(map(repr, earlier))} was added before {name!r}, so under "
-            "pm.sample it ignores the frequency weights. Add it after the loss term."
+            f"The {kind} {listing(repr(x.name) for x in earlier)} was added before {name!r}, so "
+            "under pm.sample it ignores the frequency weights. Add it after the loss term."
         )
 
 

@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 import scipy
@@ -294,6 +295,27 @@ class PolyaUrn(Scheme):
         return pad([draw[draw > 0] for draw in counts])
 
 
+#: At α = ∞, the atoms for each observation. They add 0.5% to the variance of an efficient estimate.
+ATOMS_PER_OBSERVATION = 200
+
+
+class BaseOnly(Exact):
+    """The limit α = ∞, in which a draw is G₀ itself: ``truncation`` atoms of equal weight."""
+
+    @property
+    def inflation(self) -> float:
+        """The factor on the variance of a posterior from the n observations."""
+        return 1 + self.units.total / self._length
+
+    def _default_truncation(self) -> int:
+        return math.ceil(ATOMS_PER_OBSERVATION * self.units.total)
+
+    def draw(self, rng: np.random.Generator, size: int) -> Batch:
+        rows = self._weighted.pick_rows_evenly(rng, size, self._length)
+        atoms = np.full(rows.shape, 1 / self._length)
+        return Batch(np.zeros((size, self.units.n_rows)), atoms, rows, {})
+
+
 SCHEMES: dict[str, type[Scheme]] = {
     "exact": Exact,
     "stick_breaking": StickBreaking,
@@ -305,14 +327,19 @@ SCHEMES: dict[str, type[Scheme]] = {
 MAX_BASE_ATOMS = 2_000_000
 
 
+def checked_alpha(alpha: Any) -> float:
+    """Return the concentration α, which is 0 or more, and may be infinite."""
+    return math.inf if isinstance(alpha, float) and alpha == math.inf else number("alpha", alpha)
+
+
 def make_scheme(name: str, units: Units, *, alpha: float, truncation: int | None) -> Scheme:
     """Set up a scheme, and warn if ``truncation`` is too short. None chooses a safe one."""
-    alpha = number("alpha", alpha)
+    alpha = checked_alpha(alpha)
     truncation = None if truncation is None else count("truncation", truncation)
     check_scheme(name, units, alpha, truncation)
-    if truncation is None and alpha > MAX_BASE_ATOMS:
+    if truncation is None and MAX_BASE_ATOMS < alpha < math.inf:
         raise _too_many_atoms(alpha, f"over {alpha:.3g}")
-    scheme = SCHEMES[name](units, alpha, truncation)
+    scheme = (BaseOnly if alpha == math.inf else SCHEMES[name])(units, alpha, truncation)
     if scheme.typical_atoms > MAX_BASE_ATOMS:
         raise _too_many_atoms(alpha, f"about {scheme.typical_atoms:,}")
     if (scheme.truncation or 0) > scheme.max_truncation:
@@ -325,7 +352,7 @@ def make_scheme(name: str, units: Units, *, alpha: float, truncation: int | None
             f"`truncation={truncation}` is too short for `scheme={name!r}` at α = {alpha:g} and "
             f"n = {units.total:g}: it multiplies the posterior variance by "
             f"{'up to' if name == 'exact' else 'about'} {scheme.inflation:.2f}. "
-            f"The default would be {SCHEMES[name](units, alpha, None).truncation:,}."
+            f"The default would be {type(scheme)(units, alpha, None).truncation:,}."
         )
     return scheme
 
@@ -345,6 +372,10 @@ def check_scheme(name: str, units: Units, alpha: float, truncation: int | None) 
             raise ValueError(
                 f"`{option}` does not combine with `scheme={name!r}`. Use `scheme='exact'`."
             )
+    if name != "exact" and alpha == math.inf:
+        raise ValueError(
+            f"`alpha=inf` does not combine with `scheme={name!r}`. Use `scheme='exact'`."
+        )
     if name == "exact" and alpha == 0 and truncation is not None:
         raise ValueError(
             "`truncation` does not combine with `scheme='exact'` at `alpha=0`, where nothing is "

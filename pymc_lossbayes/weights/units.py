@@ -264,6 +264,12 @@ class Units:
             return rng.integers(self.n_rows, size=shape)
         return rng.choice(self.n_rows, size=shape, p=self.mean_weights)
 
+    def pick_rows_evenly(self, rng: np.random.Generator, size: int, count: int) -> np.ndarray:
+        """Pick `count` rows in each draw, each as nearly as possible in its exact proportion."""
+        spots = (np.arange(count) + rng.random((size, 1))) / count
+        edges = self.mean_weights.cumsum()
+        return (edges / edges[-1]).searchsorted(spots, side="right")
+
     def unit_scores(self, scores: np.ndarray) -> np.ndarray:
         """Return the (units, p) scores of each cluster, or of one observation of each row.
 

@@ -154,7 +154,7 @@ def test_the_inverse_of_the_exponential_integral():
         ({"name": "urn"}, ValueError, "Unknown `scheme` 'urn'.*'polya_urn'"),
         ({"alpha": -1}, ValueError, "alpha must be a finite number that is 0 or more"),
         ({"alpha": np.nan}, ValueError, "alpha must be a finite number"),
-        ({"alpha": np.inf}, ValueError, "alpha must be a finite number"),
+        ({"alpha": -np.inf}, ValueError, "alpha must be a finite number"),
         ({"alpha": "1"}, ValueError, "alpha must be a finite number"),
         ({"truncation": 0}, ValueError, "truncation must be a whole number, at least 1"),
         ({"truncation": 2.5}, ValueError, "truncation must be a whole number"),

@@ -158,7 +158,7 @@ def _scaled_argument(total: Variable, inputs: Sequence[Variable]) -> Variable | 
     return None
 
 
-def marked_node(variable: Variable, marker: type[OpFromGraph]) -> Any:
+def marked_node(variable: Variable, marker: type[Op]) -> Any:
     """The marker's node that computes a model variable, behind the copies that give it a name."""
     while comes_from(variable, Identity, ViewOp):
         variable = variable.owner.inputs[0]

@@ -13,7 +13,8 @@ from pymc_lossbayes._parallel import single_threaded
 from pymc_lossbayes.compiler.graph.rebuild import sources_of
 from pymc_lossbayes.engine.forms.coupling import refuse_coupled_inputs, report_coupling
 from pymc_lossbayes.engine.problem.problem import DirectStage, Problem
-from pymc_lossbayes.engine.solvers.objective import Solution, slopes
+from pymc_lossbayes.engine.problem.summaries import RowMean, RowStatistic
+from pymc_lossbayes.engine.solvers.objective import STEP, Solution, slopes
 from pymc_lossbayes.engine.stages.audit import FitFailed, misread
 from pymc_lossbayes.engine.stages.elimination import eliminated
 from pymc_lossbayes.engine.stages.paths.smooth import MAX_NARROW
@@ -28,6 +29,13 @@ from pymc_lossbayes.engine.stages.stage import (
 from pymc_lossbayes.engine.stages.target import Target
 from pymc_lossbayes.inference.influence import Influence
 from pymc_lossbayes.inference.leverage import Leverage
+from pymc_lossbayes.inference.probing import (
+    SMALL_CHANGE,
+    agree,
+    rough_entries,
+    row_moves,
+    time_moves,
+)
 from pymc_lossbayes.model.parameters import Parameter
 from pymc_lossbayes.weights import Units
 from pymc_lossbayes.weights.batch import Batch
@@ -60,12 +68,14 @@ class FittedProblem:
             for step in problem.steps():
                 self.stages.append(self._fit(step, point))
                 point = self.stages[-1].point
-        for mean in problem.means:
+        for mean in (x.inputs[0] for x in problem.means if isinstance(x, RowMean)):
             if misread(mean, mean.given, point[None]):
                 mean.give_up_formula()
         self._unweighted = Batch.of_rows(self.units.mean_weights)
         self.point = problem.with_means(point[None].copy(), self._unweighted)[0]
-        for summand in (*problem.terms.values(), *problem.means):
+        for statistic in (x for x in problem.means if isinstance(x, RowStatistic)):
+            statistic.check(self.point, self.units.mean_weights)
+        for summand in (*problem.terms.values(), *(x for y in problem.means for x in y.inputs)):
             refuse_coupled_inputs(summand, self.point)
         if self.units.time is not None:
             self.units = self._in_blocks()
@@ -84,6 +94,8 @@ class FittedProblem:
                 own, rest = np.split(own @ np.linalg.qr(leverage.basis[order].T)[0], [-size], 1)
                 scales.append(rest)
             scores.append(own)
+        if self.problem.black_box.any() and not self.units.n_blocks:
+            scores.append(time_moves(self._black_box_under, self.units))
         return self.units.in_blocks(np.hstack([*scores, self.mean_scores()]), np.hstack(scales))
 
     @cached_property
@@ -96,7 +108,7 @@ class FittedProblem:
         alone = [item for item in parameters.free if item.variable not in combined]
         is_positive = (self.parameters.lower == 0) & np.isinf(self.parameters.upper)
         found = is_positive & np.isin(np.arange(len(self.point)), parameters.coordinates(alone))
-        return found & ~found[: parameters.free[-1].span.stop].all()
+        return found & ~found[: parameters.n_free].all()
 
     def _fit(self, target: Target | DirectStage, theta: NDArray) -> Stage:
         if isinstance(target, DirectStage):
@@ -119,9 +131,9 @@ class FittedProblem:
 
     def narrowed(self, needed: Iterable[Parameter]) -> "FittedProblem":
         """The same fit in a θ without eliminated effects, if only other parameters are needed."""
-        first, *later = self.stages
-        if later or self.problem.means or self.problem.sample_priors:
+        if len(self.stages) > 1 or self.problem.means or self.problem.sample_priors:
             return self
+        (first,) = self.stages
         indices = self.parameters.coordinates(needed)
         if not (isinstance(first, LossStage) and (stage := first.narrowed(indices))):
             return self
@@ -136,7 +148,8 @@ class FittedProblem:
     def solve(self, batch: Batch, rng: np.random.Generator | None) -> StageDraws:
         """Run all stages on a batch, and then the Expectations."""
         theta = np.tile(self.point, (batch.size, 1))
-        solutions = []
+        # With nothing to minimise, this is the only solution.
+        solutions = [] if self.stages else [StageDraws.of_values(theta).solution]
         stats: dict[str, NDArray] = {}
         for stage in self.stages:
             # A draw that an earlier stage has failed may hold NaN, which no solver is given.
@@ -152,7 +165,9 @@ class FittedProblem:
         if not solved.all() and batch.atoms.size:
             self._check_atoms(batch.take(~solved))
         totals = np.sum(loss, axis=0), np.sum(n_iter, axis=0), np.linalg.norm(grad_norm, axis=0)
-        return StageDraws(Solution(self.problem.with_means(theta, batch), solved, *totals), stats)
+        theta = self.problem.with_means(theta, batch)
+        solved &= np.isfinite(theta[:, self.problem.black_box]).all(axis=1)
+        return StageDraws(Solution(theta, solved, *totals), stats)
 
     def tilted(self, batch: Batch, rng: np.random.Generator) -> Batch:
         """A batch with a draw of the priors' slope for each of its draws, if priors are sampled."""
@@ -173,13 +188,15 @@ class FittedProblem:
         direct = self.mean_scores() if self.problem.means else None
         for leverage in leverages if self.problem.means else []:
             unit = leverage.noise(self.units) or 1.0
-            passed = slopes(self.means_at, self.point, unit * leverage.basis) / unit
+            passed = self._mean_slopes(unit * leverage.basis) / unit
             leverage.basis[-len(passed) :] = np.nan_to_num(passed, posinf=0.0, neginf=0.0)
         rows = priors = None
         if for_correction:
             self._refuse_absorbed_effects(leverages)
             with suppress(NoHessian):
-                rows, priors = self.moves
+                rows, priors = self._smooth_moves
+        # The sampler measures the rows' influence on a Statistic by refits.
+        rows = None if self.problem.black_box.any() else rows
         size = len(self.point)
         counts_priors = self.problem.sample_priors
         return Influence(self.units, size, rows, priors, leverages, direct, counts_priors)
@@ -201,23 +218,65 @@ class FittedProblem:
             )
 
     def mean_scores(self) -> NDArray:
-        """(n_rows, entries of the Expectations): how a row moves them, at fixed parameters."""
-        blocks = [np.empty((self.units.n_rows, 0))]
+        """(n_rows, entries of the Expectations): how a row moves them, at fixed parameters.
+
+        The columns of a Statistic are 0, because measuring them takes many calls of its function.
+        """
+        scores = np.zeros((self.units.n_rows, len(self.point) - self.parameters.n_free))
         for slot, mean in zip(self.parameters.means, self.problem.means, strict=True):
-            values = mean.given.values(self.point[None])[0] - self.point[slot.span]
-            blocks.append(np.zeros((self.units.n_rows, values.shape[1])))
-            size = self.units.total * self.units.mean_weights[mean.span].sum()
-            blocks[-1][mean.span] = values / size
-        return np.hstack(blocks)
+            if isinstance(mean, RowMean):
+                values = mean.inputs[0].given.values(self.point[None])[0] - self.point[slot.span]
+                size = self.units.total * self.units.mean_weights[mean.span].sum()
+                first = slot.span.start - self.parameters.n_free
+                scores[mean.span, first : first + values.shape[1]] = values / size
+        return scores
 
     def means_at(self, theta: NDArray) -> NDArray:
         """The Expectations under the data's own weights, at each θ whose own slots are stale."""
-        first = self.parameters.free[-1].span.stop
-        return self.problem.with_means(theta.copy(), self._unweighted)[:, first:]
+        return self.problem.with_means(theta.copy(), self._unweighted)[:, self.parameters.n_free :]
+
+    def _mean_slopes(self, basis: NDArray) -> NDArray:
+        """Differentiate the Expectations and Statistics along axes of about a posterior sd."""
+        near = slopes(self.means_at, self.point, basis)
+        is_black_box = self.problem.black_box[self.parameters.n_free :]
+        if not is_black_box.any():
+            return near
+        # A Statistic may be a step function of the parameters, as the AUC of a fitted score is.
+        bounds = self.parameters.lower, self.parameters.upper
+        far = STEP * slopes(lambda x: self.means_at(x.clip(*bounds)), self.point, basis / STEP)
+        is_rough = is_black_box & ~agree(near, far) & np.isfinite(far).all(axis=1)
+        return np.where(is_rough[:, None], far, near)
+
+    def _black_box_under(self, weights: NDArray) -> NDArray:
+        """Compute the values that `black_box` marks under some weights, at fixed parameters."""
+        theta = np.tile(self.point, (len(weights), 1))
+        return self.problem.with_means(theta, Batch.of_rows(weights))[:, self.problem.black_box]
 
     @cached_property
     def moves(self) -> tuple[NDArray, NDArray]:
         """The `rows` and `priors` of an `Influence`. It raises ``NoHessian`` if there are none."""
+        return self.moves_of(np.ones(len(self.point), bool))
+
+    def moves_of(self, needed: NDArray) -> tuple[NDArray, NDArray]:
+        """Return `moves`, of which only the columns that `needed` marks must be right."""
+        rows, priors = self._smooth_moves
+        black_box = self.problem.black_box
+        if not (needed & black_box).any():
+            return rows, priors
+        is_rough = rough_entries(self._black_box_under, self.units, SMALL_CHANGE)
+        if len(rough := np.flatnonzero(black_box)[is_rough & needed[black_box]]):
+            raise NoHessian(
+                f"The sandwich needs derivatives, but {self.parameters.describe(rough)} does not "
+                "change smoothly with the weights, as happens with a quantile. Use sample_dp, "
+                "which needs no derivatives."
+            )
+        direct = np.zeros_like(rows)
+        direct[:, black_box] = row_moves(self._black_box_under, self.units)
+        return rows + direct * needed, priors
+
+    @cached_property
+    def _smooth_moves(self) -> tuple[NDArray, NDArray]:
+        """`moves`, without the weights' direct effect on the values that `black_box` marks."""
         point = self.point
         n_rows = self.units.n_rows
         tilts = np.empty((0, len(point))) if self.tilt_root is None else self.tilt_root
@@ -234,10 +293,11 @@ class FittedProblem:
             moves = np.hstack([moves, -np.linalg.solve(own.hessian, scores.T).T])
             basis = np.hstack([basis, own.basis])
         if self.problem.means:
-            first = self.parameters.free[-1].span.stop
-            basis[first:] = slopes(self.means_at, point, basis)
+            first = self.parameters.n_free
+            if self.stages:
+                basis[first:] = self._mean_slopes(basis)
             moves = moves @ basis.T
-            moves[:n_rows, first:] += self._through_means()
+            moves[:n_rows, first:] += self._through_means() * ~self.problem.black_box[first:]
         else:
             moves = moves @ basis.T
         return moves[:n_rows], moves[n_rows:]
@@ -258,21 +318,23 @@ class FittedProblem:
 
     def _through_means(self) -> NDArray:
         """`mean_scores`, with what each Expectation passes on to those that read it."""
-        first = self.parameters.free[-1].span.stop
+        first = self.parameters.n_free
         moves = self.mean_scores()
         for slot, mean in zip(self.parameters.means, self.problem.means, strict=True):
             earlier = slot.span.start - first
-            if earlier and any(x.span.start >= first for x in mean.reads):
+            if isinstance(mean, RowMean) and any(
+                x.span.start >= first for x in mean.inputs[0].reads
+            ):
                 sd = np.linalg.norm(moves[:, :earlier], axis=0)
                 sd = np.where(sd > 0, sd, 1.0)
                 axes = np.eye(len(self.point))[:, first : slot.span.start] * sd
-                at = partial(mean.given.mean, batch=self._unweighted.within(mean.span))
+                at = partial(mean.values, batch=self._unweighted)
                 passed = moves[:, :earlier] / sd @ slopes(at, self.point, axes).T
                 moves[:, earlier : slot.span.stop - first] += passed
         return moves
 
     def _tilt_root(self) -> NDArray:
-        blocks = []
+        blocks = [np.empty((0, len(self.point)))]
         for stage in (x for x in self.stages if isinstance(x, LossStage)):
             target = stage.target
             basis = stage.axes()

@@ -18,9 +18,10 @@ from pymc_lossbayes.compiler.graph.predictors import combined_predictors
 from pymc_lossbayes.compiler.graph.rebuild import rebuild, sources_of, summands_of
 from pymc_lossbayes.engine.forms.coupling import Coupling, Observed, find_coupling
 from pymc_lossbayes.engine.forms.summand import Summand
+from pymc_lossbayes.engine.problem.summaries import RowMean, RowStatistic, RowSummary
 from pymc_lossbayes.engine.stages.stage import Stage
 from pymc_lossbayes.engine.stages.target import Target
-from pymc_lossbayes.model.base import BaseMeasure, read_base
+from pymc_lossbayes.model.base import BaseMeasure, posterior_draws, read_base
 from pymc_lossbayes.model.hierarchy import Hierarchy
 from pymc_lossbayes.model.parameters import (
     Inputs,
@@ -31,11 +32,11 @@ from pymc_lossbayes.model.parameters import (
 from pymc_lossbayes.model.reading import (
     Reading,
     Term,
-    expectations,
     log_density,
     read_penalties,
     read_variables,
 )
+from pymc_lossbayes.terms.marks import StatisticOp, Summary, summaries
 from pymc_lossbayes.weights import Units
 from pymc_lossbayes.weights.batch import Batch
 
@@ -69,8 +70,8 @@ class Problem:
     units : Units
     terms : dict of Summand
         The loss of each term, by name. Its scale is η times the number of observations.
-    means : list of Summand
-        The per-row quantity of each Expectation.
+    means : list of RowSummary
+        The Expectations and Statistics.
     priors : dict of Summand
         The negative log-density of each parameter. Empty at a `prior_weight` of 0.
     penalties : list of Summand
@@ -89,6 +90,7 @@ class Problem:
         sample_priors: bool = False,
         penalties: Any = (),
         base: Any = None,
+        base_at: Any = "fit",
         dp_name: str | None = None,
         initvals: Mapping[Any, Any] | None = None,
         compile_kwargs: Mapping[str, Any] | None = None,
@@ -117,16 +119,17 @@ class Problem:
                 "base and alpha do not combine with terms that have rows of their own: an atom "
                 "from the base measure belongs to no sample. Leave them out."
             )
-        replaced = [] if base is None else read_base(model, terms, base)
+        replaced = [] if base is None else read_base(model, terms, units.n_rows, base)
         data = {item.holder: item.variable for item in replaced}
         data |= {rv: rebuild([model.rvs_to_values[rv]], data)[0] for rv in model.observed_RVs}
         start = start_values(model, variables, initvals)
-        means = expectations(model)
+        means = summaries(model)
         self.parameters = parameters = Parameters(model, variables, means, data, start)
         values = {item.variable: item.values for item in replaced}
         self.inputs = Inputs(parameters, values, compile_kwargs or {})
         checks = {x.name: x.check_atoms for x in terms if x.check_atoms}
-        self.base = BaseMeasure(replaced, data, start, checks) if replaced else None
+        posterior = {} if isinstance(base_at, str) else posterior_draws(base_at, model, replaced)
+        self.base = BaseMeasure(replaced, data, start, checks, posterior) if replaced else None
 
         hierarchy = Hierarchy(model, start)
         self.hierarchy_advice = hierarchy.advice(priors_count=bool(self.prior_weight))
@@ -141,7 +144,7 @@ class Problem:
                 hierarchy.refuse_redundant_scales()
             build = Builder(self.inputs, units, self.excluded)
             self.terms = {term.name: build.term(term) for term in terms}
-        self.means = [build.mean(slot, means[slot.original]) for slot in parameters.means]
+        self.means = [build.summary(means[slot.original]) for slot in parameters.means]
         counted = parameters.free if self.prior_weight else []
         self.priors = {x.variable: build.prior(x, self.prior_weight) for x in counted}
         self.penalties = [x for potential in potentials for x in build.penalty(potential)]
@@ -211,10 +214,19 @@ class Problem:
         return {item.original: evaluate(item.natural) for item in self.parameters.free}
 
     def with_means(self, theta: NDArray, batch: Batch) -> NDArray:
-        """Fill in the Expectations of each θ, in place."""
+        """Fill in the Expectations and Statistics of each θ, in place."""
         for slot, mean in zip(self.parameters.means, self.means, strict=True):
-            theta[:, slot.span] = mean.given.mean(theta, batch.within(mean.span))
+            theta[:, slot.span] = mean.values(theta, batch)
         return theta
+
+    @cached_property
+    def black_box(self) -> NDArray:
+        """Mark the coordinates of the Statistics, and of the Expectations that read one."""
+        found = np.zeros(len(self.parameters.start), bool)
+        for slot, mean in zip(self.parameters.means, self.means, strict=True):
+            reads_one = any(found[x.span].any() for item in mean.inputs for x in item.reads)
+            found[slot.span] = reads_one or isinstance(mean, RowStatistic)
+        return found
 
 
 class Builder:
@@ -257,24 +269,34 @@ class Builder:
         self.as_written.append((summand, span))
         return self._among_all_rows(self._without_absent_rows(summand, span), span)
 
-    def mean(self, slot: Parameter, per_row: Variable) -> Summand:
-        """The per-row quantity of an Expectation."""
-        name = slot.variable.name
-        (tensor,) = rebuild([per_row], self.parameters.replacements)
+    def summary(self, summary: Summary) -> RowSummary:
+        """An Expectation or a Statistic."""
+        if not isinstance(summary.op, StatisticOp):
+            return RowMean(self._summary_input("Expectation", summary.name, summary.per_row))
+        inputs = [self._summary_input("Statistic", summary.name, x) for x in summary.inputs]
+        span = next(item.span for item in inputs if item.n_rows)
+        return RowStatistic(summary.op.function, inputs, span)
+
+    def _summary_input(self, kind: str, name: str, graph: Variable) -> Summand:
+        (tensor,) = rebuild([graph], self.parameters.replacements)
         summand = _refuse_random(Summand(name, tensor, self.inputs, self.units.n_rows))
+        if not tensor.ndim:
+            return replace(summand, n_rows=None)
         rows = summand.shape[0]
-        samples = self.units.samples.values() or [slice(None)]
+        samples = list(self.units.samples.values()) or [slice(None)]
+        if name in self.units.samples:
+            samples = [self.units.samples[name]]
         spans = {x.indices(self.units.n_rows): x for x in samples}
         sizes = [stop - start for start, stop, _ in spans]
         if rows not in sizes:
             raise ValueError(
-                f"The Expectation {name!r} has {rows} rows, but the terms have "
+                f"The {kind} {name!r} has {rows} rows, but the terms have "
                 f"{listing(sizes)}, and it takes their weights. For a mean over other rows, "
                 "use pm.Deterministic."
             )
         if sizes.count(rows) > 1:
             raise ValueError(
-                f"The Expectation {name!r} has {rows} rows, as several samples have under "
+                f"The {kind} {name!r} has {rows} rows, as several samples have under "
                 "paired=False, so its weights are unclear. Write it as the minimiser of a squared "
                 "loss, added to the term of its sample."
             )
@@ -315,8 +337,8 @@ class Builder:
     def _checked(self, summand: Summand) -> Summand:
         if {x.variable for x in summand.reads} & {x.variable for x in self.parameters.means}:
             raise ValueError(
-                f"{summand.name!r} depends on an Expectation, which is known only after a draw has "
-                "been solved. Use .mean() inside a loss."
+                f"{summand.name!r} depends on an Expectation or a Statistic, which is known only "
+                "after a draw has been solved. Use .mean() inside a loss."
             )
         if self.excluded and (used := sources_of(summand.tensor, self.excluded)):
             raise ValueError(
@@ -343,7 +365,7 @@ def _refuse_random(summand: Summand) -> Summand:
 def stage_names(stages: Any, terms: list[str]) -> list[list[str]]:
     """The terms of each stage."""
     if stages is None:
-        return [terms]
+        return [terms] if terms else []
     chosen = names("stages", stages, terms, "term")
     if missing := [name for name in terms if name not in chosen]:
         raise ValueError(

@@ -1,0 +1,101 @@
+"""Measure and check the values of an estimator that come from a user's function."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_lossbayes.inference.diagnostics import ConstantDraws, Diagnostic, are_constant
+from pymc_lossbayes.inference.influence import Influence
+from pymc_lossbayes.inference.probing import DIRECTIONS, rough_entries
+from pymc_lossbayes.inference.refits import Groups, Refits
+from pymc_lossbayes.sampling.corrections import MAX_REFITS, TRACE, Reweighted
+from pymc_lossbayes.sampling.estimator import Estimates, Estimator, HasBlackBox
+from pymc_lossbayes.sampling.plan import Plan
+from pymc_lossbayes.sampling.result import Variables
+from pymc_lossbayes.weights.batch import Batch
+
+#: Refits that only serve warnings may number this share of the draws.
+WARNING_BUDGET = 1 / 8
+#: If single units exceed that budget, they are pooled into this many groups.
+WARNING_GROUPS = 60
+#: The number of draws of extreme weights that test whether a function uses its weights.
+EXTREME_DRAWS = 10
+
+
+def black_box_of(estimator: Estimator) -> NDArray:
+    """Mark the values that come from a user's function."""
+    if isinstance(estimator, HasBlackBox):
+        return estimator.black_box
+    return np.zeros(len(estimator.point), bool)
+
+
+def with_refits(
+    influence: Influence, estimator: Estimator, variables: Variables, plan: Plan
+) -> Influence:
+    """Add the refits that the t correction needs, or that warnings can afford."""
+    black_box = black_box_of(estimator)
+    # Where priors count but their part is unknown, only the draws show the whole spread.
+    lacks_priors = plan.correction == "t" and influence.counts_priors and influence.priors is None
+    if not black_box.any() or not estimator.is_smooth or plan.alpha or lacks_priors:
+        return influence
+    factors = [units for _, units in influence.units.factors()]
+    # Without a seed of the call, the same data always get the same groups and warnings.
+    rng = np.random.default_rng(0)
+    groups = [Groups.of(units, MAX_REFITS, rng) for units in factors]
+    budget = np.inf if plan.correction else WARNING_BUDGET * plan.total - 4 * DIRECTIONS
+    if 2 * groups[0].size > budget:
+        groups = [Groups.of(influence.units, WARNING_GROUPS, rng)]
+    if 2 * groups[0].size > budget:
+        return influence
+
+    rough = np.any([rough_entries(partial(_under, estimator), units) for units in factors], axis=0)
+    if plan.correction == "jackknife" and (rough & black_box).any():
+        names = variables.context().describe(np.flatnonzero(rough & black_box))
+        raise ValueError(
+            f"correction='jackknife' is not valid for {names}, which does not change smoothly with "
+            "the weights, as happens with a quantile. Pass correction='t'."
+        )
+    if rough.all():
+        return influence
+    workers = {"cores": plan.cores, "executor": plan.executor}
+
+    def changes(own: Groups, change: float) -> NDArray:
+        found = Reweighted(estimator, partial(own.weights, change)).run(own.size, workers)
+        return _where_converged(found) - estimator.point
+
+    # A trace of the unit keeps any parameter of its own determined.
+    left_out = TRACE * bool(influence.leverages) - 1
+    refits = [Refits(x, changes(x, left_out), changes(x, 1), black_box, rough) for x in groups]
+    return replace(influence, refits=refits)
+
+
+def constant_statistics(
+    estimator: Estimator, influence: Influence, watched: NDArray, draws: Estimates | None
+) -> Iterator[Diagnostic]:
+    """Find the statistics whose draws are all equal, and whether any weights could change them."""
+    chosen = watched & black_box_of(estimator)
+    if draws is None or not chosen.any():
+        return
+    point, values = estimator.point, draws.values[draws.converged]
+    is_constant = are_constant(influence, point, values)
+    is_fixed = chosen & np.isclose(values, point, rtol=1e-11, atol=0).all(axis=0)
+    if is_fixed.any():
+        units = estimator.units
+        logs = np.random.default_rng(0).normal(0, 5, (EXTREME_DRAWS, units.n_rows))
+        weights = units.mean_weights * np.exp(logs)
+        extreme = _under(estimator, weights / weights.sum(axis=1, keepdims=True))
+        is_same = np.isclose(extreme, point, rtol=1e-9, atol=0) | np.isnan(extreme)
+        is_fixed &= is_same.all(axis=0)
+    yield ConstantDraws(np.flatnonzero(is_fixed), "ignored weights")
+    yield ConstantDraws(np.flatnonzero(chosen & is_constant & ~is_fixed), "step")
+
+
+def _under(estimator: Estimator, weights: NDArray) -> NDArray:
+    return _where_converged(estimator.estimate(Batch.of_rows(weights), np.random.default_rng(0)))
+
+
+def _where_converged(found: Estimates) -> NDArray:
+    return np.where(found.converged[:, None], found.values, np.nan)
