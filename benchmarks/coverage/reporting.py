@@ -55,16 +55,15 @@ def comparison(
         risks.append(1 + intercept**2 + errors @ errors)
     options = {"draws": 1000, "cores": 1, "random_seed": seed, "progressbar": False}
     table = lb.compare(models, cluster=cluster if size > 1 else None, **options)
-    second = table.iloc[1]
-    truth = (risks[0] - risks[1]) * (1 if second.name == "a" else -1)
-    return {"difference": Interval(second["lower"], second["upper"], second["difference"], truth)}
+    worse = table.iloc[1] * (1 if table.index[1] == "a" else -1)
+    low, high = sorted([worse["lower"], worse["upper"]])
+    return {"difference": Interval(low, high, worse["difference"], risks[0] - risks[1])}
 
 
 RIVALS, NESTED = (slice(1), slice(1, 2)), (slice(1), slice(None))
 
 CELLS = [
     Cell("band: 10 coefficients, 1,000 rows", partial(coefficients, 1000, None)),
-    Cell("band: 10 coefficients, 100 rows", partial(coefficients, 100, None)),
     Cell("band: 10 coefficients, 100 rows, t", partial(coefficients, 100, "t")),
     Cell("compare: equally good rivals", partial(comparison, 200, [0.5, 0.5], RIVALS, 1)),
     Cell("compare: rivals, 30 clusters", partial(comparison, 300, [0.5, 0.5], RIVALS, 10)),

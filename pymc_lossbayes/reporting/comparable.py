@@ -17,6 +17,11 @@ from pymc_lossbayes.terms.loss_likelihood import LossTerm, loss_terms
 def check_comparable(readings: Mapping[str, Reading]) -> None:
     """Raise a ValueError that explains why some models' losses cannot be compared, if so."""
     for name, reading in readings.items():
+        if not reading.terms:
+            raise ValueError(
+                f"The model {name!r} cannot be compared, because it has no loss. Add an "
+                "lb.LossLikelihood or an observed variable."
+            )
         by_row = {*loss_terms(reading.model), *(rv.name for rv in reading.model.observed_RVs)}
         for term in (term for term in reading.terms if term.name not in by_row):
             raise no_row_losses(name, repr(term.name))
