@@ -37,6 +37,8 @@ nav:
       - An existing model: existing-models.md
       - Hierarchical models: hierarchical.md
       - Clusters, time and surveys: rows.md
+      - Tables, bands and comparisons: reporting.md
+      - Recipes: recipes.md
       - Coverage: coverage.md
       - Calibrating η: calibration.md
       - Treatment effects: treatment-effects.md
