@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from scipy.special import expit
 
 import pymc_lossbayes as lb
-from benchmarks import r_peers
+from benchmarks import many_levels, r_peers
 from benchmarks.coverage.causal import FORESTS, LINEAR
 from benchmarks.harness import Row, Timer, check_agreement, faster, in_turns, skipped, timer, within
 from benchmarks.smooth import statsmodels_logistic
@@ -44,6 +44,7 @@ def rows() -> Iterator[Row]:
     yield lasso()
     yield binary_outcome(study)
     yield learners()
+    yield from many_levels.rows()
 
 
 def regress(data: pd.DataFrame, outcome: str, treatment: str, draws: int, **options: Any) -> Any:

@@ -97,4 +97,5 @@ def _whitened(study: Study, model: OutcomeModel, priors: list[Prior], scale: flo
     variables = [(following[:, x.covers], x.add(f"part_{k}")) for k, x in enumerate(priors)]
     if flat.any():
         variables.append((scale * spread, pm.Flat("whitened", shape=len(root))))
-    return Coefficients(model.designs, variables, spread @ ((sizes * study.outcome) @ basis))
+    designs = {name: design.dense() for name, design in model.designs.items()}
+    return Coefficients(designs, variables, spread @ ((sizes * study.outcome) @ basis))

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
+import scipy
 from numpy.typing import NDArray
 from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.basic import Variable
@@ -17,6 +18,8 @@ from pymc_lossbayes.causal.tables.designs import (
     Regressors,
     independent,
     score_products,
+    side_by_side,
+    symbolic_product,
     without_aliased,
 )
 from pymc_lossbayes.causal.tables.study import Study
@@ -86,11 +89,16 @@ class Coefficients:
         ordered = sorted(self._variables, key=lambda item: str(item[1].name))
         return np.hstack([basis for basis, _ in ordered]).argmax(axis=0)
 
-    def times(self, name: str, matrix: NDArray | None = None) -> Any:
+    def times(self, name: str, matrix: Any = None) -> Any:
         """A matrix, by default its design, times one vector."""
-        matrix = self.designs[name].matrix if matrix is None else matrix
+        matrix = self.designs[name].stored if matrix is None else matrix
         own = self._owners == name
-        products = [matrix @ basis[own] @ x for basis, x in self._variables if basis[own].any()]
+        alike = scipy.sparse.csr_array if scipy.sparse.issparse(matrix) else np.asarray
+        products = [
+            symbolic_product(matrix @ alike(basis[own]), x)
+            for basis, x in self._variables
+            if basis[own].any()
+        ]
         if self._offset[own].any() or not products:
             products.append(matrix @ self._offset[own])
         return sum(products[1:], products[0])
@@ -160,8 +168,6 @@ class OutcomeModel:
         are aliased at the fit are left out.
     products : Regressors
         The design of φ with nothing left out.
-    matrix : ndarray
-        All regressors at the fit.
     """
 
     def __init__(self, study: Study, scores: NDArray) -> None:
@@ -170,19 +176,26 @@ class OutcomeModel:
         modifiers = without_aliased(study.modifiers, "modifiers", study.weights)
         self.products = modifiers.times("score")
         effects = modifiers.times(study.treatment_name)
-        both = np.hstack([confounders.matrix, score_products(scores, modifiers.matrix)])
+        both = side_by_side([confounders.stored, score_products(scores, modifiers.matrix)])
         usable = independent(both, study.weights)[len(confounders.labels) :]
         self.designs = {"beta": confounders, "phi": self.products.take(usable), "psi": effects}
-        factors = np.stack([np.ones_like(scores), scores, study.treatment])[:, :, None]
-        self.matrix = np.hstack(
-            [factor * x.matrix for factor, x in zip(factors, self.designs.values(), strict=True)]
-        )
-        check_identified(study, self.matrix, effects)
+        blocks = [
+            confounders.stored,
+            scores[:, None] * self.designs["phi"].matrix,
+            study.treatment[:, None] * effects.matrix,
+        ]
+        self._regressors = Regressors(side_by_side(blocks), list(labels_of(self.designs)))
+        check_identified(study, self._regressors.stored, effects)
         terms = [*confounders.labels, *effects.labels, *self.designs["phi"].labels]
         self.description = f"least squares on {listing(terms, 6)}"
         if not usable.all():
             aliased = listing(self.products.take(~usable).labels)
             self.description += f" ({aliased} aliased at the fit)"
+
+    @property
+    def matrix(self) -> NDArray:
+        """All regressors at the fit."""
+        return self._regressors.matrix
 
     @property
     def residual_sd(self) -> float:

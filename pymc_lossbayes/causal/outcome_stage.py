@@ -12,8 +12,15 @@ import scipy
 from numpy.typing import NDArray
 
 from pymc_lossbayes.causal.nuisance.model import Nuisance
-from pymc_lossbayes.causal.tables.designs import Regressors, score_products, unexplained
+from pymc_lossbayes.causal.tables.designs import (
+    Regressors,
+    score_products,
+    side_by_side,
+    unexplained,
+    well_conditioned,
+)
 from pymc_lossbayes.causal.tables.study import Study
+from pymc_lossbayes.engine.forms.row_sums import ALL
 from pymc_lossbayes.engine.solvers.design import Design
 from pymc_lossbayes.engine.solvers.newton import MAX_CANCELLATION
 from pymc_lossbayes.engine.solvers.objective import Solution, curved, norm
@@ -83,15 +90,19 @@ class WeakScoreStage(LossStage):
         self._score = score
         parameters = target.parameters
         self._score_places = np.setdiff1d(parameters.coordinates(parameters.free), free)
-        confounders, products, effects = (design.matrix for design in designs.values())
-        self._confounders = confounders
+        confounders, products, effects = (design.stored for design in designs.values())
+        self._confounders = designs["beta"]
         self._effects = study.treatment[:, None] * effects
         self._modifiers = products.T.copy()
         self._n_confounders = confounders.shape[1]
-        basis, root = np.linalg.qr(np.hstack([confounders, self._effects]))
+        basis, root = well_conditioned(side_by_side([confounders, self._effects]))
         self._fixed = Design(basis.T.copy())
         self._inverse_root = scipy.linalg.solve_triangular(root, np.eye(len(root)))
-        self._without_score = self._outcome @ basis
+        # This is the identity, unless the basis is sparse.
+        gram = self._fixed.cross(self._fixed, np.ones((1, len(study.outcome))), ALL, ALL)[0]
+        own = slice(self._n_confounders)
+        self._inverse_confounder_gram = np.linalg.inv(gram[own, own])
+        self._without_score = np.linalg.solve(gram, self._outcome @ basis)
         self._fitted = basis @ self._without_score
         self.point = theta.copy()
         fit = self._solve(theta[None], target.unweighted)
@@ -132,10 +143,9 @@ class WeakScoreStage(LossStage):
         stats["score_dropped"] = dropped.any(axis=1)
         fixed = self._fixed.matrix
         width = self._fixed.width
-        everything = slice(None)
 
         scaled = columns * weights[:, None]
-        corner = self._fixed.cross(self._fixed, weights, everything, everything)
+        corner = self._fixed.cross(self._fixed, weights, ALL, ALL)
         edge = (scaled.reshape(-1, fixed.shape[1]) @ fixed.T).reshape(batch.size, -1, width)
         own = scaled @ columns.swapaxes(1, 2) + dropped[:, None] * np.eye(dropped.shape[1])
         gram = np.block([[corner, edge.swapaxes(1, 2)], [edge, own]])
@@ -167,7 +177,7 @@ class WeakScoreStage(LossStage):
         shares = []
         for own, weight in zip(scores, weights / len(self._outcome), strict=True):
             products = score_products(own, self._modifiers.T)
-            matrix = np.column_stack([self._confounders, products, self._treatment])
+            matrix = side_by_side([self._confounders.stored, products, self._treatment[:, None]])
             shares.append(unexplained(matrix, weight)[self._n_confounders :])
         return np.array(shares)[:, :-1] == 0, np.array(shares)[:, -1] < SEPARATING
 
@@ -178,7 +188,7 @@ class WeakScoreStage(LossStage):
         from scipy.optimize import lsq_linear
 
         products = scores[:, None] * self._modifiers.T * ~dropped
-        design = np.hstack([self._confounders, products, self._effects])[:, self._layout]
+        design = np.hstack([self._confounders.matrix, products, self._effects])[:, self._layout]
         design *= np.sqrt(weights)[:, None]
         lengths = norm(design.T)
         used = lengths > 0
@@ -202,7 +212,7 @@ class WeakScoreStage(LossStage):
         size, width, n_rows = columns.shape
         flat = columns.reshape(-1, n_rows)
         lengths = norm(flat).reshape(size, width)
-        shifts = flat @ basis.T
+        shifts = flat @ basis.T @ self._inverse_confounder_gram
         flat -= shifts @ basis
         shifts = shifts.reshape(size, width, -1)
         mixtures = np.tile(np.eye(width), (size, 1, 1))

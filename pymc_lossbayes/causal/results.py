@@ -61,6 +61,7 @@ def with_diagnostics(
     """A result that holds all that ``balance`` and the plots need, in types that netCDF takes."""
     design = study.score_design.beside(study.smooth)
     design = design.beside(study.outcome_design).beside(study.modifiers)
+    design = design.take(np.arange(len(design.labels)) > 0)
     rows = {"row": study.positions}
     groups = {
         name: group.assign_coords(rows) if "row" in group.dims else group
@@ -70,8 +71,8 @@ def with_diagnostics(
         {"outcome": ("row", study.outcome), "treatment": ("row", study.treatment)}, rows
     )
     groups["constant_data"] = xr.Dataset(
-        {"score": ("row", scores), "confounders": (("row", "confounder"), design.matrix[:, 1:])},
-        rows | {"confounder": np.array(design.labels[1:], str)},
+        {"score": ("row", scores), "confounders": (("row", "confounder"), design.matrix)},
+        rows | {"confounder": np.array(design.labels, str)},
     ).assign(constants)
     if study.units.sampling_weights is not None:
         groups["constant_data"]["sampling_weight"] = ("row", study.weights)

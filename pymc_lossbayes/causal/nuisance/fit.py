@@ -1,6 +1,6 @@
 """One weighted fit of a generalised linear model, with a ridge."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,7 +18,7 @@ class GlmFit(NamedTuple):
     converged: bool
 
 
-def fit_glm(response: Response, design: NDArray, penalty: NDArray, start: NDArray) -> GlmFit:
+def fit_glm(response: Response, design: Any, penalty: NDArray, start: NDArray) -> GlmFit:
     """Newton's method, with ``penalty · coefficients² / 2`` added to the summed loss.
 
     The unpenalised columns should be orthogonal. Under separation, some means end within e⁻³⁰ of

@@ -1,15 +1,18 @@
 """Generalised linear models, with or without splines, which the sampler's own solvers refit."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import pymc as pm
+import scipy
 from numpy.typing import NDArray
 
 from pymc_lossbayes._checks import listing
 from pymc_lossbayes.causal.nuisance.fit import GlmFit, fit_glm
 from pymc_lossbayes.causal.nuisance.model import Nuisance, Refit, Response
 from pymc_lossbayes.causal.nuisance.splines import spline_design
-from pymc_lossbayes.causal.tables.designs import Regressors
+from pymc_lossbayes.causal.tables.designs import Regressors, symbolic_product, well_conditioned
 from pymc_lossbayes.causal.tables.study import Study
 from pymc_lossbayes.terms.loss_likelihood import LossLikelihood
 
@@ -38,15 +41,16 @@ class Glm(Nuisance):
         response: Response,
         *,
         smooth: Regressors | None = None,
-        cases: list[NDArray] | None = None,
+        cases: list[Any] | None = None,
     ) -> None:
         self._response = response
-        self._cases = cases or [response.design.matrix]
+        self._cases = cases or [response.design.stored]
         self._splines = None
         name = NAMES[response.role][0]
         self.description = f"{response.family.name} on {len(response.design.labels)} coefficients"
-        basis, root = np.linalg.qr(response.design.matrix)
-        basis, root = basis * np.sqrt(len(basis)), root / np.sqrt(len(basis))
+        basis, root = well_conditioned(response.design.stored)
+        scale = np.sqrt(len(response.values))
+        basis, root = basis * scale, root / scale
         fit = self._fit(study, basis, np.zeros(len(root)))
         self._start = {}
         if smooth is not None and smooth.labels:
@@ -58,7 +62,7 @@ class Glm(Nuisance):
             self.description += f" and splines of {listing(smooth.labels)}"
         self._start[name] = np.linalg.solve(root, fit.coefficients[: len(root)])
         self.fitted = fit.means
-        constant = fit_glm(response, basis[:, :1], np.zeros(1), np.zeros(1))
+        constant = fit_glm(response, np.ones((len(fit.means), 1)), np.zeros(1), np.zeros(1))
         # Unequal weights spread the draws as fewer rows would.
         self.is_weak = 2 * (constant.loss - fit.loss) < WEAK * np.mean(response.weights**2)
 
@@ -68,7 +72,7 @@ class Glm(Nuisance):
         response = self._response
         name, dim = NAMES[response.role]
         model.add_coord(dim, response.design.labels)
-        predictor = response.design.matrix @ pm.Flat(name, dims=dim)
+        predictor = symbolic_product(response.design.stored, pm.Flat(name, dims=dim))
         if np.any(response.offset):
             predictor += response.offset
         penalties = []
@@ -89,7 +93,7 @@ class Glm(Nuisance):
             predictors = [x + response.offset for x in predictors]
         return list(map(response.family.mean, predictors))
 
-    def _fit(self, study: Study, design: NDArray, penalty: NDArray) -> GlmFit:
+    def _fit(self, study: Study, design: Any, penalty: NDArray) -> GlmFit:
         response = self._response
         fit = fit_glm(response, design, penalty, np.zeros(len(penalty)))
         if not fit.converged or response.family.variance(fit.means).min() < SUSPECT:
@@ -136,26 +140,38 @@ def _separation(response: Response) -> tuple[NDArray, NDArray] | None:
     """
     from scipy.optimize import linprog
 
-    matrix = response.design.matrix
-    terms = matrix[:, 1:]
-    scaled = np.column_stack([matrix[:, 0], (terms - terms.mean(axis=0)) / terms.std(axis=0)])
+    scaled = _standardised(response.design.stored)
     family = response.family
     counted = response.weights > 0
     signs = 1.0 * (response.values == family.upper) - (response.values == family.lower)
-    signed = (counted * signs)[:, None] * scaled
-    margins = np.vstack([signed, signed.sum(axis=0)])
+    signed = scaled * (counted * signs)[:, None]
+    margins = scipy.sparse.vstack([signed, scipy.sparse.csr_array(signed.sum(axis=0)[None])])
     inside = scaled[counted & (signs == 0)]
     found = linprog(
         np.tile(np.arange(signed.shape[1]) > 0, 2),
-        A_ub=np.hstack([-margins, margins]),
-        b_ub=np.r_[np.zeros(len(signed)), -len(signed)],
-        A_eq=np.hstack([inside, -inside]),
-        b_eq=np.zeros(len(inside)),
+        A_ub=scipy.sparse.hstack([-margins, margins]),
+        b_ub=np.r_[np.zeros(len(signs)), -len(signs)],
+        A_eq=scipy.sparse.hstack([inside, -inside]),
+        b_eq=np.zeros(inside.shape[0]),
     )
     if not found.success:
         return None
     direction = np.subtract(*np.split(found.x, 2))
     return (np.abs(direction) > 1e-6) & (np.arange(len(direction)) > 0), signed @ direction > 1e-6
+
+
+def _standardised(matrix: Any) -> Any:
+    """Return a design as a sparse matrix in which each column after the intercept has an sd of 1.
+
+    Columns that are mostly 0 are not centred, which would fill them in.
+    """
+    matrix = scipy.sparse.csc_array(matrix)
+    columns = [matrix[:, :1]]
+    for at in range(1, matrix.shape[1]):
+        x = matrix[:, [at]].toarray()
+        centre = x.mean() if np.count_nonzero(x) > len(x) / 2 else 0
+        columns.append(scipy.sparse.csc_array((x - centre) / x.std()))
+    return scipy.sparse.hstack(columns).tocsr()
 
 
 def _levels_in_one_arm(study: Study, separated: NDArray) -> str:

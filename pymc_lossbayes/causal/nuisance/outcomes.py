@@ -3,14 +3,18 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pymc_lossbayes._checks import listing
 from pymc_lossbayes.causal.nuisance import scikit
 from pymc_lossbayes.causal.nuisance.estimators import require_probabilities
 from pymc_lossbayes.causal.nuisance.glm import Glm
 from pymc_lossbayes.causal.nuisance.model import BINOMIAL, FAMILIES, POISSON, Nuisance, Response
-from pymc_lossbayes.causal.tables.designs import Regressors, independent, without_aliased
+from pymc_lossbayes.causal.tables.designs import (
+    Regressors,
+    independent,
+    side_by_side,
+    without_aliased,
+)
 from pymc_lossbayes.causal.tables.study import Study
 
 #: The widest range of an offset: exposures that differ by a factor of 500 million.
@@ -76,7 +80,7 @@ def regress_outcome(study: Study, response: Response) -> Nuisance:
     modifiers = without_aliased(study.modifiers, "modifiers", study.weights)
     effects = modifiers.times(study.treatment_name)
     own, *cases = (
-        np.hstack([confounders.matrix, arm * effects.matrix])
+        side_by_side([confounders.stored, arm * effects.matrix])
         for arm in (study.treatment[:, None], 0, 1)
     )
     check_identified(study, own, effects)
@@ -84,7 +88,7 @@ def regress_outcome(study: Study, response: Response) -> Nuisance:
     return Glm(study, response._replace(design=design), cases=cases)
 
 
-def check_identified(study: Study, matrix: NDArray, effects: Regressors) -> None:
+def check_identified(study: Study, matrix: Any, effects: Regressors) -> None:
     """Refuse an outcome's design that does not determine the effects, its last columns."""
     n_rows, width = matrix.shape
     if width >= n_rows:

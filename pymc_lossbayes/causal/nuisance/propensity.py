@@ -38,7 +38,7 @@ def fit_score(
     if name == "logistic":
         design = without_aliased(design, "the treatment formula", study.weights)
         if study.smooth.labels:
-            design = design.beside(study.smooth)
+            design = design.beside(study.smooth).dense()
             design = design.take(independent(design.matrix, study.weights))
         return Glm(study, response._replace(design=design), smooth=study.smooth)
     if study.smooth.labels:
@@ -46,6 +46,7 @@ def fit_score(
             "smooth combines only with propensity='logistic'. For another model, write "
             "bs(x, df=5) in the treatment formula."
         )
+    response = response._replace(design=design.dense())
     if name == "lasso":
         return Learned(study, Lasso(response))
     if cross_fit:

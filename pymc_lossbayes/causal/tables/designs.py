@@ -1,32 +1,73 @@
 """Design matrices with their labels, and the columns that others determine."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
+from pytensor.tensor import TensorVariable
 
 from pymc_lossbayes._checks import listing
-from pymc_lossbayes._messages import warn
+from pymc_lossbayes._messages import log, warn
+from pymc_lossbayes.engine.solvers.design import Design, orthonormalise
 
 
 class Regressors(NamedTuple):
     """A matrix with a row for each unit, and the names of its columns."""
 
-    matrix: NDArray
+    #: An array, or a sparse array if the matrix is large and holds a category with many levels.
+    stored: Any
     labels: list[str]
+
+    @property
+    def matrix(self) -> NDArray:
+        """The matrix as an array, which is a new copy if it is stored as sparse."""
+        return self.stored.toarray() if scipy.sparse.issparse(self.stored) else self.stored
+
+    def dense(self) -> "Regressors":
+        """Return the same design stored as an array, for code that reads `matrix` repeatedly."""
+        return Regressors(self.matrix, self.labels)
 
     def take(self, kept: NDArray) -> "Regressors":
         """The columns in which a mask holds."""
-        return Regressors(self.matrix[:, kept], [self.labels[at] for at in np.flatnonzero(kept)])
+        return Regressors(self.stored[:, kept], [self.labels[at] for at in np.flatnonzero(kept)])
 
     def beside(self, other: "Regressors") -> "Regressors":
         """With the columns of another design that it does not have yet."""
         other = other.take(~np.isin(other.labels, self.labels))
-        return Regressors(np.hstack([self.matrix, other.matrix]), self.labels + other.labels)
+        return Regressors(side_by_side([self.stored, other.stored]), self.labels + other.labels)
 
     def times(self, name: str) -> "Regressors":
         """The same columns, labelled as the factors of a variable."""
-        return Regressors(self.matrix, [name, *(f"{name}:{label}" for label in self.labels[1:])])
+        return Regressors(self.stored, [name, *(f"{name}:{label}" for label in self.labels[1:])])
+
+
+def side_by_side(blocks: Sequence[Any]) -> Any:
+    """Join the columns of some matrices. The result is sparse if any of them is."""
+    if any(map(scipy.sparse.issparse, blocks)):
+        return scipy.sparse.hstack(list(map(scipy.sparse.csr_array, blocks)), format="csr")
+    return np.hstack(blocks)
+
+
+def well_conditioned(matrix: Any) -> tuple[Any, NDArray]:
+    """Split a matrix into a basis and an upper triangular factor, as a QR decomposition does.
+
+    The basis is orthonormal, except that a sparse matrix keeps its dummy columns, and stays sparse.
+    """
+    if not scipy.sparse.issparse(matrix):
+        return np.linalg.qr(matrix)
+    design, root = orthonormalise(Design(matrix.T.tocsr()))
+    return design.matrix.T, root
+
+
+def symbolic_product(matrix: Any, vector: TensorVariable) -> TensorVariable:
+    """Multiply a dense or sparse matrix by a vector of parameters."""
+    if not scipy.sparse.issparse(matrix):
+        return matrix @ vector
+    from pytensor.sparse import structured_dot
+
+    return structured_dot(scipy.sparse.csr_matrix(matrix), vector[:, None])[:, 0]
 
 
 #: A column is aliased if those before it leave less than this share of its spread.
@@ -35,14 +76,35 @@ TOLERANCE = 1e-7
 ROUNDING = 1e-13
 #: A score whose range is below this is constant, but for the solver's tolerance.
 CONSTANT = 1e-7
+#: The number of entries of a sparse design that are made dense at a time.
+BLOCK_ENTRIES = 2**21
 
 
-def unexplained(matrix: NDArray, weights: NDArray) -> NDArray:
+def _centred_root(matrix: Any, weights: NDArray) -> NDArray:
+    """Return R of the QR decomposition of a sparse matrix, once it is centred and weighted.
+
+    R has the same lengths of columns and angles between them. It is updated by one block of rows
+    at a time, so the whole matrix is never dense.
+    """
+    n_rows, width = matrix.shape
+    centre = weights @ matrix
+    root = np.zeros((width, width), order="F")
+    size = BLOCK_ENTRIES // width
+    for rows in (slice(first, first + size) for first in range(0, n_rows, size)):
+        block = (matrix[rows].toarray("F") - centre) * np.sqrt(weights[rows, None])
+        root = scipy.linalg.lapack.dtpqrt(0, min(width, 32), root, block, overwrite_b=True)[0]
+    return root
+
+
+def unexplained(matrix: Any, weights: NDArray) -> NDArray:
     """The share of each column's variance that those before it leave, which is 0 if it is aliased.
 
     The first column must be the intercept, and gets 1. The weights must sum to 1.
     """
-    columns = (matrix - weights @ matrix).T * np.sqrt(weights)
+    if scipy.sparse.issparse(matrix):
+        columns = _centred_root(matrix, weights).T
+    else:
+        columns = (matrix - weights @ matrix).T * np.sqrt(weights)
     spreads = np.linalg.norm(columns, axis=1)
     floor = np.maximum(TOLERANCE * spreads, ROUNDING * np.sqrt(weights @ matrix**2))
     shares = np.zeros(len(columns))
@@ -60,7 +122,7 @@ def unexplained(matrix: NDArray, weights: NDArray) -> NDArray:
     return shares
 
 
-def independent(matrix: NDArray, weights: NDArray) -> NDArray:
+def independent(matrix: Any, weights: NDArray) -> NDArray:
     """Which columns are no combination of those before them. The first must be the intercept."""
     return unexplained(matrix, weights / weights.sum()) > 0
 
@@ -77,13 +139,15 @@ def score_products(scores: NDArray, modifiers: NDArray) -> NDArray:
 
 def without_aliased(design: Regressors, where: str, weights: NDArray) -> Regressors:
     """The design without its aliased columns, which a warning names."""
-    n_rows, width = design.matrix.shape
+    n_rows, width = design.stored.shape
     if width >= n_rows:
         raise ValueError(
             f"{where} has {width:,} coefficients for {n_rows:,} rows. Use fewer terms, or leave "
             "the confounders to the score with propensity='lasso'."
         )
-    if not (kept := independent(design.matrix, weights)).all():
+    if scipy.sparse.issparse(design.stored):
+        log.info("Checking and fitting the %s columns of %s.", f"{width:,}", where)
+    if not (kept := independent(design.stored, weights)).all():
         warn(
             f"Dropped {listing(map(repr, design.take(~kept).labels))} from {where}, as aliased: "
             "constant, or a combination of the terms before. The fit is the same without."

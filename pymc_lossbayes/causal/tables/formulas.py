@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
+import scipy
 from numpy.typing import NDArray
 
 from pymc_lossbayes._checks import listing
@@ -15,8 +16,16 @@ from pymc_lossbayes._compat import formula_variables
 from pymc_lossbayes._messages import warn
 from pymc_lossbayes.causal.tables.columns import Columns
 from pymc_lossbayes.causal.tables.designs import Regressors
+from pymc_lossbayes.engine.forms.affine import SPARSE_SHARE, SPARSE_WIDTH
 
 INTERCEPT = "Intercept"
+#: A design with categories is built as a sparse matrix from this many rows on. It stays sparse if
+#: it has at least `SPARSE_ENTRIES` entries, and the solvers would keep it sparse too.
+SPARSE_ROWS = 2000
+SPARSE_ENTRIES = 2**21
+#: The limit on rows × columns² of a sparse design. The check for collinearity takes time in
+#: proportion to it, which at the limit is about a minute.
+MAX_WORK = 2e11
 
 
 class Flags(pd.Series):
@@ -107,8 +116,9 @@ class Side:
         if len(self.factors) == 1:  # formulaic would take a millisecond over the intercept.
             return Regressors(np.ones((len(positions), 1)), [INTERCEPT])
         data = {name: values[column] for name, column in self.columns.items()}
+        is_sparse = len(positions) >= SPARSE_ROWS and bool(self.levels(values))
         try:
-            design, undefined = self._compute(self._formula, data, len(positions))
+            design, undefined = self._compute(self._formula, data, len(positions), is_sparse)
         except ValueError:
             # A time that is a factor by itself must stay a category.
             data |= {
@@ -116,16 +126,39 @@ class Side:
                 for name, column in self.columns.items()
                 if column in typed and (column not in self.bare or isinstance(typed[column], Flags))
             }
-            design, undefined = self._compute(self._formula, data, len(positions))
+            design, undefined = self._compute(self._formula, data, len(positions), is_sparse)
         if undefined:
-            self._find_undefined(data, positions)
-        if (infinite := ~np.isfinite(design.matrix)).any():
-            first = infinite.any(axis=0).argmax()
-            self._refuse_rows(design.labels[first], positions[infinite[:, first]])
+            self._find_undefined(data, positions, is_sparse)
+        if scipy.sparse.issparse(design.stored):
+            design = self._sparse_if_wide(design, values)
+        # A maximum is NaN if any entry is.
+        largest = abs(design.stored).max(axis=0)
+        largest = largest.toarray().ravel() if scipy.sparse.issparse(largest) else largest
+        if len(infinite := np.flatnonzero(~np.isfinite(largest))):
+            column = design.take(np.arange(len(largest)) == infinite[0])
+            self._refuse_rows(column.labels[0], positions[~np.isfinite(column.matrix[:, 0])])
+        return design
+
+    def _sparse_if_wide(self, design: Regressors, values: dict[str, pd.Series]) -> Regressors:
+        """Make a small or mostly filled design dense, and refuse one that is too large."""
+        n_rows, width = design.stored.shape
+        is_large = width > SPARSE_WIDTH and n_rows * width >= SPARSE_ENTRIES
+        if not is_large or design.stored.nnz > SPARSE_SHARE * n_rows * width:
+            return design.dense()
+        if width > (limit := int(np.sqrt(MAX_WORK / n_rows))):
+            counts = {name: x.nunique() for name, x in self.levels(values).items()}
+            name = max(counts, key=counts.__getitem__)
+            raise ValueError(
+                f"{self._where} gives {width:,} columns, and the limit for {n_rows:,} rows is "
+                f"{limit:,}. Each level of a category gets its own column, and {name!r} has "
+                f"{counts[name]:,} levels. Merge levels, or leave {name!r} out of the formula. For "
+                "a regression with more fixed effects, write a PyMC model with `effect[index]` "
+                "and use lb.sample_dp."
+            )
         return design
 
     def _compute(
-        self, formula: Any, data: dict[str, pd.Series], n_rows: int
+        self, formula: Any, data: dict[str, pd.Series], n_rows: int, is_sparse: bool
     ) -> tuple[Regressors, list[int]]:
         """The design, and the rows that it lacks because some factor is undefined in them."""
         from formulaic.errors import FormulaicError
@@ -139,9 +172,19 @@ class Side:
         try:
             with np.errstate(all="ignore"):
                 found = formula.get_model_matrix(
-                    plain, context=flags, output="numpy", na_action="drop", drop_rows=undefined
+                    plain,
+                    context=flags,
+                    output="sparse" if is_sparse else "numpy",
+                    na_action="drop",
+                    drop_rows=undefined,
                 )
-            matrix = np.array(found, np.float64)
+            convert = scipy.sparse.csr_array if is_sparse else np.array
+            matrix = convert(found, dtype=np.float64)
+        except (AttributeError, IndexError):
+            if not is_sparse:
+                raise
+            # formulaic's sparse output fails on a term that gives a list or a single number.
+            return self._compute(formula, data, n_rows, is_sparse=False)
         except (FormulaicError, TypeError, ValueError) as error:
             has_times = any(column.dtype.kind in "mM" for column in data.values())
             hint = " A time needs a unit, as in I((end - start).dt.days)." if has_times else ""
@@ -152,12 +195,15 @@ class Side:
         labels = [INTERCEPT, *map(_label, found.model_spec.column_names[1:])]
         return Regressors(matrix, labels), sorted(undefined)
 
-    def _find_undefined(self, data: dict[str, pd.Series], positions: NDArray) -> None:
+    def _find_undefined(
+        self, data: dict[str, pd.Series], positions: NDArray, is_sparse: bool
+    ) -> None:
         from formulaic import SimpleFormula
         from formulaic.parser.types import Term
 
         for factor in self.factors:
-            if rows := self._compute(SimpleFormula([Term([factor])]), data, len(positions))[1]:
+            alone = SimpleFormula([Term([factor])])
+            if rows := self._compute(alone, data, len(positions), is_sparse)[1]:
                 self._refuse_rows(factor.expr, positions[rows])
 
     def _refuse_rows(self, label: str, positions: NDArray) -> NoReturn:

@@ -127,7 +127,7 @@ def read_study(
         treated_level=bool(level) if table.is_boolean(arm_column) else level,
         outcome_design=outcome_design,
         score_design=score_design,
-        modifiers=modifying,
+        modifiers=modifying.dense(),
         smooth=Regressors(smoothed.matrix[:, 1:], smoothed.labels[1:]),
         offset=offset,
         units=replace(units, is_sorted=is_sorted_sample(outcomes)),
