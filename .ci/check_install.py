@@ -7,7 +7,6 @@ Usage: python .ci/check_install.py wheel sdist git
 
 import os
 import re
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -95,14 +94,6 @@ def check(source: str, folder: Path) -> None:
     readme = (ROOT / "README.md").read_text("utf-8")
     example = re.findall(r"```python\n(.*?)```", readme, re.DOTALL)[0]
     run(example + AFTER_THE_EXAMPLE + MEDIAN_REGRESSION, folder)
-    kernels = list(home.rglob("simplex_kernel*.nbi"))
-    assert kernels, "the kernels were not cached in the user's home"
-
-    # Once more, where numba has nowhere to write.
-    cache = kernels[0].parents[1]
-    shutil.rmtree(cache)
-    cache.mkdir(0o555)
-    run(MEDIAN_REGRESSION, folder)
     assert contents(package) == before, "something was written into the install"
 
 

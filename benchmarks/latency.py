@@ -47,9 +47,9 @@ print((time.perf_counter() - middle) / (middle - start))
 
 def rows() -> Iterator[Row]:
     """The rows of this group."""
-    for name, term in (
-        ("logistic", "logistic, design, labels"),
-        ("median", "absolute, design, outcome"),
+    for name, term, target in (
+        ("logistic", "logistic, design, labels", 1),
+        ("median", "absolute, design, outcome", 5),
     ):
         scripts = (
             _FIRST_RESULT.format(f"lb.losses.{term}", call)
@@ -57,7 +57,7 @@ def rows() -> Iterator[Row]:
         )
         ours, theirs = map(in_cold_process, scripts)
         yield faster(
-            f"first {name} result, empty compile cache, against `pm.sample`", ours, theirs, 1
+            f"first {name} result, empty compile cache, against `pm.sample`", ours, theirs, target
         )
     yield rebuilt()
     design, _, labels = regression_data(2000, 10)

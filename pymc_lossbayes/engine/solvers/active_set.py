@@ -14,22 +14,20 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_lossbayes.engine.solvers.jit import kernel, subroutine
+from pymc_lossbayes.engine.solvers.jit import kernel
 
 _RIDGE = 1e-12
 
 
-@subroutine
 def _forward(root: NDArray, count: int, vector: NDArray) -> None:
     """Solve ``Rᵀ x = vector`` in place."""
     for k in range(count):
         solved = vector[k] / root[k, k]
         vector[k] = solved
-        for j in range(np.uint64(k + 1), np.uint64(count)):
+        for j in range(k + 1, count):
             vector[j] -= solved * root[k, j]
 
 
-@subroutine
 def extend(root: NDArray, count: int, border: NDArray) -> None:
     """Add a member, whose row of H is ``border[:count + 1]``. Overwrites ``border``."""
     remainder = border[count]
@@ -41,25 +39,23 @@ def extend(root: NDArray, count: int, border: NDArray) -> None:
     root[count, count] = math.sqrt(ridge + abs(remainder))
 
 
-@subroutine
 def _remove(root: NDArray, count: int, slot: int) -> None:
     """Delete a column, and rotate pairs of rows until the rest is triangular again."""
     for k in range(count):
-        for j in range(np.uint64(slot if slot >= k else k - 1), np.uint64(count - 1)):
-            root[k, j] = root[k, j + np.uint64(1)]
+        for j in range(slot if slot >= k else k - 1, count - 1):
+            root[k, j] = root[k, j + 1]
     for k in range(slot, count - 1):
         cosine = root[k, k]
         sine = root[k + 1, k]
         norm = math.sqrt(cosine * cosine + sine * sine)
         cosine = cosine / norm
         sine = sine / norm
-        for j in range(np.uint64(k), np.uint64(count - 1)):
+        for j in range(k, count - 1):
             upper, lower = root[k, j], root[k + 1, j]
             root[k, j] = cosine * upper + sine * lower
             root[k + 1, j] = cosine * lower - sine * upper
 
 
-@subroutine
 def descend(
     root: NDArray,
     members: NDArray,
@@ -81,7 +77,7 @@ def descend(
         _forward(root, count, step)
         for k in range(count - 1, -1, -1):
             known = 0.0
-            for later in range(np.uint64(k + 1), np.uint64(count)):
+            for later in range(k + 1, count):
                 known += root[k, later] * step[later]
             step[k] = (step[k] - known) / root[k, k]
         length = 1.0
@@ -115,8 +111,7 @@ _ROUNDING = 1e-15
 _WORST_TOLERANCE = 1e-7
 
 
-@kernel
-def solve_quadratic(
+def _solve_quadratic(
     hessian: NDArray,
     gradient: NDArray,
     start: NDArray,
@@ -124,23 +119,19 @@ def solve_quadratic(
     lower: NDArray,
     upper: NDArray,
     point: NDArray,
-    root: NDArray,
-    members: NDArray,
-    vectors: NDArray,
 ) -> bool:
-    """Move a feasible ``point`` to the minimum, and return whether it got there.
-
-    The last three arrays are workspace.
-    """
+    """Move a feasible ``point`` to the minimum, and return whether it got there."""
     p = len(point)
-    floor = vectors[0]
-    ceiling = vectors[1]
-    units = vectors[2]
-    slopes = vectors[3]
-    downhill = vectors[4]
-    excess = vectors[5]
-    force = vectors[6]
-    step = vectors[7]
+    root = np.empty((p, p))
+    members = np.empty(p, np.int64)
+    floor = np.empty(p)
+    ceiling = np.empty(p)
+    units = np.empty(p)
+    slopes = np.empty(p)
+    downhill = np.empty(p)
+    excess = np.empty(p)
+    force = np.empty(p)
+    step = np.empty(p)
     # Gradients are divided by units, and points multiplied, so that the columns' scales cancel.
     steepest = start_size = 0.0
     for j in range(p):
@@ -149,7 +140,7 @@ def solve_quadratic(
         if units[j] > 0.0 and abs(gradient[j]) > steepest * units[j]:
             steepest = abs(gradient[j]) / units[j]
 
-    count = np.int64(0)  # A literal zero would have each subroutine compiled twice.
+    count = 0
     for _ in range(100 + 10 * p):
         size = 0.0
         for j in range(p):
@@ -199,3 +190,21 @@ def solve_quadratic(
             force[slot] = -slopes[j] - (penalty[j] if ceiling[j] > 0.0 else -penalty[j])
         count = descend(root, members, count, force, point, floor, ceiling, step)
     return False
+
+
+@kernel
+def solve_quadratics(
+    hessians: NDArray,
+    gradients: NDArray,
+    starts: NDArray,
+    penalty: NDArray,
+    lower: NDArray,
+    upper: NDArray,
+    points: NDArray,
+    solved: NDArray,
+) -> None:
+    """Solve the draws that ``solved`` marks, and unmark those that fail."""
+    for k in range(len(points)):
+        solved[k] = solved[k] and _solve_quadratic(
+            hessians[k], gradients[k], starts[k], penalty, lower, upper, points[k]
+        )

@@ -37,7 +37,7 @@ def minimise_l1_quadratic(
         Whether the optimality conditions hold. False if the problem is unbounded, or if the
         draw's arrays are not finite.
     """
-    from pymc_lossbayes.engine.solvers.active_set import solve_quadratic
+    from pymc_lossbayes.engine.solvers.active_set import solve_quadratics
 
     arrays = [np.asarray(a, np.float64) for a in (hessian, gradient, start, penalty, lower, upper)]
     hessian, gradient, start, penalty, lower, upper = arrays
@@ -55,11 +55,6 @@ def minimise_l1_quadratic(
 
     solved = np.isfinite(hessian).all(axis=(1, 2)) & np.isfinite([gradient, start]).all(axis=(0, 2))
     points = np.ascontiguousarray(start.clip(lower, upper))
-    arrays = [np.require(array, requirements=["C", "W"]) for array in arrays]
-    p = len(penalty)
-    workspace = np.empty((p, p)), np.empty(p, np.int64), np.empty((8, p))
-    for draw in np.flatnonzero(solved):
-        own = [array[draw] for array in arrays[:3]]
-        solved[draw] = solve_quadratic(*own, *arrays[3:], points[draw], *workspace)
+    solve_quadratics(*map(np.ascontiguousarray, arrays), points, solved)
     points[~solved] = np.nan
     return points, solved

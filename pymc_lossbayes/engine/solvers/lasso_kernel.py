@@ -12,14 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_lossbayes.engine.solvers.active_set import descend, extend
-from pymc_lossbayes.engine.solvers.jit import kernel, subroutine
+from pymc_lossbayes.engine.solvers.jit import kernel
 
 # The relative change in the rows' curvatures at which the factor is rebuilt.
 _STALE = 0.25
 _ROUNDING = 1e-13
 
 
-@subroutine
 def _correlate(
     columns: NDArray, chosen: NDArray, count: int, vector: NDArray, product: NDArray
 ) -> None:
@@ -46,7 +45,6 @@ def _correlate(
         product[k3] = fourth
 
 
-@subroutine
 def _violation(downhill: NDArray, point: NDArray, strength: float) -> float:
     """The largest error in the optimality conditions."""
     worst = abs(downhill[0])  # NaN in any row reaches the intercept, and so the result.
@@ -58,7 +56,6 @@ def _violation(downhill: NDArray, point: NDArray, strength: float) -> float:
     return worst
 
 
-@subroutine
 def _line_search(
     weights: NDArray,
     predictor: NDArray,
@@ -129,7 +126,7 @@ def follow_path(
     members = indices[0]
     every = indices[1]
     free = indices[2]
-    count = int(np.int64(0))  # A literal zero would have each subroutine compiled twice.
+    count = 0
     for j in range(p):
         every[j] = j
         point[j] = start[j]

@@ -3,10 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_lossbayes.engine.solvers.jit import subroutine
 
-
-@subroutine
 def weighted_select(steps: NDArray, gains: NDArray, rows: NDArray, count: int, need: float) -> int:
     """Find the kink at which the gains, in order of step, add up to ``need``.
 
@@ -38,7 +35,6 @@ def weighted_select(steps: NDArray, gains: NDArray, rows: NDArray, count: int, n
     return first
 
 
-@subroutine
 def nearest(distances: NDArray, wanted: int, rows: NDArray) -> int:
     """List at least ``wanted`` of the nearest rows, and seldom many more. Returns how many."""
     n = len(distances)

@@ -128,6 +128,6 @@ def _precondition(design: NDArray) -> tuple[NDArray, NDArray, NDArray]:
         whitener = rotation / singular[:, None]
         columns[draw] = whitener @ columns[draw]
         transform[draw] = transform[draw] @ whitener.T
-    lengths = np.sqrt(np.einsum("bjn,bjn->bn", columns, columns))
+    lengths = np.sqrt(np.einsum("bjn,bjn->bn", columns, columns), order="C")
     columns /= np.where(lengths > 0, lengths, 1.0)[:, None, :]
     return columns, lengths, transform

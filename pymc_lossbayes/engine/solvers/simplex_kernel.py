@@ -11,7 +11,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_lossbayes.engine.solvers.jit import inlined, kernel, subroutine
+from pymc_lossbayes.engine.solvers.jit import kernel
 from pymc_lossbayes.engine.solvers.selection import nearest, weighted_select
 
 PLACEHOLDER = -1
@@ -24,7 +24,6 @@ _NO_KINK = 1
 _STALE = 2
 
 
-@subroutine
 def _subtract_fit(columns: NDArray, point: NDArray, response: NDArray, residual: NDArray) -> None:
     p, n = columns.shape
     for i in range(n):
@@ -35,7 +34,6 @@ def _subtract_fit(columns: NDArray, point: NDArray, response: NDArray, residual:
             residual[i] -= coefficient * columns[j, i]
 
 
-@subroutine
 def _multiply(matrix: NDArray, vector: NDArray, product: NDArray) -> None:
     for k in range(matrix.shape[0]):
         total = 0.0
@@ -44,7 +42,6 @@ def _multiply(matrix: NDArray, vector: NDArray, product: NDArray) -> None:
         product[k] = total
 
 
-@subroutine
 def _exchange(edges: NDArray, slot: int, rates: NDArray) -> None:
     """Put in ``slot`` the row whose fit changes at these rates along the edges."""
     p = len(edges)
@@ -58,7 +55,6 @@ def _exchange(edges: NDArray, slot: int, rates: NDArray) -> None:
                 edges[k, j] -= rate * edge[j]
 
 
-@subroutine
 def _locate(
     columns: NDArray, response: NDArray, basis: NDArray, edges: NDArray, point: NDArray
 ) -> bool:
@@ -102,7 +98,6 @@ def _locate(
     return placed == p
 
 
-@subroutine
 def _pivot(
     columns: NDArray,
     residual: NDArray,
@@ -219,7 +214,8 @@ def _pivot(
                 change = -high[i] if side[i] > 0.0 else -low[i]
                 side[i] = 0.0
             else:
-                change, side[i] = (low[i], -1.0) if scale > 0.0 else (high[i], 1.0)
+                change = low[i] if scale > 0.0 else high[i]
+                side[i] = -1.0 if scale > 0.0 else 1.0
             mass += abs(change)
             for j in range(p):
                 downhill[j] += change * columns[j, i]
@@ -231,7 +227,6 @@ def _pivot(
     return _STALE, limit
 
 
-@inlined
 def _search(
     columns: NDArray,
     response: NDArray,
@@ -299,7 +294,7 @@ def _search(
         state = np.empty((4, count))
         for j in range(p):
             for position in range(count):
-                near[j, position] = columns[j, np.uint64(rows[position])]
+                near[j, position] = columns[j, rows[position]]
         for position in range(count):
             i = rows[position]
             state[0, position] = residual[i]
