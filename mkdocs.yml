@@ -44,6 +44,7 @@ nav:
       - Treatment effects: treatment-effects.md
       - α and base measures: dirichlet-process.md
       - Checking validity: validity.md
+      - Large data: large-data.md
       - Cores and clusters: parallel.md
   - Reference:
       - Results and limits: results.md

@@ -18,6 +18,7 @@ GROUPS = (
     "hard",
     "corrections",
     "large",
+    "huge",
     "designs",
     "calibration",
     "robust",

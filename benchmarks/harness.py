@@ -93,9 +93,9 @@ def regression_data(n: int, p: int, seed: int = 0) -> tuple[NDArray, NDArray, ND
     return design, score + rng.standard_normal(n), (rng.logistic(size=n) < score).astype(float)
 
 
-def regression(loss: Any, design: NDArray, observed: NDArray) -> pm.Model:
+def regression(loss: Any, design: NDArray, observed: NDArray, **options: Any) -> pm.Model:
     """A model with the coefficients ``b`` and the term ``y``."""
     with pm.Model() as model:
         score = design @ pm.Normal("b", 0, 10, shape=design.shape[1])
-        lb.LossLikelihood("y", loss, score, observed=observed)
+        lb.LossLikelihood("y", loss, score, observed=observed, **options)
     return model

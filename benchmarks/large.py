@@ -42,17 +42,15 @@ def logistic(n: int, p: int, draws: int, **options: Any) -> float:
     return timer(lambda: sample(model, draws, **options))()
 
 
-def in_new_process(
-    job: Callable[..., float], *arguments: Any, **options: Any
-) -> tuple[float, float]:
-    """The seconds that a job gives, and the whole process's peak resident memory in GB."""
+def in_new_process(job: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, float]:
+    """What a job returns, and the whole process's peak resident memory in GB."""
     # Forked from a small server: a child of this process would inherit its peak.
     with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
         return pool.submit(_measure, partial(job, *arguments, **options)).result()
 
 
-def _measure(job: Callable[[], float]) -> tuple[float, float]:
+def _measure(job: Callable[[], Any]) -> tuple[Any, float]:
     logging.getLogger("pymc").setLevel(logging.ERROR)
-    seconds = job()
+    result = job()
     usage = resource.getrusage(resource.RUSAGE_SELF)
-    return seconds, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    return result, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
