@@ -11,6 +11,8 @@ import pymc as pm
 
 import pymc_lossbayes as lb
 from benchmarks.harness import Row, in_turns, timer, within
+from benchmarks.models.latent import instrument_with_correlated_errors
+from pymc_lossbayes._compat import SAMPLE_DIMS, dataset, inference_data
 
 #: PyMC's default draws and tuning. One process, so that its CPU time is the whole cost.
 SAMPLER = {"chains": 4, "cores": 1, "random_seed": 0, "progressbar": False}
@@ -22,6 +24,8 @@ def rows() -> Iterator[Row]:
     with warnings.catch_warnings(action="ignore", category=lb.CoverageWarning):
         for centred in (True, False):
             yield against_sampling(centred=centred)
+        yield multivariate()
+        yield scaling()
         yield memory()
         yield calibration()
         yield accuracy("squared loss, 60 shrunk columns, n = 263", shrunk_columns)
@@ -52,6 +56,48 @@ def against_sampling(*, centred: bool) -> Row:
     ours = partial(lb.robustify, sample(), model=model, progressbar=False)
     job = f"robustify, 4,000 draws, 5,000 rows, 100 groups, {'' if centred else 'not '}centred"
     return within(job, *in_turns(timer(ours), timer(sample), rounds=3), 0.2)
+
+
+def multivariate() -> Row:
+    """``robustify`` on an ``MvNormal`` likelihood, against the call that fed it."""
+    model = instrument_with_correlated_errors().model
+    sample = partial(pm.sample, model=model, **SAMPLER)
+    ours = partial(lb.robustify, sample(), model=model, progressbar=False)
+    job = "robustify, 4,000 draws, an MvNormal likelihood, 428 rows"
+    return within(job, *in_turns(timer(ours), timer(sample), rounds=1), 0.5)
+
+
+def with_draws(groups: int, draws: int = 4000) -> Callable[[], Any]:
+    """``robustify`` on ten rows for each group. The draws come from a Gibbs sampler, for speed."""
+    rng = np.random.default_rng(0)
+    group, x = np.arange(groups).repeat(10), rng.normal(size=(groups, 10))
+    y = x + rng.normal(size=(groups, 1)) + rng.normal(size=x.shape)
+    with pm.Model() as model:
+        u = pm.HalfFlat("tau") * pm.Normal("z", shape=groups)
+        pm.Normal(
+            "y", u[group] + pm.Flat("b") * x.ravel(), pm.HalfFlat("sigma"), observed=y.ravel()
+        )
+    xs, ys, xx, xy, yy = x.sum(1), y.sum(1), (x * x).sum(), (x * y).sum(), (y * y).sum()
+    b = tau = sigma = 1.0
+    chain = []
+    for _ in range(draws + 50):
+        precision = 10 / sigma**2 + 1 / tau**2
+        u = rng.normal((ys - b * xs) / sigma**2 / precision, precision**-0.5)
+        b = rng.normal((xy - u @ xs) / xx, sigma / np.sqrt(xx))
+        squares = yy - 2 * b * xy + b * b * xx + u @ (10 * u - 2 * ys + 2 * b * xs)
+        sigma = np.sqrt(squares / rng.chisquare(x.size - 1))
+        tau = np.sqrt(u @ u / rng.chisquare(groups - 1))
+        chain.append((b, sigma, tau, u / tau))
+    columns = (np.array(values)[None] for values in zip(*chain[50:], strict=True))
+    arrays = dict(zip(["b", "sigma", "tau", "z"], columns, strict=True))
+    idata = inference_data({"posterior": dataset(arrays, model, leading=SAMPLE_DIMS)})
+    return partial(lb.robustify, idata, model=model, progressbar=False)
+
+
+def scaling() -> Row:
+    """How the time of ``robustify`` grows with the number of random effects."""
+    times = in_turns(timer(with_draws(5000)), timer(with_draws(500)), rounds=2)
+    return within("robustify, 5,000 groups of 10 rows against 500 groups", *times, 12)
 
 
 def memory() -> Row:

@@ -15,6 +15,7 @@ from pymc_lossbayes.reporting import (
 from pymc_lossbayes.robust.adjust import adjust_posterior
 from pymc_lossbayes.robust.log_likelihood import compute_log_likelihood
 from pymc_lossbayes.robust.robustify import robustify
+from pymc_lossbayes.robust.weighted_model import weight_model
 from pymc_lossbayes.sampling.minimum import find_minimum, sandwich_cov
 from pymc_lossbayes.sampling.sample import sample_dp
 from pymc_lossbayes.terms.expectation import Expectation
@@ -49,4 +50,5 @@ __all__ = [
     "sandwich_cov",
     "set_eta",
     "summary",
+    "weight_model",
 ]

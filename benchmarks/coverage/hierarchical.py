@@ -28,15 +28,20 @@ EFFECT = 1.0
 
 
 @cache
-def grouped(family: str, groups: int, treated: int) -> tuple[pm.Model, Any]:
-    """Random intercepts, a slope and a treatment of whole groups."""
-    group = np.arange(groups).repeat(SIZE)
+def grouped(family: str, groups: int, items: int) -> tuple[pm.Model, Any]:
+    """Random intercepts, a slope and a treatment of whole groups, with any crossed items."""
     with pm.Model() as model:
-        x = pm.Data("x", np.zeros(len(group)))
-        y = pm.Data("observed", np.zeros(len(group)))
+        group = pm.Data("group", np.zeros(groups * (items or SIZE), "int32"))
+        x, y, treated = (
+            pm.Data(name, np.zeros(groups * (items or SIZE)))
+            for name in ("x", "observed", "treated")
+        )
         effects = pm.HalfNormal("tau", 3) * pm.Normal("z", shape=groups)
         score = pm.Normal("intercept", 0, 5) + effects[group] + pm.Normal("slope", 0, 5) * x
-        score += pm.Normal("treatment", 0, 5) * (group < treated)
+        score += pm.Normal("treatment", 0, 5) * treated
+        if items:
+            of_items = pm.HalfNormal("omega", 3) * pm.Normal("item", shape=items)
+            score += of_items[np.tile(np.arange(items), groups)]
         if family == "normal":
             pm.Normal("y", score, pm.HalfNormal("sigma", 3), observed=y)
         elif family == "logistic":
@@ -63,28 +68,49 @@ def intervals(name: str, plain: NDArray, robust: NDArray, truth: float) -> dict[
 
 
 def run_groups(
-    seed: int, *, family: str, groups: int, slopes: float = 0.0, treated: int = 0, spread: float = 1
+    seed: int,
+    *,
+    family: str,
+    groups: int,
+    slopes: float = 0.0,
+    treated: int = 0,
+    spread: float = 1,
+    unequal: bool = False,
+    items: int = 0,
 ) -> dict[str, Interval]:
-    """The data may have random slopes, and more spread among the treated groups."""
+    """The data may have random slopes, more spread among the treated, or unequal group sizes."""
     rng = np.random.default_rng(seed)
     treated = treated or groups // 2
-    group = np.arange(groups).repeat(SIZE)
+    group = np.arange(groups).repeat(items or SIZE)
+    if unequal:
+        # Each group keeps two rows. A typical largest group has a third of the others.
+        shares = scipy.special.softmax(1.2 * rng.normal(size=groups))
+        group = np.arange(groups).repeat(2 + rng.multinomial(len(group) - 2 * groups, shares))
     x = rng.normal(size=len(group))
     sds = np.where(np.arange(groups) < treated, spread, 1.0)
     score = (sds * rng.normal(size=groups))[group] + EFFECT * (group < treated)
     score += (SLOPE + slopes * rng.normal(size=groups))[group] * x
+    if items:
+        score += np.tile(0.5 * rng.normal(size=items), groups)
     if family == "logistic":
         y = (rng.logistic(size=len(x)) < score).astype(float)
     else:
         y = score + rng.normal(size=len(x))
-    posteriors = sample(*grouped(family, groups, treated), {"x": x, "observed": y}, seed)
+    data = {
+        "x": x,
+        "observed": y,
+        "group": group.astype("int32"),
+        "treated": 1.0 * (group < treated),
+    }
+    posteriors = sample(*grouped(family, groups, items), data, seed)
     truths = {"slope": SLOPE, "treatment": EFFECT, "tau": np.sqrt(np.mean(sds**2))}
     if family == "normal":
         truths["sigma"] = np.hypot(1, slopes)
     found: dict[str, Interval] = {}
     for name, truth in truths.items():
         found |= intervals(name, *(item[name].to_numpy() for item in posteriors), truth)
-    return found
+    fitted = ((x["intercept"] + x["slope"] + x["treatment"]).to_numpy() for x in posteriors)
+    return found | intervals("fitted, treated at x = 1", *fitted, SLOPE + EFFECT)
 
 
 X = np.linspace(0, 1, 300)
@@ -122,6 +148,11 @@ _normal = partial(_cell, run=run_groups, family="normal")
 
 CELLS = [
     _normal("random intercepts, 30 groups", groups=30),
+    _normal("random intercepts, 12 groups", groups=12),
+    _normal("3 treated groups of 20", groups=20, treated=3),
+    _normal("3 treated groups of 20, twice the spread", groups=20, treated=3, spread=2),
+    _normal("unmodelled slopes, 12 unequal groups", groups=12, slopes=0.6, unequal=True),
+    _normal("unmodelled slopes, 20 subjects by 12 items", groups=20, slopes=0.6, items=12),
     _normal("unmodelled slopes, 30 groups", groups=30, slopes=0.6),
     _normal("unmodelled slopes, 12 groups", groups=12, slopes=0.6),
     _normal("10 treated groups of 40, three times the spread", groups=40, treated=10, spread=3),

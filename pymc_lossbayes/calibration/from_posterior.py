@@ -221,9 +221,10 @@ def _gap(ratios: pd.Series, weighting: Weighting) -> str | None:
     """Where the Gibbs posterior is too narrow by more than noise would make it, in words."""
     if ratios.min() < 1 / MAX_MISMATCH:
         return f"{ratios.min():.2f} times the robust one for {ratios.idxmin()!r}"
-    shares = weighting.shares
-    least = np.linalg.eigvalsh(shares.robust)[-1] ** -0.5
-    noise = np.sqrt(len(shares.meat) / min(weighting.degrees, shares.units.counts.sum()))
+    axes = weighting.axes
+    whitened = np.linalg.solve(axes.basis, weighting.goal.root[:, : axes.size].T)
+    least = 1 / np.linalg.norm(whitened, 2)
+    noise = np.sqrt(axes.size / weighting.n_units)
     if least * (1 + noise) < 1 / MAX_MISMATCH:
         return f"{least:.2f} times the robust one for some fitted value or contrast"
     return None

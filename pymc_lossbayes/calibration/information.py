@@ -14,9 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from pytensor.graph.basic import Variable
 
 from pymc_lossbayes.inference.influence import Influence
 from pymc_lossbayes.robust.likelihood import Likelihood
+from pymc_lossbayes.robust.posterior import Points
 from pymc_lossbayes.weights import Units
 
 #: The directions: this many at the least, and more while draws × rows stay cheap.
@@ -55,7 +57,10 @@ def balance(likelihood: Likelihood, units: Units, rng: np.random.Generator) -> B
             slope, middle = likelihood.slopes(points, directions)
             slopes.append(slope.T)
             sides[0, chunk] += likelihood.curvatures(points, middle) @ likelihood.weights / 2
-        units = units.in_blocks((slopes[0] + slopes[1])[:, :4])
+        if units.time is not None:
+            units = _in_blocks(
+                likelihood, units, [x[chunk][:4] for x in (first, second)], directions
+            )
         roots = (Influence.of_rows(units, x).roots(unbiased=False) for x in slopes)
         for at, ((sign, one), (_, other)) in enumerate(zip(*roots, strict=True)):
             sides[0, chunk] -= sign * ((one - other) ** 2).sum(axis=0) / 2
@@ -71,3 +76,18 @@ def balance(likelihood: Likelihood, units: Units, rng: np.random.Generator) -> B
     degrees = 3 * np.sum(by_unit) ** 2 / max(fourth, 1e-300)
     degrees = min(degrees, Influence(units, 1).reliability.degrees[0])
     return Balance(float(np.log(means[0] / means[1])), float(error), degrees, units)
+
+
+def _in_blocks(
+    likelihood: Likelihood, units: Units, draws: list[NDArray], directions: Points
+) -> Units:
+    """Cut time into blocks by the slopes along a few directions, with the noise scales apart."""
+
+    def scores(moving: list[Variable]) -> NDArray:
+        own = {key: x[: len(draws[0])] * (key in moving) for key, x in directions.items()}
+        return np.sum([likelihood.slopes(likelihood.at(x), own)[0].T for x in draws], axis=0)
+
+    others = [key for key in directions if key not in likelihood.scales]
+    if not (others and likelihood.scales):
+        return units.in_blocks(scores(list(directions)))
+    return units.in_blocks(scores(others), scores(likelihood.scales))

@@ -1,19 +1,15 @@
 """Copies of the user's model, with some parts fixed or left out."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
-import pytensor
-import pytensor.tensor as pt
 from numpy.typing import NDArray
-from pytensor.graph.basic import Variable
-from pytensor.graph.replace import clone_replace
 
 from pymc_lossbayes._checks import NeedsSampler, listing, names
-from pymc_lossbayes.compiler.graph.interpreter import Interpreter
-from pymc_lossbayes.compiler.graph.rebuild import rebuild, sources_of
+from pymc_lossbayes.compiler.graph.rebuild import sources_of
+from pymc_lossbayes.model.copies import as_loss, copy_model
 from pymc_lossbayes.model.latent import SampledReading
 from pymc_lossbayes.model.parameters import start_values
 from pymc_lossbayes.model.reading import Reading, read_penalties, read_variables
@@ -56,26 +52,13 @@ def with_losses(reading: SampledReading, name: str, units: Units | None = None) 
     weights = None if units is None else units.sampling_weights
     if name in losses and weights is None:
         return model
-    observed = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
-    # Use placeholders, because PyMC copies the free variables when it derives some densities.
-    inputs = {rv: rv.type() for rv in model.free_RVs}
     changed = {}
     for term in (x for x in reading.terms if x.name == name or weights is not None):
-        if f"{term.name}_unobserved" in model.named_vars:
-            raise ValueError(
-                f"observed of {term.name!r} has missing values, and tempering or weighting it "
-                "would change their distribution. Drop those rows from every input."
-            )
-        if (own := losses.get(term.name)) is None:
-            eta = pytensor.shared(np.float64(1), f"{term.name}_eta")
-            dims = tuple(model.named_vars_to_dims.get(term.name, ()))
-            (loss,) = rebuild([term.loss(inputs | observed)], {x: rv for rv, x in inputs.items()})
-            loss = pt.cast(loss, "float64")
-            own = LossTerm(term.name, loss, term.observed, eta, pt.constant(1.0), dims, None)
+        own = as_loss(model, term)
         if units is not None and weights is not None:
             own = own._replace(weights=own.weights * weights[units.samples.get(term.name, ...)])
         changed[model[term.name]] = own
-    return _copy(
+    return copy_model(
         model, {}, [*model.observed_RVs, *model.potentials, *model.deterministics], changed
     )
 
@@ -99,7 +82,7 @@ def without_priors(model: pm.Model, term: LossTerm, penalties: Any) -> pm.Model:
     derived = [
         item for item in model.deterministics if idle.keys().isdisjoint(sources_of(item, variables))
     ]
-    return _copy(model, idle | {term.eta: np.array(1.0)}, [*terms, *derived])
+    return copy_model(model, idle | {term.eta: np.array(1.0)}, [*terms, *derived])
 
 
 class LastStage(NamedTuple):
@@ -118,7 +101,7 @@ class LastStage(NamedTuple):
         parts = [*model.observed_RVs, *model.potentials]
         if self.fixed is not None:
             parts = [x for x in model.potentials if x.name == self.name or x.name not in terms]
-        return _copy(model, values | {terms[self.name].eta: np.array(eta)}, parts)
+        return copy_model(model, values | {terms[self.name].eta: np.array(eta)}, parts)
 
 
 def initvals_of(copy: pm.Model, model: pm.Model, initvals: Any) -> dict[str, NDArray] | None:
@@ -132,66 +115,3 @@ def initvals_of(copy: pm.Model, model: pm.Model, initvals: Any) -> dict[str, NDA
         for rv in model.free_RVs
         if rv.name in copy.named_vars and given & {rv.name, model.rvs_to_values[rv].name}
     }
-
-
-def _copy(
-    model: pm.Model,
-    values: Mapping[Variable, NDArray],
-    parts: Collection[Variable],
-    changed: Mapping[Variable, LossTerm] | None = None,
-) -> pm.Model:
-    """Copy a model, fixing the variables in `values` and keeping only the given other `parts`.
-
-    The parts in `changed` become loss terms. PyMC's own copy cannot be used, because it rejects a
-    model with an ``initval``, and duplicates the data.
-    """
-    # Shared variables, so that the compiled code does not depend on the values.
-    holders = {
-        item: pytensor.shared(np.asarray(value, item.dtype), item.name, shape=item.type.shape)
-        for item, value in values.items()
-    }
-    originals: Sequence[Variable] = [*(rv for rv in model.free_RVs if rv not in values), *parts]
-    copy = pm.Model(model=None, check_bounds=model.check_bounds)
-    evaluate = Interpreter(values)
-    for dim, length in model.dim_lengths.items():
-        copy.add_coord(_safe(dim), model.coords[dim], length=int(evaluate(length)))
-    for item in model.data_vars:
-        copy.register_data_var(holders.get(item, item), _safe_dims(model, item.name))
-    changed = changed or {}
-    for eta in (x.eta for x in changed.values() if x.name not in loss_terms(model)):
-        copy.register_data_var(eta)
-    holders |= {rv: model.rvs_to_values[rv] for rv in model.observed_RVs if rv in changed}
-    graphs = [changed[item].potential() if item in changed else item for item in originals]
-    for old, new in zip(
-        originals, clone_replace(graphs, holders, rebuild_strict=not changed), strict=True
-    ):
-        dims = _safe_dims(model, old.name)
-        if old in model.free_RVs:
-            initval = model.rvs_to_initial_values.get(old)
-            copy.register_rv(
-                new,
-                old.name,
-                dims=dims,
-                default_transform=model.rvs_to_transforms[old],
-                initval=evaluate(initval) if isinstance(initval, Variable) else initval,
-            )
-        elif old in changed:
-            new.name = old.name
-            copy.potentials.append(new)
-            copy.add_named_variable(new)
-        elif old in model.observed_RVs:
-            copy.register_rv(new, old.name, observed=model.rvs_to_values[old], dims=dims)
-        else:
-            new.name = old.name
-            (copy.potentials if old in model.potentials else copy.deterministics).append(new)
-            copy.add_named_variable(new, dims)
-    return copy
-
-
-def _safe_dims(model: pm.Model, name: str) -> tuple | None:
-    return tuple(map(_safe, model.named_vars_to_dims.get(name, ()))) or None
-
-
-def _safe(dim: str | None) -> str | None:
-    """Replace commas, at which nutpie would split a dim such as Bambi's ``bs(x, df=4)``."""
-    return dim and dim.replace(",", ";")

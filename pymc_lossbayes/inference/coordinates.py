@@ -25,6 +25,9 @@ NEGLIGIBLE, IMPROVEMENT = 0.05, 0.7
 CHUNK_ENTRIES = 2**20
 #: The limit on Newton steps, and the distance in posterior sds at which a draw has arrived.
 MAX_ITERATIONS, TOLERANCE = 60, 1e-6
+#: A ridge is judged at this many posterior draws. It is used if it brings their distribution this
+#: much closer to a normal one, in Kullback–Leibler divergence.
+JUDGED_DRAWS, MIN_GAIN = 200, 0.05
 
 
 @dataclass(frozen=True)
@@ -130,6 +133,11 @@ class Ridge:
         """Return the coordinates of some deviations."""
         return np.linalg.solve(self._slopes.T, self._projected(deviations).T).T
 
+    def jacobians(self, deviations: NDArray) -> NDArray:
+        """Return the slopes of the coordinates, of shape (draws, deviation, coordinate)."""
+        slopes = self._slopes_at(deviations, self._projected(deviations)) / self._sd[:, None]
+        return slopes @ np.linalg.inv(self._slopes)
+
     def backward(self, coordinates: NDArray, start: NDArray) -> tuple[NDArray, NDArray]:
         """Solve for the deviations that have some coordinates, by Newton's method from a start.
 
@@ -153,9 +161,12 @@ class Ridge:
             shares[active] = np.where(is_closer, 2 * shares[active], shares[active] / 4).clip(max=1)
         return found, ~(np.linalg.norm(misses, axis=1) < 0.01)
 
-    def _newton_step(self, start: NDArray, here: NDArray, aim: NDArray) -> tuple[NDArray, NDArray]:
+    def _slopes_at(self, start: NDArray, here: NDArray) -> NDArray:
         steps = 1e-6 * np.diag(self._sd)
-        slopes = np.stack([self._projected(start + step) - here for step in steps], axis=1) / 1e-6
+        return np.stack([self._projected(start + step) - here for step in steps], axis=1) / 1e-6
+
+    def _newton_step(self, start: NDArray, here: NDArray, aim: NDArray) -> tuple[NDArray, NDArray]:
+        slopes = self._slopes_at(start, here)
         inverse = np.linalg.pinv(np.nan_to_num(slopes, posinf=0.0, neginf=0.0), 1e-13) * self._sd
         # The first step leaves the ridge along its tangent, and the next two return to it.
         for _ in range(3):
@@ -245,7 +256,7 @@ def choose_coordinates(
 def _best_for_block(chosen: Coordinates, block: Block, probes: NDArray) -> Coordinates:
     centre = chosen.scales.centre
     logged = [x for x in block.variables if chosen.scales.is_logged[x].any()]
-    is_curved = _has_curved_predictors(block, centre, probes)
+    is_curved = _are_curved(block.predictors, centre, probes)
     if not (logged or is_curved):
         return chosen
     losses = block.loss(np.vstack([centre, probes]))
@@ -271,10 +282,12 @@ def _best_for_block(chosen: Coordinates, block: Block, probes: NDArray) -> Coord
     return chosen
 
 
-def _has_curved_predictors(block: Block, centre: NDArray, probes: NDArray) -> bool:
+def _are_curved(
+    predictors: Callable[[NDArray], list[NDArray]], centre: NDArray, probes: NDArray
+) -> bool:
     """Tell whether some predictor bends between the fit and a few draws."""
     ends = probes[:3]
-    for values in block.predictors(np.vstack([centre, ends, (centre + ends) / 2])):
+    for values in predictors(np.vstack([centre, ends, (centre + ends) / 2])):
         full, half = np.split(values[1:] - values[0], 2)
         if np.linalg.norm(full - 2 * half) > 1e-3 * np.linalg.norm(full):
             return bool(np.isfinite(values).all())
@@ -292,3 +305,30 @@ def _with_ridge(chosen: Coordinates, block: Block, probes: NDArray) -> Coordinat
 
     ridge = Ridge(predict, scales.forward(probes)[:, own])
     return replace(chosen, ridges=(*chosen.ridges, (own, ridge)))
+
+
+def ridge_of_draws(
+    predictors: Callable[[NDArray], list[NDArray]], draws: NDArray
+) -> tuple[Ridge, int] | None:
+    """Return a ridge on which posterior draws are more nearly normal, if there is one.
+
+    A posterior has no fit to centre the ridge on, so a central draw serves. Its index is returned
+    too.
+    """
+    chosen = np.linspace(0, len(draws) - 1, min(len(draws), JUDGED_DRAWS)).astype(int)
+    probes = draws[chosen]
+    with np.errstate(all="ignore"):
+        if not np.ptp(probes, axis=0).all() or not _are_curved(predictors, probes[-1], probes):
+            return None
+        values = np.hstack(predictors(probes))
+        at = chosen[np.linalg.norm(values - np.median(values, axis=0), axis=1).argmin()]
+        probes = probes - draws[at]
+        ridge = Ridge(lambda x: predictors(draws[at] + x), probes)
+        signs, stretches = np.linalg.slogdet(ridge.jacobians(probes))
+        # The divergence from the nearest normal is that normal's entropy, less the draws' own.
+        before, after = (
+            np.linalg.slogdet(covariance_root(x))[1] for x in (probes, ridge.forward(probes))
+        )
+    # Where the sign changes, different draws have the same coordinates.
+    is_better = (signs > 0).all() and before - after + stretches.mean() > MIN_GAIN
+    return (ridge, int(at)) if is_better else None

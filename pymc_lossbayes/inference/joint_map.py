@@ -35,9 +35,18 @@ class Margins(NamedTuple):
     @property
     def stretch(self) -> NDArray:
         """The factor by which the long side of the 95% interval exceeds the short side."""
-        # Skewness below this threshold is common in symmetric data.
-        threshold = np.maximum(0.15, 3 / self.degrees)
-        return 1 + 2 * np.maximum(np.abs(self.skewness) - threshold, 0)
+        return 1 + 2 * np.maximum(np.abs(self.skewness) - self._threshold, 0)
+
+    def with_stretch(self, stretch: NDArray) -> "Margins":
+        """Return margins that have a given stretch, on the same side."""
+        return self._replace(
+            skewness=np.sign(self.skewness) * (self._threshold + (stretch - 1) / 2)
+        )
+
+    @property
+    def _threshold(self) -> NDArray:
+        # Skewness below this is common in symmetric data.
+        return np.maximum(0.15, 3 / self.degrees)
 
 
 class Goal(NamedTuple):

@@ -4,7 +4,7 @@ A root of a covariance V is any matrix R for which RᵀR = V. Working with roots
 that the covariance of nearly collinear parameters would lose.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -63,18 +63,28 @@ def root_of(covariance: NDArray) -> NDArray:
     return (sd[:, None] * vectors * np.sqrt(values.clip(min=0))).T
 
 
-def mapped(deviations: NDArray, goal: NDArray, *, floor: float = 0.0) -> NDArray:
+def with_eigenvalues(matrix: NDArray, function: Callable[[NDArray], NDArray]) -> NDArray:
+    """Apply a function to the eigenvalues of a symmetric matrix."""
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * function(values) @ vectors.T
+
+
+def mapped(deviations: NDArray, goal: NDArray) -> NDArray:
     """Map deviations of shape (draws, p) linearly to the covariance that has the root `goal`.
 
     The map is the symmetric root of the goal in coordinates that whiten the draws, so it depends on
-    neither the units nor the order of the columns. No direction is scaled by less than `floor`, and
-    a direction in which the draws do not vary stays so.
+    neither the units nor the order of the columns. A direction in which the draws do not vary stays
+    so.
     """
     own = PrincipalAxes.of(covariance_root(deviations))
-    whitened = goal @ own.contrasts.T
-    values, axes = np.linalg.eigh(whitened.T @ whitened)
-    stretch = axes * np.sqrt(values.clip(min=floor**2)) @ axes.T
-    return deviations @ (own.contrasts.T @ stretch @ own.loadings)
+    return deviations @ (own.contrasts.T @ raised(goal, own, 0.0))
+
+
+def raised(root: NDArray, other: PrincipalAxes, floor: float) -> NDArray:
+    """Return a root whose sd in any direction is at least `floor` times that of `other`."""
+    whitened = root @ other.contrasts.T
+    stretch = with_eigenvalues(whitened.T @ whitened, lambda x: np.sqrt(x.clip(min=floor**2)))
+    return stretch @ other.loadings
 
 
 def whitened_like(deviations: NDArray, goal: PrincipalAxes, rng: np.random.Generator) -> NDArray:

@@ -4,14 +4,25 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
 from pymc_lossbayes.inference.influence import Influence
 from pymc_lossbayes.inference.joint_map import Goal, Margins
-from pymc_lossbayes.inference.linear import PrincipalAxes, covariance_root, crossed_root
+from pymc_lossbayes.inference.linear import (
+    PrincipalAxes,
+    covariance_root,
+    crossed_root,
+    raised,
+    with_eigenvalues,
+)
 from pymc_lossbayes.inference.shares import Reliability
 from pymc_lossbayes.weights import Units
 from pymc_lossbayes.weights.jackknife import MIN_COUNT
+
+NORMAL_QUANTILE = 1.959963984540054
+#: The typical Monte Carlo error in the skewness of MCMC draws.
+SKEWNESS_ERROR = 0.1
 
 
 class Spread(NamedTuple):
@@ -84,6 +95,64 @@ def t_goal(
     chosen = order[~influence.reliability.rests_on_one_unit[order]]
     margins = Margins(*(values[chosen] for values in own))
     return Goal(root, margins_of, chosen, margins, keeps_shape), own.degrees
+
+
+def goal_of_posterior(goal: Goal, deviations: NDArray, n_units: float, *, narrow: bool) -> Goal:
+    """Adapt a goal to centred posterior draws, which keep their own shape.
+
+    Each 95% interval becomes the goal's, or stays as it is if that is wider and not `narrow`.
+    """
+    own = PrincipalAxes.of(covariance_root(deviations))
+    # An axis may mix directions in which the posterior is too narrow with others in which it is too
+    # wide. The two must not cancel, unless the excess is no more than sampling error would give.
+    by_chance = (1 + np.sqrt(own.rank / n_units)) ** 2 - 1
+    whitened = goal.root @ own.contrasts.T
+    excess = with_eigenvalues(
+        whitened.T @ whitened, lambda x: (x - 1) * ((x - 1) / by_chance - 0.5).clip(0, 1)
+    )
+
+    def margins_of(contrasts: NDArray) -> Margins:
+        along = contrasts @ own.loadings.T
+        least = np.sqrt(1 + (along @ excess * along).sum(1) / ((along**2).sum(1) + 1e-300))
+        wanted = goal.margins_of(contrasts)
+        return _margins_of_draws(wanted, deviations @ contrasts.T, 0.0 if narrow else least)
+
+    return goal._replace(
+        root=raised(goal.root, own, 1e-3 if narrow else 1.0),
+        margins_of=margins_of,
+        margins=_margins_of_draws(
+            goal.margins, deviations[:, goal.coefficients], float(not narrow)
+        ),
+    )
+
+
+def _margins_of_draws(wanted: Margins, draws: NDArray, least: NDArray | float) -> Margins:
+    """Return the scale, tails and stretch that the draws still need to reach some margins.
+
+    Their 95% intervals grow by a factor of `least` or more.
+    """
+    sd = draws.std(axis=0, ddof=1) + 1e-300
+    standard = draws / sd
+    low, high = np.quantile(standard, [0.025, 0.975], axis=0)
+    half = np.maximum((high - low) / 2, 0.1)
+    reach = _t_over_normal(wanted.degrees) * NORMAL_QUANTILE * wanted.sd / sd
+    growth = np.maximum(reach / half, least)
+    # A t distribution has the excess kurtosis 6/(ν − 4), and the values of 1/ν about add up.
+    kurtosis = (((standard * standard) ** 2).mean(axis=0) - 3).clip(min=0)
+    tails = (1 / wanted.degrees - kurtosis / (6 + 4 * kurtosis)).clip(min=1e-6)
+    if np.all(least):
+        # Tails that gave more than the whole growth would narrow the centre.
+        tails *= ((growth - 1) / (_t_over_normal(1 / tails) - 1)).clip(1e-6, 1)
+    # A skewed posterior shows that the likelihood allows for skewed scores, as with a rare outcome.
+    allowed = (np.abs((standard * standard * standard).mean(axis=0)) - SKEWNESS_ERROR).clip(min=0)
+    stretch = wanted._replace(skewness=(np.abs(wanted.skewness) - allowed).clip(min=0)).stretch
+    stretch *= reach / (growth * half + 1e-300)
+    margins = Margins(sd * growth / _t_over_normal(1 / tails), 1 / tails, wanted.skewness)
+    return margins.with_stretch(stretch.clip(min=1))
+
+
+def _t_over_normal(degrees: NDArray) -> NDArray:
+    return scipy.special.stdtrit(degrees, 0.975) / NORMAL_QUANTILE
 
 
 def _margins(

@@ -80,7 +80,7 @@ class Hierarchy:
 
     def refuse_redundant_scales(self) -> None:
         """Refuse the scales that no loss can determine, before anything is compiled."""
-        if found := self._scales - self.sources(self._terms, behind=self.effects):
+        if found := self.scales - self.sources(self._terms, behind=self.effects):
             raise Undetermined(
                 f"The loss does not determine {listing(sorted(repr(x.name) for x in found))}, "
                 "since the offsets make up for any change of their scale"
@@ -88,7 +88,7 @@ class Hierarchy:
 
     def advice(self, *, priors_count: bool) -> str | None:
         """What to tell one who minimises this model, if it is hierarchical."""
-        found = self._scales
+        found = self.scales
         for rv, parents in self.parents.items():
             # The noise's sd in a coefficient's prior is no hyperparameter unless that prior counts.
             if parents and not (priors_count and self._size(rv) > 1):
@@ -111,7 +111,8 @@ class Hierarchy:
         return found.intersection(self._variables)
 
     @property
-    def _scales(self) -> set[Variable]:
+    def scales(self) -> set[Variable]:
+        """The variables that scale some offsets."""
         return self.sources(x for item in self.effects.values() for x in item.factors)
 
     def _size(self, variable: Variable) -> int:

@@ -13,6 +13,7 @@ from pymc_lossbayes._checks import finite_array
 from pymc_lossbayes.compiler.graph.interpreter import Interpreter
 from pymc_lossbayes.compiler.graph.rebuild import rebuild
 from pymc_lossbayes.model.reading import Reading, Term, log_density
+from pymc_lossbayes.model.rows import Rows
 
 
 class SampledReading(Reading):
@@ -34,6 +35,16 @@ class SampledReading(Reading):
                 values = finite_array(f"observed of {rv.name!r}", Interpreter()(observed))
                 terms[rv] = Term(rv.name, partial(_steps, rv), observed, values)
         return terms
+
+
+def with_implied_pairing(rows: Rows, reading: Reading) -> Rows:
+    """Treat terms of equal length as separate samples if an option has an entry for each."""
+    lengths = {term.name: len(term.values) for term in reading.terms}
+    for option in (x for x in rows if isinstance(x, Mapping) and rows.paired is None):
+        named = [lengths[name] for name in option if name in lengths]
+        if len(set(named)) < len(named):
+            return rows._replace(paired=False)
+    return rows
 
 
 def _steps(rv: Variable, replacements: Mapping[Variable, Variable]) -> Variable:

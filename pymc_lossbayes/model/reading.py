@@ -25,6 +25,8 @@ from pymc_lossbayes.terms.marks import ExpectationOp, summaries
 from pymc_lossbayes.terms.truncated_dp import _PriorWeights
 
 _OF_TRIALS = (pm.Binomial, pm.BetaBinomial, pm.Multinomial, pm.DirichletMultinomial)
+#: The name of the Data that holds the weights of a model from `weight_model`.
+ROW_WEIGHTS = "lossbayes_row_weights"
 
 
 class Term(NamedTuple):
@@ -247,6 +249,12 @@ def read_variables(model: pm.Model, dp_name: str | None) -> tuple[list[Variable]
             f"The free variable {listing(map(repr, discrete))} is discrete, and the solvers need "
             "continuous ones. Sum it out, with pm.Mixture or pymc_extras.marginalize, or keep it "
             "and use lb.robustify(pm.sample())."
+        )
+    if ROW_WEIGHTS in model.named_vars and summaries(model):
+        raise ValueError(
+            "The model comes from lb.weight_model, which is meant for pm.sample. Here its "
+            "Expectations and Statistics would lose their weights. Pass the original model, with "
+            "sampling_weights=."
         )
     return variables, own
 

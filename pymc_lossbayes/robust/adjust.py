@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pytensor.graph.basic import Variable
 
 from pymc_lossbayes._checks import failed_draws, listing
 from pymc_lossbayes._compat import (
@@ -16,8 +17,11 @@ from pymc_lossbayes._compat import (
     is_from_bambi,
     report_as_bambi,
 )
-from pymc_lossbayes._messages import warn
+from pymc_lossbayes._messages import warn, warn_of_coverage
+from pymc_lossbayes.inference.diagnostics import unreached
 from pymc_lossbayes.inference.linear import covariance_root, mapped
+from pymc_lossbayes.inference.wording import of_unreached
+from pymc_lossbayes.model.latent import SampledReading
 from pymc_lossbayes.model.reading import Reading
 from pymc_lossbayes.robust import covariance
 from pymc_lossbayes.robust.draws import (
@@ -27,6 +31,7 @@ from pymc_lossbayes.robust.draws import (
     as_matrix,
     check_angles,
     constrained,
+    constraining,
     evaluate,
     label_order,
     labels,
@@ -38,6 +43,7 @@ from pymc_lossbayes.robust.draws import (
     with_parents,
 )
 from pymc_lossbayes.robust.result import changed_values, warn_of_replacement
+from pymc_lossbayes.robust.ridges import CurvedRidge, Points, find_ridge
 from pymc_lossbayes.robust.sampled import (
     as_sampled,
     data_as_sampled,
@@ -57,7 +63,7 @@ def adjust_posterior(
     On the unconstrained scale, ``θ ↦ θ̄ + (V Σ̂⁻¹)^½ (θ − θ̄)``, where θ̄ and Σ̂ are the posterior's
     mean and covariance, and V is the reference's covariance. The result depends on neither the
     units nor the order of the variables. It keeps the prior's effect on the mean, but not on the
-    spread.
+    spread. Where the draws lie on a curved ridge, they are mapped along that ridge.
 
     Parameters
     ----------
@@ -116,12 +122,23 @@ def adjust_posterior(
 
     transformed = _unconstrained_draws(inner, values, moving, "idata")
     goal = _unconstrained_draws(inner, theirs, moving, "reference")
+    points, replacements = constraining(inner, transformed, values)
+    inputs = {key.name: key for key in points if key.name in moving}
+    ridge = _ridge(inner, points, replacements, list(inputs.values()))
+    transformed |= {key.name: x for key, x in ridge.draws.items()}
+    if ridge.draws:
+        straight = ridge.straightened({key: goal[name] for name, key in inputs.items()})
+        goal |= {key.name: x for key, x in straight.items()}
     own = as_matrix(transformed)
     mean = own.mean(axis=0)
     moved = mean + mapped(own - mean, covariance_root(as_matrix(goal)))
     ends = np.cumsum([item[0].size for item in transformed.values()])[:-1]
     for name, columns in zip(moving, np.split(moved, ends, axis=1), strict=True):
         transformed[name] = columns.reshape(transformed[name].shape)
+    restored, is_unreached = ridge.restored({x: transformed[x.name] for x in ridge.draws}, points)
+    transformed |= {key.name: x for key, x in restored.items()}
+    for record in unreached(is_unreached):
+        warn_of_coverage(of_unreached(record))
     values |= constrained(inner, transformed, values)
     kept = kept_groups(idata)
     data = data_as_sampled(inner, kept)
@@ -130,6 +147,20 @@ def adjust_posterior(
     warn_of_replacement(changed_values(inner, posterior, derived, data))
     adjusted = adjusted.assign_attrs(adjusted_to="the covariance of a reference")
     return inference_data({"posterior": adjusted, **kept}, idata.attrs)
+
+
+def _ridge(
+    model: pm.Model, points: Points, replacements: dict[Variable, Variable], inputs: list[Variable]
+) -> CurvedRidge:
+    """Find any curved ridge of the model's predictors."""
+    if len(replacements) < len(model.free_RVs):
+        return CurvedRidge({})
+    try:
+        terms = SampledReading(model).terms
+    except ValueError:  # A likelihood without rows has no predictors, but its draws can be mapped.
+        return CurvedRidge({})
+    observed = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+    return find_ridge(terms, replacements | observed, points, inputs)
 
 
 def _in_form_of(posterior: xr.Dataset, reference: InferenceData, reading: Reading) -> InferenceData:

@@ -1,6 +1,6 @@
 """What robustify tells the user: what grew, and the reasons to doubt the result."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import scipy
@@ -9,22 +9,21 @@ from numpy.typing import NDArray
 from pytensor.graph.traversal import ancestors
 
 from pymc_lossbayes._checks import listing
-from pymc_lossbayes._messages import warn_of_coverage
 from pymc_lossbayes.compiler.graph.interpreter import Interpreter
-from pymc_lossbayes.inference.diagnostics import Autocorrelated
+from pymc_lossbayes.inference import diagnostics as records
+from pymc_lossbayes.inference.diagnostics import Diagnostic, diagnose
 from pymc_lossbayes.inference.wording import Context, warn_of
 from pymc_lossbayes.model.parameters import entry_labels
 from pymc_lossbayes.robust import covariance
 from pymc_lossbayes.robust.draws import as_matrix, labels, made_by
 from pymc_lossbayes.robust.posterior import Posterior
 from pymc_lossbayes.robust.weighting import Weighting
+from pymc_lossbayes.terms.loss_likelihood import loss_terms
 
 #: Each shared parameter needs this many effective draws. Its sd then has an error of 7%.
 MIN_ESS = 100
 #: The most that Monte Carlo error may add to the scores' mean square, before it is taken out.
 MAX_NOISE = 0.25
-#: With fewer degrees of freedom, the clusters' variance is little more than a guess.
-MIN_DEGREES = 5
 #: A Potential with an array of this many fixed numbers may hold data.
 MANY_VALUES = 20
 
@@ -38,27 +37,46 @@ def refuse_other_draws(posterior: xr.Dataset) -> None:
         )
 
 
-def warn_of_doubts(weighting: Weighting, chains: int) -> None:
-    """Give one warning for each cause."""
-    for message in (*_of_draws(weighting, chains), *_of_units(weighting)):
-        warn_of_coverage(message)
-    warn_of_order(weighting)
+def warn_of_doubts(weighting: Weighting, chains: int, known: Sequence[Diagnostic] = ()) -> None:
+    """Give one warning for each cause. `known` has the records of the caller's own checks."""
+    found = [*_of_draws(weighting, chains), *known, *weighting.choice.doubts]
+    found += _of_units(weighting)
     if potentials := _potentials_with_data(weighting.posterior):
-        warn_of_coverage(
-            f"The Potential {listing(map(repr, potentials))} counts as a prior, so its share of "
-            "the spread is not checked against the data. If it is a likelihood, write it with "
-            "lb.LossLikelihood, which leaves the posterior as it is."
-        )
+        found.append(records.DataInPotential(np.arange(1), potentials))
+    if left_out := weighting.summaries.left_out:
+        found.append(records.FixedSummaries(np.arange(1), left_out))
+    warn_of(found, _context(weighting))
 
 
 def warn_of_order(weighting: Weighting) -> None:
-    """Of rows that look dependent."""
-    if rho := weighting.shares.autocorrelation:
-        context = Context(lambda _: "the parameters", weighting.shares.units)
-        warn_of([Autocorrelated(np.arange(1), rho)], context)
+    """Warn of rows that look dependent."""
+    found = [x for x in _of_units(weighting) if isinstance(x, records.Autocorrelated)]
+    warn_of(found, _context(weighting))
 
 
-def _of_draws(weighting: Weighting, chains: int) -> Iterator[str]:
+def _context(weighting: Weighting) -> Context:
+    posterior = weighting.posterior
+    names = {
+        x: labels(posterior.model, {rv.name: posterior.points[x]})
+        for rv, x in posterior.inputs.items()
+        if x in weighting.likelihood.shared
+    }
+    entries = [
+        repr(names[key][at]) if key in names else "the hierarchical effects"
+        for key, at in weighting.axes.entries
+    ]
+    entries += map(repr, weighting.summaries.labels)
+    is_paired = len(posterior.terms) > 1 and not posterior.units.samples
+    return Context(
+        lambda chosen: listing(dict.fromkeys(entries[at] for at in chosen), 12),
+        weighting.influence.units,
+        option="your conclusions",
+        has_trials=any(term.has_trials for term in posterior.terms),
+        paired_terms=[term.name for term in posterior.terms] if is_paired else (),
+    )
+
+
+def _of_draws(weighting: Weighting, chains: int) -> Iterator[Diagnostic]:
     posterior = weighting.posterior
     latent = weighting.likelihood.latent
     shared = {
@@ -67,40 +85,37 @@ def _of_draws(weighting: Weighting, chains: int) -> Iterator[str]:
     matrix = as_matrix(shared)
     varying = covariance.varies(matrix)
     ess = effective_sizes(matrix[:, varying].reshape(chains, posterior.size // chains, -1))
-    worst = np.array(labels(posterior.model, shared))[varying][ess.argmin()]
-    size = weighting.axes.draws.shape[1]
-    causes = {
-        f"{str(worst)!r} has {ess.min():.0f} effective draws": MIN_ESS / ess.min(),
-        f"{np.median(ess):.0f} effective draws are few for {size} parameters": (
-            covariance.DRAWS_EACH * size / np.median(ess)
-        ),
-        "the units' scores are noisy": weighting.shares.noise / MAX_NOISE,
-    }
-    cause = max(causes, key=causes.__getitem__)
-    if causes[cause] > 1:
-        needed = int(np.ceil(1.5 * causes[cause] * posterior.size / 100)) * 100
-        yield (
-            f"The {posterior.size:,} draws in idata are too few or too poorly mixed for a robust "
-            f"covariance: {cause}. At this rate it needs about {needed:,} draws in all. Sample "
-            "more, or reparameterise the model if its chains disagree."
-        )
+    worst = str(np.array(labels(posterior.model, shared))[varying][ess.argmin()])
+    size = weighting.axes.size
+    # For each cause, the factor by which the draws fall short.
+    shortfall, cause, effective = max(
+        (MIN_ESS / ess.min(), "one parameter", ess.min()),
+        (covariance.DRAWS_EACH * size / np.median(ess), "many parameters", np.median(ess)),
+        (weighting.scores.noise / MAX_NOISE, "scores", np.median(ess)),
+    )
+    if shortfall > 1:
+        needed = int(np.ceil(1.5 * shortfall * posterior.size / 100)) * 100
+        yield records.FewDraws(np.arange(size), cause, posterior.size, needed, effective, worst)
 
 
-def _of_units(weighting: Weighting) -> Iterator[str]:
-    shares = weighting.shares
-    if weighting.degrees < MIN_DEGREES:
-        yield (
-            f"The units are only {weighting.label}, so their variance is a rough guess, and the "
-            "draws have very long tails. Use smaller clusters if those are independent."
-        )
-    # The data decide such a direction, and no unit's weight moves it.
-    least = np.linalg.eigvalsh(shares.robust).clip(min=0)[0] ** 0.5 if weighting.narrow else 1
-    if least < 0.3 and (len(shares.meat) > weighting.degrees or shares.has_lone_row):
-        yield (
-            f"With {weighting.label} as the units, single units decide some combinations of the "
-            f"parameters, and narrow=True shrinks their sd to {least:.2f} of the posterior's for "
-            "want of evidence. Leave out narrow."
-        )
+def _of_units(weighting: Weighting) -> Iterator[Diagnostic]:
+    """Run the checks of `sample_dp`, on all but the entries of hierarchical effects."""
+    posterior, influence, axes = weighting.posterior, weighting.influence, weighting.axes
+    plain = {x for rv, x in posterior.inputs.items() if rv not in posterior.hierarchy.members}
+    watched = np.ones(influence.size, bool)
+    watched[: axes.size] = [key in plain for key, _ in axes.entries]
+    # Where the scores are too few, the posterior of a true likelihood still gives the width.
+    has_floor = not weighting.narrow and not loss_terms(posterior.model)
+    for record in diagnose(influence, watched, "t"):
+        if not (has_floor and isinstance(record, records.RareRows)):
+            yield record
+    if influence.units.has_persistent_scales and not influence.units.has_long_memory:
+        yield records.PersistentScale(np.arange(axes.n_scales))
+    units = influence.factors[0].units
+    if weighting.narrow and axes.size > units.counts.sum() - units.n_strata:
+        root = np.linalg.solve(axes.basis, weighting.goal.root[:, : axes.size].T)
+        if np.linalg.eigvalsh(root @ root.T)[0] < 0.1:
+            yield records.FewerUnitsThanParameters(np.arange(axes.size))
 
 
 def _potentials_with_data(posterior: Posterior) -> list[str]:

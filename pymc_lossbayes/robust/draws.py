@@ -187,15 +187,20 @@ def evaluate(
     graphs: Mapping[str, Variable],
     draws: Draws,
     data: Mapping[Variable, NDArray] | None = None,
+    others: Mapping[Variable, NDArray] | None = None,
 ) -> Draws:
-    """Graphs of a model's variables, for each draw of those. `data` overrides the model's own."""
+    """Evaluate graphs of a model's variables, for each draw of those.
+
+    `data` overrides the model's own. `others` has the draws of inputs that the model lacks.
+    """
     if not graphs:
         return {}
     inputs = {name: model[name].type() for name in draws if name in model.named_vars}
     replacements = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
     replacements |= {model[name]: item for name, item in inputs.items()}
     outputs = rebuild(list(graphs.values()), replacements)
-    values = evaluate_draws(outputs, {item: draws[name] for name, item in inputs.items()}, data)
+    points = {item: draws[name] for name, item in inputs.items()}
+    values = evaluate_draws(outputs, {**points, **(others or {})}, data)
     return dict(zip(graphs, values, strict=True))
 
 
@@ -239,16 +244,27 @@ def unconstrained(model: pm.Model, draws: Draws, chosen: Sequence[str]) -> Draws
     return {name: draws[name] for name in chosen} | evaluate(model, graphs, draws)
 
 
-def constrained(model: pm.Model, transformed: Draws, values: Draws) -> Draws:
-    """Back to the variables' own scale. A support may move with the variables before it."""
+def constraining(
+    model: pm.Model, transformed: Draws, values: Draws
+) -> tuple[dict[Variable, NDArray], dict[Variable, Variable]]:
+    """Return the draws by new inputs, and each free variable as a graph of those inputs.
+
+    A support may move with the variables before it.
+    """
     inputs: dict[Variable, NDArray] = {}
     replacements: dict[Variable, Variable] = {}
     for rv in (rv for rv in model.free_RVs if rv.name in values):
         mapping = transform(model, rv.name) if rv.name in transformed else None
-        holder = (rv if mapping is None else unconstraining(model, rv.name)).type()
+        holder = (rv if mapping is None else unconstraining(model, rv.name)).type(rv.name)
         inputs[holder] = transformed.get(rv.name, values[rv.name])
         parents = rebuild(rv.owner.inputs, replacements)
         replacements[rv] = holder if mapping is None else mapping.backward(holder, *parents)
+    return inputs, replacements
+
+
+def constrained(model: pm.Model, transformed: Draws, values: Draws) -> Draws:
+    """Convert draws back to the variables' own scale."""
+    inputs, replacements = constraining(model, transformed, values)
     results = evaluate_draws(list(replacements.values()), inputs)
     return transformed | {rv.name: item for rv, item in zip(replacements, results, strict=True)}
 

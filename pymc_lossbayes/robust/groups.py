@@ -1,6 +1,7 @@
 """Which rows each random effect reaches, and so which effects belong to one unit."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +10,10 @@ from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
 
 from pymc_lossbayes.compiler.graph.interpreter import evaluate_draws
+from pymc_lossbayes.inference.diagnostics import Diagnostic, IgnoredStrata, SplitGroups
 from pymc_lossbayes.model.reading import log_density
 from pymc_lossbayes.robust.posterior import Posterior
+from pymc_lossbayes.weights import Units
 
 #: Random effects make clusters of their groups from this many on.
 MIN_GROUPS = 10
@@ -104,21 +107,94 @@ def _levels_by_axis(
             yield axis, np.where(is_read, powers @ ones, -1)
 
 
-def outermost(groupings: Mapping[Variable, Grouping]) -> Variable | None:
-    """The effect whose groups hold those of all others. Groupings of few groups do not count."""
-    large = {rv: x for rv, x in groupings.items() if x.n_levels >= MIN_GROUPS}
-    for rv, grouping in sorted(large.items(), key=lambda item: (item[1].n_levels, item[0].name)):
-        clusters = grouping.as_clusters()
-        if all(x.lies_within(clusters) for x in large.values()):
-            return rv if len(np.unique(clusters)) < len(clusters) else None
-    return None
+class UnitChoice(NamedTuple):
+    """The units of a posterior, with any clusters that its random effects imply."""
+
+    units: Units
+    groupings: dict[Variable, Grouping]
+    #: The effects whose groups were taken as the clusters.
+    chosen: list[Variable]
+    doubts: list[Diagnostic]
+
+    def label(self, blocked: Units) -> str:
+        """Describe the units, once any times have been cut into blocks."""
+        if blocked.cluster is None:
+            return f"the {blocked.n_rows:,} rows"
+        counts = [int(x.counts.sum()) for _, x in blocked.factors()[: 1 + len(blocked.crossed)]]
+        labels = [f"{count:,} clusters" for count in counts]
+        for at, rv in enumerate(self.chosen):
+            labels[at] = f"the {counts[at]:,} groups of {_name(rv)!r}"
+        if blocked.n_blocks:
+            labels[-1] = f"{counts[-1]:,} blocks of time"
+        return ", crossed with ".join(labels)
 
 
-def effects_of_units(
-    posterior: Posterior, groupings: Mapping[Variable, Grouping], factors: Iterable[NDArray]
-) -> dict[Variable, Grouping]:
-    """The variables each of whose levels belongs to one unit, of any one of some factors."""
-    factors = list(factors)
+def choose_units(posterior: Posterior) -> UnitChoice:
+    """Take the groups of the random effects as the clusters, unless the user gave clusters."""
+    units = posterior.units
+    groupings = find_groupings(posterior)
+    members = posterior.hierarchy.members.difference(posterior.discrete)
+    effects = {rv: x for rv, x in groupings.items() if rv in members}
+    chosen = outermost(effects)[:2] if units.cluster is None else []
+    doubts: list[Diagnostic] = []
+    if chosen:
+        codes = [np.unique(effects[rv].as_clusters(), return_inverse=True)[1] for rv in chosen]
+        units = replace(units, cluster=codes[0], crossed=tuple(codes[1:]))
+    if chosen and units.strata is not None:
+        if len(chosen) > 1 or not effects[chosen[0]].lies_within(units.strata):
+            units = replace(units, strata=None)
+            doubts.append(IgnoredStrata(np.arange(1), tuple(map(_name, chosen))))
+        elif lonely := np.count_nonzero(units.stratum_sizes == 1):
+            raise ValueError(
+                f"{lonely:,} of the {units.n_strata:,} strata hold a single group of the random "
+                f"effect {_name(chosen[0])!r}. The groups are the sampling units, and a stratum "
+                "needs at least two of them for its variation to be measured. If the strata are "
+                "the groups themselves, leave out `strata`. Otherwise merge similar strata."
+            )
+    if split := {_name(rv): x.n_levels for rv, x in effects.items() if _is_split(x, units)}:
+        doubts.append(SplitGroups(np.arange(1), dict(sorted(split.items()))))
+    return UnitChoice(units, groupings, chosen, doubts)
+
+
+def outermost(groupings: Mapping[Variable, Grouping]) -> list[Variable]:
+    """Return the effects whose groups are nested in no others, with the fewest groups first.
+
+    Groupings of few groups do not count, nor do those with a single row in each group.
+    """
+    found: dict[Variable, NDArray] = {}
+    for rv, grouping in sorted(groupings.items(), key=lambda x: (x[1].n_levels, x[0].name)):
+        is_nested = any(map(grouping.lies_within, found.values()))
+        is_of_rows = grouping.n_levels == (grouping.levels >= 0).sum()
+        if grouping.n_levels >= MIN_GROUPS and not is_nested and not is_of_rows:
+            found[rv] = grouping.as_clusters()
+    return list(found)
+
+
+def _factors(units: Units) -> list[NDArray]:
+    found = [x for x in (units.cluster, *units.crossed, units.time) if x is not None]
+    return found or [np.arange(units.n_rows)]
+
+
+def _is_split(grouping: Grouping, units: Units) -> bool:
+    """Whether the units treat the rows of one group as independent.
+
+    A grouping of few groups counts only if the units are nested in its groups.
+    """
+    factors = _factors(units)
+    if any(map(grouping.lies_within, factors)):
+        return False
+    is_finer = all(Grouping(0, x, True).lies_within(grouping.levels) for x in factors)
+    return is_finer or grouping.n_levels >= MIN_GROUPS
+
+
+def _name(rv: Variable) -> str:
+    """Name an effect as Bambi's users know it."""
+    return rv.name.removesuffix("_offset")
+
+
+def effects_of_units(posterior: Posterior, choice: UnitChoice) -> dict[Variable, Grouping]:
+    """The variables each of whose levels belongs to one unit, of any one factor."""
+    factors, groupings = _factors(choice.units), choice.groupings
     shared = posterior.hierarchy.sources(posterior.penalties)
     found = {}
     for rv in reversed(posterior.model.free_RVs):

@@ -1,13 +1,16 @@
 """The units' log-likelihood, in coordinates in which the predictors are linear."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import NDArray
+from pymc.distributions.transforms import CholeskyCovPacked
+from pymc.logprob.transforms import LogTransform
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 
 from pymc_lossbayes._checks import rows_where
 from pymc_lossbayes._compat import transform_of
@@ -16,10 +19,14 @@ from pymc_lossbayes.compiler.graph.rebuild import sources_of
 from pymc_lossbayes.model.reading import log_density
 from pymc_lossbayes.robust.groups import Grouping
 from pymc_lossbayes.robust.posterior import Points, Posterior
+from pymc_lossbayes.robust.ridges import find_predictors
 
 #: The step of a central difference, in posterior sds. A long one sees kinks and jumps, and the
 #: average over the posterior smooths over a whole sd anyway. But it may leave a curved ridge.
 SHORT_STEP, LONG_STEP = 0.01, 0.25
+
+#: Gives a gradient at some points, by input.
+Gradient = Callable[[Points], Points]
 
 
 class Likelihood:
@@ -72,9 +79,40 @@ class Likelihood:
         self.shared = [item for item in self.moving if continuous.get(item) not in latent]
         #: Whether its gradient may miss a part of its slope.
         self.may_jump = has_steps(self.rows, self.moving)
-        self._gradient = gradient_of((self.rows * self.weights).sum(), self.moving)
-        is_rough = self.may_jump or self._gradient is None or kinks(self.rows, self.moving)
-        self._step = LONG_STEP if is_rough else SHORT_STEP
+        #: The gradient of the weighted sum of the rows, or None if some Op has none.
+        self.gradient = self._evaluator((self.rows * self.weights).sum(), self.moving)
+        #: Whether it has kinks or jumps, as far as its graph shows.
+        self.is_rough = self.may_jump or _has_kinks(self.rows, self.moving)
+        #: Whether some latent values stay fixed when the shared parameters move.
+        self.holds_effects = bool(self._held or posterior.discrete)
+        self._step = LONG_STEP if self.is_rough or not self.gradient else SHORT_STEP
+
+    @cached_property
+    def scales(self) -> list[Variable]:
+        """The shared inputs that are scales of the noise or of random effects."""
+        posterior = self.posterior
+        inputs = list(posterior.points)
+        graphs = find_predictors(posterior.terms, posterior.replacements, posterior.points, inputs)
+        combined = {item for graph in graphs for item in sources_of(graph, inputs)}
+        found = []
+        for rv, item in posterior.inputs.items():
+            mapping = transform_of(posterior.model, rv)
+            is_alone = item not in combined or rv in posterior.hierarchy.scales
+            is_scale = isinstance(mapping, LogTransform) and is_alone
+            if item in self.shared and (is_scale or isinstance(mapping, CholeskyCovPacked)):
+                found.append(item)
+        return found
+
+    @cached_property
+    def noise_scales(self) -> list[Variable]:
+        """The scales that are not those of random effects."""
+        hierarchy = self.posterior.hierarchy
+        of_effects = hierarchy.scales.union(*(hierarchy.parents[rv] for rv in self.latent))
+        return [
+            x
+            for rv, x in self.posterior.inputs.items()
+            if x in self.scales and rv not in of_effects
+        ]
 
     @cached_property
     def sizes(self) -> dict[Variable, int]:
@@ -108,11 +146,14 @@ class Likelihood:
         """(draws, rows): how each row bends down. Its posterior mean is the row's leverage."""
         return 2 * (self.values(points) - ends) / self._step**2
 
-    def values(self, points: Points) -> NDArray:
-        """(draws, rows)"""
+    def unchecked_values(self, points: Points) -> NDArray:
+        """Return the values of shape (draws, rows), which are 0 in rows without weight."""
         (values,) = self.posterior.evaluate([self.rows], points)
-        if not (present := self.weights > 0).all():
-            values = np.where(present, values, 0)
+        return values if (present := self.weights > 0).all() else np.where(present, values, 0)
+
+    def values(self, points: Points) -> NDArray:
+        """Return the values of shape (draws, rows), and raise unless they are finite."""
+        values = self.unchecked_values(points)
         if not np.isfinite(values).all():
             raise ValueError(
                 "The log-likelihood is not finite at or near some draws, in "
@@ -122,30 +163,25 @@ class Likelihood:
             )
         return values
 
-    def gradients(self, draws: NDArray, loadings: Points) -> NDArray | None:
-        """(draws, axes): the slopes of the sum along some axes, or None if there are none."""
-        return self._along(self._gradient, draws, loadings)
-
-    def prior_gradients(self, draws: NDArray, loadings: Points) -> NDArray | None:
-        """The same for the rest of the posterior: the other priors, Jacobians and Potentials."""
+    @cached_property
+    def prior_gradient(self) -> Gradient | None:
+        """The gradient of the rest of the posterior: the other priors, Jacobians and Potentials."""
         posterior = self.posterior
         variables = [rv for rv in posterior.inputs if rv not in self.latent]
         inputs = [posterior.inputs[rv] for rv in variables if rv not in posterior.discrete]
-        return self._along(gradient_of(posterior.log_prior(variables), inputs), draws, loadings)
+        return self._evaluator(posterior.log_prior(variables), inputs)
 
-    def _along(
-        self, gradient: dict[Variable, Variable] | None, draws: NDArray, loadings: Points
-    ) -> NDArray | None:
-        if gradient is None:
+    def _evaluator(self, total: Variable, inputs: list[Variable]) -> Gradient | None:
+        if (graphs := gradient_of(total, inputs)) is None:
             return None
-        axes = np.hstack([loadings[x].reshape(len(loadings[x]), -1) for x in gradient]).T
-        blocks = []
-        for chunk in self.posterior.chunks(len(draws), len(axes)):
-            values = self.posterior.evaluate(list(gradient.values()), self.at(draws[chunk]))
-            with np.errstate(invalid="ignore"):
-                blocks.append(np.hstack([x.reshape(len(x), -1) for x in values]) @ axes)
-        found = np.concatenate(blocks)
-        return found if np.isfinite(found).all() else None
+        outputs = list(graphs.values())
+        return lambda x: dict(zip(graphs, self.posterior.evaluate(outputs, x), strict=True))
+
+
+def _has_kinks(output: Variable, inputs: list[Variable]) -> bool:
+    """Whether a graph has a kink, other than in a test such as a check of its parameters."""
+    tests = [item for item in ancestors([output]) if getattr(item, "dtype", "") == "bool"]
+    return not kinks(output, inputs).keys().isdisjoint(ancestors([output], blockers=tests))
 
 
 def gradient_of(total: Variable, inputs: list[Variable]) -> dict[Variable, Variable] | None:

@@ -107,7 +107,8 @@ class _Ridge:
             )
 
         (now,) = self.posterior.evaluate([self.forward], given)
-        return unflatten(_solve(normal, pull_back(goal - now)))
+        right = pull_back(goal - now)
+        return unflatten(conjugate_gradients(normal, right, TOLERANCE**2 * right.shape[1]))
 
     def _old(self, draws: slice) -> NDArray:
         values = self.posterior.effects_at(draws, self.effects)
@@ -117,8 +118,13 @@ class _Ridge:
         return rebuild(items, self.posterior.replacements)
 
 
-def _solve(multiply: Callable[[NDArray], NDArray], right: NDArray) -> NDArray:
-    """Conjugate gradients for each row of `right`, under matrices of the form 1 + JᵀJ."""
+def conjugate_gradients(
+    multiply: Callable[[NDArray], NDArray], right: NDArray, tolerance: float
+) -> NDArray:
+    """Solve for each row of `right`, under positive definite matrices with diagonals of 1 or more.
+
+    It stops when the mean of the squared, preconditioned residuals is below `tolerance`.
+    """
     # The diagonal itself where a scale acts entry by entry, and then one iteration is enough.
     diagonal = 1 + np.abs(multiply(np.ones_like(right)) - 1)
     solution = np.zeros_like(right)
@@ -128,7 +134,7 @@ def _solve(multiply: Callable[[NDArray], NDArray], right: NDArray) -> NDArray:
     for _ in range(MAX_ITERATIONS):
         scaled = residual / diagonal
         size = (residual * scaled).sum(axis=1, keepdims=True)
-        if np.mean(size) < TOLERANCE**2 * right.shape[1]:
+        if not np.mean(size) >= tolerance:
             break
         direction = scaled + size / previous * direction
         product = multiply(direction)

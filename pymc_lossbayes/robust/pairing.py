@@ -21,7 +21,7 @@ from pymc_lossbayes.robust import covariance
 from pymc_lossbayes.robust.doubts import MIN_ESS, effective_sizes
 from pymc_lossbayes.robust.likelihood import gradient_of
 from pymc_lossbayes.robust.posterior import Points, Posterior
-from pymc_lossbayes.robust.shares import CHEAP_ENTRIES
+from pymc_lossbayes.robust.scores import CHEAP_ENTRIES
 
 #: The check reads between these numbers of draws: the more rows, the fewer draws.
 FEW_DRAWS, MANY_DRAWS = 200, 2000

@@ -1,5 +1,6 @@
 """A model with draws of its posterior, and its log-density row by row."""
 
+import copy
 from collections.abc import Iterator, Mapping
 from functools import cached_property, partial
 
@@ -17,12 +18,10 @@ from pymc_lossbayes.model.hierarchy import Hierarchy
 from pymc_lossbayes.model.latent import SampledReading
 from pymc_lossbayes.model.reading import log_density
 from pymc_lossbayes.robust.draws import Draws, check_angles, on_boundary, unconstrained
+from pymc_lossbayes.robust.ridges import Points as Points
 from pymc_lossbayes.terms.loss_likelihood import loss_terms
 from pymc_lossbayes.weights import Units
 from pymc_lossbayes.weights.batch import MAX_BATCH_ENTRIES
-
-#: Arrays with the draws along their first axis, by the input of a graph.
-Points = dict[Variable, NDArray]
 
 
 class Posterior:
@@ -82,6 +81,12 @@ class Posterior:
             self._add_input(rv, transformed[rv.name])
         #: Graphs of ours at many points. Each is batched once.
         self.evaluate = partial(evaluate_draws, memo={})
+
+    def with_units(self, units: Units) -> "Posterior":
+        """Return the same draws with other units, which may pair the terms' rows differently."""
+        other = copy.copy(self)
+        other.units, other.n_rows = units, units.n_rows
+        return other
 
     def log_likelihood(
         self, replacements: Mapping[Variable, Variable], only: str | None = None

@@ -12,15 +12,17 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_lossbayes._checks import listing
-from pymc_lossbayes._compat import InferenceData, bambi_predictions, inference_data
-from pymc_lossbayes._messages import warn
+from pymc_lossbayes._compat import SAMPLE_DIMS, InferenceData, bambi_predictions, inference_data
+from pymc_lossbayes._messages import warn, warn_of_coverage
 from pymc_lossbayes.compiler.graph.interpreter import is_random
+from pymc_lossbayes.inference.diagnostics import unreached
+from pymc_lossbayes.inference.wording import of_unreached
 from pymc_lossbayes.model.latent import SampledReading
-from pymc_lossbayes.model.reading import expectations
 from pymc_lossbayes.robust import sampled
 from pymc_lossbayes.robust.draws import aligned_like, evaluate, posterior_of, stacked, with_draws
 from pymc_lossbayes.robust.posterior import Posterior
 from pymc_lossbayes.robust.weighting import Weighting
+from pymc_lossbayes.terms.marks import summaries
 from pymc_lossbayes.weights import Units
 
 #: The draws at which stored values are compared with those that the model computes.
@@ -82,15 +84,42 @@ class Result:
         """Return a copy of the result, with robust draws of all its variables."""
         reading, model = self._reading, self._reading.model
         own = self.own.drop_vars(self._predictions)
-        values = weighting.robust_draws(rng)
-        derived = sampled.derived_graphs(model, own, weighting.posterior.units)
-        values |= evaluate(model, derived, values, self._data)
+        values, shifts, is_unreached = weighting.robust_draws(rng)
+        for record in unreached(is_unreached):
+            warn_of_coverage(of_unreached(record))
+        derived, shifted = weighting.summaries.shifted(sampled.derived_graphs(model, own), shifts)
+        values |= evaluate(model, derived, values, self._data, shifted)
         values = {name: x.astype(own[name].dtype, copy=False) for name, x in values.items()}
         robust = sampled.as_reported(reading, with_draws(own, values))
         if self._predictions:
             robust = robust.assign(bambi_predictions(reading.bambi, robust)[self._predictions])
         robust = sampled.in_layout_of(self.given, robust).assign_attrs(robust_to=weighting.label)
-        return inference_data({"posterior": robust, **self._groups}, self._attrs)
+        groups = {"posterior": robust, "degrees_of_freedom": self._degrees(weighting)}
+        return inference_data(groups | self._groups, self._attrs)
+
+    def _degrees(self, weighting: Weighting) -> xr.Dataset:
+        """Return the degrees of freedom of the shared parameters and of the summaries."""
+        posterior, size = weighting.posterior, weighting.axes.size
+        names = [rv.name for rv, x in posterior.inputs.items() if x in weighting.likelihood.shared]
+        reported = sampled.as_reported(self._reading, self.own)
+        found = {
+            name: weighting.degrees_of(x.reshape(len(x), -1))
+            for name, x in stacked(reported, [x for x in names if x in reported]).items()
+        }
+        rest = np.where(weighting.influence.reliability.rests_on_one_unit, 0, weighting.degrees)[
+            size:
+        ]
+        for name, x in weighting.summaries.draws.items():
+            found[name], rest = np.split(rest, [x[0].size])
+        first = reported.isel(dict.fromkeys(SAMPLE_DIMS, 0), drop=True)
+        arrays = {
+            name: aligned_like(
+                first[name].copy(data=x.reshape(first[name].shape)), self.given[name]
+            )
+            for name, x in found.items()
+            if name in self.given
+        }
+        return xr.Dataset(arrays)
 
     @cached_property
     def _changed(self) -> list[str]:
@@ -116,7 +145,7 @@ def changed_values(
 ) -> list[str]:
     """Name the stored Deterministics that the model does not compute from the stored draws."""
     # A random value, or an Expectation under a draw's own weights, cannot be reproduced.
-    means = expectations(model)
+    means = summaries(model)
     fixed = {
         name: graph
         for name, graph in graphs.items()

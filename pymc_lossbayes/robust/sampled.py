@@ -35,9 +35,7 @@ def kept_groups(idata: InferenceData) -> dict[str, xr.Dataset]:
     return {key: x.copy(deep=True) for key, x in groups_of(idata).items() if key in KEPT_GROUPS}
 
 
-def derived_graphs(
-    model: pm.Model, posterior: xr.Dataset, units: Units | None = None
-) -> dict[str, Variable]:
+def derived_graphs(model: pm.Model, posterior: xr.Dataset) -> dict[str, Variable]:
     """The graph of each variable in a posterior that is not free. It must hold all free ones."""
     present = list(map(str, posterior.data_vars))
     free = [rv.name for rv in model.free_RVs]
@@ -53,7 +51,7 @@ def derived_graphs(
             f"idata holds {listing(map(repr, unknown))}, which the model does not, so it cannot be "
             "computed again. Drop it first, or pass the model that idata came from."
         )
-    return with_weighted_means(model, {x: graphs[x] for x in present if x not in free}, units)
+    return {name: graphs[name] for name in present if name not in free}
 
 
 def with_weighted_means(

@@ -1,21 +1,34 @@
 """Random weights on the units, applied to a posterior to first order."""
 
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-from pytensor.graph.basic import Variable
+from numpy.typing import NDArray
 
 from pymc_lossbayes._checks import listing
 from pymc_lossbayes.compiler.graph.interpreter import evaluate_draws
-from pymc_lossbayes.inference.influence import Influence
-from pymc_lossbayes.inference.joint_map import t_tails
-from pymc_lossbayes.inference.linear import mapped, root_of
+from pymc_lossbayes.inference.joint_map import joint_map
+from pymc_lossbayes.inference.t_correction import goal_of_posterior, t_goal
+from pymc_lossbayes.robust.axes import find_axes
 from pymc_lossbayes.robust.draws import Draws
-from pymc_lossbayes.robust.groups import Grouping, effects_of_units, find_groupings, outermost
+from pymc_lossbayes.robust.groups import choose_units, effects_of_units
 from pymc_lossbayes.robust.likelihood import Likelihood
 from pymc_lossbayes.robust.offsets import realign
 from pymc_lossbayes.robust.posterior import Posterior
-from pymc_lossbayes.robust.shares import find_axes, find_shares
+from pymc_lossbayes.robust.sandwich import Sandwich
+from pymc_lossbayes.robust.scores import find_scores
+from pymc_lossbayes.robust.summaries import Summaries
+
+
+class RobustDraws(NamedTuple):
+    """The corrected draws."""
+
+    #: Of the free variables.
+    values: Draws
+    #: (draws, k): what the rows' weights add to the Expectations and Statistics directly.
+    shifts: NDArray
+    #: Marks the draws that a curved ridge kept from their goal.
+    is_unreached: NDArray
 
 
 class Weighting:
@@ -23,60 +36,69 @@ class Weighting:
 
     Attributes
     ----------
+    choice : UnitChoice
     likelihood : Likelihood
     axes : Axes
-    shares : Precisions
+    summaries : Summaries
+    scores : Scores
+    influence : Influence
+        On the shared parameters θ, followed by the Expectations and Statistics.
+    goal : Goal
+        The t distribution of those estimates.
+    degrees : ndarray
+        Its degrees of freedom, for each estimate.
     label : str
         The units, in words.
-    degrees : float
-        The degrees of freedom of the t tails, which are infinite for rows.
     """
 
     def __init__(self, posterior: Posterior, *, narrow: bool) -> None:
         self.posterior = posterior
         self.narrow = narrow
-        groupings = find_groupings(posterior)
-        units = posterior.units
-        chosen = _grouping(posterior, groupings) if units.cluster is None else None
-        if chosen is not None:
-            codes = np.unique(groupings[chosen].as_clusters(), return_inverse=True)[1]
-            units = replace(units, cluster=codes)
-        factors = [x for x in (units.cluster, *units.crossed, units.time) if x is not None]
-        own = effects_of_units(posterior, groupings, factors or [np.arange(units.n_rows)])
-        self.likelihood = Likelihood(posterior, own)
-        self.axes = find_axes(self.likelihood)
-        self.shares = find_shares(self.likelihood, self.axes, units, narrow=narrow)
+        self.choice = choice = choose_units(posterior)
+        own = effects_of_units(posterior, choice)
+        self.likelihood = likelihood = Likelihood(posterior, own)
+        self.axes = axes = find_axes(likelihood)
+        self.summaries = summaries = Summaries(posterior, choice.units)
+        self.scores = scores = find_scores(likelihood, axes, choice.units)
+        scales, others = np.split(scores.rows, [axes.n_scales], axis=1)
+        units = choice.units.in_blocks(np.hstack([others, summaries.moves]), scales)
+        self.label = choice.label(units)
 
-        units = self.shares.units
-        self.degrees = np.inf
-        self.label = f"the {units.n_rows:,} rows"
-        if units.cluster is None:
-            return
-        counts = [int(x.counts.sum()) for _, x in units.factors()[: 1 + len(units.crossed)]]
-        self.degrees = float(Influence(units, 1).reliability.degrees[0])
-        labels = [f"{count:,} clusters" for count in counts]
-        if chosen is not None:
-            self.degrees = min(self.degrees, groupings[chosen].n_levels - 1)
-            labels[0] = f"the {counts[0]:,} groups of {chosen.name.removesuffix('_offset')!r}"
-        if units.n_blocks:
-            labels[-1] = f"{counts[-1]:,} blocks of time"
-        self.label = ", crossed with ".join(labels)
+        self._basis = np.vstack([axes.basis, summaries.deviations.T @ axes.draws / posterior.size])
+        keys = [key for key, _ in axes.entries]
+        noise_scales = np.flatnonzero([x in likelihood.noise_scales for x in keys[: axes.n_scales]])
+        sandwich = Sandwich(scores, self._basis, summaries.moves, noise_scales, units)
+        self.influence = sandwich.influence
+        sizes = np.array([*(likelihood.sizes[key] for key in keys), *summaries.sizes])
+        goal, self.degrees = t_goal(self.influence, sandwich.spreads, sizes, keeps_shape=True)
+        # The scores of a variance component are skewed in a correct model too, and its posterior
+        # already has the long right tail that this calls for.
+        components = np.setdiff1d(range(axes.n_scales), noise_scales)
+        goal.margins.skewness[np.isin(goal.coefficients, components)] = 0
+        self.goal = goal
 
-    def robust_draws(self, rng: np.random.Generator) -> Draws:
-        """The free variables. θ is mapped, and all else follows by its regression on θ."""
-        posterior = self.posterior
-        before, loadings = self.axes
-        goal = root_of(self.shares.robust)
-        after = mapped(before, goal, floor=0 if self.narrow else 1)
-        if np.isfinite(self.degrees):
-            after *= t_tails(np.array([self.degrees]), posterior.size, rng)
-        change = after - after.mean(axis=0) - before
+    @property
+    def n_units(self) -> float:
+        """The number of units. For crossed clusters, that of the factor with the fewest."""
+        return min(factor.units.counts.sum() for factor in self.influence.single_factors)
+
+    def robust_draws(self, rng: np.random.Generator) -> RobustDraws:
+        """Map θ and the summaries jointly. All else follows by its regression on θ."""
+        posterior, axes = self.posterior, self.axes
+        before = axes.draws @ self._basis.T
+        before[:, axes.size :] += self.summaries.direct_draws(self.influence.units, axes.draws, rng)
+        goal = goal_of_posterior(self.goal, before, self.n_units, narrow=self.narrow)
+        after = joint_map(before, goal, rng)
+        whitened = np.linalg.solve(axes.basis, after[:, : axes.size].T).T
+        shifts = (after - whitened @ self._basis.T)[:, axes.size :]
+        change = whitened - axes.draws
         moved = {
-            key: x + np.tensordot(change, loadings[key], 1) if key in loadings else x
-            for key, x in posterior.points.items()
+            key: x + np.tensordot(change, axes.loadings[key], 1) if key in axes.loadings else x
+            for key, x in (posterior.points | axes.ridge.draws).items()
         }
+        moved, is_unreached = axes.ridge.restored(moved, posterior.points)
         with np.errstate(all="ignore"):
-            realign(posterior, moved, before, change)
+            realign(posterior, moved, axes.draws, change)
         variables = posterior.model.free_RVs
         values = evaluate_draws([posterior.replacements[rv] for rv in variables], moved)
         found = {rv.name: x for rv, x in zip(variables, values, strict=True)}
@@ -85,16 +107,15 @@ class Weighting:
                 f"With {self.label} as the units, some draws of {listing(map(repr, broken))} "
                 "overflow: the units say next to nothing of it. Pass more clusters, or none."
             )
-        return found
+        return RobustDraws(found, shifts, is_unreached)
 
-
-def _grouping(posterior: Posterior, groupings: dict[Variable, Grouping]) -> Variable | None:
-    """The effect whose groups are the clusters by default. A cluster lies within one stratum."""
-    strata = posterior.units.strata
-    usable = {
-        rv: x
-        for rv, x in groupings.items()
-        if rv in posterior.hierarchy.members and rv not in posterior.discrete
-        if strata is None or x.lies_within(strata)
-    }
-    return outermost(usable)
+    def degrees_of(self, draws: NDArray) -> NDArray:
+        """Return the degrees of freedom of quantities that θ determines, from their old draws."""
+        axes = self.axes
+        on_axes = (draws - draws.mean(axis=0)).T @ axes.draws / len(draws)
+        contrasts = np.zeros((len(on_axes), self.influence.size))
+        contrasts[:, : axes.size] = np.linalg.solve(axes.basis.T, on_axes.T).T
+        # A quantity rests on one unit if the coordinate that it follows most closely does.
+        closest = np.abs(on_axes @ axes.basis.T / np.linalg.norm(axes.basis, axis=1)).argmax(axis=1)
+        is_alone = self.influence.reliability.rests_on_one_unit[closest]
+        return np.where(is_alone, 0.0, self.goal.margins_of(contrasts).degrees)

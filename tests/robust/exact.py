@@ -3,7 +3,7 @@
 import numpy as np
 import pymc as pm
 import xarray as xr
-from scipy import special
+from scipy import special, stats
 
 import pymc_lossbayes as lb
 from pymc_lossbayes._compat import inference_data
@@ -33,6 +33,25 @@ def draws_of(idata, name):
 
 def sd(idata, name):
     return draws_of(idata, name).std(axis=0)
+
+
+def width(idata, name):
+    """Of the central 95% intervals."""
+    return np.ptp(np.quantile(draws_of(idata, name), [0.025, 0.975], axis=0), axis=0)
+
+
+def t_corrected(model, **options):
+    options |= {"correction": "t", "random_seed": 0, "cores": 1, "progressbar": False}
+    return lb.sample_dp(model=model, **options)
+
+
+def resampled(log_density, mode, covariance, draws=4000):
+    """Draws from a posterior of few dimensions, by importance resampling from a t distribution."""
+    rng = np.random.default_rng(0)
+    proposal = stats.multivariate_t(mode, 1.3 * covariance, df=5, seed=rng)
+    candidates = proposal.rvs(10 * draws)
+    densities = np.concatenate([log_density(x) for x in np.split(candidates, 40)])
+    return rng.choice(candidates, draws, p=special.softmax(densities - proposal.logpdf(candidates)))
 
 
 def flat(design, y, sigma=1.0, draws=4000, prior=WIDE):

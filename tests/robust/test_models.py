@@ -60,7 +60,7 @@ def test_a_scale_times_a_curve_is_no_hierarchy():
         (grouped.correlated_effects_centred, "own"),
         (grouped.three_nested_levels, "LOCATION"),
         (grouped.crossed_zero_sum_effects, "plate"),
-        (grouped.bambi_crossed, None),
+        (grouped.bambi_crossed, "1|item_offset"),
         (grouped.ordered_ratings, None),
     ],
     ids=lambda x: getattr(x, "__name__", ""),
@@ -73,9 +73,9 @@ def test_the_groups_are_found(build, name):
     start = start_values(model, model.free_RVs, None)
     draws = {rv.name: x + rng.uniform(0, 0.1, (4, *np.shape(x))) for rv, x in start.items()}
     groupings = find_groupings(Posterior(reading, Rows().units(reading), draws, {}))
-    found = outermost(groupings)
+    found = next(iter(outermost(groupings)), None)
     assert getattr(found, "name", None) == name
-    if name:
+    if case.units is not None:
         labels = np.unique(case.units, return_inverse=True)[1]
         assert groupings[found].lies_within(labels)
         assert groupings[found].n_levels == labels.max() + 1

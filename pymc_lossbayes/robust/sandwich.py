@@ -1,0 +1,140 @@
+"""From the rows' scores to an `Influence`, and to the spread that the t correction reads."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_lossbayes.inference.influence import Factor, Influence
+from pymc_lossbayes.inference.leverage import Leverage
+from pymc_lossbayes.inference.linear import PrincipalAxes, root_of, with_eigenvalues
+from pymc_lossbayes.inference.shares import Shares
+from pymc_lossbayes.inference.t_correction import Spread
+from pymc_lossbayes.robust.scores import Scores
+from pymc_lossbayes.weights import Units
+
+#: A prior with less than this share of the precision is left out of the leverages. Otherwise it
+#: would hide that a single unit determines a parameter.
+WEAK_PRIOR = 0.2
+#: A share above this counts as the whole. The rest would only magnify Monte Carlo error.
+NEARLY_WHOLE = 0.99
+
+
+class _RoundedShares(Shares):
+    """Shares of a curvature that is known only approximately."""
+
+    def __init__(self, roots: NDArray, units: Units) -> None:
+        super().__init__(roots, units)
+        self._is_whole = self._values > NEARLY_WHOLE
+        self._roots[self._is_whole] /= np.sqrt(self._values[self._is_whole, None])
+        self._values[self._is_whole] = 1.0
+        self.largest[self.largest > NEARLY_WHOLE] = 1.0
+
+
+class _MeasuredLeverage(Leverage):
+    """A curvature that was measured by differences."""
+
+    def shares(self, units: Units) -> Shares:
+        return _RoundedShares(self.roots, units)
+
+
+class Sandwich:
+    """How the units move the shared parameters θ, and any Expectations and Statistics after them.
+
+    Parameters
+    ----------
+    basis : ndarray of shape (estimates, axes)
+        The regression of the estimates on the whitened axes.
+    direct : ndarray of shape (n_rows, k)
+        How each row moves the last k estimates at fixed parameters.
+    noise_scales : ndarray
+        The indices of the scales to which each row contributes equally. To the other scales, which
+        are those of random effects, each unit does.
+
+    Attributes
+    ----------
+    influence : Influence
+    spreads : list of Spread
+        The jackknife's, for each of the influence's factors.
+    """
+
+    def __init__(
+        self, scores: Scores, basis: NDArray, direct: NDArray, noise_scales: NDArray, units: Units
+    ) -> None:
+        size = len(scores.precision)
+        own = np.arange(size - scores.roots.shape[2], size)
+        prior = with_eigenvalues(scores.prior[np.ix_(own, own)], lambda x: x * (x > WEAK_PRIOR))
+        leverages = [
+            _MeasuredLeverage(own, basis[:, own], scores.roots, root_of(prior), scores.rows[:, own])
+        ]
+        equal = np.ones((units.n_rows, 1, 1))
+        for at in noise_scales[:, None]:
+            leverages.append(Leverage(at, basis[:, at], equal, equal[:0, 0], scores.rows[:, at]))
+
+        bread = with_eigenvalues(scores.precision, lambda x: 1 / x.clip(min=0.25)) @ basis.T
+        rows, errors = (_without_pull(x, leverages[0], units) @ bread for x in scores[:2])
+        rows[:, size:] += direct
+        influence = Influence(
+            units,
+            len(basis),
+            rows,
+            leverages=[x for item in leverages if (x := item.whitened(units))],
+            direct=direct if direct.size else None,
+            counts_priors=True,
+        )
+        priors = np.vstack([root_of(scores.prior) @ bread, _of_single_units(influence)])
+        self.influence = replace(influence, priors=priors)
+        self._regression = np.linalg.solve(basis[:size].T, basis[size:].T)
+        noisy = replace(influence, rows=errors)
+        self.spreads = [self._spread(noisy, factor) for factor in self.influence.factors]
+
+    def _spread(self, noisy: Influence, factor: Factor) -> Spread:
+        """Leave out each unit by one Newton step, and remove the scores' Monte Carlo error."""
+        spread, error = (
+            Spread.of_jackknife(factor.units, self._moves(x, factor))
+            for x in (self.influence, noisy)
+        )
+        axes = PrincipalAxes.of(spread.root)
+        noise = error.root @ axes.contrasts.T
+        shrink = with_eigenvalues(noise.T @ noise, lambda x: np.sqrt(1 - x.clip(0, 1)))
+        return spread._replace(root=spread.root @ axes.contrasts.T @ shrink @ axes.loadings)
+
+    def _moves(self, influence: Influence, factor: Factor) -> NDArray:
+        moves, _ = influence.jackknife_steps(factor)
+        plain, _ = replace(influence, leverages=()).jackknife_steps(factor._replace(shares=[]))
+        size = len(self._regression)
+        # Where no leverage is known, each unit has an equal share.
+        gains = factor.units.gains[:, None] if factor.units.strata is None else 1.0
+        equal = np.setdiff1d(range(size), [at for x in influence.leverages for at in x.free])
+        moves[:, equal] *= gains
+        direct = plain[:, size:] - plain[:, :size] @ self._regression
+        moves[:, size:] = direct * gains + moves[:, :size] @ self._regression
+        return moves
+
+
+def _without_pull(scores: NDArray, leverage: Leverage, units: Units) -> NDArray:
+    """Remove from each row's score its share of the scores' sum.
+
+    The sum balances the prior's gradient, and is not sampling noise.
+    """
+    weights = units.total * units.mean_weights
+    flat = leverage.roots.reshape(-1, len(leverage.free))
+    total = flat.T * weights.repeat(leverage.roots.shape[1]) @ flat
+    total += leverage.prior.T @ leverage.prior
+    step = np.linalg.lstsq(total, weights @ scores[:, leverage.free])[0]
+    scores = scores.copy()
+    scores[:, leverage.free] -= np.einsum("ik,ikj->ij", leverage.roots @ step, leverage.roots)
+    return scores
+
+
+def _of_single_units(influence: Influence) -> NDArray:
+    """Return a root of the model's own covariance in the directions that single units determine.
+
+    No score shows the noise in such a direction, so it keeps the posterior's width.
+    """
+    roots = [np.empty((0, influence.size))]
+    for factor in influence.single_factors:
+        for leverage, shares in zip(influence.leverages, factor.shares, strict=True):
+            if shares.largest.max() == 1:
+                roots.append((leverage.basis - shares.without_owned(leverage.basis)).T)
+    return np.vstack(roots)
