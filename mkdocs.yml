@@ -35,6 +35,7 @@ nav:
   - Guide:
       - Writing a loss: losses.md
       - An existing model: existing-models.md
+      - Any statistic: statistics.md
       - Hierarchical models: hierarchical.md
       - Clusters, time and surveys: rows.md
       - Tables, bands and comparisons: reporting.md

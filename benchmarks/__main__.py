@@ -24,6 +24,7 @@ GROUPS = (
     "robust",
     "causal",
     "comparison",
+    "statistics",
 )
 
 

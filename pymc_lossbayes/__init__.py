@@ -1,6 +1,6 @@
 """Loss-based Bayesian inference for PyMC."""
 
-from pymc_lossbayes import causal, datasets, losses
+from pymc_lossbayes import causal, datasets, losses, statistics
 from pymc_lossbayes._messages import CoverageWarning
 from pymc_lossbayes._version import __version__ as __version__
 from pymc_lossbayes.calibration import Calibration, calibrate_eta
@@ -16,6 +16,7 @@ from pymc_lossbayes.robust.adjust import adjust_posterior
 from pymc_lossbayes.robust.log_likelihood import compute_log_likelihood
 from pymc_lossbayes.robust.robustify import robustify
 from pymc_lossbayes.robust.weighted_model import weight_model
+from pymc_lossbayes.sampling.bootstrap import bootstrap
 from pymc_lossbayes.sampling.minimum import find_minimum, sandwich_cov
 from pymc_lossbayes.sampling.sample import sample_dp
 from pymc_lossbayes.terms.expectation import Expectation
@@ -33,6 +34,7 @@ __all__ = [
     "TruncatedDP",
     "ValidityReport",
     "adjust_posterior",
+    "bootstrap",
     "calibrate_eta",
     "causal",
     "check_validity",
@@ -49,6 +51,7 @@ __all__ = [
     "sample_dp",
     "sandwich_cov",
     "set_eta",
+    "statistics",
     "summary",
     "weight_model",
 ]

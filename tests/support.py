@@ -23,6 +23,11 @@ def sample(model, draws=20, **options):
     return lb.sample_dp(draws, model=model, **defaults | {"save_weights": True} | options)
 
 
+def bootstrap(statistic, *data, **options):
+    defaults = {"draws": 20, "chains": 1, "cores": 1, "random_seed": 1, "progressbar": False}
+    return lb.bootstrap(statistic, *data, **defaults | options)
+
+
 def values(idata, *names):
     """The draws of some variables side by side, one row for each draw."""
     arrays = [idata.posterior[name].values for name in names]

@@ -103,7 +103,7 @@ def test_the_readme_lists_every_page():
     assert linked == {page.name for page in (ROOT / "docs").glob("*.md")}
 
 
-MODULES = lb, lb.causal, lb.datasets, lb.losses
+MODULES = lb, lb.causal, lb.datasets, lb.losses, lb.statistics
 PUBLIC = [x for module in MODULES for x in map(vars(module).get, module.__all__) if callable(x)]
 
 

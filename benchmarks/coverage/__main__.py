@@ -10,7 +10,7 @@ import logging
 import os
 from pathlib import Path
 
-GROUPS = ("small", "skewed", "dependent", "hierarchical", "causal", "reporting")
+GROUPS = ("small", "skewed", "dependent", "hierarchical", "causal", "reporting", "statistics")
 
 
 def main() -> None:

@@ -33,18 +33,21 @@ class Arrays(Variables):
         return np.repeat([chosen is None or x in chosen for x in entries], list(entries.values()))
 
     def context(self) -> Context:
-        labels = [
-            label
-            for name, array in self._like.items()
-            for label in entry_labels(str(name), [array[dim].values for dim in array.dims])
-        ]
-        return Context(lambda chosen: listing((repr(labels[at]) for at in chosen), 12), self._units)
+        return Context(self._describe, self._units, option="the statistic's result")
 
     def posterior(self, theta: NDArray, rng: np.random.Generator | None = None) -> xr.Dataset:
         return self._labelled(theta, SAMPLE_DIMS)
 
     def degrees_of_freedom(self, degrees: NDArray) -> xr.Dataset:
         return self._labelled(degrees, ())
+
+    def _describe(self, chosen: NDArray) -> str:
+        labels = [
+            label
+            for name, array in self._like.items()
+            for label in entry_labels(str(name), [array[dim].values for dim in array.dims])
+        ]
+        return listing((repr(labels[at]) for at in chosen), 12)
 
     def _labelled(self, values: NDArray, leading: Sequence[str]) -> xr.Dataset:
         shape = values.shape[:-1]

@@ -77,7 +77,7 @@ def check_size(job: Job, variables: Variables, total: int) -> None:
     remedy = (
         "Leave out save_weights"
         if saved > sum(entries.values())
-        else f"Leave {listing(map(repr, largest))} out of var_names"
+        else f"Leave {listing(map(repr, largest))} out of {variables.context().option}"
     )
     raise ValueError(
         f"The result would take {size / 1e9:.1f} GB, and the limit is {MAX_BYTES / 1e9:.0f} GB. "

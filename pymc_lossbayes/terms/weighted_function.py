@@ -1,5 +1,6 @@
 """A user's statistic: how it is called with weights, and how its results become numbers."""
 
+import copy
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -9,6 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_lossbayes._checks import listing
+from pymc_lossbayes.statistics import range_of
 
 #: The weight of a row that is left out, since many libraries refuse a weight of exactly 0.
 TINY_WEIGHT = 1e-10
@@ -21,6 +23,8 @@ class WeightedFunction:
     ----------
     name : str
         The name of its result, unless that is a dict.
+    range : tuple or None
+        The least and greatest values of a built-in statistic.
     shapes : dict
         The shape of each variable that it returns.
     labels : dict
@@ -28,11 +32,14 @@ class WeightedFunction:
     """
 
     def __init__(self, function: Callable[..., Any], name: str, vectorized: bool = False) -> None:
+        if not isinstance(name, str):
+            raise TypeError(f"name must be a string; got {name!r:.80}.")
         self.function = function
         self.name = name
         self._keyword = _weight_keyword(function)
         # The functions of `lb.statistics` take exact zeros, and leave their inputs unchanged.
-        self._is_builtin = getattr(function, "is_builtin_statistic", False) is True
+        self.range = range_of(function)
+        self._is_builtin = self.range is not None
         self.vectorized = vectorized or self._is_builtin
         self.shapes: dict[str, tuple[int, ...]] = {}
         self.labels: dict[str, list[pd.Index]] = {}
@@ -42,7 +49,7 @@ class WeightedFunction:
         weights = weights * (weights.shape[-1] / weights.sum(axis=-1, keepdims=True))
         if not self._is_builtin:
             weights[weights == 0] = TINY_WEIGHT
-            data = [item.copy() for item in data]
+            data = [x.copy() if hasattr(x, "copy") else copy.copy(x) for x in data]
         return self.function(*data, **{self._keyword: weights})
 
     def prepare(self, data: Sequence[Any], weights: NDArray) -> NDArray:
@@ -83,6 +90,9 @@ class WeightedFunction:
         except MemoryError:
             raise
         except Exception:
+            # A built-in statistic refuses only bad data, and not the weights of one draw.
+            if self._is_builtin and all(np.isfinite(np.asarray(x, float)).all() for x in data):
+                raise
             if weights.ndim == 2 and len(weights) > 1:
                 # One draw must not fail the others.
                 return np.vstack([self._attempt(data, own[None]) for own in weights])
@@ -139,6 +149,11 @@ def _weight_keyword(function: Any) -> str:
         raise TypeError(
             f"The statistic must be a function of the data and the weights, such as `{example}`; "
             f"got a {type(function).__name__}."
+        )
+    if isinstance(function, type) and function.__module__ == range_of.__module__:
+        raise TypeError(
+            f"lb.statistics.{function.__name__} needs its settings first, as in "
+            f"lb.statistics.{function.__name__}(0.5)."
         )
     try:
         parameters = inspect.signature(function).parameters

@@ -52,6 +52,7 @@ def test_at_infinite_alpha_a_mean_has_the_parametric_posterior():
     assert idata.posterior.attrs["base_at"] == "posterior"
 
 
+@pytest.mark.filterwarnings("ignore::pymc_lossbayes.CoverageWarning")
 def test_a_finite_alpha_has_the_mean_and_variance_of_the_mixture():
     model, options = location()
     draws = values(sample(model, 1500, alpha=N, **options), "theta")

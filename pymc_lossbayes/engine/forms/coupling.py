@@ -53,8 +53,8 @@ REMEDIES = {
     "residuals": "Give each row a loss of its own. For instrumental variables, write the two "
     "regressions as separate terms and pass `stages=` to `lb.sample_dp`.",
     "values": "For a function of means, give each mean its own `lb.Expectation`. For any other "
-    "statistic, call `lb.sample_dp(save_weights=True)` and compute it from each draw's weights `w` "
-    'in `idata.dp_draws["weights"]`, as in `w @ pairs @ w` for a mean over pairs.',
+    "statistic, such as a mean over pairs, write a function of the data and the weights, and "
+    "pass it to `lb.Statistic` or `lb.bootstrap`.",
     "groups": "If rows read each other only within groups, pass those groups as `cluster=`.",
 }
 

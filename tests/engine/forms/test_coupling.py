@@ -247,14 +247,15 @@ def test_a_censored_hazard_gives_each_row_its_own_loss():
     assert_same_draws(values(idata, "b"), roots, 1e-4)
 
 
-def test_a_mean_over_pairs_comes_from_the_saved_weights():
+def test_a_mean_over_pairs_is_a_statistic():
     with pm.Model() as model:
         centre = pm.Flat("centre")
         lb.LossLikelihood("y", lb.losses.squared, centre, observed=Y)
         gaps = abs(pairs(Y))
-        found = [w @ gaps @ w for w in saved(sample(model, 1000))]
+        lb.Statistic("pairs", lambda y, weights: weights @ abs(pairs(y)) @ weights / N**2, Y)
+        found = values(sample(model, 1000), "pairs")
         lb.Expectation("gap", abs(pairs(Y - centre)).mean(axis=1))
     # Hoeffding's variance of a U-statistic. 1,000 draws give an sd to 2.2%, and it is asymptotic.
     assert np.std(found) == pytest.approx(2 * gaps.mean(axis=1).std() / np.sqrt(N), rel=0.1)
-    with pytest.raises(ValueError, match=r"'gap', the value of a row reads.*save_weights"):
+    with pytest.raises(ValueError, match=r"'gap', the value of a row reads.*lb.Statistic"):
         sample(model)
