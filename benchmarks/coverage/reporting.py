@@ -32,6 +32,23 @@ def coefficients(n: int, correction: str | None, seed: int) -> dict[str, Interva
     return band(sample(model, 4000, correction=correction, random_seed=seed), truth)
 
 
+def survival(n: int, correction: str | None, seed: int) -> dict[str, Interval]:
+    """Simulate a Kaplan–Meier curve at 20 times, where survival falls from 90% to 20%."""
+    rng = np.random.default_rng(seed)
+    lifetime, censoring = rng.weibull(1.5, n), rng.uniform(0, 3, n)
+    truth = np.linspace(0.9, 0.2, 20)
+    idata = lb.bootstrap(
+        lb.statistics.Survival((-np.log(truth)) ** (1 / 1.5)),
+        np.minimum(lifetime, censoring),
+        lifetime <= censoring,
+        correction=correction,
+        cores=1,
+        random_seed=seed,
+        progressbar=False,
+    )
+    return band(idata, truth)
+
+
 def comparison(
     n: int, slopes: list[float], columns: tuple[slice, slice], size: int, seed: int
 ) -> dict[str, Interval]:
@@ -65,6 +82,7 @@ RIVALS, NESTED = (slice(1), slice(1, 2)), (slice(1), slice(None))
 CELLS = [
     Cell("band: 10 coefficients, 1,000 rows", partial(coefficients, 1000, None)),
     Cell("band: 10 coefficients, 100 rows, t", partial(coefficients, 100, "t")),
+    Cell("band: survival, 200 rows", partial(survival, 200, None)),
     Cell("compare: equally good rivals", partial(comparison, 200, [0.5, 0.5], RIVALS, 1)),
     Cell("compare: rivals, 30 clusters", partial(comparison, 300, [0.5, 0.5], RIVALS, 10)),
     Cell("compare: nested, a strong column", partial(comparison, 200, [1, 0.5], NESTED, 1)),
