@@ -172,6 +172,30 @@ def test_a_parameter_of_one_unit_is_refused_until_its_prior_counts(loss, cluster
     assert table.loc["dummy", "loss"] == pytest.approx(table.loc["large", "loss"], rel=0.1)
 
 
+def test_absorbed_fixed_effects_are_refitted_but_cannot_predict_a_new_cluster():
+    design, outcomes = data(450, 2)
+    y, level = outcomes["real"], np.arange(450) // 3
+    with pm.Model() as fixed:
+        mu = pm.Flat("a", shape=150)[level] + pm.Flat("b") * design[:, 1]
+        lb.LossLikelihood("y", lb.losses.squared, mu, observed=y)
+    both = {"fixed": fixed, "pooled": regression(lb.losses.squared, design, y)}
+    expected = press(np.column_stack([np.eye(150)[level], design[:, 1]]), y).mean()
+    assert compare(both).loc["fixed", "loss"] == pytest.approx(expected)
+    with pytest.raises(ValueError, match="when a single cluster is left out"):
+        compare(both, cluster=level)
+
+
+def test_separate_samples_are_averaged_over_all_their_rows():
+    both = {}
+    for name in ("pooled", "apart"):
+        with pm.Model() as both[name]:
+            a = pm.Flat("a")
+            normal(a, Y[:25])
+            normal(a if name == "pooled" else pm.Flat("c"), Y[25:], "z")
+    expected = (press(np.eye(2)[1 * (ROWS < 25)]).mean() + np.log(2 * np.pi)) / 2
+    assert compare(both).loc["apart", "loss"] == pytest.approx(expected)
+
+
 def test_a_refit_that_separates_the_classes_is_refused():
     labels = (DESIGN[:, 1] > 0) ^ (DESIGN[:, 1].argmax() == ROWS)
     both = models(lb.losses.logistic, labels)
