@@ -63,7 +63,7 @@ def converged_draws(result: Any, name: str, values: Any) -> dict[str, NDArray]:
 
 def stored_values(result: Any, group: str, name: str, values: Any) -> dict[str, float]:
     """Return the number that a group stores for each element of a variable, if it stores any."""
-    stored = getattr(result, group, ())
+    stored: Any = getattr(result, group, {})
     if not isinstance(values, xr.DataArray) or name not in stored:
         return {}
     numbers, labels = labelled_draws(name, aligned_like(stored[name].expand_dims("draw"), values))

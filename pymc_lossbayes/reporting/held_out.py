@@ -87,16 +87,12 @@ def held_out_losses(
             losses[rows], converged[rows] = values, solved
             advance(len(tasks[at]))
     losses[units.mean_weights == 0] = 0
-    if not converged.all():
+    if (failed := ~converged | ~np.isfinite(losses)).any():
         raise ValueError(
-            f"The model {name!r} has no held-out loss for {rows_where(~converged)}, because the "
-            f"fit does not converge when that {unit} is left out. Usually the remaining rows do "
-            f"not determine some parameter, or their classes are separated. {_REMEDY}"
-        )
-    if not np.isfinite(losses).all():
-        raise ValueError(
-            f"The held-out loss of the model {name!r} is not finite in "
-            f"{rows_where(~np.isfinite(losses))}, because the fit to the other rows treats those "
-            "values as impossible. Use a likelihood whose support does not depend on parameters."
+            f"The model {name!r} has no held-out loss for {rows_where(failed)}, because the fit "
+            f"without that {unit} does not converge, or makes no valid prediction for it. Usually "
+            "the remaining rows do not determine some parameter, or their classes are separated. "
+            f"{_REMEDY} If a prediction can be invalid, such as a negative rate, use a link "
+            "function that prevents this."
         )
     return losses

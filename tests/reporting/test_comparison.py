@@ -204,6 +204,24 @@ def test_a_refit_that_separates_the_classes_is_refused():
     assert (compare(both, prior_weight=1)["loss"] < np.log(2)).all()
 
 
+def test_an_impossible_held_out_row_is_refused_until_the_link_prevents_it():
+    # The line through the other rows is negative at the last one.
+    x = np.r_[np.linspace(0, 1, N - 1), 3]
+    counts = np.r_[np.round(20 - 10 * x[:-1]), 2]
+
+    def rates(link):
+        both = {}
+        for name, column in {"x": x, "noise": DESIGN[:, 1]}.items():
+            with pm.Model() as both[name]:
+                line = pm.Normal("a", 3) + pm.Flat("b") * column
+                pm.Poisson("y", link(line), observed=counts)
+        return both
+
+    with pytest.raises(ValueError, match=f"'x'.* row {N - 1}, .*link function"):
+        compare(rates(lambda line: line))
+    assert list(compare(rates(pm.math.exp)).index) == ["x", "noise"]
+
+
 def squared(y=Y, design=DESIGN, **options):
     return regression(lb.losses.squared, design, y, **options)
 
