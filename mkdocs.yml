@@ -34,6 +34,7 @@ nav:
       - An instrument: gallery/instrument.md
   - Guide:
       - Writing a loss: losses.md
+      - Estimating equations and Cox models: equations.md
       - An existing model: existing-models.md
       - Any statistic: statistics.md
       - Hierarchical models: hierarchical.md

@@ -16,6 +16,7 @@ GROUPS = (
     "likelihoods",
     "schemes",
     "hard",
+    "equations",
     "corrections",
     "large",
     "huge",

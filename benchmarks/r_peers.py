@@ -72,6 +72,18 @@ def time_boot_rq_pwxy(design: NDArray, target: NDArray, draws: int, *, q: float 
     return Timing(*_run("quantreg", body, draws, x=design, y=target, q=q))
 
 
+def time_coxph(
+    design: NDArray, times: NDArray, event: NDArray, weights: NDArray, start: NDArray
+) -> Timing:
+    """Time a loop of ``coxph.fit`` over the rows of ``weights``, each fit from ``start``."""
+    body = """outcome <- Surv(times[, 1], event[, 1])
+        control <- coxph.control(eps = 1e-8)
+        sapply(seq_len(draws), function(draw) coxph.fit(x, outcome, NULL, NULL, start[, 1], control,
+            w[, draw], "efron", NULL, resid = FALSE)$coefficients)"""
+    arrays = {"x": design, "times": times, "event": event, "w": weights.T, "start": start}
+    return Timing(*_run("survival", body, len(weights), **arrays))
+
+
 def time_cv_glmnet(
     design: NDArray, labels: NDArray, weights: NDArray, folds: NDArray, penalties: NDArray
 ) -> LassoTiming:

@@ -19,6 +19,8 @@ from pymc_lossbayes.robust.weighted_model import weight_model
 from pymc_lossbayes.sampling.bootstrap import bootstrap
 from pymc_lossbayes.sampling.minimum import find_minimum, sandwich_cov
 from pymc_lossbayes.sampling.sample import sample_dp
+from pymc_lossbayes.terms.cox import CoxLikelihood
+from pymc_lossbayes.terms.estimating_equation import EstimatingEquation
 from pymc_lossbayes.terms.expectation import Expectation
 from pymc_lossbayes.terms.loss_likelihood import LossLikelihood, set_eta
 from pymc_lossbayes.terms.statistic import Statistic
@@ -28,6 +30,8 @@ from pymc_lossbayes.validity import ValidityReport, check_validity
 __all__ = [
     "Calibration",
     "CoverageWarning",
+    "CoxLikelihood",
+    "EstimatingEquation",
     "Expectation",
     "LossLikelihood",
     "Statistic",

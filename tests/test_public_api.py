@@ -79,6 +79,10 @@ def test_a_stored_treatment_effect_still_has_its_balance(stack):
     [
         ("terms.loss_likelihood", "LossOp", ""),
         ("terms.marks", "ExpectationOp", ""),
+        ("terms.marks", "CoxOp", ""),
+        ("terms.marks", "MomentsOp", ""),
+        ("terms.cox", "RiskSetsOp", ""),
+        ("terms.estimating_equation", "WarningOp", ""),
         ("terms.truncated_dp", "_PriorWeights", ""),
         ("terms.truncated_dp", "_PosteriorWeights", ""),
         ("losses", "Quantile", "q"),

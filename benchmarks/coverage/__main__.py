@@ -10,7 +10,16 @@ import logging
 import os
 from pathlib import Path
 
-GROUPS = ("small", "skewed", "dependent", "hierarchical", "causal", "reporting", "statistics")
+GROUPS = (
+    "small",
+    "skewed",
+    "dependent",
+    "hierarchical",
+    "causal",
+    "equations",
+    "reporting",
+    "statistics",
+)
 
 
 def main() -> None:

@@ -135,6 +135,10 @@ def calibrate_eta(
         draws, sample_kwargs | {"var_names": var_names}, searches=searches
     )
     reading = SampledReading(model)
+    reading.refuse_joint_terms(
+        "calibrate_eta",
+        "Neither needs a learning rate: use lb.sample_dp, or lb.robustify(pm.sample()).",
+    )
     request = Request(
         reading=reading,
         name=models.calibrated_name(reading, name, stages),

@@ -77,6 +77,13 @@ class Separated(Diagnostic):
     """Only the prior keeps them finite."""
 
 
+@dataclass(frozen=True)
+class WeakIdentification(Diagnostic):
+    """The slope of their moments is only `strength` of its own standard errors from 0."""
+
+    strength: float
+
+
 class LongMemory(Diagnostic):
     """The scores are dependent even between the longest blocks of time."""
 

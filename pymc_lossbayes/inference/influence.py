@@ -169,7 +169,7 @@ class Influence:
         moves = self.units.unit_scores(moves)
         squares = moves * moves
         counts = self.units.counts
-        from_data = 1 - self.prior_share * self.counts_priors
+        from_data = (1 - self.prior_share * self.counts_priors).clip(min=0)
         found = counts @ (squares * moves) * (from_data / (counts @ squares + 1e-200)) ** 1.5
         for refits in self.refits[:1]:
             found = np.where(refits.black_box, refits.skewness(), found)

@@ -123,3 +123,11 @@ def crossed_root(signs: Sequence[int], roots: Sequence[NDArray]) -> NDArray:
     axes = PrincipalAxes.of(np.vstack(roots))
     whitened = [root @ axes.contrasts.T for root in roots]
     return root_of(crossed(signs, [root.T @ root for root in whitened])) @ axes.loadings
+
+
+def dependent_columns(matrix: NDArray, tolerance: float = 1e-11) -> NDArray:
+    """Mark the columns that take part in a linear dependence, whatever their scales."""
+    sizes = np.linalg.norm(matrix, axis=0)
+    triangle = np.linalg.qr(matrix / np.where(sizes > 0, sizes, 1.0), mode="r")
+    _, lengths, directions = np.linalg.svd(triangle)
+    return (np.abs(directions[(lengths > tolerance).sum() :]) > 1e-5).any(axis=0)

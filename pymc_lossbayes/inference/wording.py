@@ -95,6 +95,13 @@ def message_of(record: records.Diagnostic, context: Context) -> str:
                 "so only the prior keeps the estimates finite, and reweighting the rows cannot "
                 "show how large they may be. Use pm.sample for these parameters."
             )
+        case records.WeakIdentification(strength=strength):
+            return (
+                f"The intervals for {names} may be too narrow or off centre, because the moments "
+                "identify them only weakly, as with weak instruments. The slope of the moments is "
+                f"only {strength:.1f} standard errors from 0. Use pm.sample with proper priors, "
+                "which does not rely on that slope, or find stronger instruments."
+            )
         case records.LongMemory():
             return (
                 f"{narrow}. The dependence in the series lasts so long that even the longest "

@@ -24,6 +24,8 @@ from pymc_lossbayes._checks import Undetermined, listing
 from pymc_lossbayes._compat import ARRAY_INDEXING, transform_of
 from pymc_lossbayes.compiler.graph.interpreter import Interpreter
 from pymc_lossbayes.compiler.graph.rebuild import comes_from, descendants, sources_of
+from pymc_lossbayes.terms.cox import cox_terms
+from pymc_lossbayes.terms.estimating_equation import moment_terms
 from pymc_lossbayes.terms.loss_likelihood import loss_terms
 
 _VIEWS = (DimShuffle, SpecifyShape, ViewOp, ps.Identity, ps.Cast)
@@ -62,6 +64,8 @@ class Hierarchy:
         self._variables = list(point)
         self._evaluate = Interpreter(point)
         self._terms = [term.loss for term in loss_terms(model).values()]
+        self._terms += [term.log_hazard for term in cox_terms(model).values()]
+        self._terms += [term.moments for term in moment_terms(model).values()]
         self._terms += [item for rv in model.observed_RVs for item in rv.owner.inputs]
         self.parents = {rv: self.sources(rv.owner.inputs) for rv in point}
         self.effects: dict[Variable, Scaling] = {}

@@ -1,6 +1,6 @@
 """Find in a model its terms, its other Potentials and its free variables."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -14,12 +14,14 @@ from pytensor.graph.traversal import ancestors
 from pytensor.scalar import Cast
 from pytensor.tensor.type import TensorType
 
-from pymc_lossbayes._checks import NeedsSampler, finite_array, listing, names, rows_where
+from pymc_lossbayes._checks import NeedsSampler, finite_array, listing, names, number, rows_where
 from pymc_lossbayes._compat import is_bambi, uses_minibatch
 from pymc_lossbayes._messages import warn
 from pymc_lossbayes.compiler.graph.interpreter import Interpreter
 from pymc_lossbayes.compiler.graph.rebuild import comes_from, rebuild
 from pymc_lossbayes.model.classes import check_classes
+from pymc_lossbayes.terms.cox import CoxTerm, cox_terms
+from pymc_lossbayes.terms.estimating_equation import MomentTerm, moment_terms
 from pymc_lossbayes.terms.loss_likelihood import loss_terms
 from pymc_lossbayes.terms.marks import ExpectationOp, summaries
 from pymc_lossbayes.terms.truncated_dp import _PriorWeights
@@ -46,6 +48,17 @@ class Term(NamedTuple):
     has_trials: bool = False
     #: Raises if the values of base atoms lie outside the loss's domain.
     check_atoms: Callable[..., None] | None = None
+    #: Its parts, if it is a function of all rows together. `loss` then gives each row's marginal
+    #: contribution, whose gradient is the row's score, but whose weighted sum is not the term.
+    joint: CoxTerm | MomentTerm | None = None
+
+    def own_values(self, replacements: Mapping[Variable, Variable]) -> Variable:
+        """Return what each row computes by itself: its loss, its log hazard or its moments."""
+        if self.joint is None:
+            return self.loss(replacements)
+        if isinstance(self.joint, CoxTerm):
+            return _rebuilt(self.joint.log_hazard, replacements)
+        return _rebuilt(self.joint.moments, replacements)
 
 
 class Reading:
@@ -87,6 +100,15 @@ class Reading:
             Term(x.name, partial(_rebuilt, x.per_row), x.per_row, Interpreter()(x.per_row))
             for x in summaries(self.model).values()
         ]
+
+    def refuse_joint_terms(self, subject: str, remedy: str) -> None:
+        """Raise if something that needs a loss for each row is given a term that has none."""
+        if joint := [term.name for term in self.terms if term.joint]:
+            raise ValueError(
+                f"{subject} needs a separate loss for each row, and {listing(map(repr, joint))} "
+                "has none: a partial likelihood or an estimating equation involves all rows "
+                f"together. {remedy}"
+            )
 
     def special_terms(self) -> dict[Variable, Term]:
         """The terms of those observed variables that are read in another way."""
@@ -153,9 +175,22 @@ def _negative_log_density(rv: Variable, replacements: Mapping[Variable, Variable
     return -log_density(rv, replacements)
 
 
+def _joint_terms(model: pm.Model) -> Iterator[Term]:
+    evaluate = Interpreter()
+    for name, cox in cox_terms(model).items():
+        data = cox.values()
+        eta = number(f"eta of {name!r}", evaluate(cox.eta), positive=True)
+        counts = data.counts if np.any(data.counts != 1) else None
+        yield Term(name, cox.row_losses, cox.data.duration, data.duration, eta, counts, joint=cox)
+    for name, equation in moment_terms(model).items():
+        # It has rows, but none of its inputs is marked as the outcome.
+        unknown = np.full(len(evaluate(equation.moments)), np.nan)
+        yield Term(name, equation.row_losses, pt.constant(unknown), unknown, joint=equation)
+
+
 def _read_terms(model: pm.Model, special: Mapping[Variable, Term]) -> list[Term]:
     evaluate = Interpreter()
-    terms = list(special.values())
+    terms = [*special.values(), *_joint_terms(model)]
     for item in [*model.basic_RVs, *model.potentials]:
         if not isinstance(item.type, TensorType):
             raise ValueError(
@@ -219,9 +254,15 @@ def _read_terms(model: pm.Model, special: Mapping[Variable, Term]) -> list[Term]
     return sorted(terms, key=lambda term: term.name)
 
 
+def plain_potentials(model: pm.Model) -> list[Variable]:
+    """Return the Potentials that are not terms."""
+    terms = {*loss_terms(model), *cox_terms(model), *moment_terms(model)}
+    return [item for item in model.potentials if item.name not in terms]
+
+
 def read_penalties(model: pm.Model, penalties: Any) -> list[Variable]:
     """The Potentials named as penalties. Any other that is no loss term is refused."""
-    others = [item.name for item in model.potentials if item.name not in loss_terms(model)]
+    others = [item.name for item in plain_potentials(model)]
     chosen = names("penalties", penalties or (), others, "plain Potential")
     if unknown := [name for name in others if name not in chosen]:
         raise ValueError(

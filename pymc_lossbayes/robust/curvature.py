@@ -7,12 +7,16 @@ fit. For normal effects, a unit's sum is then the curvature of its marginal like
 from typing import NamedTuple
 
 import numpy as np
+import pytensor.tensor as pt
 from numpy.typing import NDArray
+from pytensor.graph.basic import Variable
 
 from pymc_lossbayes.robust.axes import Axes
 from pymc_lossbayes.robust.likelihood import Likelihood
 from pymc_lossbayes.robust.offsets import conjugate_gradients
 from pymc_lossbayes.robust.posterior import Points
+from pymc_lossbayes.terms.cox import CoxTerm
+from pymc_lossbayes.terms.estimating_equation import MomentTerm
 
 #: The step of the second differences, in posterior sds.
 STEP = 0.05
@@ -42,14 +46,18 @@ def find_curvature(likelihood: Likelihood, axes: Axes) -> Curvature | None:
     rank = min(size, MAX_RANK)
     if likelihood.is_rough or posterior.n_rows * size * rank > MAX_ENTRIES:
         return None
+    # A row's part of a quasi-likelihood curves up in some directions and down in others.
+    if any(isinstance(term.joint, MomentTerm) for term in posterior.terms):
+        return None
     straight = _centre(likelihood, axes)
     centre, _ = axes.ridge.restored(straight, likelihood.at(slice(1)))
     path = _path(likelihood, axes, centre)
+    rows = _with_own_curvature(likelihood, centre)
 
     def values(steps: NDArray) -> NDArray:
         points = _repeated(straight, len(steps))
         points |= {key: points[key] + np.tensordot(steps, x, 1) for key, x in path.items()}
-        return likelihood.unchecked_values(axes.ridge.restored(points, centre)[0])
+        return likelihood.unchecked_values(axes.ridge.restored(points, centre)[0], rows)
 
     middle = values(np.zeros((1, size)))
 
@@ -83,7 +91,23 @@ def find_curvature(likelihood: Likelihood, axes: Axes) -> Curvature | None:
     if not roots.size or not (likelihood.gradient or is_positive.any(axis=1).mean() > 0.5):
         return None
     is_marginal = is_exact and likelihood.gradient and not likelihood.holds_effects
-    return Curvature(roots, total if is_marginal else None)
+    return Curvature(roots, total if is_marginal and rows is likelihood.rows else None)
+
+
+def _with_own_curvature(likelihood: Likelihood, centre: Points) -> Variable:
+    """Return the rows, with each Cox term's part replaced by one that has the row's own curvature.
+
+    A row's part of the partial likelihood also holds curvature of its risk sets, of either sign.
+    In its place comes 2 (√e − √e₀)², where e is the row's expected number of events. At the centre,
+    that curves by e times the square of the row's covariates, centred on its risk sets.
+    """
+    posterior, rows = likelihood.posterior, likelihood.rows
+    for term in (x.joint for x in posterior.terms if isinstance(x.joint, CoxTerm)):
+        root = pt.sqrt(pt.maximum(term.expected_events(likelihood.replacements), 0))
+        ((at_centre,),) = posterior.evaluate([root], centre)
+        change = 2 * (root - at_centre) ** 2 - term.row_losses(likelihood.replacements)
+        rows = rows + posterior.by_row({term.name: change})
+    return rows
 
 
 def _centre(likelihood: Likelihood, axes: Axes) -> Points:

@@ -60,7 +60,7 @@ def find_groupings(posterior: Posterior) -> dict[Variable, Grouping]:
     """
     inputs = {rv: rv.type() for rv in posterior.model.free_RVs}
     replacements = inputs | posterior.observed
-    rows = posterior.log_likelihood(replacements)
+    rows = posterior.by_row({x.name: x.own_values(replacements) for x in posterior.terms})
     candidates = posterior.hierarchy.members | {*posterior.discrete}
     draws = {inputs[rv]: values for rv, values in posterior.natural.items()}
     found = {}

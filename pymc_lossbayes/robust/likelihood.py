@@ -68,7 +68,7 @@ class Likelihood:
         }
         # Fisher's identity needs no Jacobian for a latent value that is held on its own scale.
         self._held = {rv: rv.type() for rv in latent if transform_of(posterior.model, rv)}
-        replacements = posterior.replacements | self._held | self.effects
+        self.replacements = replacements = posterior.replacements | self._held | self.effects
         self.rows = posterior.log_likelihood(replacements, only)
         for rv, grouping in own.items():
             self.rows += grouping.spread(log_density(rv, replacements), self.weights)
@@ -146,9 +146,9 @@ class Likelihood:
         """(draws, rows): how each row bends down. Its posterior mean is the row's leverage."""
         return 2 * (self.values(points) - ends) / self._step**2
 
-    def unchecked_values(self, points: Points) -> NDArray:
-        """Return the values of shape (draws, rows), which are 0 in rows without weight."""
-        (values,) = self.posterior.evaluate([self.rows], points)
+    def unchecked_values(self, points: Points, rows: Variable | None = None) -> NDArray:
+        """Evaluate its rows, or other ones, as (draws, rows). Those without weight are 0."""
+        (values,) = self.posterior.evaluate([self.rows if rows is None else rows], points)
         return values if (present := self.weights > 0).all() else np.where(present, values, 0)
 
     def values(self, points: Points) -> NDArray:

@@ -10,9 +10,11 @@ from pymc_lossbayes._compat import InferenceData, groups_of, set_group
 from pymc_lossbayes._messages import warn
 from pymc_lossbayes.compiler.graph.interpreter import evaluate_draws
 from pymc_lossbayes.compiler.graph.rebuild import rebuild, sources_of
+from pymc_lossbayes.model.reading import Reading
 from pymc_lossbayes.robust.draws import aligned, made_by, posterior_of, stacked, unstacked
 from pymc_lossbayes.robust.sampled import recorded_etas
-from pymc_lossbayes.terms.loss_likelihood import loss_terms
+from pymc_lossbayes.terms.loss_likelihood import loss_terms, marked_potentials
+from pymc_lossbayes.terms.marks import CoxOp, MomentsOp
 
 #: The shortest tail that ArviZ's Pareto smoothing fits.
 MIN_TAIL = 5
@@ -74,6 +76,11 @@ def compute_log_likelihood(idata: InferenceData, *, model: pm.Model | None = Non
     ):
         warn(f"idata holds corrected draws from {origin}. {_LOO_ADVICE}")
     if not terms:
+        if marked_potentials(model, CoxOp, MomentsOp):
+            Reading(model).refuse_joint_terms(
+                "compute_log_likelihood",
+                "For LOO, use a parametric likelihood, such as pm.Censored for survival times.",
+            )
         raise ValueError("The model has no loss term. Use pm.compute_log_likelihood.")
     inputs = {rv: rv.type() for rv in model.free_RVs}
     given = inputs | {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}

@@ -16,10 +16,9 @@ from pymc_lossbayes.compiler.graph.interpreter import Interpreter, evaluate_draw
 from pymc_lossbayes.compiler.graph.rebuild import rebuild
 from pymc_lossbayes.model.hierarchy import Hierarchy
 from pymc_lossbayes.model.latent import SampledReading
-from pymc_lossbayes.model.reading import log_density
+from pymc_lossbayes.model.reading import log_density, plain_potentials
 from pymc_lossbayes.robust.draws import Draws, check_angles, on_boundary, unconstrained
 from pymc_lossbayes.robust.ridges import Points as Points
-from pymc_lossbayes.terms.loss_likelihood import loss_terms
 from pymc_lossbayes.weights import Units
 from pymc_lossbayes.weights.batch import MAX_BATCH_ENTRIES
 
@@ -56,7 +55,7 @@ class Posterior:
         self.n_rows = units.n_rows
         self.imputed = list(reading.imputed.values())
         self.discrete = [rv for rv in model.free_RVs if not rv.dtype.startswith("float")]
-        self.penalties = [x for x in model.potentials if x.name not in loss_terms(model)]
+        self.penalties = plain_potentials(model)
         self.observed = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
         self.natural = {rv: _checked(rv, values[rv.name]) for rv in model.free_RVs}
         self.size = len(values[model.free_RVs[0].name])
@@ -92,15 +91,19 @@ class Posterior:
         self, replacements: Mapping[Variable, Variable], only: str | None = None
     ) -> Variable:
         """Each row's −η ℓᵢ, summed over all terms or `only` one, without its weights."""
+        terms = [x for x in self.terms if only in (None, x.name)]
+        return self.by_row({term.name: term.loss(replacements) for term in terms})
+
+    def by_row(self, losses: Mapping[str, Variable]) -> Variable:
+        """Add up some terms' losses, each times −η and in the rows of its own sample."""
         parts = []
-        for term in (x for x in self.terms if only in (None, x.name)):
-            loss = term.loss(replacements)
+        for name, loss in losses.items():
             loss = loss.sum(axis=tuple(range(1, loss.ndim))) if loss.ndim > 1 else loss
-            if span := self.units.samples.get(term.name):
+            if span := self.units.samples.get(name):
                 loss = pt.concatenate(
                     [np.zeros(span.start), loss, np.zeros(self.n_rows - span.stop)]
                 )
-            parts.append(loss * np.float64(-self.etas[term.name]))
+            parts.append(loss * np.float64(-self.etas[name]))
         return pt.add(*parts) if len(parts) > 1 else parts[0]
 
     def log_prior(self, variables: list[Variable]) -> Variable:

@@ -86,6 +86,9 @@ def find_predictors(
     evaluate = Interpreter({key: x[0] for key, x in points.items()})
     found = []
     for term in terms:
+        if term.joint:
+            found.append(term.own_values(replacements))
+            continue
         evaluate(loss := term.loss(replacements))
         shapes = {key: getattr(x, "shape", ()) for key, x in evaluate.values.items()}
         found += combined_predictors(loss, term.observed, inputs, shapes)

@@ -60,6 +60,7 @@ def weight_model(sampling_weights: Any, *, model: pm.Model | None = None) -> pm.
             "lb.robustify."
         )
     reading = SampledReading(model)
+    reading.refuse_joint_terms("weight_model", "Pass sampling_weights= to lb.sample_dp instead.")
     model = reading.model
     if sampling_weights is None:
         raise TypeError("sampling_weights must have one weight for each row; got None.")

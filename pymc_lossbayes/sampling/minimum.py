@@ -192,4 +192,6 @@ def sandwich_cov(
         slopes.append((value.values[0] - value.values[1]).reshape(len(root), -1) / (2 * STEP))
         labels += entry_labels(str(name), [value[dim].values for dim in value.dims[2:]])
     jacobian = np.concatenate(slopes, axis=1)
-    return pd.DataFrame(jacobian.T @ jacobian, index=labels, columns=labels)
+    covariance = pd.DataFrame(jacobian.T @ jacobian, index=labels, columns=labels)
+    covariance.attrs.update(fitted.hansen_test())
+    return covariance

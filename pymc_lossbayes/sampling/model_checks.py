@@ -6,12 +6,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_lossbayes.engine.problem.fitted import FittedProblem
+from pymc_lossbayes.engine.stages.moments import MomentStage
 from pymc_lossbayes.engine.stages.stage import LossStage
 from pymc_lossbayes.inference.diagnostics import (
     ConstantDraws,
     Diagnostic,
     PersistentScale,
     Separated,
+    WeakIdentification,
     are_constant,
 )
 from pymc_lossbayes.inference.influence import Influence
@@ -29,6 +31,9 @@ def model_diagnostics(
     for record in found:
         watched[record.estimates] = False
     found.append(Separated(np.flatnonzero(watched & _separated(fitted, influence))))
+    for stage in (x for x in fitted.stages if isinstance(x, MomentStage)):
+        weak, strength = stage.weakly_identified()
+        found.append(WeakIdentification(weak[watched[weak]], strength))
     if fitted.units.has_persistent_scales:
         found.append(PersistentScale(np.flatnonzero(watched & fitted.noise_scales)))
     return found

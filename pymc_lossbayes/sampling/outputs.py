@@ -30,6 +30,7 @@ from pymc_lossbayes.inference.wording import Context
 from pymc_lossbayes.model.parameters import Parameter
 from pymc_lossbayes.model.reading import Reading
 from pymc_lossbayes.sampling.result import Variables
+from pymc_lossbayes.terms.cox import cox_terms
 from pymc_lossbayes.terms.loss_likelihood import loss_terms
 
 
@@ -205,6 +206,10 @@ def data_groups(model: pm.Model) -> dict[str, xr.Dataset]:
     evaluate = Interpreter()
     observed = find_observations(model) | {name: evaluate(x.observed) for name, x in terms.items()}
     dims = {name: term.dims for name, term in terms.items()}
+    for name, cox in cox_terms(model).items():
+        for part in ("duration", "event"):
+            observed[f"{name}_{part}"] = evaluate(getattr(cox.data, part))
+            dims[f"{name}_{part}"] = cox.dims
     groups = {
         "observed_data": dataset({k: np.array(x) for k, x in observed.items()}, model, dims=dims)
     }

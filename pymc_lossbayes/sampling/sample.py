@@ -232,6 +232,7 @@ def draw(fitted: FittedProblem, reading: Reading, plan: Plan) -> InferenceData:
         "penalties": ", ".join(problem.penalty_names),
         "sample_priors": int(problem.sample_priors),
         "restarts": fitted.restarts,
+        **fitted.hansen_test(),
     }
     return sample_estimator(estimator, outputs, plan, attrs)
 

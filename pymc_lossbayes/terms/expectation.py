@@ -9,7 +9,7 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
 from pymc_lossbayes._checks import finite_array, row_indexes
-from pymc_lossbayes.terms.loss_likelihood import loss_terms, warn_of_row_order
+from pymc_lossbayes.terms.loss_likelihood import frequency_weights, warn_of_row_order
 from pymc_lossbayes.terms.marks import ExpectationOp
 
 
@@ -59,6 +59,5 @@ def Expectation(
         raise ValueError(
             f"per_row of {name!r} is a scalar. Give one value per row, and do not average them."
         )
-    weighted = [term.weights for term in loss_terms(model).values() if term.weights.ndim]
-    mean = ExpectationOp.mean(per_row, *weighted[:1])
+    mean = ExpectationOp.mean(per_row, *frequency_weights(model)[:1])
     return pm.Deterministic(name, mean, model=model, dims=dims)

@@ -27,7 +27,7 @@ from pymc_lossbayes._compat import uses_minibatch
 from pymc_lossbayes._messages import warn
 from pymc_lossbayes.compiler.graph.interpreter import Interpreter
 from pymc_lossbayes.compiler.graph.rebuild import marked_node
-from pymc_lossbayes.terms.marks import ExpectationOp, summaries
+from pymc_lossbayes.terms.marks import CoxOp, ExpectationOp, summaries
 
 
 class LossOp(OpFromGraph):
@@ -150,7 +150,7 @@ def LossLikelihood(
     check_names(model, name, dims, evaluate(observed).shape)
     rows = row_losses(name, loss, observed, arguments, evaluate)
     if weights.ndim:
-        _warn_of_unweighted_means(model, name)
+        warn_of_unweighted_means(model, name)
     indexes = {key: x for key, x in row_indexes(given).items() if len(x) == len(evaluate(observed))}
     warn_of_row_order(model, indexes)
 
@@ -162,7 +162,7 @@ def LossLikelihood(
 
 
 def set_eta(eta: float, *, name: str | None = None, model: pm.Model | None = None) -> None:
-    """Set the learning rate of a loss term, without recompiling the model.
+    """Set the learning rate of a loss term or a Cox term, without recompiling the model.
 
     Parameters
     ----------
@@ -182,22 +182,24 @@ def set_eta(eta: float, *, name: str | None = None, model: pm.Model | None = Non
     """
     model = pm.modelcontext(model)
     eta = number("eta", eta, positive=True)
-    terms = loss_terms(model)
+    terms = {key: term.eta for key, term in loss_terms(model).items()}
+    terms |= {key: node.inputs[1] for key, node in marked_potentials(model, CoxOp).items()}
     if not terms:
         raise ValueError(
-            "The model has no loss term, so there is no eta to set. Add one with lb.LossLikelihood."
+            "The model has no loss term, so there is no eta to set. Add one with "
+            "lb.LossLikelihood. Observed variables and estimating equations have no learning rate."
         )
     if name is None and len(terms) > 1:
         raise ValueError(f"The model has several loss terms. Pass name=, one of {listing(terms)}.")
     if isinstance(name, str) and name not in terms:
         name = model.name_for(name)
     (name,) = names("name", name or list(terms), list(terms), "loss term")
-    if not isinstance(terms[name].eta, SharedVariable):
+    if not isinstance(terms[name], SharedVariable):
         raise ValueError(
             f"eta of {name!r} is no longer a pm.Data, as after freeze_dims_and_data. Set it in the "
             "original model, or leave it out of what you freeze."
         )
-    terms[name].eta.set_value(np.float64(eta))
+    terms[name].set_value(np.float64(eta))
 
 
 def loss_terms(model: pm.Model) -> dict[str, LossTerm]:
@@ -212,15 +214,28 @@ def loss_terms(model: pm.Model) -> dict[str, LossTerm]:
     return found
 
 
+def marked_potentials(model: pm.Model, *markers: type[OpFromGraph]) -> dict[str, Any]:
+    """Return the node of each Potential that has one of some marks, by name."""
+    nodes = ((x.name, marked_node(x, marker)) for marker in markers for x in model.potentials)
+    return {name: node for name, node in nodes if node}
+
+
+def frequency_weights(model: pm.Model) -> list[TensorVariable]:
+    """Return the frequency weights of the terms that have any."""
+    weights = [term.weights for term in loss_terms(model).values()]
+    weights += [node.inputs[2] for node in marked_potentials(model, CoxOp).values()]
+    return [item for item in weights if item.ndim]
+
+
 def warn_of_row_order(model: pm.Model, indexes: Mapping[str, pd.Index]) -> None:
     """Warn if the inputs' pandas indexes differ in order from each other or from a loss term's."""
-    nodes = (marked_node(potential, LossOp) for potential in model.potentials)
-    known = {key: index for node in nodes if node for key, index in node.op.indexes.items()}
+    nodes = marked_potentials(model, LossOp, CoxOp).values()
+    known = {key: index for node in nodes for key, index in node.op.indexes.items()}
     for message in misordered(known, indexes):
         warn(message)
 
 
-def _warn_of_unweighted_means(model: pm.Model, name: str) -> None:
+def warn_of_unweighted_means(model: pm.Model, name: str) -> None:
     """Warn of Expectations and Statistics that precede the frequency weights, and ignore them."""
     if earlier := [item for item in summaries(model).values() if not item.is_weighted]:
         kind = "Expectation" if isinstance(earlier[0].op, ExpectationOp) else "Statistic"

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
@@ -88,3 +89,23 @@ def summaries(model: pm.Model) -> dict[Variable, Summary]:
             summary = Summary(variable.name, node.op, inputs, len(node.inputs) > len(inputs))
             found.setdefault(node.outputs[0], summary)
     return found
+
+
+class CoxOp(OpFromGraph):
+    """Marks a Potential as Cox's log partial likelihood. It is inlined when a graph is compiled.
+
+    Its inputs are the log hazard, η, the fields of `SurvivalData`, and those of `RiskSets`.
+    """
+
+    ties: str = "efron"
+    nested: bool = False
+    dims: tuple[str | None, ...] = ()
+    #: The indexes of the inputs that came from pandas, by the names that messages give them.
+    indexes: Mapping[str, pd.Index] = {}
+
+
+class MomentsOp(OpFromGraph):
+    """Marks a Potential as an estimating equation. It is inlined when a graph is compiled.
+
+    Its inputs are a 0, its own moments, and those of the earlier terms on the same rows.
+    """

@@ -12,7 +12,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_lossbayes._checks import finite_array, listing, row_indexes
 from pymc_lossbayes.compiler.graph.interpreter import Interpreter
-from pymc_lossbayes.terms.loss_likelihood import loss_terms, warn_of_row_order
+from pymc_lossbayes.terms.loss_likelihood import frequency_weights, warn_of_row_order
 from pymc_lossbayes.terms.marks import StatisticOp
 from pymc_lossbayes.terms.weighted_function import WeightedFunction
 
@@ -91,7 +91,7 @@ def Statistic(
             f"The statistic of {name!r} returns a dict, but an lb.Statistic is a single variable. "
             "Return an array, or add one lb.Statistic for each entry."
         )
-    frequencies = (term.weights for term in loss_terms(model).values())
+    frequencies = frequency_weights(model)
     weights = [item for item in frequencies if np.shape(evaluate(item)) == (n_rows,)]
     value = StatisticOp(function, len(tensors))(*tensors, *weights[:1])
     return pm.Deterministic(name, value, model=model, dims=dims)

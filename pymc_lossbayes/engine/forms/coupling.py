@@ -48,10 +48,11 @@ LONG_MEMORY = 0.1
 
 #: What to do instead, by what a row reads. Every message takes its remedy from here.
 REMEDIES = {
-    "predictors": "Give each row a loss of its own. For survival times, use a parametric hazard "
-    "with `pm.Censored`.",
-    "residuals": "Give each row a loss of its own. For instrumental variables, write the two "
-    "regressions as separate terms and pass `stages=` to `lb.sample_dp`.",
+    "predictors": "Give each row a loss of its own. For survival times, use `lb.CoxLikelihood`, "
+    "or a parametric hazard with `pm.Censored`.",
+    "residuals": "Give each row a loss of its own. For instrumental variables or other moment "
+    "conditions, use `lb.EstimatingEquation`. Or write the two regressions as separate terms, and "
+    "pass `stages=` to `lb.sample_dp`.",
     "values": "For a function of means, give each mean its own `lb.Expectation`. For any other "
     "statistic, such as a mean over pairs, write a function of the data and the weights, and "
     "pass it to `lb.Statistic` or `lb.bootstrap`.",

@@ -12,11 +12,15 @@ from pymc_lossbayes._checks import count
 from pymc_lossbayes._parallel import single_threaded
 from pymc_lossbayes.compiler.graph.rebuild import sources_of
 from pymc_lossbayes.engine.forms.coupling import refuse_coupled_inputs, report_coupling
+from pymc_lossbayes.engine.forms.cox import CoxSummand
 from pymc_lossbayes.engine.problem.problem import DirectStage, Problem
 from pymc_lossbayes.engine.problem.summaries import RowMean, RowStatistic
 from pymc_lossbayes.engine.solvers.objective import STEP, Solution, slopes
 from pymc_lossbayes.engine.stages.audit import FitFailed, misread
+from pymc_lossbayes.engine.stages.cox import cox_stage
 from pymc_lossbayes.engine.stages.elimination import eliminated
+from pymc_lossbayes.engine.stages.equations import Equations, MomentSummand
+from pymc_lossbayes.engine.stages.moments import MomentStage
 from pymc_lossbayes.engine.stages.paths.smooth import MAX_NARROW
 from pymc_lossbayes.engine.stages.stage import (
     HasDerivatives,
@@ -116,6 +120,10 @@ class FittedProblem:
             return target.build(self.parameters, self.parameters.coordinates(own), theta)
         if build := self.problem.custom_stages.get(target.summands[0].name):
             return build(target, theta)
+        if any(isinstance(item, MomentSummand) for item in target.summands):
+            return MomentStage(Equations(target), theta, self.restarts)
+        if any(isinstance(item, CoxSummand) for item in target.summands):
+            return cox_stage(target, theta, self.restarts, chosen=self.problem.has_chosen_start)
         if len(target.free) > MAX_NARROW and (stage := eliminated(target, theta, self.restarts)):
             return stage
         try:
@@ -175,6 +183,11 @@ class FittedProblem:
             return batch
         normal = rng.standard_normal((batch.size, len(self.tilt_root)))
         return batch._replace(tilt=normal @ self.tilt_root)
+
+    def hansen_test(self) -> dict[str, float]:
+        """Return Hansen's J and its p-value, if just one stage is over-identified."""
+        tested = [x for x in self.stages if isinstance(x, MomentStage) and x.surplus]
+        return tested[0].hansen_test() if len(tested) == 1 else {}
 
     def check_coupling(self) -> None:
         """Raise, or warn once, if rows read other rows. That spoils intervals, but not the fit."""

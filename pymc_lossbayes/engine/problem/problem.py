@@ -17,8 +17,11 @@ from pymc_lossbayes.compiler.graph.mixing import RowGraph
 from pymc_lossbayes.compiler.graph.predictors import combined_predictors
 from pymc_lossbayes.compiler.graph.rebuild import rebuild, sources_of, summands_of
 from pymc_lossbayes.engine.forms.coupling import Coupling, Observed, find_coupling
+from pymc_lossbayes.engine.forms.cox import CoxSummand
 from pymc_lossbayes.engine.forms.summand import Summand
 from pymc_lossbayes.engine.problem.summaries import RowMean, RowStatistic, RowSummary
+from pymc_lossbayes.engine.solvers.partial_likelihood import PartialLikelihood
+from pymc_lossbayes.engine.stages.equations import MomentSummand
 from pymc_lossbayes.engine.stages.stage import Stage
 from pymc_lossbayes.engine.stages.target import Target
 from pymc_lossbayes.model.base import BaseMeasure, posterior_draws, read_base
@@ -36,6 +39,8 @@ from pymc_lossbayes.model.reading import (
     read_penalties,
     read_variables,
 )
+from pymc_lossbayes.terms.cox import CoxTerm
+from pymc_lossbayes.terms.estimating_equation import MomentTerm
 from pymc_lossbayes.terms.marks import StatisticOp, Summary, summaries
 from pymc_lossbayes.weights import Units
 from pymc_lossbayes.weights.batch import Batch
@@ -114,6 +119,11 @@ class Problem:
         self.stage_names = [] if stages is None else [name for (name,) in self._groups]
         self.custom_stages = {x.name: x.build for x in entries if isinstance(x, CustomStage)}
 
+        if base is not None:
+            reading.refuse_joint_terms(
+                "A base measure",
+                "Leave out alpha, base and dp. To add prior information, use pm.sample.",
+            )
         if base is not None and units.samples:
             raise ValueError(
                 "base and alpha do not combine with terms that have rows of their own: an atom "
@@ -244,6 +254,10 @@ class Builder:
         """The loss of a term."""
         n_rows = len(term.values)
         span = self.units.samples.get(term.name, slice(None))
+        if isinstance(term.joint, CoxTerm):
+            return self._cox(term.joint, term.eta, span)
+        if isinstance(term.joint, MomentTerm):
+            return self._moments(term.joint, n_rows, span)
         tensor = term.loss(self.parameters.replacements)
         summand = Summand(term.name, tensor, self.inputs, n_rows, term.eta * self.units.total)
         self._checked(summand)
@@ -266,6 +280,28 @@ class Builder:
                 f"{term.values.shape}. It needs one value per row: look for a column of shape (n, "
                 "1) beside a vector."
             )
+        self.as_written.append((summand, span))
+        return self._among_all_rows(self._without_absent_rows(summand, span), span)
+
+    def _cox(self, term: CoxTerm, eta: float, span: slice) -> Summand:
+        (tensor,) = rebuild([term.log_hazard], self.parameters.replacements)
+        data = term.values()
+        summand = CoxSummand(
+            term.name,
+            tensor,
+            self.inputs,
+            self.units.n_rows,
+            eta * self.units.total,
+            span,
+            likelihood=PartialLikelihood(data.risk_sets(term.ties, term.nested), data.counts),
+            strata=np.unique(data.strata, return_inverse=True)[1],
+            units=self.units,
+        )
+        return self._without_absent_rows(self._checked(summand), span)
+
+    def _moments(self, term: MomentTerm, n_rows: int, span: slice) -> Summand:
+        (tensor,) = rebuild([term.moments], self.parameters.replacements)
+        summand = self._checked(MomentSummand(term.name, tensor, self.inputs, n_rows))
         self.as_written.append((summand, span))
         return self._among_all_rows(self._without_absent_rows(summand, span), span)
 
