@@ -83,7 +83,7 @@ def run(design: Callable[[np.random.Generator], Design], seed: int) -> dict[str,
 
 
 CELLS = [
-    Cell(name, partial(run, design))
+    Cell(name, partial(run, design), 4000 if design is gini else 1000)
     for name, design in {
         "difference of means, 6 clusters": partial(trial, 6, 1),
         "difference of means, 3 noisier treated clusters of 20": partial(trial, 20, 2),
