@@ -160,7 +160,8 @@ class Influence:
         """Return each estimate's skewness to first order, Σd³/(Σd²)^1.5 over the units' moves d."""
         moves = self.rows
         if moves is None:
-            moves = np.zeros((self.units.n_rows, self.size))
+            # In this order, the columns that stay 0 take no memory.
+            moves = np.zeros((self.units.n_rows, self.size), order="F")
             moves[:, self.means] = 0 if self.direct is None else self.direct
             # Across kinks the scores are bounded, and the draws show the skewness themselves.
             for leverage in (x for x in self.leverages if x.is_smooth):

@@ -28,6 +28,8 @@ from pymc_lossbayes.weights.jackknife import MIN_COUNT
 MAX_REFITS = 500
 #: What a refit keeps of a unit that has a parameter of its own, so that this stays determined.
 TRACE = 1e-5
+#: With more parameters of unknown leverage than this, a refit keeps that trace of every unit.
+MANY_PARAMETERS = 100
 #: The draws that give the covariance of each of several factors, where there is no jackknife.
 FACTOR_DRAWS = 1000
 
@@ -245,7 +247,10 @@ class TCorrection(Correction):
         shares = (moves**2 / ((moves**2).sum(axis=0) + 1e-300)).max(axis=1)
         chosen = np.argsort(-(largest + shares), kind="stable")
         chosen = np.sort(chosen[units.counts[chosen] > MIN_COUNT][:MAX_REFITS])
-        weigh = partial(_without, units, chosen, TRACE * (largest[chosen] > WHOLE))
+        # A stage that is too large for its leverage may have a parameter for any unit.
+        known = sum(len(x.free) for x in self._influence.leverages) + len(self._influence.means)
+        is_unknown = self._influence.size - known > MANY_PARAMETERS
+        weigh = partial(_without, units, chosen, TRACE * (is_unknown | (largest[chosen] > WHOLE)))
         values, converged, _ = Reweighted(estimator, weigh).run(len(chosen), workers)
         solved = converged & np.isfinite(values).all(axis=1)
         self.attrs = {"one_step_fits": self.attrs["one_step_fits"] + int((~solved).sum())}

@@ -279,6 +279,8 @@ class Units:
             The gradient of each row's loss, without any weight. The scores are centred, as the
             draws' weights have a fixed sum. With strata, the units' scores are centred in each.
         """
+        if len(blocks := column_blocks(*scores.shape)) > 1:
+            return np.hstack([self.unit_scores(scores[:, block]) for block in blocks])
         scores = np.where(self.mean_weights[:, None] > 0, scores, 0.0)
         scores -= self.mean_weights @ scores
         scores *= np.reshape(self.row_scale, (-1, 1))
@@ -303,3 +305,9 @@ class Units:
 def summing_matrix(codes: np.ndarray) -> "scipy.sparse.csr_array":
     """Return the sparse matrix that adds up the rows that share a code."""
     return scipy.sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
+
+
+def column_blocks(n_rows: int, width: int) -> list[slice]:
+    """Split the columns of a tall matrix into blocks whose temporary copies are small."""
+    size = max(1, 2**22 // max(n_rows, 1))
+    return [slice(first, first + size) for first in range(0, max(width, 1), size)]

@@ -295,24 +295,32 @@ class FittedProblem:
         tilts = np.empty((0, len(point))) if self.tilt_root is None else self.tilt_root
         # In the coordinates of `basis`, which gains the columns of each stage in turn.
         basis = np.empty((len(point), 0))
-        moves = np.empty((n_rows + len(tilts), 0))
+        moves = np.zeros((n_rows + len(tilts), len(point)))
+        # The rows are updated in place, a block at a time, so that `moves` is never copied.
+        size = max(1, 2**21 // len(point))
+        blocks = [moves[first : first + size] for first in range(0, len(moves), size)]
         for stage in self.stages:
             if not isinstance(stage, HasDerivatives):
                 raise NoHessian.of_kinks(stage.name)
             own = stage.linearise()
-            scores = np.vstack([own.scores, -tilts @ own.basis])
+            earlier = slice(basis.shape[1])
+            new = slice(basis.shape[1], basis.shape[1] + len(own.hessian))
+            moves[:n_rows, new] = own.scores
+            moves[n_rows:, new] = -tilts @ own.basis
             if basis.size:
-                scores += moves @ slopes(own.gradient, point, basis).T
-            moves = np.hstack([moves, -np.linalg.solve(own.hessian, scores.T).T])
+                passed = slopes(own.gradient, point, basis).T
+                for block in blocks:
+                    block[:, new] += block[:, earlier] @ passed
+            for block in blocks:
+                block[:, new] = -np.linalg.solve(own.hessian, block[:, new].T).T
             basis = np.hstack([basis, own.basis])
+        first = self.parameters.n_free
+        if self.problem.means and self.stages:
+            basis[first:] = self._mean_slopes(basis)
+        for block in blocks:
+            block[:] = block[:, : basis.shape[1]] @ basis.T
         if self.problem.means:
-            first = self.parameters.n_free
-            if self.stages:
-                basis[first:] = self._mean_slopes(basis)
-            moves = moves @ basis.T
             moves[:n_rows, first:] += self._through_means() * ~self.problem.black_box[first:]
-        else:
-            moves = moves @ basis.T
         return moves[:n_rows], moves[n_rows:]
 
     @property

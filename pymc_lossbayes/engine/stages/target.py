@@ -22,6 +22,7 @@ from pymc_lossbayes.engine.solvers.objective import (
 )
 from pymc_lossbayes.weights import Units
 from pymc_lossbayes.weights.batch import Batch
+from pymc_lossbayes.weights.units import column_blocks
 
 
 class Tilt(NamedTuple):
@@ -190,7 +191,13 @@ class Target:
     def scores(self, theta: NDArray, basis: NDArray) -> NDArray:
         """(n_rows, axes): the slope of each row's η ℓᵢ along the columns of a basis."""
         terms = [form for form in self.forms if form.n_rows]
-        return sum(x.scale / self.units.total * x.scores(theta, basis) for x in terms)  # type: ignore[return-value]
+        found = np.zeros((self.units.n_rows, basis.shape[1]))
+        for block in column_blocks(*found.shape):
+            for form in terms:
+                found[:, block] += (
+                    form.scale / self.units.total * form.scores(theta, basis[:, block])
+                )
+        return found
 
     @cached_property
     def _split(self) -> tuple[Box, list[Form]]:
