@@ -1,6 +1,6 @@
 """How each sampling unit influences some estimates, and what that says about their intervals."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -158,23 +158,31 @@ class Influence:
 
     def skewness(self) -> NDArray:
         """Return each estimate's skewness to first order, Σd³/(Σd²)^1.5 over the units' moves d."""
-        moves = self.rows
-        if moves is None:
-            # In this order, the columns that stay 0 take no memory.
-            moves = np.zeros((self.units.n_rows, self.size), order="F")
-            moves[:, self.means] = 0 if self.direct is None else self.direct
-            # Across kinks the scores are bounded, and the draws show the skewness themselves.
-            for leverage in (x for x in self.leverages if x.is_smooth):
-                own = [*leverage.free, *self.means]
-                moves[:, own] -= leverage.scores @ leverage.directions(self.means).T
-        moves = self.units.unit_scores(moves)
-        squares = moves * moves
+        found = np.zeros(self.size)
         counts = self.units.counts
-        from_data = (1 - self.prior_share * self.counts_priors).clip(min=0)
-        found = counts @ (squares * moves) * (from_data / (counts @ squares + 1e-200)) ** 1.5
+        for own, moves in self._known_moves():
+            moves = self.units.unit_scores(moves)
+            squares = moves * moves
+            found[own] = counts @ (squares * moves) / (counts @ squares + 1e-200) ** 1.5
+        found *= (1 - self.prior_share * self.counts_priors).clip(min=0) ** 1.5
         for refits in self.refits[:1]:
             found = np.where(refits.black_box, refits.skewness(), found)
         return found
+
+    def _known_moves(self) -> Iterator[tuple[NDArray | slice, NDArray]]:
+        """Yield sets of estimates, each with how far the rows move them, where that is known."""
+        if self.rows is not None:
+            yield slice(None), self.rows
+            return
+        means = self.direct
+        # Across kinks the scores are bounded, and the draws show the skewness themselves.
+        for leverage in (x for x in self.leverages if x.is_smooth):
+            moves = -leverage.scores @ leverage.directions(self.means).T
+            own, passed = np.split(moves, [len(leverage.free)], axis=1)
+            means = None if means is None else means + passed
+            yield leverage.free, own
+        if means is not None:
+            yield self.means, means
 
     def expected_coverage(self, *, jackknife: bool) -> NDArray:
         """Predict the coverage of each 95% interval, plain or with the jackknife's variance."""

@@ -174,7 +174,7 @@ class FittedProblem:
             self._check_atoms(batch.take(~solved))
         totals = np.sum(loss, axis=0), np.sum(n_iter, axis=0), np.linalg.norm(grad_norm, axis=0)
         theta = self.problem.with_means(theta, batch)
-        solved &= np.isfinite(theta[:, self.problem.black_box]).all(axis=1)
+        solved &= np.isfinite(theta[:, np.flatnonzero(self.problem.black_box)]).all(axis=1)
         return StageDraws(Solution(theta, solved, *totals), stats)
 
     def tilted(self, batch: Batch, rng: np.random.Generator) -> Batch:
