@@ -16,13 +16,6 @@ def pytest_addoption(parser):
     parser.addoption("--full-cross", action="store_true", help="all of test_options.py's 720 cases")
 
 
-def pytest_collection_modifyitems(items):
-    # Most tests use small data. Those of this warning ask for it, or make it an error again.
-    for item in items:
-        mark = pytest.mark.filterwarnings("ignore::pymc_lossbayes.CoverageWarning")
-        item.add_marker(mark, append=False)
-
-
 @pytest.fixture(autouse=True)
 def quiet_pymc(caplog):
     caplog.set_level(logging.WARNING, logger="pymc")

@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import pytest
 from scipy import optimize, sparse
 
 import pymc_lossbayes as lb
@@ -16,6 +17,8 @@ from pymc_lossbayes.model.rows import Rows
 
 #: The general path without the wait for a compiler.
 UNCOMPILED = {"compile_kwargs": {"mode": "FAST_COMPILE"}}
+#: For tests of something else, on data whose intervals rightly get a `CoverageWarning`.
+may_undercover = pytest.mark.filterwarnings("ignore::pymc_lossbayes.CoverageWarning")
 
 
 def sample(model, draws=20, **options):

@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_lossbayes as lb
+from tests.support import may_undercover
 
 QUIET = {"chains": 1, "cores": 1, "random_seed": 0, "progressbar": False}
 N = 200
@@ -72,6 +73,7 @@ def test_arguments_expectations_and_later_terms_in_another_order():
             lb.Expectation("mean", SHUFFLED.x, model=model)
 
 
+@may_undercover
 def test_clusters_in_another_order_and_the_cure():
     model = location()
     with pytest.warns(UserWarning, match=r"observed of 'y' and cluster .*\.loc\[other.index\]"):
@@ -105,12 +107,14 @@ def test_a_blank_label_is_missing(option, convert):
         sd(location(), **{option: labels})
 
 
+@may_undercover
 def test_a_missing_label_that_became_text():
     with pytest.warns(UserWarning, match="'nan', which may be a missing value"):
         sd(location(), cluster=FRAME.g.mask(FRAME.a).to_numpy().astype(str))
 
 
 @pytest.mark.parametrize("weights", [FRAME.w, FRAME.w.round(), FRAME.w / FRAME.w.mean()])
+@may_undercover
 def test_survey_weights_and_both_cures(weights):
     model = location(weights=weights)
     with pytest.warns(UserWarning, match=r"'y' look like survey weights.*sampling_weights="):

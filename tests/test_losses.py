@@ -8,6 +8,7 @@ from statsmodels.robust import norms
 
 import pymc_lossbayes as lb
 from pymc_lossbayes import losses
+from tests.support import may_undercover
 
 R = np.array([-7.0, -2.0, -0.3, 0.0, 0.4, 3.0, 9.0])
 LABELS = np.array([0.0, 1, 1, 0, 0, 1, 0])
@@ -56,6 +57,7 @@ def test_a_scale_must_be_positive(kind, scale):
         kind(scale)
 
 
+@may_undercover
 def test_several_quantiles_are_the_single_ones_side_by_side():
     rng = np.random.default_rng(0)
     design = np.column_stack([np.ones(101), rng.normal(size=101)])

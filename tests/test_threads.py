@@ -12,7 +12,7 @@ import pytest
 import pymc_lossbayes as lb
 from pymc_lossbayes import _parallel
 from pymc_lossbayes.compiler.graph import compiled
-from tests.support import UNCOMPILED, data, opaque, regression, sample, values
+from tests.support import UNCOMPILED, data, may_undercover, opaque, regression, sample, values
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="Only Linux forks.")
 
@@ -53,6 +53,7 @@ def test_a_script_without_a_guard_gets_spawned_workers_once_it_has_jax(tmp_path)
     assert run.stdout.splitlines() == ["fork fork spawn", "3 40"], run.stderr
 
 
+@may_undercover
 def test_two_threads_sample_at_once_without_forking(monkeypatch):
     design, outcomes = data(40)
 

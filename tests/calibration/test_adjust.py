@@ -8,6 +8,7 @@ from scipy import linalg, special
 
 import pymc_lossbayes as lb
 from pymc_lossbayes._compat import groups_of, inference_data, set_group
+from tests.support import may_undercover
 
 
 def result(groups=(), **variables):
@@ -118,6 +119,7 @@ def test_deterministics_use_the_data_that_were_sampled_on(new):
     np.testing.assert_allclose(values(adjusted, "mu"), np.outer(values(adjusted, "a"), [3, 6]))
 
 
+@may_undercover
 def test_an_ordinary_pm_sample_result(line):
     design, y = line(200, uneven=True)
     with pm.Model():

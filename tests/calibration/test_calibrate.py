@@ -10,6 +10,7 @@ import pytest
 import pymc_lossbayes as lb
 from pymc_lossbayes._compat import inference_data
 from pymc_lossbayes.sampling.sample import draw
+from tests.support import may_undercover
 
 SHORT = {"draws": 500, "tune": 300, "chains": 1, "compute_convergence_checks": False}
 
@@ -192,6 +193,7 @@ def test_bad_models(find_eta, regression, line, staged):
         find_eta(model=regression(design, design @ [1, 2]))
 
 
+@may_undercover
 def test_bad_references(find_eta, regression, line, staged):
     design, y = line(50)
     model = regression(design, y)

@@ -5,6 +5,7 @@ from scipy import stats
 import pymc_lossbayes as lb
 from pymc_lossbayes.calibration.methods.coverage import distance_ratios
 from pymc_lossbayes.model.rows import make_units
+from tests.support import may_undercover
 
 pytestmark = pytest.mark.filterwarnings("ignore:No single eta")
 
@@ -35,6 +36,7 @@ def test_fresh_data_sets_are_covered_where_the_likelihoods_rate_fails(find_eta, 
 
 
 @pytest.mark.parametrize("prob", [0.5, 0.9])
+@may_undercover
 def test_against_a_bootstrap_of_exact_posteriors(prob, find_eta, regression, line):
     design, y = line(50, uneven=True)
     point, picks = (
@@ -48,6 +50,7 @@ def test_against_a_bootstrap_of_exact_posteriors(prob, find_eta, regression, lin
     assert last["coverage"] == pytest.approx(prob, abs=0.02)
 
 
+@may_undercover
 def test_a_quantile_loss(find_eta, regression):
     y = (np.arange(400) + 0.5) / 100
     model = regression(np.ones((400, 1)), y, loss=lb.losses.Quantile(0.7))
@@ -77,6 +80,7 @@ def test_resamples_keep_clusters_whole_and_have_the_variance_of_the_design():
     np.testing.assert_allclose(counts.var(axis=0), 1, rtol=0.15)
 
 
+@may_undercover
 def test_resamples_that_lack_a_level_are_counted(find_eta, regression, line):
     _, y = line(60)
 

@@ -9,6 +9,7 @@ import pymc_lossbayes as lb
 from pymc_lossbayes.calibration.search import iterate
 from pymc_lossbayes.inference.linear import covariance_root
 from pymc_lossbayes.robust.covariance import log_variance
+from tests.support import may_undercover
 
 MATCHING = ["dp", "information", "magnitude"]
 uneven = pytest.mark.filterwarnings("ignore:No single eta")
@@ -31,6 +32,7 @@ def test_neither_the_models_eta_nor_a_tight_prior_matters(method, find_eta, regr
     np.testing.assert_allclose(etas, etas[0], rtol=1e-6)
 
 
+@may_undercover
 def test_engel(find_eta, regression):
     data = lb.datasets.engel()
     model = regression(sm.add_constant(data["income"].to_numpy()), data["foodexp"])
@@ -45,6 +47,7 @@ def test_engel(find_eta, regression):
 
 @uneven
 @pytest.mark.parametrize("clustered", [False, True])
+@may_undercover
 def test_the_trace_formulas_against_statsmodels(clustered, find_eta, regression, line):
     design, y = line(300, uneven=True)
     cluster = np.argsort(np.argsort(y)) // 5 if clustered else None
@@ -92,6 +95,7 @@ def test_stages_carry_the_first_ones_uncertainty(method, find_eta, staged):
     assert fit.eta == pytest.approx(at_one / fit.reference.posterior["ate"].values.var(), rel=0.1)
 
 
+@may_undercover
 def test_a_positive_parameter_is_matched_on_the_log_scale(find_eta):
     y = np.random.default_rng(1).exponential(size=8)
     with pm.Model():
@@ -123,6 +127,7 @@ def test_hyperparameters_and_penalties_are_flattened_too(find_eta, regression, l
     assert fit.eta == pytest.approx(find_eta(model=regression(design, y)).eta)
 
 
+@may_undercover
 def test_draws_on_a_boundary_are_named(find_eta):
     with pm.Model():
         lb.LossLikelihood("y", lb.losses.squared, pm.HalfNormal("m"), observed=[-1, 0, 0.5, 1])
@@ -174,6 +179,7 @@ def test_a_matched_variable_without_a_smooth_spread_is_refused(find_eta, regress
             find_eta("magnitude", match=["step"])
 
 
+@may_undercover
 def test_an_angle_is_refused_only_where_it_wraps_around(find_eta):
     noise = np.linspace(-1, 1, 50)
 

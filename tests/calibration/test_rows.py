@@ -13,6 +13,7 @@ from scipy import signal
 import pymc_lossbayes as lb
 from pymc_lossbayes._compat import inference_data
 from tests.robust.exact import as_idata, sd
+from tests.support import may_undercover
 
 ONES = np.ones((1200, 1))
 
@@ -121,6 +122,7 @@ def test_the_reference_of_a_bambi_model_is_in_its_terms(find_eta):
     assert again.eta == pytest.approx(fit.eta)
 
 
+@may_undercover
 def test_many_columns_get_a_warning_whose_cure_works(find_eta, regression):
     rng = np.random.default_rng(0)
     design, y = rng.normal(size=(80, 25)), rng.normal(size=80)

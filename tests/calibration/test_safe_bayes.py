@@ -6,7 +6,7 @@ from scipy import integrate, optimize, special, stats
 import pymc_lossbayes as lb
 from pymc_lossbayes.calibration import sequential
 from pymc_lossbayes.calibration.methods.safe_bayes import fitted_rate
-from tests.support import fitted
+from tests.support import fitted, may_undercover
 
 pytestmark = pytest.mark.filterwarnings("ignore:No single eta")
 any_winner = pytest.mark.filterwarnings("ignore:safe_bayes chose the (top|bottom)")
@@ -29,6 +29,7 @@ def misspecified(n=60, p=6, seed=2):
     return rng.standard_normal((n, p)) * kept[:, None], rng.standard_normal(n) * kept
 
 
+@may_undercover
 def test_a_conjugate_model_whose_best_value_is_inside_the_grid(find_eta, regression):
     design, y = misspecified()
     fit = find_eta("safe_bayes", model=regression(design, y, prior_sd=0.4))
@@ -47,6 +48,7 @@ def test_a_vague_prior_leaves_the_top_and_its_noise_does_not_decide(find_eta, re
         assert fit.eta == 3
 
 
+@may_undercover
 def test_the_bottom_of_the_grid_is_reported(find_eta, regression):
     # The first row misleads about the second, so that the less is learnt, the better.
     model = regression(np.ones((2, 1)), [2, -2], prior_sd=1)

@@ -12,6 +12,7 @@ from scipy.special import expit
 import pymc_lossbayes as lb
 from pymc_lossbayes.sampling.chunks import Job
 from tests.causal.formulas import augmented, draws
+from tests.support import may_undercover
 
 FAMILIES = {
     "gaussian": sm.families.Gaussian(),
@@ -62,6 +63,7 @@ def by_statsmodels(data, weights, family="gaussian", modifiers=(), bounds=(0, 1)
         ("poisson", {"family": "poisson", "offset": "np.log(years)"}, {}),
     ],
 )
+@may_undercover
 def test_each_draw_is_that_of_statsmodels(augment, data, family, options, peer):
     data = in_family(data, family)
     idata = augment(data, correction=None, save_weights=True, **options)
@@ -81,7 +83,9 @@ def points(monkeypatch):
     tasks = Job.tasks
 
     def record(job, *arguments):
-        found.update(zip(job.fitted.parameters.labels(), job.fitted.point, strict=True))
+        found.update(
+            zip(job.estimator.fitted.parameters.labels(), job.estimator.point, strict=True)
+        )
         return tasks(job, *arguments)
 
     monkeypatch.setattr(Job, "tasks", record)
@@ -118,6 +122,7 @@ def test_without_confounders_the_interval_is_as_wide_as_welchs(augment, data):
         assert np.ptp(ours) == pytest.approx(np.ptp(welch), rel=0.06)
 
 
+@may_undercover
 def test_the_corrections_have_the_variance_of_a_jackknife_by_statsmodels(augment, data):
     data = in_family(data, "binomial").assign(site=np.arange(200) % 25)
     left_out = pd.DataFrame(
@@ -163,6 +168,7 @@ def test_a_spline_score_mends_a_wrong_outcome_model(augment):
         assert ate.mean() == pytest.approx(1, abs=3 * ate.std())
 
 
+@may_undercover
 def test_the_lasso_is_refitted_in_each_draw(augment, data):
     options = {"propensity": "lasso", "var_names": ["ate", "beta", "gamma"], "save_weights": True}
     idata = augment(data, "y ~ x1", **options)
@@ -194,6 +200,7 @@ def test_the_diagnostics_are_those_of_weighting(augment, weigh, data, tmp_path):
     assert_allclose(lb.causal.balance(idata), lb.causal.balance(weigh(data, clip=0.2)))
 
 
+@may_undercover
 def test_poor_overlap_gives_the_effective_sizes(augment, data):
     data = data.assign(d=4 * data.x3 + np.random.default_rng(0).logistic(size=200) > 0)
     with pytest.warns(UserWarning, match="Poor overlap") as caught:
@@ -212,6 +219,7 @@ def test_an_arm_without_events_is_refused_and_least_squares_serves(augment, data
     assert_allclose(draws(idata, "ate"), weights @ data.y / (weights @ data.d))
 
 
+@may_undercover
 def test_a_risk_outside_its_range_is_told(augment, data):
     events = np.zeros(200)
     events[[*np.flatnonzero(data.d)[:30], np.flatnonzero(1 - data.d)[0]]] = 1

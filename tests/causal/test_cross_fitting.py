@@ -19,6 +19,7 @@ from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 import pymc_lossbayes as lb
 from examples.paper import generators
 from tests.causal.formulas import augmented, draws
+from tests.support import may_undercover
 
 COLUMNS = ["u1", "x2", "x3", "x4"]
 FORMULAS = "y ~ u1 + x2 + x3 + x4", "d ~ u1 + x2 + x3 + x4"
@@ -62,6 +63,7 @@ def test_the_mean_and_sd_are_those_of_doubleml(augment):
 
 
 @pytest.mark.parametrize("case", ["unweighted", "binary", "counts", "survey"])
+@may_undercover
 def test_each_draw_is_the_formula_on_its_split(augment, data, case):
     size = np.random.default_rng(0).uniform(1, 4, 200)
     options = dict(LINEAR)
@@ -98,6 +100,7 @@ def test_each_draw_is_the_formula_on_its_split(augment, data, case):
 
 
 @pytest.mark.parametrize("learned", ["propensity", "regressor"])
+@may_undercover
 def test_the_other_model_is_still_refitted(augment, data, learned):
     idata = augment(data, *FORMULAS, save_weights=True, **{learned: LINEAR[learned]})
     y = data.y.to_numpy()
@@ -176,6 +179,7 @@ def test_a_seed_decides_the_draws_on_any_executor(augment, data):
     assert not hasattr(forest, "estimators_")
 
 
+@may_undercover
 def test_the_diagnostics_work(augment, data):
     idata = augment(data, *FORMULAS, **LINEAR)
     table = lb.causal.balance(idata)

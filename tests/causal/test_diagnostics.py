@@ -9,6 +9,7 @@ from pandas.testing import assert_frame_equal
 from statsmodels.stats.weightstats import DescrStatsW
 
 import pymc_lossbayes as lb
+from tests.support import may_undercover
 
 
 @pytest.fixture(autouse=True)
@@ -18,6 +19,7 @@ def close_figures():
 
 
 @pytest.mark.parametrize("clip", [None, 0.3])
+@may_undercover
 def test_balance_by_its_definition(weigh, data, clip):
     idata = weigh(data, clip=clip)
     table, columns = lb.causal.balance(idata), data[["u1", "x2", "x3"]]

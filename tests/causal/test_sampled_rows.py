@@ -10,6 +10,7 @@ from scipy.signal import lfilter
 import pymc_lossbayes as lb
 from examples.paper import generators
 from tests.causal.formulas import draws
+from tests.support import may_undercover
 
 
 @pytest.fixture(params=["regress", "weigh", "augment"])
@@ -33,6 +34,7 @@ def scale(idata):
     return draws(idata, "ate").std() * np.sqrt(1 - 2 / idata.degrees_of_freedom["ate"].item())
 
 
+@may_undercover
 def test_whole_sampling_weights_are_repeated_rows_in_one_cluster(estimate, data):
     data = data.assign(copies=1 + np.arange(200) % 3, person=np.arange(200))
     data.loc[data.y > 1, "copies"] *= 2
@@ -44,6 +46,7 @@ def test_whole_sampling_weights_are_repeated_rows_in_one_cluster(estimate, data)
     assert_allclose(lb.causal.balance(weighted).after, lb.causal.balance(repeated).after, rtol=0.02)
 
 
+@may_undercover
 def test_sampling_weights_enter_the_mean_of_the_modifiers(regress, data):
     data = data.assign(w=np.exp(data.x1))
     idata = regress(data, modifiers="x1", sampling_weights="w", save_weights=True)

@@ -33,6 +33,8 @@ from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
 from sklearn.tree import ExtraTreeRegressor
 
+from tests.support import may_undercover
+
 
 @pytest.fixture
 def ate(augment, data):
@@ -69,6 +71,7 @@ def selecting(columns, **options):
     ],
     ids=["names", "pattern", "positions", "frame function", "array function"],
 )
+@may_undercover
 def test_columns_are_selected_by_name_or_position(ate, learner):
     assert_allclose(ate(regressor=learner), ate("y ~ x1 + x2", regressor=LinearRegression()))
 
@@ -98,11 +101,13 @@ def scaled(last):
     ],
     ids=["target", "target of a pipeline", "default", "pipeline of a vote"],
 )
+@may_undercover
 def test_wrappers_pass_the_weights_on(ate, learner):
     expected = ate(regressor=LinearRegression(), sampling_weights="w")
     assert_allclose(ate(regressor=learner, sampling_weights="w"), expected)
 
 
+@may_undercover
 def test_weights_follow_metadata_routing(ate):
     def vote(request):
         scaler = StandardScaler().set_fit_request(sample_weight=True)
@@ -131,6 +136,7 @@ class Stubborn(Ridge):
         return copy.deepcopy(self)
 
 
+@may_undercover
 def test_a_fit_that_survives_cloning_is_refused_at_any_depth(ate, data):
     columns = data[["x1", "x2", "x4"]].to_numpy()
     frozen = FrozenEstimator(Ridge().fit(columns, data.y))
@@ -168,6 +174,7 @@ def test_labels_are_not_taken_for_means(ate):
     ],
     ids=["splitter", "nested splitter", "candidate"],
 )
+@may_undercover
 def test_one_seed_gives_one_result(ate, learner):
     before = repr(learner)
     assert_array_equal(ate(regressor=learner), ate(regressor=learner))

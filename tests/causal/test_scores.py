@@ -23,6 +23,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.tree import DecisionTreeClassifier
 
 from examples.paper import generators
+from tests.support import may_undercover
 
 
 def test_splines_agree_with_mgcv(weigh, nhefs):
@@ -95,6 +96,7 @@ def test_a_priors_support_bounds_the_coefficients_beside_a_lasso(regress, data):
 
 
 @pytest.mark.filterwarnings("ignore:Poor overlap")
+@may_undercover
 def test_example_2_with_a_short_urn(regress):
     data = generators.example2(np.random.default_rng(0), 50).drop(columns="true_score")
     options = {"propensity": "lasso", "alpha": 5, "scheme": "polya_urn", "truncation": 100}
@@ -126,11 +128,12 @@ def test_draws_whose_score_all_but_equals_the_treatment_are_counted(regress):
 
 
 def test_the_jackknife_is_refused_for_the_lasso(regress, data):
-    with pytest.raises(ValueError, match="does not combine with the solver 'lasso'"):
+    with pytest.raises(ValueError, match="does not combine with the solver 'lasso, least_squares'"):
         regress(data, propensity="lasso", correction="jackknife", draws=20)
 
 
 @pytest.mark.filterwarnings("ignore:Poor overlap")
+@may_undercover
 def test_a_random_forest_stays_near_the_effect(regress):
     # In-sample scores give about 2.6.
     data = generators.example1(np.random.default_rng(0), 500)
@@ -170,6 +173,7 @@ def test_a_classifier_gets_the_weights_and_never_sees_the_cluster_that_it_scores
     assert idata.posterior["ate"].item() == pytest.approx(expected)
 
 
+@may_undercover
 def test_pipelines_searches_and_ensembles_pass_the_weights_on(regress, data):
     # A tree ignores the scale of its columns, and heeds its weights.
     exact = DecisionTreeClassifier(min_samples_leaf=40, random_state=0)

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import pymc_lossbayes as lb
 from pymc_lossbayes.causal.outcome_stage import WeakScoreStage
 from pymc_lossbayes.engine.problem.fitted import FittedProblem
+from tests.support import may_undercover
 
 QUIET = {"chains": 1, "cores": 1, "random_seed": 1, "progressbar": False, "save_weights": True}
 
@@ -66,6 +67,7 @@ def errors_in_sds(frame, n_draws, n_checked):
 @pytest.mark.parametrize(
     ("seed", "n", "k"), [(3, 200, 1), (0, 200, 1), (1, 50, 1), (2, 500, 2), (4, 50, 8)]
 )
+@may_undercover
 def test_every_effect_is_the_extended_precision_fit(seed, n, k):
     assert errors_in_sds(trial(seed, n, k), 1000, 100)[0].max() < 1e-4
 
@@ -100,6 +102,7 @@ def treatment_losses(idata):
 @pytest.mark.filterwarnings("ignore:.* draws did not converge")
 @pytest.mark.parametrize("quadratic", [True, False])
 @pytest.mark.parametrize(("seed", "share"), [(0, 0.8), (3, 0.99)])
+@may_undercover
 def test_a_staged_model_of_ones_own_converges_only_at_its_minimum(seed, share, quadratic):
     """Under seed 0, even the unweighted fit is collinear to seven digits."""
     frame = trial(seed, 200)
@@ -135,6 +138,7 @@ def test_base_atoms_with_a_prior_on_one_coefficient():
 
 
 @pytest.mark.parametrize(("seed", "n", "k"), [(0, 200, 1), (3, 200, 1), (4, 50, 8)])
+@may_undercover
 def test_the_stages_linearisation_gives_each_rows_influence(seed, n, k, monkeypatch):
     """Under seed 0, phi is near a million."""
     problems = []

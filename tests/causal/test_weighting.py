@@ -6,6 +6,8 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from sklearn.tree import DecisionTreeClassifier
 
+from tests.support import may_undercover
+
 
 def by_formula(y, d, scores, weights):
     treated = np.average(y, weights=weights * d / scores)
@@ -27,6 +29,7 @@ def test_nhefs_meets_r(weigh, nhefs):
 
 @pytest.mark.parametrize("plug_in", [False, True])
 @pytest.mark.parametrize(("clip", "bounds"), [(None, (0, 1)), (0.2, (0.2, 0.8)), ((0.3, 0.9),) * 2])
+@may_undercover
 def test_each_draw_is_the_formula(weigh, data, plug_in, clip, bounds):
     idata = weigh(data, plug_in=plug_in, clip=clip, save_weights=True)
     design = sm.add_constant(data[["u1", "x2", "x3"]])

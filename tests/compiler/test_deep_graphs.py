@@ -10,7 +10,7 @@ from pytensor.graph.traversal import toposort
 import pymc_lossbayes as lb
 from pymc_lossbayes._parallel.shipping import pack, unpack
 from pymc_lossbayes.compiler.elementwise.expression import Expression, Level
-from tests.support import assert_same_draws, least_squares, sample, saved, values
+from tests.support import assert_same_draws, least_squares, may_undercover, sample, saved, values
 
 
 def test_a_chain_of_2000_variables_keeps_its_nodes_and_what_they_share():
@@ -32,6 +32,7 @@ def test_a_deep_formula_comes_back_as_itself():
     assert unpack(pack(formula)) is formula
 
 
+@may_undercover
 def test_a_predictor_summed_in_a_loop_gives_least_squares_on_a_pool():
     rng = np.random.default_rng(0)
     columns = rng.normal(size=(300, 30))

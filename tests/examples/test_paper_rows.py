@@ -20,7 +20,8 @@ from examples.paper import (
 )
 from examples.paper.command import main
 from examples.paper.study import Trial
-from tests.support import UNCOMPILED
+from examples.paper.two_stages import Regression, effect_draws
+from tests.support import UNCOMPILED, may_undercover
 
 EXAMPLE1_A = ("y ~ x1 + x2 + x4", "d ~ u1 + x2 + x3")
 EXAMPLE1_B = ("y ~ u1 + x2 + x4", "d ~ x1 + x2 + x3")
@@ -43,7 +44,6 @@ def run(study, setting, options, output, methods=()):
     [
         (example1, {"scenario": "A"}, "Method II", EXAMPLE1_A, {}),
         (example1, {"scenario": "B"}, "Method III", EXAMPLE1_B, {"alpha": 1, "sigma": 1}),
-        (example1, {"scenario": "A"}, "Jackknife", EXAMPLE1_A, {"correction": "jackknife"}),
         (extreme_scores, {"scenario": "C"}, "Method III", SCORE_ONLY, {"alpha": 1, "sigma": 1}),
         (example3, {}, "Method II", SCORE_ONLY, {"modifiers": ["x1"]}),
         (example3, {}, "Method III", SCORE_ONLY, {"modifiers": ["x1"], "alpha": 5, "sigma": 1}),
@@ -55,6 +55,17 @@ def test_a_row_draws_what_ps_regression_does(study, setting, row, formulas, opti
     trial = Trial(study.STUDY, setting, 0, 39)
     idata = lb.causal.ps_regression(trial.data, *formulas, **trial.sampler_options, **options)
     assert record == pytest.approx(measures.posterior_record(idata.posterior["ate"]), abs=1e-5)
+
+
+def test_the_jackknife_row_has_the_spread_of_ps_regression():
+    """Their parameters are laid out differently, so the joint map gives other draws."""
+    trial = Trial(example1.STUDY, {"scenario": "A", "n": 100}, 0, 39)
+    regression = Regression(score=("u1", "x2", "x3"), confounders=("x1", "x2", "x4"))
+    ours = effect_draws(trial, regression, correction="jackknife")
+    options = trial.sampler_options | {"correction": "jackknife"}
+    theirs = lb.causal.ps_regression(trial.data, *EXAMPLE1_A, **options).posterior["ate"]
+    assert ours.std() == pytest.approx(float(theirs.std()), rel=1e-4)
+    assert np.corrcoef(ours, theirs.values.ravel())[0, 1] > 0.95
 
 
 def test_the_reused_model_forgets_the_last_data():
@@ -70,6 +81,7 @@ def test_the_reused_model_forgets_the_last_data():
     ("row", "options"),
     [("Gibbs", {"eta": 1}), ("Method I informative", {"priors": {"psi": pm.Normal.dist(1, 2)}})],
 )
+@may_undercover
 def test_a_closed_form_is_what_the_packages_mcmc_samples(row, options):
     trial = Trial(example1.STUDY, {"scenario": "B", "n": 20}, 0, 4000)
     exact = example1.STUDY.rows[row].fit(trial)

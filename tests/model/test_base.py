@@ -10,6 +10,7 @@ from tests.support import (
     assert_same_draws,
     data,
     least_squares,
+    may_undercover,
     opaque,
     regression,
     sample,
@@ -32,6 +33,7 @@ def linear(through=lambda x: x):
 
 @pytest.mark.parametrize("through", [lambda x: x, opaque], ids=["fast", "general"])
 @pytest.mark.parametrize("scheme", ["exact", "stick_breaking", "polya_urn", "gamma_process"])
+@may_undercover
 def test_each_draw_is_the_fit_to_its_rows_and_atoms(scheme, through):
     model, mu = linear(through)
     base = {"y": pm.Normal.dist(mu + 2, 1), "x": pm.MvNormal.dist(np.ones(3), np.eye(3))}
@@ -42,6 +44,7 @@ def test_each_draw_is_the_fit_to_its_rows_and_atoms(scheme, through):
 
 
 @pytest.mark.parametrize("covariates", [False, True])
+@may_undercover
 def test_a_conditional_base_is_at_the_fit_and_at_the_atoms_own_covariates(covariates):
     model, mu = linear()
     base = {"y": pm.Normal.dist(mu, 0.01)} | (
@@ -54,6 +57,7 @@ def test_a_conditional_base_is_at_the_fit_and_at_the_atoms_own_covariates(covari
     assert len(np.unique(noise)) == noise.size
 
 
+@may_undercover
 def test_at_the_prior_each_draw_has_parameters_of_its_own():
     model, mu = linear()
     idata = sample(model, 150, alpha=5, base={"y": pm.Normal.dist(mu, 1e-9)}, base_at="prior")
@@ -82,6 +86,7 @@ def test_a_discrete_base_for_an_observed_variable():
         sample(model, alpha=1, base={"y": pm.Bernoulli.dist(0.9), "labels": pm.Bernoulli.dist(0.9)})
 
 
+@may_undercover
 def test_vector_outcomes_a_mixture_and_whole_number_covariates():
     outcomes, counts = np.column_stack([Y, LABELS]), OUTCOMES["counts"].astype(int)
     with pm.Model() as model:

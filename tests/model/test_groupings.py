@@ -8,7 +8,7 @@ import pytest
 import statsmodels.api as sm
 
 import pymc_lossbayes as lb
-from tests.support import regression
+from tests.support import may_undercover, regression
 
 QUIET = {"chains": 1, "cores": 1, "random_seed": 0, "progressbar": False}
 
@@ -43,6 +43,7 @@ class TestMultiIndex:
             lb.causal.ipw(frame, "y", "d ~ 1", cluster=frame.index, draws=5, **QUIET)
 
 
+@may_undercover
 def test_a_subpopulation_of_a_survey_keeps_all_rows():
     rng = np.random.default_rng(1)
     village = np.arange(240) // 10
@@ -88,6 +89,7 @@ class TestBlocksAsStrata:
         with pytest.warns(UserWarning, match="matched pairs"):
             effect(people, cluster="village", strata="block")
 
+    @may_undercover
     def test_so_does_a_regression(self):
         frame = trial([0, 1])
         line = regression(lb.losses.squared, sm.add_constant(frame.d.to_numpy(float)), frame.y)

@@ -16,6 +16,7 @@ import pymc_lossbayes as lb
 from pymc_lossbayes._compat import groups_of, inference_data
 from tests.robust import exact
 from tests.robust.exact import WIDE, as_idata, draws_of, robustify, sandwich_sd, sd, t_sd
+from tests.support import may_undercover
 
 strict = pytest.mark.filterwarnings("error::pymc_lossbayes.CoverageWarning")
 
@@ -292,6 +293,7 @@ def test_too_few_draws_are_told_how_many_are_needed():
         robustify(as_idata(b=b[: needed // 10].repeat(10, axis=0)), model)
 
 
+@may_undercover
 def test_doubtful_units_get_a_warning():
     design, y, firm, _ = dependent_rows()
     model, idata = exact.flat(design, y)
@@ -320,6 +322,7 @@ def test_a_potential_with_data_gets_a_warning():
         robustify(idata, model)
 
 
+@may_undercover
 def test_refusals():
     design, y = uneven(50)
     model, idata = exact.flat(design, y)

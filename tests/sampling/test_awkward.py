@@ -11,6 +11,7 @@ from tests.support import (
     assert_same_draws,
     assert_sd,
     data,
+    may_undercover,
     opaque,
     regression,
     sample,
@@ -49,6 +50,7 @@ def test_initvals_choose_among_minima():
             lb.find_minimum(initvals={"theta": [1, 2]})
 
 
+@may_undercover
 def test_the_order_of_the_variables_does_not_matter():
     def draws(order):
         with pm.Model() as model:
@@ -97,6 +99,7 @@ def test_the_outcome_in_other_units(loss, scale, shift, through):
         (lb.losses.logistic, LABELS, opaque),
     ],
 )
+@may_undercover
 def test_a_year_and_its_square(loss, observed, through):
     year = 2005 + np.round(5 * X)
     raw, centred = (np.vander(x, 3) for x in (year, year - 2005))
@@ -108,6 +111,7 @@ def test_a_year_and_its_square(loss, observed, through):
 
 @PATHS
 @pytest.mark.parametrize("loss", [lb.losses.squared, lb.losses.logistic])
+@may_undercover
 def test_dummies_beside_an_intercept_are_named(loss, through):
     with pm.Model(coords={"level": ["low", "high"]}) as model:
         score = (
@@ -152,6 +156,7 @@ def test_parameters_that_the_loss_cannot_tell_apart_or_never_sees():
         sample(regression(lb.losses.squared, DESIGN * [1, 0, 1], Y))
 
 
+@may_undercover
 def test_a_perfect_fit_is_no_failure():
     for loss in (lb.losses.squared, lb.losses.Huber(1), lb.losses.absolute):
         for truth in ([1.0, 2, 3], [0.0, 0, 0]):
@@ -229,6 +234,7 @@ def test_bad_options_are_named(options, message):
 
 
 @pytest.mark.parametrize("loss", [lb.losses.squared, lb.losses.Huber(9), lb.losses.absolute])
+@may_undercover
 def test_a_draw_without_a_level_is_marked_and_counted(loss):
     level = np.arange(120) < 2
     model = regression(loss, np.column_stack([DESIGN, level]), Y)

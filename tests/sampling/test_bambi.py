@@ -9,7 +9,16 @@ import statsmodels.formula.api as smf
 
 import pymc_lossbayes as lb
 from pymc_lossbayes._compat import SAMPLE_DIMS, dataset, report_as_bambi
-from tests.support import UNCOMPILED, assert_same_draws, data, least_squares, sample, saved, values
+from tests.support import (
+    UNCOMPILED,
+    assert_same_draws,
+    data,
+    least_squares,
+    may_undercover,
+    sample,
+    saved,
+    values,
+)
 
 DESIGN, OUTCOMES = data()
 FRAME = pd.DataFrame({"x": 50 + 3 * DESIGN[:, 1], "g": list("abc") * 40, **OUTCOMES}).astype(
@@ -50,6 +59,7 @@ def test_coefficients_and_intercept_agree_with_statsmodels(outcome, family, peer
     np.testing.assert_array_equal(alone.posterior["Intercept"], idata.posterior["Intercept"])
 
 
+@may_undercover
 def test_bambi_predicts_from_the_result():
     model = bmb.Model("real ~ x", FRAME)
     idata = sample(model, save_weights=False)
@@ -60,6 +70,7 @@ def test_bambi_predicts_from_the_result():
 
 
 @pytest.mark.parametrize("option", ["cluster", "strata"])
+@may_undercover
 def test_labels_may_name_a_column_and_follow_the_dropped_rows(option):
     frame = FRAME.assign(firm=np.arange(120) // 8, unused=np.nan).set_axis([0, 1] * 60)
     frame["x"] = frame["x"].mask(np.arange(120) % 11 == 0)
@@ -142,6 +153,7 @@ def test_an_intercept_that_bambi_has_uncentred_itself_is_left_alone():
 
 
 @pytest.mark.parametrize("correction", [None, "t"])
+@may_undercover
 def test_the_intercept_has_the_freedom_of_uncentred_columns(correction):
     frame = FRAME.assign(x=FRAME["x"] + 3 * DESIGN[:, 1] ** 2)
     centred, plain = (
@@ -153,6 +165,7 @@ def test_the_intercept_has_the_freedom_of_uncentred_columns(correction):
     np.testing.assert_allclose(centred.degrees_of_freedom["Intercept"], expected, rtol=1e-4)
 
 
+@may_undercover
 def test_a_treated_cluster_does_not_decide_the_intercept():
     frame = FRAME.assign(firm=np.arange(120) // 3, treated=1.0 * (np.arange(120) < 3))
     model = bmb.Model("real ~ treated", frame)

@@ -15,6 +15,7 @@ from tests.support import (
     assert_sd,
     data,
     least_squares,
+    may_undercover,
     opaque,
     regression,
     sample,
@@ -81,6 +82,7 @@ def petersen():
     [(engel, 9.36, 0.14225), (fatalities, 7.29, 0.70435), (petersen, 8.99, 0.075573)],
 )
 @pytest.mark.parametrize("as_likelihood", [False, True])
+@may_undercover
 def test_a_slope_has_the_adjusted_jackknifes_interval(case, degrees, width, as_likelihood):
     design, y, cluster = case()
     model = regression(LINE, design, y)
@@ -156,6 +158,7 @@ def test_a_mean_by_any_route_has_students_interval():
 
 
 @pytest.mark.parametrize("through", [None, opaque])
+@may_undercover
 def test_a_kinked_loss_keeps_its_own_covariance(through):
     y = np.random.default_rng(1).normal(size=120)
     model = regression(lb.losses.absolute, np.ones((120, 1)), y, through=through)
@@ -214,6 +217,7 @@ def test_strata_have_the_jackknife_within_strata():
     assert_half_width(values(idata, "b"), np.array([0.17675, 0.14916]), degrees)
 
 
+@may_undercover
 def test_degrees_of_freedom_keep_their_dims_and_are_stored(tmp_path):
     design, outcomes = data()
     with pm.Model(coords={"column": ["one", "x", "z"]}) as model:

@@ -13,6 +13,7 @@ from tests.support import (
     assert_same_draws,
     data,
     least_squares,
+    may_undercover,
     opaque,
     regression,
     sample,
@@ -76,6 +77,7 @@ CASES = {
 
 
 @pytest.mark.parametrize(("loss", "outcome", "solver", "fit"), CASES.values(), ids=CASES)
+@may_undercover
 def test_the_fast_path_and_the_general_one_agree_with_the_peer(loss, outcome, solver, fit):
     fast = sample(regression(loss, DESIGN, OUTCOMES[outcome]), 60)
     general = sample(regression(loss, DESIGN, OUTCOMES[outcome], through=opaque), 60, **UNCOMPILED)
@@ -116,6 +118,7 @@ def test_a_curve_from_a_start_where_it_is_flat(through):
 
 
 @pytest.mark.parametrize("scale", [1e-8, 1, 1e8])
+@may_undercover
 def test_an_ordinary_model_with_a_scale(scale):
     with pm.Model() as model:
         pm.Normal("y", DESIGN @ pm.Normal("b", shape=3), pm.HalfNormal("sigma"), observed=scale * Y)
@@ -212,6 +215,7 @@ def test_priors_and_penalties_are_a_ridge_that_is_not_reweighted():
     assert_same_draws(values(idata, "b"), [np.linalg.solve(*system) for system in systems], 1e-9)
 
 
+@may_undercover
 def test_tiny_samples_need_the_safeguards_and_still_agree():
     design, outcomes = data(14, 2, seed=3)
     idata = sample(regression(lb.losses.logistic, design, outcomes["labels"]), 300)

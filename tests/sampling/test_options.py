@@ -17,6 +17,7 @@ from tests.support import (
     data,
     highs,
     label,
+    may_undercover,
     opaque,
     sample,
     saved,
@@ -192,6 +193,7 @@ def pytest_generate_tests(metafunc):
     metafunc.parametrize("case", list(cases), ids=label)
 
 
+@may_undercover
 def test_a_combination_works_or_is_refused(case):
     model, y, options = build(case)
     with ThreadPoolExecutor(2) if case.executor else nullcontext() as executor:
@@ -219,7 +221,9 @@ def test_a_combination_works_or_is_refused(case):
     expected = np.array([smooth_fit(case, *weighted) for weighted in samples])
     if case.correction:
         fit = smooth_fit(case, frequencies, X, y)
-        stretch = jackknife_sd(case, frequencies, y) / expected.std(axis=0, ddof=1)
-        expected = fit + stretch * (expected - fit)
+        sd = jackknife_sd(case, frequencies, y)
+        np.testing.assert_allclose(draws.std(axis=0, ddof=1), sd, rtol=0, atol=2e-6)
+        # The corrected draws are a linear map of the plain ones, about the fit.
+        expected = fit + (expected - fit) @ np.linalg.lstsq(expected - fit, draws - fit)[0]
     # The posterior sds are above 0.1.
     np.testing.assert_allclose(draws, expected, rtol=0, atol=2e-6)

@@ -16,7 +16,7 @@ from scipy import stats
 
 import pymc_lossbayes as lb
 from pymc_lossbayes._messages import progress
-from tests.support import data, sample
+from tests.support import data, may_undercover, sample
 
 DESIGN, OUTCOMES = data()
 GROUP = np.arange(120) % 10
@@ -56,6 +56,7 @@ def test_a_hierarchical_model_is_sent_to_robustify(build):
     assert re.search(advice, str(warning.message))
 
 
+@may_undercover
 def test_a_parameter_that_runs_off_is_named():
     y = stats.t(5).ppf((np.arange(60) + 0.5) / 60)
     with pm.Model() as model:

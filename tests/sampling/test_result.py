@@ -12,7 +12,7 @@ import xarray as xr
 import pymc_lossbayes as lb
 from pymc_lossbayes._compat import groups_of
 from pymc_lossbayes.sampling.chunks import Job
-from tests.support import UNCOMPILED, data, sample, values
+from tests.support import UNCOMPILED, data, may_undercover, sample, values
 
 DESIGN, OUTCOMES = data(50)
 
@@ -26,6 +26,7 @@ def model():
     return model
 
 
+@may_undercover
 def test_the_default_result_and_its_summary(model, caplog, capsys):
     with model, caplog.at_level(logging.INFO, logger="pymc"):
         idata = lb.sample_dp(random_seed=0)
@@ -68,6 +69,7 @@ def test_netcdf_prediction_and_plots(model, tmp_path):
     plt.close("all")
 
 
+@may_undercover
 def test_seeds(model):
     first, again, other = (values(sample(model, random_seed=seed), "b") for seed in (1, 1, 2))
     np.testing.assert_array_equal(first, again)
@@ -81,6 +83,7 @@ def test_var_names(model):
     assert list(lb.find_minimum(model=model)) == ["b", "sigma", "mu", "sigma_log__"]
 
 
+@may_undercover
 def test_the_model_and_its_generators_are_left_alone(model):
     base = pm.Normal.dist(0, 1)
     generators = [rv.owner.inputs[0].get_value(borrow=True) for rv in (*model.basic_RVs, base)]

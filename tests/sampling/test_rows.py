@@ -18,6 +18,7 @@ from tests.support import (
     assert_sd,
     data,
     least_squares,
+    may_undercover,
     opaque,
     regression,
     sample,
@@ -46,6 +47,7 @@ def panel():
 
 
 class TestCrossed:
+    @may_undercover
     def test_the_sandwich_is_rs(self, panel):
         table, model = panel
         found = errors(model, cluster=(table.firm, table.year))
@@ -82,6 +84,7 @@ class TestCrossed:
             1000,
         )
 
+    @may_undercover
     def test_a_tuple_of_labels_is_still_one_way(self):
         design, outcomes = data(30)
         model = regression(LINE, design, outcomes["real"])
@@ -98,6 +101,7 @@ class TestTime:
         return regression(LINE, np.ones((size, 1)), y := signal.lfilter([1], [1, -rho], noise)), y
 
     @pytest.mark.parametrize(("rho", "blocks"), [(0, 13), (0.9, 6)])
+    @may_undercover
     def test_blocks_are_the_longer_the_more_the_scores_persist(self, rho, blocks):
         model, y = self.series(rho)
         idata = sample(model, 4000, time=np.arange(200))
@@ -143,6 +147,7 @@ class TestTime:
         ],
         ids=range(8),
     )
+    @may_undercover
     def test_any_kind_of_time_in_any_order(self, time):
         model, y = self.series(0.5)
         order = np.random.default_rng(0).permutation(200)
@@ -151,6 +156,7 @@ class TestTime:
             errors(model, time=np.arange(200))
         )
 
+    @may_undercover
     def test_a_panel_crosses_its_clusters_with_the_blocks(self, panel):
         table, model = panel
         blocks = (table.year - 1) * 6 // 10
@@ -189,6 +195,7 @@ class TestSamplingWeights:
         assert_sd(values(sample(model, 2000, **labels), "b"), np.array([0.1997, 0.1558]))
 
     @pytest.mark.parametrize("scheme", ["exact", "polya_urn"])
+    @may_undercover
     def test_they_multiply_the_draws_weights_in_expectations_too(self, scheme):
         design, outcomes = data()
         y = outcomes["real"]
@@ -203,6 +210,7 @@ class TestSamplingWeights:
             values(idata, "b", "mean"), [[*least_squares(design, y, w), w @ y] for w in expected]
         )
 
+    @may_undercover
     def test_bambis_weighted_acts_as_sampling_weights(self):
         design, outcomes = data()
         table = pd.DataFrame(
@@ -232,6 +240,7 @@ U, V = np.random.default_rng(1).normal(100, [[5], [9]], (2, 45))
 
 class TestSamples:
     @pytest.mark.parametrize(("second", "paired"), [(V[:30], None), (np.sort(V), False)])
+    @may_undercover
     def test_two_groups_have_welchs_variance(self, second, paired, caplog):
         model = two_groups(np.sort(U), second)
         welch = np.sqrt(U.var() / 45 + second.var() / len(second))
@@ -245,6 +254,7 @@ class TestSamples:
         ]
         assert_same_draws(values(idata, "difference"), means)
 
+    @may_undercover
     def test_equal_counts_are_paired(self, caplog):
         caplog.set_level(logging.INFO, "pymc")
         idata = sample(two_groups(U, V))
@@ -288,6 +298,7 @@ class TestSamples:
         ]
         assert_same_draws(values(idata, "a", "b", "mean"), expected)
 
+    @may_undercover
     def test_labels_come_by_term(self):
         model = two_groups(U, V[:30])
         fixed = sample(model, strata={"drug": "treated", "placebo": "control"})

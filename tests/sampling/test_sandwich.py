@@ -8,6 +8,7 @@ from tests.support import (
     UNCOMPILED,
     assert_sd,
     data,
+    may_undercover,
     opaque,
     regression,
     sample,
@@ -68,6 +69,7 @@ def test_strata_keep_their_mass_and_take_away_the_variance_between_them():
     assert_sd(values(idata, "b"), np.sqrt(variance))
 
 
+@may_undercover
 def test_constrained_parameters_are_on_their_own_scale():
     labels = np.minimum(OUTCOMES["counts"], 2).astype(int)
     with pm.Model() as model:
@@ -89,6 +91,7 @@ def test_the_jackknife_rescales_a_positive_parameter_by_its_log():
     np.testing.assert_allclose(square, mean**2)
 
 
+@may_undercover
 def test_kinks_and_boundaries_are_refused():
     design, y = DESIGN[:100], Y[:100]
     laplace = regression(
@@ -102,8 +105,7 @@ def test_kinks_and_boundaries_are_refused():
     bounded = regression(lb.losses.squared, design, y, prior=pm.HalfNormal)
     with pytest.raises(ValueError, match=r"'b\[2\]' on the boundary"):
         lb.sandwich_cov(model=bounded)
-    with pytest.raises(ValueError, match=r"'b\[2\]' on the boundary"):
-        sample(bounded, correction="jackknife")
+    assert sample(bounded, correction="jackknife").posterior["b"].min() == 0
     with pytest.raises(ValueError, match="1 of its 100 leave-one-out fits"):
         sample(
             regression(lb.losses.squared, np.column_stack([design, np.eye(100)[0]]), y),

@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import pymc_lossbayes as lb
+from tests.support import may_undercover
 
 Y = np.append(np.linspace(-1, 2, 12) ** 3, 26)
 BASE = stats.norm(30, 10)
@@ -42,11 +43,13 @@ def assert_closed_form(alpha, mean, mass):
 
 @pytest.mark.parametrize("scheme", ["exact", "stick_breaking", "polya_urn", "gamma_process"])
 @pytest.mark.parametrize("alpha", [0, 1e-8, 1, 50, 1e4])
+@may_undercover
 def test_every_scheme_follows_the_closed_form(scheme, alpha):
     assert_closed_form(alpha, *sample(alpha, 40 if alpha > 50 else 1500, scheme=scheme))
 
 
 @pytest.mark.parametrize("alpha", [1e-8, 1, 50])
+@may_undercover
 def test_a_truncated_dp_follows_the_closed_form(alpha):
     assert_closed_form(alpha, *sample(alpha, 1500, truncated=True))
 

@@ -12,6 +12,7 @@ from tests.support import (
     data,
     highs,
     least_squares,
+    may_undercover,
     opaque,
     regression,
     sample,
@@ -70,6 +71,7 @@ def test_with_base_atoms():
     assert_same_draws(values(idata, "b", "c", "ate"), expected)
 
 
+@may_undercover
 def test_there_is_no_feedback():
     first, second = (sample(two_stages(outcome=y), stages=STAGES) for y in (Y, Y**2))
     np.testing.assert_array_equal(values(first, "b"), values(second, "b"))
@@ -87,6 +89,7 @@ def test_a_quantile_loss_in_the_second_stage():
         )
 
 
+@may_undercover
 def test_three_stages_each_with_its_own_prior():
     with pm.Model() as model:
         centre, spread, skew = pm.Normal("centre", 5), pm.Flat("spread"), pm.Flat("skew")
@@ -131,6 +134,7 @@ def test_the_sandwich_stacks_the_estimating_equations():
 
 
 @pytest.mark.parametrize("cluster", [None, np.arange(150) % 17])
+@may_undercover
 def test_the_jackknife_goes_through_stages_clusters_and_expectations(cluster):
     labels = np.arange(150) if cluster is None else cluster
     options = {"stages": STAGES, "cluster": cluster}

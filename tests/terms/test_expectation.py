@@ -3,13 +3,14 @@ import pymc as pm
 import pytest
 
 import pymc_lossbayes as lb
-from tests.support import data, opaque, sample, saved, values, with_atoms
+from tests.support import data, may_undercover, opaque, sample, saved, values, with_atoms
 
 DESIGN, OUTCOMES = data(40)
 X, Y = DESIGN[:, 1], OUTCOMES["real"]
 
 
 @pytest.mark.parametrize("through", [lambda x: x, opaque], ids=["elementwise", "general"])
+@may_undercover
 def test_it_is_the_mean_under_the_weights_of_rows_and_atoms(through):
     with pm.Model(coords={"power": [1, 2]}) as model:
         x, b = pm.Data("x", X), pm.Normal("b")

@@ -7,7 +7,7 @@ import pymc as pm
 import pytest
 
 import pymc_lossbayes as lb
-from tests.support import UNCOMPILED, assert_sd, sample, saved, values
+from tests.support import UNCOMPILED, assert_sd, may_undercover, sample, saved, values
 
 Y = np.array([1.0, 0, 0, 1, 1, 1, 0, 1])
 
@@ -76,6 +76,7 @@ def test_the_potential_is_minus_eta_times_the_weighted_sum_over_all_axes():
     ],
     ids=lambda item: f"{type(item).__name__}-{getattr(item, 'dtype', '')}",
 )
+@may_undercover
 def test_any_numeric_column_gives_the_float64_result(observed):
     expected = values(sample(location(eta=2.0), prior_weight=1), "mu")
     np.testing.assert_array_equal(
@@ -130,6 +131,7 @@ def test_a_loss_class_without_its_argument_is_refused():
 @pytest.mark.parametrize(
     "copy", [lambda x: cloudpickle.loads(cloudpickle.dumps(x)), lambda x: x.copy().copy()]
 )
+@may_undercover
 def test_the_term_survives_a_copy_with_an_eta_of_its_own(copy):
     model = location(eta=2, dims="row")
     other = copy(model)
@@ -154,6 +156,7 @@ def test_nested_models_and_set_eta_by_name():
     assert lb.find_minimum(model=model)["right::mu"] == pytest.approx(Y.mean())
 
 
+@may_undercover
 def test_set_data_with_another_number_of_rows():
     with pm.Model() as model:
         x, y = pm.Data("x", [1.0, 2, 3]), pm.Data("outcome", [2, 4, 6])
@@ -175,6 +178,7 @@ def test_prior_predictive_sampling_gives_the_prior():
     assert_sd(draws, 0.5)
 
 
+@may_undercover
 def test_the_pointwise_log_likelihood_lets_loo_run():
     with location(eta=0.7, dims="row") as model:
         idata = sample(model, 500, chains=2)

@@ -8,7 +8,7 @@ import pytest
 from scipy import sparse
 
 import pymc_lossbayes as lb
-from tests.support import assert_same_draws, least_squares, sample, saved, values
+from tests.support import assert_same_draws, least_squares, may_undercover, sample, saved, values
 
 RNG = np.random.default_rng(0)
 X, Y, GROUP = RNG.standard_normal((60, 4)), RNG.standard_normal(60), np.arange(60) % 4
@@ -41,6 +41,7 @@ PREDICTORS = {
 
 
 @pytest.mark.parametrize("predictor", PREDICTORS.values(), ids=PREDICTORS)
+@may_undercover
 def test_each_spelling_takes_the_least_squares_path(predictor):
     with pm.Model() as model:
         b = pm.Normal("b", shape=4)
@@ -57,6 +58,7 @@ def test_each_spelling_takes_the_least_squares_path(predictor):
     )
 
 
+@may_undercover
 def test_several_outcomes_in_a_row_share_its_weight():
     outcomes = np.column_stack([Y, Y**2])
     with pm.Model(coords={"column": list("abcd"), "outcome": ["y", "y²"]}) as model:

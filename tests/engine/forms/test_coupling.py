@@ -16,7 +16,15 @@ from pymc_lossbayes.engine.forms.coupling import find_coupling
 from pymc_lossbayes.model.reading import Reading
 from pymc_lossbayes.model.rows import Rows
 from tests.robust.exact import as_idata, robustify
-from tests.support import UNCOMPILED, assert_same_draws, regression, sample, saved, values
+from tests.support import (
+    UNCOMPILED,
+    assert_same_draws,
+    may_undercover,
+    regression,
+    sample,
+    saved,
+    values,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:Scan return signature:DeprecationWarning")
 
@@ -174,6 +182,7 @@ def test_expectations(per_row, expected):
     assert verdict(per_row, is_mean=True) == expected
 
 
+@may_undercover
 def test_an_ordinary_loss_is_cleared_without_evaluating_it(monkeypatch):
     monkeypatch.setattr(RowGraph, "changes", lambda *_: pytest.fail("evaluated"))
     with pm.Model() as model:

@@ -24,7 +24,15 @@ from pymc_lossbayes.compiler.elementwise.program import Table
 from pymc_lossbayes.compiler.graph.interpreter import Interpreter
 from pymc_lossbayes.compiler.graph.operations import read_entries
 from pymc_lossbayes.compiler.graph.rebuild import rebuild
-from tests.support import UNCOMPILED, assert_same_draws, regression, sample, saved, values
+from tests.support import (
+    UNCOMPILED,
+    assert_same_draws,
+    may_undercover,
+    regression,
+    sample,
+    saved,
+    values,
+)
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=200)
@@ -256,6 +264,7 @@ def test_a_jump_is_refused_by_name(step, prior_weight):
             lb.find_minimum(prior_weight=prior_weight, **UNCOMPILED)
 
 
+@may_undercover
 def test_a_steep_sigmoid_has_rival_minima_which_restarts_find():
     # Cut-offs near 100 and near 120 each misjudge ten rows.
     x = np.arange(80.0, 140)

@@ -14,6 +14,7 @@ from tests.support import (
     assert_same_draws,
     data,
     least_squares,
+    may_undercover,
     opaque,
     regression,
     sample,
@@ -63,6 +64,7 @@ LIKELIHOODS = {
 
 
 @pytest.mark.parametrize(("observe", "logpdf"), LIKELIHOODS.values(), ids=LIKELIHOODS)
+@may_undercover
 def test_each_draw_is_the_weighted_maximum(observe, logpdf):
     with pm.Model() as model:
         observe(pm.Normal("b", 0.5, shape=2))

@@ -9,6 +9,7 @@ from tests.support import (
     assert_same_draws,
     data,
     least_squares,
+    may_undercover,
     regression,
     sample,
     saved,
@@ -34,6 +35,7 @@ def with_sigma(design, y, weights):
 
 
 @pytest.mark.parametrize("options", [{}, SURVEY])
+@may_undercover
 def test_a_normal_likelihood_is_least_squares_with_its_noise_scale(options):
     idata = sample(normal(), cluster=CLUSTER, **options)
     assert idata.posterior.attrs["solver"] == "least_squares"
@@ -44,6 +46,7 @@ def test_a_normal_likelihood_is_least_squares_with_its_noise_scale(options):
 
 
 @pytest.mark.parametrize("model", [normal(), regression(lb.losses.squared, DESIGN, Y)])
+@may_undercover
 def test_a_draw_of_least_squares_reads_no_rows(model, monkeypatch):
     expected = values(sample(model, 1200, cluster=CLUSTER), "b")
     monkeypatch.delattr(Batch, "with_rows")
@@ -67,6 +70,7 @@ def test_other_losses_go_on_from_the_sums_to_their_minimum(options):
     assert_same_draws(values(idata, "b"), [x.fit(tol=1e-13).params for x in fits])
 
 
+@may_undercover
 def test_frequencies_priors_and_expectations_count():
     frequencies = 1 + np.arange(600) % 2
     with pm.Model() as model:
@@ -89,6 +93,7 @@ def test_a_bound_that_holds_in_some_draws_is_kept():
     assert_same_draws(values(idata, "mean"), np.maximum(saved(idata) @ Y, Y.mean() - 0.01))
 
 
+@may_undercover
 def test_the_noise_scale_is_found_when_one_cluster_has_all_the_noise():
     y = 1e4 + DESIGN @ [1, 2, 3] + Y * np.where(CLUSTER == 0, 1, 1e-6)
     idata = sample(normal(y=y), cluster=CLUSTER, strata=CLUSTER // 2)

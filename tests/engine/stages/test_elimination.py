@@ -11,7 +11,15 @@ import statsmodels.api as sm
 from scipy import optimize, special, stats
 
 import pymc_lossbayes as lb
-from tests.support import assert_same_draws, assert_sd, least_squares, sample, saved, values
+from tests.support import (
+    assert_same_draws,
+    assert_sd,
+    least_squares,
+    may_undercover,
+    sample,
+    saved,
+    values,
+)
 
 
 class Panel:
@@ -84,6 +92,7 @@ def coverage_warnings(model, **options):
 
 
 @pytest.mark.parametrize("sampling", SAMPLINGS)
+@may_undercover
 def test_a_normal_likelihood_agrees_with_least_squares_on_dummies(sampling):
     idata = eliminated(PANEL.normal(), **SAMPLINGS[sampling])
     expected = []
@@ -117,6 +126,7 @@ GLMS = {
 
 @pytest.mark.parametrize("sampling", ["rows", "nested", "across"])
 @pytest.mark.parametrize("family", GLMS)
+@may_undercover
 def test_glms_agree_with_statsmodels(family, sampling):
     observe, y, peer = GLMS[family]
     with pm.Model() as model:
@@ -125,6 +135,7 @@ def test_glms_agree_with_statsmodels(family, sampling):
     assert_same_draws(values(idata, "b", "u"), glm(y, PANEL.design, peer, idata))
 
 
+@may_undercover
 def test_a_negative_binomial_fits_its_dispersion_too():
     with pm.Model() as model:
         mean = pt.exp(PANEL.predictor())
@@ -148,6 +159,7 @@ def test_a_negative_binomial_fits_its_dispersion_too():
 
 
 @pytest.mark.parametrize("coding", ["reference", "zero_sum", "dummies", "slopes", "two_way"])
+@may_undercover
 def test_the_ways_to_write_a_factor(coding):
     dummies = np.eye(70)[PANEL.firm]
     with pm.Model(coords={"firm": range(70)}) as model:
@@ -174,6 +186,7 @@ def test_the_ways_to_write_a_factor(coding):
     assert_same_draws(values(idata, "mean"), fits)
 
 
+@may_undercover
 def test_a_factor_alone():
     with pm.Model() as model:
         pm.Poisson("y", pt.exp(pm.Normal("u", shape=70)[PANEL.firm]), observed=COUNTS)
@@ -185,6 +198,7 @@ def test_a_factor_alone():
 
 
 @pytest.mark.parametrize("formula", ["y ~ C(firm) + x", "y ~ 0 + C(firm) + x"])
+@may_undercover
 def test_bambi(formula):
     frame = pd.DataFrame({"y": COUNTS, "firm": PANEL.firm, "x": PANEL.x[:, 0]})
     model = bmb.Model(formula, frame, family="poisson")
@@ -217,6 +231,7 @@ def test_priors_determine_an_intercept_beside_all_levels():
     assert_sd(values(idata, "a"), np.sqrt(posterior[0, 0]))
 
 
+@may_undercover
 def test_a_level_without_a_finite_effect_is_named():
     counts = np.where(PANEL.firm == 69, 0, COUNTS)
     with pm.Model() as model:
@@ -238,6 +253,7 @@ def flows(firms, unit=1.0, empty=()):
 
 
 @pytest.mark.parametrize(("firms", "unit"), [(70, 1), (70, 1e6), (12, 1)])
+@may_undercover
 def test_poisson_effects_of_very_different_sizes(firms, unit):
     panel, y, model = flows(firms, unit)
 
@@ -278,6 +294,7 @@ def test_a_level_without_weight_harms_only_a_result_that_reports_it():
 
 
 @pytest.mark.parametrize("sampling", SAMPLINGS)
+@may_undercover
 def test_the_sandwich_is_the_same_without_the_effects(sampling):
     with pm.Model():
         pm.Poisson("y", pt.exp(PANEL.predictor()), observed=COUNTS)
@@ -298,6 +315,7 @@ def test_the_sandwich_is_the_same_without_the_effects(sampling):
         (Panel(300, 3), {}, 0.03),
     ],
 )
+@may_undercover
 def test_the_t_correction_without_the_effects_is_that_with_them(panel, options, error):
     whole, slopes = (
         eliminated(panel.squared(), 2000, correction="t", var_names=x, **options)
@@ -325,6 +343,7 @@ def test_the_jackknife_leaves_out_a_cluster_with_its_levels():
 LARGE = Panel(6000, 3)
 
 
+@may_undercover
 def test_more_levels_than_a_matrix_could_hold():
     model = LARGE.normal()
     idata = eliminated(model, cluster=LARGE.firm // 10, var_names=["b"])
@@ -357,6 +376,7 @@ def test_the_t_correction_restores_the_variance_that_short_levels_take():
     np.testing.assert_allclose(values(idata, "b").std(0), expected, rtol=0.04)
 
 
+@may_undercover
 def test_without_it_short_levels_narrow_the_intervals_and_earn_a_warning():
     panel = Panel(3000, 2)
     idata = eliminated(panel.squared(), 1000, var_names=["b"], save_weights=False)
@@ -386,6 +406,7 @@ def test_what_needs_a_matrix_of_all_levels_is_refused_with_a_cure():
         lb.calibrate_eta("dp", model=model)
 
 
+@may_undercover
 def test_a_loss_with_kinks_takes_its_usual_solver():
     with pm.Model() as model:
         lb.LossLikelihood("y", lb.losses.Huber(1.0), PANEL.predictor(), observed=PANEL.y)

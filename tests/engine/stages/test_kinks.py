@@ -17,6 +17,7 @@ from tests.support import (
     check_loss,
     data,
     highs,
+    may_undercover,
     opaque,
     regression,
     sample,
@@ -78,6 +79,7 @@ def test_a_users_own_spelling_is_recognised(loss, q):
 
 
 @pytest.mark.parametrize("q", [0.5, 0.8])
+@may_undercover
 def test_laplace_likelihoods_with_a_free_scale(q):
     with pm.Model() as model:
         mu, scale = DESIGN @ pm.Normal("b", shape=3), pm.HalfNormal("scale")
@@ -132,6 +134,7 @@ def test_hinge_with_a_normal_prior_is_a_support_vector_machine(through):
     )
 
 
+@may_undercover
 def test_a_quantile_of_a_curve():
     t = np.linspace(0, 4, N)
     y = 3 * np.exp(-t) + 0.1 * Y
@@ -188,6 +191,7 @@ def test_a_logistic_lasso_around_another_centre_meets_the_kkt_conditions(through
     assert np.abs(pull[b == 0.1]).max() <= 1
 
 
+@may_undercover
 def test_rounding_off_does_not_settle_a_level_without_weight():
     design = np.column_stack([np.ones(24), np.arange(24) == 0])
     model = regression(lb.losses.absolute, design, data(24)[1]["real"], through=pt.sinh)
