@@ -50,7 +50,8 @@ def cell(
 ) -> Cell:
     """Compare the plain call with ``correction="t"``, by default for least squares.
 
-    The plain call is given the clusters, or the first of two, and no other option.
+    The plain call is given the clusters, or the first of two, and no other option except the
+    sampling weights, without which it would estimate something else.
     """
 
     def run(seed: int) -> dict[str, Interval]:
@@ -63,7 +64,9 @@ def cell(
         first = cluster[0] if isinstance(cluster, tuple) else cluster
         has_peer = loss is None and set(options) <= {"cluster"} and first is cluster
         peer = cr2_width(design, y, cluster) if has_peer and len(y) < 1000 else np.nan
-        plain = coefficient_draws(model, seed, cluster=first)
+        plain = coefficient_draws(
+            model, seed, cluster=first, sampling_weights=options.get("sampling_weights")
+        )
         corrected = coefficient_draws(model, seed, correction="t", **options)
         found = {"plain": Interval.of(plain[:, -1], truth[-1])}
         for label, row in quantities(design).items():

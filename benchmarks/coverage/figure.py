@@ -6,21 +6,21 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 
 DOCS = Path(__file__).parents[2] / "docs"
-#: A design, its plain coverage, and that with the cure.
+#: A design, its plain coverage, and its corrected coverage.
 ROW = re.compile(r"^\| ([^|]+) \| ([\d.]+) \| \**([\d.]+)\** \|", re.MULTILINE)
 
 
 def main() -> None:
-    """One line for each design, from the plain interval's coverage to the cured one's."""
+    """One line for each design, from the plain interval's coverage to the corrected one's."""
     designs, *columns = zip(*ROW.findall((DOCS / "coverage.md").read_text("utf-8")), strict=True)
-    plain, cured = (list(map(float, column)) for column in columns)
+    plain, corrected = (list(map(float, column)) for column in columns)
     places = range(len(designs))
     figure, axes = plt.subplots(figsize=(8.5, 1 + 0.25 * len(designs)), layout="constrained")
     axes.axvspan(92.5, 98, color="0.92")
     axes.axvline(95, color="0.4", linewidth=1)
-    axes.hlines(places, plain, cured, color="0.75", linewidth=1)
-    axes.plot(plain, places, "o", color="C3", markerfacecolor="white", label="without the cure")
-    axes.plot(cured, places, "o", color="C0", label="with it")
+    axes.hlines(places, plain, corrected, color="0.75", linewidth=1)
+    axes.plot(plain, places, "o", color="C3", markerfacecolor="white", label="plain call")
+    axes.plot(corrected, places, "o", color="C0", label="corrected")
     axes.set_yticks(places, designs)
     axes.set(xlabel="coverage of 95% intervals, %", xlim=(None, 100), ylim=(len(designs), -1))
     axes.legend(loc="upper left", frameon=False)
