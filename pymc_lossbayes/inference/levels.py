@@ -1,4 +1,4 @@
-"""Each unit's share of the curvature of eliminated effects, which are too many for a matrix.
+"""Each unit's leverage on absorbed fixed effects, which are too many for a dense matrix.
 
 A cell is the rows of one unit in one level. Its share a of the level's curvature is a number, so
 the formulas of `shares` become sums over the cells.
@@ -14,7 +14,7 @@ from pymc_lossbayes.weights.units import Units
 
 
 class Levels(NamedTuple):
-    """The effects' part of some roots of curvature, of shape (n_rows, k, p)."""
+    """The fixed effects' part of the square roots (n_rows, k, p) of the rows' curvature."""
 
     #: (n_rows, k): the level of each root, and its entry along that effect, whose curvature is 1.
     level: NDArray
@@ -24,7 +24,7 @@ class Levels(NamedTuple):
     mixing: Any
 
     def retained(self, roots: NDArray, units: Units) -> NDArray:
-        """The share of the variance of each unit's score that the fitted effects leave.
+        """Return the share of each unit's score variance left after fitting the fixed effects.
 
         It is 1 if the levels are nested in the clusters, and 1 − 1/m for one of a level's m rows.
         """
@@ -35,12 +35,12 @@ class Levels(NamedTuple):
         )
         absorbed = np.bincount(unit, sum(x**2 for x in sums))
         lengths = weights * np.einsum("ijk,ijk->ij", roots, roots)
-        # What is left in the only row of a level is rounding.
+        # For a level with a single row, the remainder is only rounding error.
         total = np.bincount(unit[cell], lengths.ravel()) + 1e-15
         return np.maximum(1 - absorbed / total, 1 - WHOLE)
 
     def reliability(self, units: Units) -> Reliability:
-        """That of each coordinate, as if the other coefficients were known."""
+        """Return each fixed effect's reliability, treating the other coefficients as known."""
         cell, unit, level = self._cells(units)
         shares = np.bincount(cell, (units.root_weights[:, None] * self.own**2).ravel())
         repeats = np.maximum(units.counts, 1)[unit]
@@ -60,14 +60,14 @@ class Levels(NamedTuple):
         )
 
     def prior_share(self, units: Units) -> NDArray:
-        """How much of each coordinate's precision is not from the rows."""
+        """Return the share of each fixed effect's precision that does not come from the data."""
         shares = units.total * units.mean_weights[:, None] * self.own**2
         return 1 - self.mixing @ np.bincount(
             self.level.ravel(), shares.ravel(), self.mixing.shape[1]
         )
 
     def _cells(self, units: Units) -> tuple[NDArray, NDArray, NDArray]:
-        """The cell of each root, and the unit and level of each cell."""
+        """Return the cell of each root, and the unit and level of each cell."""
         count = self.mixing.shape[1]
         codes = np.arange(units.n_rows) if units.cluster is None else units.cluster.astype(np.int64)
         cells, cell = np.unique((codes[:, None] * count + self.level).ravel(), return_inverse=True)

@@ -11,7 +11,10 @@ from pymc_lossbayes.weights import Units
 
 
 class Leverage(NamedTuple):
-    """The curvature by row, in coordinates z in which its sum with the priors' is the identity."""
+    """Each row's curvature and score, in coordinates z where the total Hessian is the identity.
+
+    The total includes the curvature of the priors.
+    """
 
     #: The p coordinates of θ that it describes: all of a stage's, except absorbed fixed effects.
     free: NDArray
@@ -23,7 +26,7 @@ class Leverage(NamedTuple):
     prior: NDArray
     #: (n_rows, p): the gradient of η ℓᵢ.
     scores: NDArray
-    #: The curvature of those effects.
+    #: The curvature of the absorbed fixed effects.
     levels: Levels | None = None
     #: (n_rows,): weights inside the loss, by which a score's variance exceeds its curvature.
     inner_weights: NDArray | None = None
@@ -33,7 +36,7 @@ class Leverage(NamedTuple):
     shown: NDArray | None = None
 
     def directions(self, means: NDArray) -> NDArray:
-        """Return the direction of each of its parameters, and then of some weighted means."""
+        """Return the direction in z of each parameter, followed by those of the given means."""
         own = self.basis[self.free] if self.shown is None else self.shown
         return np.vstack([own, self.basis[means]])
 
@@ -55,7 +58,7 @@ class Leverage(NamedTuple):
         return Shares(self.roots, units, retained, self.inner_weights)
 
     def whitened(self, units: Units) -> "Leverage | None":
-        """Convert it from any axes to z. Return None if the curvature is not finite."""
+        """Change from any coordinates to z. Return None if the curvature is not finite."""
         flat = self.roots.reshape(-1, len(self.free))
         weights = (units.total * units.mean_weights).repeat(self.roots.shape[1])
         gram = flat.T * weights @ flat + self.prior.T @ self.prior

@@ -1,4 +1,4 @@
-"""Each unit's share of the Hessian, and what the shares say of an interval.
+"""Degrees of freedom and variance bias, from each unit's share of the Hessian (its leverage).
 
 After Hansen, "Jackknife standard errors for clustered regression". In coordinates where the Hessian
 is the identity, A_g is the share of unit g, and c is the direction of a parameter. In the linear
@@ -22,16 +22,17 @@ from numpy.typing import NDArray
 
 from pymc_lossbayes.weights.units import Units, summing_matrix
 
-#: A share above this is the whole of some direction.
+#: A share above this counts as leverage 1: a single unit determines that direction.
 WHOLE = 1 - 1e-7
-#: A parameter rests on one unit if more than this share of its variance lies in such directions.
+#: A parameter is estimated from a single unit if more than this share of its variance lies in
+#: directions with leverage 1.
 MAX_OWNED = 0.05
-#: tr(B²) is exact where K is below so many, for up to so many operations in all.
+#: Compute tr(B²) exactly if K < FEW_DEGREES, unless that takes more than MAX_OPERATIONS in total.
 FEW_DEGREES, MAX_OPERATIONS = 100, 5e8
 
 
 class Reliability(NamedTuple):
-    """How well the variances of some estimates can be measured."""
+    """The degrees of freedom and the bias of the estimated variance of each estimate."""
 
     #: K, the effective degrees of freedom.
     degrees: NDArray
@@ -42,17 +43,17 @@ class Reliability(NamedTuple):
     rests_on_one_unit: NDArray
 
     def take(self, chosen: slice) -> "Reliability":
-        """Return the values of some estimates."""
+        """Return the reliability of the chosen estimates."""
         return Reliability(*(values[chosen] for values in self))
 
     def put(self, chosen: NDArray, other: "Reliability") -> None:
-        """Replace the values of some estimates."""
+        """Overwrite the reliability of the chosen estimates with `other`."""
         for values, new in zip(self, other, strict=True):
             values[chosen] = new
 
     @classmethod
     def of_equal_units(cls, units: Units, size: int) -> "Reliability":
-        """That of a mean of equal units, for when nothing else is known."""
+        """Return the reliability of a mean of equal units, the default without leverages."""
         count = max(units.counts.sum(), 2)
         degrees = max(count - units.n_strata, 1)
         is_plain = units.strata is None
@@ -78,30 +79,33 @@ class Reliability(NamedTuple):
 
     @classmethod
     def pooled(cls, variances: Sequence[NDArray], parts: Sequence["Reliability"]) -> "Reliability":
-        """Combine the parts of some sums, each weighted by its variance."""
+        """Return the reliability of sums, weighting each part by its variance."""
         weights = np.array(variances) + 1e-300
         weights /= weights.sum(axis=0)
-        degrees, jackknife, plain, decided = np.swapaxes(parts, 0, 1)
+        degrees, jackknife, plain, single_unit = np.swapaxes(parts, 0, 1)
         return cls(
             1 / (weights / degrees).sum(axis=0),
             (weights * jackknife).sum(axis=0),
             (weights * plain).sum(axis=0),
-            (weights * decided).sum(axis=0) > 0.5,
+            (weights * single_unit).sum(axis=0) > 0.5,
         )
 
 
 class Shares:
-    """Each A_g as Σ f fᵀ over orthogonal roots f, whose squared lengths λ are its eigenvalues.
+    """Each unit's share A_g of the Hessian, in factored form.
+
+    A_g = Σ f fᵀ for orthogonal vectors f, called roots, whose squared lengths λ are its
+    eigenvalues.
 
     Parameters
     ----------
     roots : ndarray of shape (n_rows, k, p)
         The curvature of one observation of each row is ``rootsᵀ roots``, before its weight.
     retained : ndarray, optional
-        For each unit, the share of its score's variance that eliminated effects leave. Without the
-        unit they are fitted again, so its A_g is larger by that factor.
+        For each unit, the share of its score's variance that remains after absorbing fixed effects.
+        The effects are refitted when the unit is left out, so A_g is divided by this share.
     inner_weights : ndarray, optional
-        Weights that the roots hold already. They count in ω as sampling weights do.
+        Weights that are already included in the roots. They count in ω as sampling weights do.
 
     Attributes
     ----------
@@ -134,13 +138,13 @@ class Shares:
             self._omega = np.bincount(codes, sizes * scale) / np.bincount(codes, sizes)
 
     def inflated(self, moves: NDArray) -> NDArray:
-        """(1 − A_g)⁺ times each unit's own row of `moves`."""
+        """Multiply each unit's row of `moves` by (1 − A_g)⁺, the jackknife's adjustment."""
         along = np.einsum("ij,ij->i", self._roots, moves[self._owners])
         along /= np.where(self._is_whole, -1, 1 - self._values)
         return (moves + self._by_unit(along[:, None] * self._roots)) / self._retained[:, None]
 
     def owned(self, directions: NDArray) -> NDArray:
-        """How much of each direction lies where a single unit has all of the curvature."""
+        """Return the share of each direction in which a single unit has all of the curvature."""
         inside = ((self._roots[self._is_whole] @ directions.T) ** 2).sum(axis=0)
         return inside / np.maximum((directions**2).sum(axis=1), 1e-300)
 
@@ -150,7 +154,7 @@ class Shares:
         return directions - directions @ whole.T @ whole
 
     def reliability(self, directions: NDArray) -> Reliability:
-        """For each row c of `directions`."""
+        """Return the degrees of freedom and variance bias for each row c of `directions`."""
         roots = self._roots
         omega = self._omega[self._owners]
         repeats = self._repeats[self._owners]
@@ -161,7 +165,7 @@ class Shares:
         kept = omega * (1 - 2 * self._values) + np.einsum("ij,ij->i", roots @ noise, roots)
         kept = np.where(self._is_whole, 0.0, kept.clip(min=0))
         along = roots @ directions.T
-        # With eliminated effects this is the sandwich's share. The draws keep a little more.
+        # With absorbed fixed effects this is the sandwich's variance. The draws' is a little more.
         plain = (repeats * retained**2 * kept * damping(self._values, self._units)) @ along**2
         along /= np.where(self._is_whole, np.inf, 1 - self._values)[:, None]
         outer = self._by_unit(along**2 * omega[:, None])
@@ -191,15 +195,15 @@ class Shares:
         return result
 
     def observed_ratio(self, directions: NDArray, scores: NDArray) -> NDArray:
-        """The plain draws' variance over the jackknife's, from the units' own scores."""
-        # A unit's own effect has no score, so the whole share there damps nothing.
+        """Return the ratio of the plain draws' variance to the jackknife's, from unit scores."""
+        # A unit's own fixed effect has a zero score, so its leverage of 1 causes no damping.
         shares = np.maximum.reduceat(self._values * ~self._is_whole, self._firsts)
         plain = (self._units.counts * damping(shares, self._units)) @ (scores @ directions.T) ** 2
         jackknife = self._units.counts @ (self.inflated(scores) @ directions.T) ** 2
         return (plain + 1e-300) / (jackknife + 1e-300)
 
     def _traces(self, along: NDArray, outer: NDArray, noise: NDArray) -> tuple[float, float]:
-        """tr(B) and tr(B²), where B = diag(outer) − Q Tᵀ − T Qᵀ."""
+        """Return tr(B) and tr(B²), where B = diag(outer) − Q Tᵀ − T Qᵀ."""
         q = self._by_unit(along[:, None] * self._roots) * np.sqrt(self._repeats)[:, None]
         t = self._omega[:, None] * q - q @ noise / 2
         inner = np.einsum("ij,ij->i", q, t)
@@ -217,13 +221,16 @@ class Shares:
 
 
 def damping(share: NDArray, units: Units) -> NDArray:
-    """A unit's weight moves the fit by less than its score says, as it adds curvature too."""
-    # Fitted to simulations: among rows, the weights of the others make up for some of it.
+    """Return the factor by which a unit's leverage reduces its part of the draws' variance.
+
+    A larger weight also adds curvature, so it moves the fit by less than the score predicts.
+    """
+    # Fitted to simulations. Without clusters, the other rows' weights offset part of the damping.
     return 1 / (1 + share * ((1 - share) ** 2 if units.cluster is None else 1))
 
 
 def _orthogonal_roots(roots: NDArray, codes: NDArray) -> tuple[NDArray, NDArray]:
-    """At most p orthogonal roots for each unit, in the units' order, and the unit of each."""
+    """Return at most p orthogonal roots per unit, sorted by unit, and the unit of each root."""
     width = roots.shape[2]
     order = np.argsort(codes, kind="stable")
     sizes = np.bincount(codes)

@@ -1,4 +1,4 @@
-"""The base measure: which inputs its atoms replace, and how their values are drawn."""
+"""Read the `base` argument, and draw atoms (pseudo-observations) from the base measure."""
 
 from collections.abc import Callable, Mapping, Sequence
 from graphlib import CycleError, TopologicalSorter
@@ -24,18 +24,18 @@ from pymc_lossbayes.weights.batch import turns
 
 
 class Replaced(NamedTuple):
-    """One entry of ``base``."""
+    """One entry of ``base``: a data variable, and the distribution that draws its atoms."""
 
     name: str
     dist: Variable
-    #: The variable that holds the data in the model, and our input in its place.
+    #: `holder` has the data in the user's model, and `variable` is the input that replaces it.
     holder: Variable
     variable: Variable
     values: NDArray
 
 
 def read_base(model: pm.Model, terms: Sequence[Term], n_rows: int, base: Any) -> list[Replaced]:
-    """The entries of ``base``, checked against the model."""
+    """Check the entries of ``base`` against the model, and return them."""
     if not isinstance(base, Mapping) or not base:
         example = f"{{{terms[0].name if terms else 'y'!r}: pm.Normal.dist(0, 10)}}"
         raise TypeError(f"base must map names to distributions, as in {example}; got {base!r}.")
@@ -54,17 +54,19 @@ def read_base(model: pm.Model, terms: Sequence[Term], n_rows: int, base: Any) ->
         values = np.asarray(Interpreter()(holders[name]))
         if any(holder is other.holder for other in found):
             raise ValueError(
-                f"base names the values of {name!r} twice: as a term and as pm.Data. Keep one."
+                f"base names the values of {name!r} twice: as a term and as pm.Data. Both names "
+                "refer to the same data, so remove one of the two entries."
             )
         if values.shape[:1] != (n_rows,):
             raise ValueError(
-                f"base names {name!r}, which has shape {values.shape} and so not one value for "
-                f"each of the {n_rows} rows."
+                f"base names {name!r}, which has shape {values.shape}. That is not one value for "
+                f"each of the {n_rows} rows, so the base measure cannot draw it. Remove it from "
+                "`base`."
             )
         continuous = dist.dtype.startswith("float")
         if continuous and holder in discrete:
             raise ValueError(
-                f"base[{name!r}] is continuous, and the loss of {discrete[holder]!r} is not finite "
+                f"base[{name!r}] is continuous, but the loss of {discrete[holder]!r} is not finite "
                 "between whole numbers. Use a discrete distribution."
             )
         dtype = "float64" if continuous or holder.dtype.startswith("float") else "int64"
@@ -74,7 +76,7 @@ def read_base(model: pm.Model, terms: Sequence[Term], n_rows: int, base: Any) ->
 
 
 def _behind_casts(variable: Variable) -> Variable:
-    """The pm.Data that an observed value merely converts, or else the value itself."""
+    """Return the pm.Data behind any casts of an observed value, or else the value itself."""
     inner = variable
     while comes_from(inner, Cast, SpecifyShape):
         inner = inner.owner.inputs[0]
@@ -125,18 +127,18 @@ def posterior_draws(
 
 
 class BaseMeasure:
-    """Draws the values of base atoms, given the rows that they copy.
+    """Draws the atoms of the base measure, each a copy of a row with some values replaced.
 
     Parameters
     ----------
     replaced
-        The inputs, each with its distribution.
+        The data variables to draw, each with its distribution.
     replacements
-        What stands for the model's data and observed variables.
+        The graph inputs that replace the model's data and observed variables.
     parameters
         The model's free variables, with a value for each.
     checks
-        By name, a check of the values that raises.
+        For each name, a function that raises an error if the drawn values are invalid.
     posterior
         Draws of the variables inside the distributions, to be used in place of their prior.
     """
@@ -177,13 +179,14 @@ class BaseMeasure:
         except CycleError:
             raise ValueError(
                 f"The distributions of {listing(map(repr, self.names.values()))} in `base` depend "
-                "on each other. Let one of them be marginal."
+                "on each other, so none can be drawn first. Give one of them a marginal "
+                "distribution, which does not use the others."
             ) from None
 
     def draw(
         self, rng: np.random.Generator, rows: NDArray, parameters: Mapping[Variable, NDArray] | None
     ) -> dict[Variable, NDArray]:
-        """The atoms' values, at given parameters, or else at one random value for each draw."""
+        """Draw the atoms' values. If `parameters` is None, sample them anew for each draw."""
         if parameters is not None or not self.parameters:
             values = self._draw(rng, rows.ravel(), parameters or {})
         else:
@@ -193,7 +196,8 @@ class BaseMeasure:
             name = self.names[key]
             if not np.isfinite(value).all():
                 raise ValueError(
-                    f"base[{name!r}] gives atoms that are not finite. Check its parameters."
+                    f"base[{name!r}] gives atoms that are not finite: the distribution drew NaN or "
+                    "infinite values. Check its parameters."
                 )
             if name in self._checks:
                 self._checks[name](value)
@@ -232,7 +236,8 @@ class BaseMeasure:
             elif not needs:
                 values[key] = pool(key, turn.max() + 1, {})[turn, rows]
             else:
-                # Its parameters read the atom's other values, which take their row's place in turn.
+                # This distribution depends on the atom's other values. Write them into the row that
+                # the atom copies, in several passes if atoms share a row.
                 values[key] = self._data[key][rows]
                 for chosen in (turn == k for k in range(turn.max() + 1)):
                     data = {other: self._data[other].copy() for other in needs}
@@ -243,7 +248,7 @@ class BaseMeasure:
 
 
 def _check_single(name: str, dist: Variable, parameters: Mapping[Variable, NDArray]) -> None:
-    """An unnamed random parameter would be drawn once, and shared by all atoms."""
+    """Reject an unnamed random parameter, which would be drawn once and shared by all atoms."""
 
     def unnamed(variable: Variable) -> bool:
         return is_random(variable) and variable not in parameters
@@ -261,7 +266,7 @@ def _check_single(name: str, dist: Variable, parameters: Mapping[Variable, NDArr
 def _is_per_row(name: str, shape: tuple[int, ...], wanted: tuple[int, ...]) -> bool:
     if shape not in (wanted, wanted[1:]):
         raise ValueError(
-            f"base[{name!r}] has shape {shape}. It must have that of one row of {name!r}, "
-            f"{wanted[1:]}, or that of all its rows, {wanted}. Pass shape= to .dist()."
+            f"base[{name!r}] has shape {shape}. It must have the shape of one row of {name!r}, "
+            f"{wanted[1:]}, or the shape of all its rows, {wanted}. Pass `shape=` to `.dist()`."
         )
     return shape == wanted

@@ -19,36 +19,36 @@ from pymc_lossbayes._compat import transform_of
 from pymc_lossbayes.compiler.graph.interpreter import Interpreter
 from pymc_lossbayes.compiler.graph.rebuild import rebuild, sources_of
 
-#: The solvers hold a few matrices of this many rows and columns.
+#: The limit on the length of θ, because the solvers store several square matrices of that size.
 MAX_PARAMETERS = 5000
 
 
 class Parameter(NamedTuple):
-    """One free variable, or the slot of one Expectation or Statistic."""
+    """The part of θ that holds one free variable, Expectation or Statistic."""
 
     #: The variable in the user's model.
     original: Variable
-    #: The input that stands for its coordinates in our graphs.
+    #: The graph input that holds this parameter's coordinates of θ.
     variable: Variable
-    #: The original's value, as a graph of such inputs.
+    #: The value of `original`, as a graph of those inputs.
     natural: Variable
     span: slice
     shape: tuple[int, ...]
-    #: Whether it is reached through PyMC's transform, whose Jacobian a density then needs.
+    #: Whether the coordinates are on PyMC's transformed scale, so a density needs the Jacobian.
     is_transformed: bool = False
 
     def of(self, theta: NDArray) -> NDArray:
-        """Its coordinates out of θ, in its own shape, after any leading axes."""
+        """Extract this parameter from θ in its own shape, keeping any leading axes."""
         return theta[..., self.span].reshape((*theta.shape[:-1], *self.shape))
 
 
 class Parameters:
-    """The coordinates of the free variables, in the order of their names, and then of Expectations.
+    """The layout of θ: the free variables, sorted by name, and then the Expectations.
 
     A variable whose support is a fixed interval keeps its own scale, within bounds. So a minimum on
-    the boundary is found exactly, and a predictor that is linear in it stays linear. So does an
-    ordered vector, as its first entry and its gaps. Any other support is reached through PyMC's
-    transform.
+    the boundary is found exactly, and a predictor that is linear in it stays linear. An ordered
+    vector also keeps its scale, and is stored as its first entry and the gaps between entries. Any
+    other variable uses PyMC's transform.
 
     Parameters
     ----------
@@ -57,7 +57,7 @@ class Parameters:
     means
         The Expectations and Statistics.
     data
-        What stands for the observed variables, and for inputs that base atoms replace.
+        The replacements for the observed variables, and for data that the base measure also draws.
     start
         The start value of each free variable.
 
@@ -65,7 +65,7 @@ class Parameters:
     ----------
     free, means : list of Parameter
     replacements : dict
-        Turns a graph of the model into one of our inputs.
+        The substitutions that turn a graph of the model's variables into a graph of θ's inputs.
     start, lower, upper : ndarray
     """
 
@@ -79,7 +79,7 @@ class Parameters:
     ) -> None:
         self.replacements = dict(data)
         evaluate = Interpreter({**_observed_values(model), **start})
-        # Only the shape of a Statistic is needed here, and its function may refuse the start.
+        # Only a Statistic's shape is needed here, and its function may raise at the start values.
         evaluate.values |= {x: np.zeros(x.type.shape) for x in means if None not in x.type.shape}
         self._forward = {}
         inputs = {}
@@ -115,7 +115,8 @@ class Parameters:
             low, high = bounds[parameter.original] or (-np.inf, np.inf)
             parameter.of(self.lower)[...] = low
             parameter.of(self.upper)[...] = high
-        # Ties in an ordered vector are infinitely far out, or on a bound: they start 1 apart.
+        # Tied entries of an ordered vector are infinite on the transformed scale, or lie on a
+        # bound, so start them 1 apart.
         self.start = np.nan_to_num(self.flatten(evaluate), nan=np.nan, posinf=0.0, neginf=0.0)
         for parameter in items:
             if parameter.natural is not parameter.variable and not parameter.is_transformed:
@@ -134,7 +135,7 @@ class Parameters:
         return self.free[-1].span.stop if self.free else 0
 
     def without(self, coordinates: NDArray) -> "Parameters":
-        """Those of a shorter θ, which lacks the coordinates of some whole variables."""
+        """Return the layout of θ without the given coordinates, which must be whole variables."""
         kept = np.ones(len(self.start), bool)
         kept[coordinates] = False
         places = [0, *np.cumsum(kept).tolist()]
@@ -153,18 +154,18 @@ class Parameters:
         return other
 
     def flatten(self, evaluate: Interpreter) -> NDArray:
-        """θ at the values that an interpreter gives the model's own variables."""
+        """Build θ from the values that an interpreter has for the model's own variables."""
         theta = np.zeros_like(self.start)
         for item in self.free:
             item.of(theta)[...] = evaluate(self._forward[item.original])
         return theta
 
     def givens(self, theta: NDArray) -> dict[Variable, NDArray]:
-        """The value of each of our inputs."""
+        """Split θ into a value for each parameter's graph input."""
         return {item.variable: item.of(theta) for item in (*self.free, *self.means)}
 
     def coordinates(self, items: Iterable[Parameter]) -> NDArray:
-        """The indices in θ of some parameters, in increasing order."""
+        """Return the indices in θ of the given parameters, in increasing order."""
         spans = (range(item.span.start, item.span.stop) for item in items)
         return np.array(sorted(itertools.chain(*spans)), dtype=int)
 
@@ -174,7 +175,7 @@ class Parameters:
         return np.repeat(sizes, sizes)
 
     def labels(self) -> list[str]:
-        """A name for each coordinate, as ArviZ writes them."""
+        """Return a label for each coordinate, in ArviZ's format."""
         return [
             label
             for item in (*self.free, *self.means)
@@ -182,7 +183,7 @@ class Parameters:
         ]
 
     def describe(self, coordinates: NDArray) -> str:
-        """Some coordinates, as a message names them."""
+        """Format the labels of the given coordinates for use in a message."""
         labels = self.labels()
         return listing((repr(labels[at]) for at in coordinates), 12)
 
@@ -194,7 +195,7 @@ class Parameters:
         return np.where(np.isfinite(self.lower) | np.isfinite(self.upper), above - below, theta)
 
     def constrain(self, unconstrained: NDArray) -> NDArray:
-        """The inverse of `unconstrain`."""
+        """Map coordinates on the real line back within their bounds, undoing `unconstrain`."""
         low, high = np.isfinite(self.lower), np.isfinite(self.upper)
         with np.errstate(all="ignore"):
             between = self.lower + (self.upper - self.lower) * scipy.special.expit(unconstrained)
@@ -206,34 +207,34 @@ class Parameters:
         return np.select([low & high, low, high], choices, unconstrained)
 
     def jittered(self, theta: NDArray, spreads: NDArray) -> NDArray:
-        """θ with fixed uniform noise of each spread, on the unconstrained scale."""
+        """Return a copy of θ for each spread, plus seeded uniform noise when unconstrained."""
         unconstrained = np.nan_to_num(self.unconstrain(theta), posinf=0.0, neginf=0.0)
         noise = np.random.default_rng(0).uniform(-1, 1, (len(spreads), len(theta)))
         return self.constrain(unconstrained + spreads[:, None] * noise)
 
 
 class Inputs(NamedTuple):
-    """What the graphs of a problem take."""
+    """The parameters, data and compile options needed to evaluate a problem's graphs."""
 
     parameters: Parameters
-    #: The values of the inputs that base atoms replace.
+    #: The observed values of the data that the base measure also draws.
     data: dict[Variable, NDArray]
     compile_kwargs: Mapping[str, Any]
 
     def at(self, theta: NDArray) -> Interpreter:
-        """An interpreter at one point."""
+        """Return an interpreter that evaluates graphs at the given θ."""
         return Interpreter(self.parameters.givens(theta) | self.data)
 
 
 def entry_labels(name: str, axes: Sequence[Iterable[Any]]) -> list[str]:
-    """``name[a, b]`` for each entry of an array, given the labels along each axis."""
+    """Return a label ``name[a, b]`` for each entry of an array, given each axis's labels."""
     if not axes:
         return [name]
     return [f"{name}[{', '.join(map(str, entry))}]" for entry in itertools.product(*axes)]
 
 
 def axis_labels(model: pm.Model, name: str, shape: tuple[int, ...]) -> list[Sequence[Any]]:
-    """The coords along each axis of a variable, or positions where it has none."""
+    """Return the coords of each axis of a variable, or positions for an axis without coords."""
     dims = model.named_vars_to_dims.get(name, ())
     coords = [model.coords.get(dim) for dim in dims] + [None] * (len(shape) - len(dims))
     return [
@@ -243,7 +244,7 @@ def axis_labels(model: pm.Model, name: str, shape: tuple[int, ...]) -> list[Sequ
 
 
 def _name(model: pm.Model, variable: Variable) -> str:
-    """A free variable's name, or that of the first Deterministic that holds an Expectation."""
+    """Return a free variable's name, or that of the first Deterministic using an Expectation."""
     if variable in model.free_RVs:
         return variable.name
     return next(x.name for x in model.deterministics if sources_of(x, [variable]))
@@ -254,7 +255,7 @@ def _axis_labels(model: pm.Model, item: Parameter, same_shape: bool) -> list[Seq
 
 
 class _Gaps(NamedTuple):
-    """An ordered vector as its least entry, and then the gaps. The Jacobian is 1."""
+    """Transform an ordered vector to its smallest entry and its gaps. The Jacobian is 1."""
 
     ascending: bool
 
@@ -270,7 +271,10 @@ class _Gaps(NamedTuple):
 def _bounds(
     variable: Variable, transform: Any, variables: Sequence[Variable], evaluate: Interpreter
 ) -> tuple[Any, Any] | None:
-    """The ends of a variable's coordinates, if its support is a box that no other one moves."""
+    """Return the lower and upper bounds of a variable's coordinates, or None.
+
+    The result is None unless the support is a box that does not depend on other free variables.
+    """
     if transform is None:
         return -np.inf, np.inf
     if type(transform) is Ordered:
@@ -288,18 +292,18 @@ def _bounds(
 
 
 def _observed_values(model: pm.Model) -> dict[Variable, NDArray]:
-    """The data of each observed variable, on which a prior or a support may depend."""
+    """Return the data of each observed variable, on which a prior or a support may depend."""
     return {rv: Interpreter()(model.rvs_to_values[rv]) for rv in model.observed_RVs}
 
 
 def start_values(
     model: pm.Model, variables: Sequence[Variable], initvals: Mapping[Any, Any] | None
 ) -> dict[Variable, NDArray]:
-    """Each variable's value from `initvals`, else its own ``initval``, else its support point."""
+    """Return each start value: from `initvals`, else ``initval``, else the support point."""
     if initvals is not None and not isinstance(initvals, Mapping):
         raise TypeError(
-            "initvals must be one dict of start values: all draws start from the same fit. "
-            "For more starts, pass restarts=."
+            "initvals must be one dict of start values, because all draws start from the same "
+            "fit. To try more starting points, use `restarts=`."
         )
     given = {getattr(key, "name", key): value for key, value in (initvals or {}).items()}
     known = {name: rv for rv in variables for name in (model.rvs_to_values[rv].name, rv.name)}
@@ -326,10 +330,10 @@ def start_values(
 
 
 def check_count(size: int, note: str = "") -> None:
-    """Refuse more parameters than the solvers can hold."""
+    """Raise an error if the model has more parameters than the solvers support."""
     if size > MAX_PARAMETERS:
         raise NeedsSampler(
             f"The model has {size:,} parameters, and the limit is {MAX_PARAMETERS:,}: each of the "
-            f"solver's matrices would take {8e-9 * size**2:.1f} GB. {note}Use fewer, or use "
-            "pm.sample."
+            f"solver's matrices would take {8e-9 * size**2:.1f} GB. {note}Use fewer parameters, "
+            "or use pm.sample."
         )

@@ -1,4 +1,4 @@
-"""Four ways to draw from the posterior of a Dirichlet process, and the checks on their settings."""
+"""Four schemes that draw from a Dirichlet process posterior, and the checks of their settings."""
 
 import math
 from abc import ABC, abstractmethod
@@ -14,14 +14,14 @@ from pymc_lossbayes._messages import warn
 from pymc_lossbayes.weights.batch import Batch
 from pymc_lossbayes.weights.units import Units
 
-#: A truncation that multiplies the variance by more than this, the sd by 1.05, earns a warning.
+#: Warn if truncation multiplies the variance by more than this factor (1.05 for the sd).
 MAX_INFLATION = 1.1
 
 
 def break_sticks(
     rng: np.random.Generator, concentration: float, shape: tuple[int, ...]
 ) -> np.ndarray:
-    """Stick-breaking weights along the last axis, whose last entry takes the rest."""
+    """Draw stick-breaking weights along the last axis. The last entry takes the remainder."""
     # 1 − Beta(1, c) is exp(−E/c), so the lengths left are the exponential of a running sum.
     left = rng.standard_exponential(shape)
     left[..., 0] = 0
@@ -33,18 +33,18 @@ def break_sticks(
 
 
 def breaks_needed(concentration: float, leftover: float) -> int:
-    """The number of breaks k at which the expected rest, (c/(c + 1))ᵏ, falls to ``leftover``."""
+    """Return the number of breaks k after which the expected remainder (c/(c + 1))ᵏ ≤ leftover."""
     return max(0, math.ceil(-math.log(leftover) / math.log1p(1 / concentration)))
 
 
 def last_atom_inflation(concentration: float, n_atoms: int) -> float:
-    """The factor on the variance of F(A) when the last of ``n_atoms`` takes the rest."""
+    """Return the variance inflation of F(A) when the last of ``n_atoms`` takes the remainder."""
     # The variance is proportional to E Σw², which is 1/(c + 1) without truncation.
     return 1 + concentration * (concentration / (concentration + 2)) ** (n_atoms - 1)
 
 
 class Scheme(ABC):
-    """A way to draw from the posterior DP(α + n, Gₙ), where Gₙ = (αG₀ + Σ δᵢ)/(α + n).
+    """A method to draw from the posterior DP(α + n, Gₙ), where Gₙ = (αG₀ + Σ δᵢ)/(α + n).
 
     Attributes
     ----------
@@ -68,7 +68,7 @@ class Scheme(ABC):
 
     @property
     def typical_atoms(self) -> int:
-        """About how many atoms from the base measure a draw has."""
+        """The approximate number of atoms from the base measure in one draw."""
         return math.ceil(self._length * self.alpha / self.concentration)
 
     @property
@@ -90,11 +90,11 @@ class Scheme(ABC):
 
     @abstractmethod
     def _default_truncation(self) -> int:
-        """The shortest truncation that meets the scheme's tolerance."""
+        """Return the shortest truncation that meets the scheme's tolerance."""
 
     @abstractmethod
     def _draw(self, rng: np.random.Generator, size: int) -> tuple[np.ndarray, np.ndarray]:
-        """The weights of the rows, and those of the base measure's atoms."""
+        """Draw the weights of the rows and the weights of the base measure's atoms."""
 
 
 def pad(draws: list[np.ndarray]) -> np.ndarray:
@@ -121,13 +121,13 @@ class Exact(Scheme):
 
     @property
     def inflation(self) -> float:
-        """An upper bound, reached when the base measure accounts for all of the variance."""
+        """An upper bound on the variance inflation, reached if all variance is from the base."""
         return last_atom_inflation(self.alpha, self._length) if self.alpha else 1.0
 
     def _default_truncation(self) -> int:
         if self.alpha == 0:
             return 0
-        # A wide base measure can dominate the variance with however small a share of the mass, so
+        # A wide base measure can dominate the variance even if its share of the mass is tiny, so
         # the last atom never gets more than 1% of that share. The inflation stays under 1.001.
         return 1 + breaks_needed(self.alpha, min(LEFTOVER * self.concentration / self.alpha, 0.01))
 
@@ -148,11 +148,11 @@ SERIES_LEFTOVER = 1e-4
 
 
 class Series(Scheme):
-    """The first ``truncation`` jumps of a series, renormalised and added up by row."""
+    """A scheme that renormalises the first ``truncation`` jumps of a series, and sums by row."""
 
     @abstractmethod
     def _jumps(self, rng: np.random.Generator) -> np.ndarray:
-        """The jumps of one draw, on any scale."""
+        """Return the jumps of one draw, which need not be normalised."""
 
     def _default_truncation(self) -> int:
         return breaks_needed(self.concentration, SERIES_LEFTOVER)
@@ -166,7 +166,8 @@ class Series(Scheme):
         for row in rows:
             jumps = self._jumps(rng)
             jumps *= 1 / jumps.sum()
-            # Rows lie end to end on a line, each as long as its frequency; the base is beyond them.
+            # Pick atoms by uniform points on a line. Each row has an interval as long as its
+            # frequency, and the base measure has the last interval, of length α.
             spots = rng.uniform(0, edges[-1] + self.alpha, self._length)
             if self.units.each_once:
                 picks = spots.astype(np.intp)
@@ -182,7 +183,7 @@ NEGLIGIBLE = 1e-8
 
 
 class StickBreaking(Series):
-    """``truncation`` atoms from Gₙ, with sticks Beta(1, α + n), renormalised."""
+    """Stick-breaking: ``truncation`` atoms from Gₙ, with Beta(1, α + n) sticks, renormalised."""
 
     @property
     def inflation(self) -> float:
@@ -194,7 +195,7 @@ class StickBreaking(Series):
     def _draw(self, rng: np.random.Generator, size: int) -> tuple[np.ndarray, np.ndarray]:
         if self._length < breaks_needed(self.concentration, NEGLIGIBLE):
             return super()._draw(rng, size)
-        # Nothing that matters is cut off, and the sums by row of all the sticks are Dirichlet:
+        # The truncated mass is negligible, and the sticks summed by row are Dirichlet. So
         # draw these n sums, and break only the base measure's sticks.
         n_atoms = self.alpha and 1 + breaks_needed(
             self.alpha, NEGLIGIBLE * self.concentration / self.alpha
@@ -222,14 +223,14 @@ class GammaProcess(Series):
 
 
 def log_inverse_exp1(values: np.ndarray) -> np.ndarray:
-    """log t at which the exponential integral E₁(t) takes each value, to within 1e-7."""
+    """Return log t such that the exponential integral E₁(t) equals each value, to within 1e-7."""
     # E₁(t) = −γ − log t + Ein(t), and Ein(t) vanishes where t would underflow.
     return np.interp(np.log(values), *_ein_table()) - np.euler_gamma - values
 
 
 @cache
 def _ein_table() -> tuple[np.ndarray, np.ndarray]:
-    """log E₁(t), increasing, and Ein(t)."""
+    """Tabulate log E₁(t), in increasing order, and Ein(t) for interpolation."""
     log_t = np.linspace(4, -20, 2**15)
     values = scipy.special.exp1(np.exp(log_t))
     return np.log(values), values + np.euler_gamma + log_t
@@ -240,7 +241,7 @@ EXCESS_VARIANCE = 1e-3
 
 
 class PolyaUrn(Scheme):
-    """``truncation`` sequential draws from the predictive distribution, equally weighted."""
+    """The Pólya urn: ``truncation`` sequential predictive draws, equally weighted."""
 
     max_truncation = 10**15  # Only counts are held, and float64 holds these exactly.
 
@@ -265,7 +266,7 @@ class PolyaUrn(Scheme):
         return rows / self._length, atoms / self._length
 
     def _count_rows(self, rng: np.random.Generator, balls: np.ndarray) -> np.ndarray:
-        """How many of each draw's ``balls`` repeat each row: Dirichlet-multinomial counts."""
+        """Draw how many of the urn's ``balls`` repeat each row: Dirichlet-multinomial counts."""
         units = self.units
         if not units.each_once:
             return rng.multinomial(balls, units.draw(rng, len(balls)))
@@ -278,7 +279,7 @@ class PolyaUrn(Scheme):
         return np.diff(bars, prepend=-1, append=places[:, None]) - 1
 
     def _count_atoms(self, rng: np.random.Generator, balls: np.ndarray) -> np.ndarray:
-        """How many of each draw's ``balls`` share each new atom.
+        """Draw how many of the urn's ``balls`` share each new atom.
 
         The balls fall uniformly on (0, 1), and share an atom if they fall on the same stick. In
         −log x the breaks are a Poisson process of rate α, and none beyond the lowest ball matters.
@@ -295,7 +296,8 @@ class PolyaUrn(Scheme):
         return pad([draw[draw > 0] for draw in counts])
 
 
-#: At α = ∞, the atoms for each observation. They add 0.5% to the variance of an efficient estimate.
+#: The number of atoms per observation at α = ∞. Using finitely many adds 0.5% to the variance of an
+#: efficient estimate.
 ATOMS_PER_OBSERVATION = 200
 
 
@@ -304,7 +306,7 @@ class BaseOnly(Exact):
 
     @property
     def inflation(self) -> float:
-        """The factor on the variance of a posterior from the n observations."""
+        """The variance inflation, relative to a posterior from the n observations."""
         return 1 + self.units.total / self._length
 
     def _default_truncation(self) -> int:
@@ -323,7 +325,7 @@ SCHEMES: dict[str, type[Scheme]] = {
     "gamma_process": GammaProcess,
 }
 
-#: The most atoms from the base measure in a draw. Each is one more row for the solver.
+#: The maximum number of base measure atoms in a draw. Each is one more row for the solver.
 MAX_BASE_ATOMS = 2_000_000
 
 
@@ -352,21 +354,22 @@ def make_scheme(name: str, units: Units, *, alpha: float, truncation: int | None
             f"`truncation={truncation}` is too short for `scheme={name!r}` at α = {alpha:g} and "
             f"n = {units.total:g}: it multiplies the posterior variance by "
             f"{'up to' if name == 'exact' else 'about'} {scheme.inflation:.2f}. "
-            f"The default would be {type(scheme)(units, alpha, None).truncation:,}."
+            f"The default would be {type(scheme)(units, alpha, None).truncation:,}. "
+            "Increase `truncation`, or leave it out."
         )
     return scheme
 
 
 def check_scheme(name: str, units: Units, alpha: float, truncation: int | None) -> None:
-    """Refuse an unknown scheme, and options that do not combine."""
+    """Raise an error for an unknown scheme, or for options that cannot be used together."""
     if not isinstance(name, str) or name not in SCHEMES:
         raise ValueError(f"Unknown `scheme` {name!r}. Choose from {', '.join(map(repr, SCHEMES))}.")
     labels = {"time" if units.n_blocks else "cluster": units.cluster, "strata": units.strata}
     for option, codes in labels.items():
         if codes is not None and alpha > 0:
             raise ValueError(
-                f"`{option}` does not combine with `alpha` > 0: an atom from the base measure has "
-                "no label. Use `alpha=0`."
+                f"`{option}` does not combine with `alpha` > 0, because an atom from the base "
+                f"measure has no `{option}` label. Use `alpha=0`."
             )
         if codes is not None and name != "exact":
             raise ValueError(
