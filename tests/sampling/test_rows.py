@@ -341,7 +341,7 @@ class TestPriors:
     def test_the_refusals_cure_works_in_each_function(self):
         model, sd = self.conjugate(dummies=True)
         for function in (lb.sample_dp, lb.find_minimum, lb.sandwich_cov):
-            with pytest.raises(ValueError, match="count with sample_priors=True"):
+            with pytest.raises(ValueError, match="include the priors with sample_priors=True"):
                 function(model=model)
         np.testing.assert_allclose(errors(model, sample_priors=True), sd, rtol=0.07)
         minimum = lb.find_minimum(model=model, sample_priors=True)

@@ -1,1 +1,1 @@
-"""One minimisation: its target, its fit, and the paths by which it solves a batch."""
+"""One minimisation: its target, its unweighted fit, and the solvers for a batch of draws."""

@@ -1,4 +1,4 @@
-"""Probe a loss around its fit for what a formula or a derivative misses or gets wrong."""
+"""Check a loss near its fit for jumps, kinks, and wrong values or gradients."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from math import inf
@@ -16,9 +16,9 @@ from pymc_lossbayes.engine.solvers.fit import Fit, fit
 from pymc_lossbayes.engine.solvers.objective import GRADIENT, VALUE, Frame, Objective, rounding
 from pymc_lossbayes.engine.stages.target import Target
 
-#: The share by which values may differ. PyMC 5 holds some constants in single precision.
+#: The relative tolerance for comparing values. PyMC 5 stores some constants in single precision.
 AGREEMENT = 1e-6
-#: After a failed fit, so many coordinates are searched for a jump, each on its own.
+#: The maximum number of coordinates that are searched for a jump after a failed fit.
 MAX_AXES = 20
 
 
@@ -29,13 +29,14 @@ class LossJumps(ValueError):
 def _jump_in(target: Target, coordinates: NDArray) -> LossJumps:
     return LossJumps(
         f"The loss of {target.name} jumps as {target.parameters.describe(coordinates)} move, so "
-        "derivatives cannot find its minimum. Look for a parameter that is rounded or that sets a "
-        "threshold. Write the step as a steep sigmoid, and pass restarts=10 for its many minima."
+        "gradient-based solvers cannot find its minimum. Look for a parameter that is rounded or "
+        "that sets a threshold. Replace the step with a steep sigmoid, and pass restarts=10, "
+        "because such a loss has many local minima."
     )
 
 
 class _RoundingAtRandom(Interpreter):
-    """Moves each inexact result by a unit in its last place, to show what rounding does."""
+    """An interpreter that simulates rounding by randomly changing the last bit of each result."""
 
     def run(self, node: Apply, inputs: list[Any]) -> list[Any]:
         assert self.rng is not None
@@ -48,7 +49,7 @@ class _RoundingAtRandom(Interpreter):
 
 
 def misread(summand: Summand, form: Form, points: NDArray) -> bool:
-    """Whether a formula's entries differ from PyTensor's finite ones at some θ."""
+    """Return whether a form's values differ from PyTensor's finite values at any given point."""
     if not form.has_designs:
         return False
     for point, ours in zip(points, form.values(points).reshape(len(points), -1), strict=True):
@@ -63,7 +64,7 @@ def misread(summand: Summand, form: Form, points: NDArray) -> bool:
             allowed += _rounding(summand, point)[known]
             if (error <= allowed).all():
                 continue
-            # As it is written, a graph may saturate where its stable form does not.
+            # The original graph may saturate where its numerically stable version does not.
             stable = np.ravel(summand.inputs.at(point)(summand.stable))
             if not (np.fmin(error, np.abs(ours - stable)[known]) <= allowed).all():
                 return True
@@ -71,9 +72,10 @@ def misread(summand: Summand, form: Form, points: NDArray) -> bool:
 
 
 def _rounding(summand: Summand, theta: NDArray) -> NDArray:
-    """How far rounding may move each of PyTensor's entries, as where it cancels or saturates."""
+    """Estimate the rounding error in PyTensor's entries, as from cancellation or saturation."""
     rng = np.random.default_rng(0)
-    # Where one rounding decides an entry, so many runs are all but sure to show both of its sides.
+    # If an entry depends on the direction of a single rounding, this many runs almost certainly
+    # produce both outcomes.
     points = theta * (1 + 1e-13 * rng.standard_normal((24, len(theta))))
     runs = (_RoundingAtRandom(summand.inputs.at(x).values, rng) for x in points)
     spread = np.ptp([np.ravel(evaluate(summand.tensor)) for evaluate in runs], axis=0)
@@ -85,14 +87,18 @@ def refuse_jumps_near(target: Target, theta: NDArray, frame: Frame) -> None:
     objective = target.objective(theta[None], target.unweighted, frame)
     reaches = [2.0]
     if frame.gain > 1 and not all(item.n_rows for item in target.summands):
-        # The weights do not move a threshold that its prior holds, so the prior sets the scale.
+        # If a threshold is fixed by its prior, the weights do not move it, so the search also uses
+        # the scale of the prior.
         reaches.append(2 * np.sqrt(frame.gain))
     if any(has_jumps(objective, across(frame, reach)) for reach in reaches):
         raise _jump_in(target, target.free)
 
 
 def refuse_jumps_around(target: Target, theta: NDArray) -> None:
-    """Raise if the loss jumps on some line through θ. No fit gives a scale, so it tries several."""
+    """Raise if the loss jumps near θ along one of the coordinate axes.
+
+    There is no fit to provide a scale, so several distances are tried.
+    """
     if not target.has_steps:
         return
     # At the start, the size of a jump is often a parameter that is still 0.
@@ -118,9 +124,9 @@ JUMP = 0.005
 
 
 def gradient_jumps(objective: Objective) -> bool:
-    """Whether, within two posterior sds of the fit, the gradient jumps by what matters.
+    """Return whether the gradient has a substantial jump within two posterior sds of the fit.
 
-    Across a kink, the gradient changes by more than the Hessians on the way add up to.
+    Across a kink, the gradient changes by more than the integral of the Hessian.
     """
     ends = across(objective.frame, 2)
     path = np.linspace(ends[0], ends[1], 65)[1::2]
@@ -133,9 +139,9 @@ def gradient_jumps(objective: Objective) -> bool:
 
 
 def has_jumps(objective: Objective, ends: NDArray, least: float = JUMP, zooms: int = 4) -> bool:
-    """Whether the loss itself jumps, by at least so much, between two points.
+    """Return whether the loss jumps by more than `least` between two points.
 
-    Over a short step, a continuous loss changes by no more than the slopes at its ends allow.
+    Over a short step, the change in a continuous loss is bounded by the slopes at the two ends.
     """
     for _ in range(zooms):
         path = np.linspace(ends[0], ends[1], 17)
@@ -147,16 +153,16 @@ def has_jumps(objective: Objective, ends: NDArray, least: float = JUMP, zooms: i
         worst = np.nan_to_num(excess, posinf=0.0).argmax()
         if not least < excess[worst] < np.inf:
             return False
-        # A sharp bend fades when the steps shrink, and a jump stays.
+        # With smaller steps, the excess from a sharp bend vanishes, but that from a jump remains.
         ends = path[worst : worst + 2]
     return True
 
 
 def gradient_error(objective: Objective) -> float:
-    """How far the slope is from the loss's own differences, a posterior sd to each side of the fit.
+    """Compare the gradient with finite differences, one posterior sd to each side of the fit.
 
-    A wrong slope is off by the same over a short and a longer step. Rounding, kinks and jumps are
-    not, and count as 0.
+    Returns the largest error. A wrong gradient has the same error over a short and a longer step.
+    Errors from rounding, kinks and jumps depend on the step, and count as 0.
     """
     frame = objective.frame
     lengths = np.array([0, 1e-3, 1e-2])
@@ -175,14 +181,14 @@ def gradient_error(objective: Objective) -> float:
 
 
 def across(frame: Frame, reach: float) -> NDArray:
-    """The ends of a random line through the fit, so many posterior sds to each side."""
+    """Return the ends of a random line through the fit, `reach` posterior sds to each side."""
     direction = np.random.default_rng(0).standard_normal(len(frame.start)) * (frame.penalty == 0)
     direction *= reach / max(float(np.linalg.norm(direction)), 1e-300)
     return np.clip(frame.start + np.outer([-1, 1], direction), frame.lower / 2, frame.upper / 2)
 
 
 def has_typical_curvature(objective: Objective, hessian: NDArray) -> bool:
-    """Whether a Hessian at the fit is near the mean curvature within two posterior sds."""
+    """Return whether the Hessian at the fit is near the mean curvature within two posterior sds."""
     axes = np.eye(len(hessian))
     high, low = np.minimum(2, objective.frame.upper / 2), np.maximum(-2, objective.frame.lower / 2)
     change = objective.gradient(high * axes) - objective.gradient(low * axes)
@@ -195,11 +201,11 @@ class FitFailed(Undetermined):
     Attributes
     ----------
     loss : float
-        Where it stopped.
+        The loss at the point where the solver stopped.
     suspects : float
-        How many parameters the message names. Fewer make a better message.
+        The number of parameters that the message names. A more specific message is preferred.
     points : sequence of ndarray
-        θ near where it stopped.
+        Values of θ near the point where the solver stopped.
     """
 
     def __init__(
@@ -219,7 +225,7 @@ class FitFailed(Undetermined):
 def sound_fit(
     target: Target, theta: NDArray, frame: Frame, widths: Sequence[NDArray] | None = None
 ) -> Fit:
-    """The unweighted fit from θ. It raises unless that is an isolated minimum."""
+    """Return the unweighted fit from θ, or raise ``FitFailed`` unless it is an isolated minimum."""
     frame = frame.around(theta[target.free])
     found = fit(
         target.objective(theta[None], target.unweighted, frame, widths),
@@ -231,11 +237,10 @@ def sound_fit(
     raise FitFailed(
         f"The loss of {target.name} has no minimum that determines "
         f"{target.parameters.describe(suspects)}, or none was found",
-        "The usual "
-        "causes are separated classes, parameters that enter only as a sum or a product, a "
-        "hierarchical scale, and a parameter that bounds the data. Remove the cause, or let the "
-        "priors count with sample_priors=True. If the start is to blame, pass initvals= or "
-        "restarts=.",
+        "The usual causes are separated classes, parameters that enter only as a sum or a "
+        "product, a hierarchical scale, and a parameter that bounds the data. Remove the cause, "
+        "or include the priors with sample_priors=True. If the starting point may be the "
+        "problem, pass initvals= or restarts=.",
         found.loss,
         len(suspects),
         target.placed(theta, found.frame.parameters(across(found.frame, 1))),

@@ -1,4 +1,7 @@
-"""A stage with a factor of many levels, whose effects are eliminated and never inverted."""
+"""A stage that absorbs the fixed effects of a factor with many levels.
+
+The effects' block of the Hessian is diagonal, so the full Hessian is never inverted.
+"""
 
 from functools import cached_property
 
@@ -38,17 +41,20 @@ from pymc_lossbayes.inference.leverage import Leverage
 from pymc_lossbayes.model.parameters import MAX_PARAMETERS, check_count
 from pymc_lossbayes.weights.batch import Batch
 
-#: The entries of the arrows that are solved together, and of their draws' weights.
+#: The maximum number of Hessian entries, and of weights, in the draws that are solved together.
 ARROW_ENTRIES = 2**18
 WEIGHT_ENTRIES = 2**19
 
 
-#: The most entries of the dense columns beside a factor.
+#: The maximum number of entries in the dense columns outside the factor.
 MAX_DENSE_ENTRIES = 6e7
 
 
 def eliminated(target: Target, theta: NDArray, restarts: int) -> LossStage | None:
-    """The stage, if the target has a factor. If not, it raises unless the usual stage can run."""
+    """Return a stage that absorbs the target's factor, or None if that is not possible.
+
+    Raises an error if there is no such stage and the usual stage has too many parameters.
+    """
     try:
         if restarts:
             raise Unsupported("restarts is above 0")
@@ -57,14 +63,17 @@ def eliminated(target: Target, theta: NDArray, restarts: int) -> LossStage | Non
         with np.errstate(all="ignore"):
             return Elimination(target, theta)
     except Unsupported as reason:
-        log.debug("No factor of %s is eliminated: %s.", target.name, reason)
-        note = f"The levels of one factor, as a plain effect[index], do not count; here {reason}. "
+        log.debug("No fixed effects of %s are absorbed: %s.", target.name, reason)
+        note = (
+            "The levels of one factor do not count towards the limit if they enter as a plain "
+            f"effect[index], but that does not apply here because {reason}. "
+        )
         check_count(len(target.free), note)
     return None
 
 
 class Elimination(LossStage):
-    """Newton's method on an arrow. It raises ``Unsupported`` for a loss that it cannot hold."""
+    """Newton's method with absorbed fixed effects. Raises ``Unsupported`` for other losses."""
 
     name = "elimination"
     is_regular = True
@@ -101,7 +110,7 @@ class Elimination(LossStage):
         return StageDraws(solution._replace(point=point, converged=converged), {})
 
     def minimise(self, batch: Batch) -> ArrowSolution:
-        """Full steps, and every safeguard for the draws that they miss."""
+        """Solve with full Newton steps, and retry the draws that fail with all safeguards."""
         size = ARROW_ENTRIES // (len(self.factor.block) * (len(self.factor.rest) + 2))
         with np.errstate(all="ignore"):
             solution, effects, determined = ArrowSolution.joined(
@@ -129,7 +138,7 @@ class Elimination(LossStage):
         return self._dense_frame.basis
 
     def leverage(self, max_entries: float) -> Leverage | None:
-        """In all coordinates if they fit in memory, and else with the effects apart."""
+        """Return the leverage in all coordinates if memory allows, else with separate effects."""
         units = self.target.units
         size = len(self.free)
         is_small = units.n_rows * size * max(1, size / 100) <= max_entries
@@ -139,7 +148,7 @@ class Elimination(LossStage):
         return self.by_row().whitened(units) if fits else None
 
     def by_row(self) -> Leverage:
-        """Along the frame of the other coordinates, with the effects following them."""
+        """Return the rows' derivatives along the frame's axes, with the effects profiled out."""
         units = self.target.units
         factor = self.factor
         curvatures, response = self._response
@@ -156,7 +165,7 @@ class Elimination(LossStage):
         return Leverage(factor.rest, basis, roots, prior, np.sum(scores, axis=0), levels)
 
     def hessian(self) -> NDArray:
-        """Along the same axes."""
+        """Return the Hessian along the frame's axes, with the effects profiled out."""
         arrow = self._loss.derivatives(*self._fit)
         mapping = self._loss.link @ self.frame.basis
         return mapping.T @ arrow.eliminated(1 / arrow.curvatures)[1][0] @ mapping
@@ -170,14 +179,15 @@ class Elimination(LossStage):
 
     @cached_property
     def _dense_frame(self) -> Frame:
-        """The white frame of all coordinates."""
+        """The whitened frame of all coordinates, including the effects."""
         factor = self.factor
         if len(self.free) > MAX_PARAMETERS:
             raise ValueError(
                 f"With the levels of {factor.name!r} the model has {len(self.free):,} parameters, "
                 f"and a covariance is limited to {MAX_PARAMETERS:,}. In place of "
                 f"sample_priors=True, pass prior_weight=1. Leave {factor.name!r} out of "
-                "var_names, in a model of one stage without Expectations."
+                "var_names, which avoids this covariance if the model has one stage and no "
+                "Expectations."
             )
         curvatures, response = self._response
         free = self._loss.coordinates.free
@@ -214,7 +224,7 @@ class Elimination(LossStage):
 
 
 class Profile(LossStage):
-    """The same stage in a θ without the effects. A level that has no weight then does no harm."""
+    """An `Elimination` stage whose θ omits the effects, so a level may have zero weight."""
 
     name = Elimination.name
     is_regular = True
@@ -233,7 +243,7 @@ class Profile(LossStage):
     def linearise(self) -> Linearisation:
         whole = self._whole
         check_interior(self.target, whole.frame, whole.factor.rest)
-        # No earlier stage moves its gradient.
+        # The gradient does not depend on any earlier stage.
         return Linearisation(
             whole.frame.basis, whole.hessian(), whole.by_row().scores, np.zeros_like
         )
@@ -250,25 +260,26 @@ class Profile(LossStage):
         ).whitened(units)
 
 
-#: From its start, an effect's curvature may fall this far. A sigmoid saturates a little later.
+#: An effect's curvature may fall to this fraction of its starting value. A sigmoid saturates
+#: slightly below that.
 VANISHED = 1e-13
-#: A full step moves an effect at most so far that its curvature changes by e to this power.
+#: The maximum change in an effect's log curvature during one full step.
 REACH = 1.5
-#: An effect's sd is too long if it changes the curvature by more than e to this power.
+#: An effect's sd is too large if a step of one sd changes the log curvature by more than this.
 MAX_BEND = 3
 #: How many times such an sd may be divided by 10.
 MAX_SHORTENINGS = 30
 
 
 def fit_factor(target: Target, factor: FixedEffects, loss: FactorLoss, theta: NDArray) -> Centre:
-    """The fit from θ. It raises ``Unsupported`` where the usual stage may do better."""
+    """Return the unweighted fit from θ. Raise ``Unsupported`` if the usual stage may do better."""
     if len(loss.coordinates.collinear) and len(target.summands) == 1:
         raise _undetermined(
             target,
             loss.coordinates.collinear,
             f"Their columns are empty, or collinear with the levels of {factor.name!r} or with "
-            "each other, as an intercept is, and a covariate that is constant in each level. "
-            "Drop those columns",
+            "each other. This happens with an intercept, or with a covariate that is constant in "
+            "each level. Drop those columns",
         )
     rest = factor.rest
     parameters = target.parameters
@@ -277,7 +288,8 @@ def fit_factor(target: Target, factor: FixedEffects, loss: FactorLoss, theta: ND
     settled = _settled(loss, frame, loss.coordinates.effects(theta[None]))
     is_sound = True
     if len(rest):
-        # A first round comes near. The second starts from its effects, and so runs fast.
+        # The first round gets close to the minimum. The second starts from those effects, which
+        # makes it fast.
         objective = _concentrated(loss, frame, settled.effects)
         white = whiten(objective)
         near = newton(objective.in_frame(white), white.start[None], max_iterations=8)
@@ -301,7 +313,7 @@ def _concentrated(loss: FactorLoss, frame: Frame, effects: NDArray) -> Objective
 
 
 def _settled(loss: FactorLoss, frame: Frame, effects: NDArray) -> Settled:
-    """The best effects at the point of a frame."""
+    """Return the effects that minimise the loss at the frame's point."""
     shared = frame.point[None] @ loss.link.T
     if not np.isfinite(loss.value(shared, effects)[0]):
         raise Unsupported("the loss is not finite at the start: check the data, or pass initvals=")
@@ -316,7 +328,7 @@ def _settled(loss: FactorLoss, frame: Frame, effects: NDArray) -> Settled:
 def _probed(
     target: Target, factor: FixedEffects, loss: FactorLoss, frame: Frame, settled: Settled
 ) -> Centre:
-    """Probe each effect's curvature. It raises if that is a vanishing tail, or none at all."""
+    """Check each effect's curvature, and raise if it is zero or comes from a vanishing tail."""
     shared = frame.point[None] @ loss.link.T
     effects = settled.effects
     weights = loss.batch.rows * np.random.default_rng(0).standard_exponential(loss.batch.rows.shape)
@@ -325,8 +337,9 @@ def _probed(
     # The tolerance must stay above the rounding of the effects, also where the fit is perfect.
     sds = np.sqrt(dispersion * settled.inverse) + 1e-9 * np.abs(effects).max() + 1e-150
     bends, is_minimum = _probe(loss, shared, settled, PROBE * sds)
-    # The dispersion is pooled, so beside much larger levels a small level's sd is far too long.
-    # So is that of an effect on a vanishing tail, but a shorter step finds no minimum there.
+    # The dispersion is pooled, so it greatly overstates the sd of a small level next to much larger
+    # ones. The sd of an effect on a vanishing tail is also too large, but in that case a shorter
+    # step finds no minimum.
     is_shortened = np.zeros(len(bends), bool)
     has_curvature = settled.inverse[0] > 0
     for _ in range(MAX_SHORTENINGS):
@@ -339,9 +352,9 @@ def _probed(
         raise _undetermined(
             target,
             factor.behind(lost),
-            f"{lost.sum():,} of the {len(lost):,} levels of {factor.name!r} have no rows, or "
-            "have no finite effect, as when a level's counts are all 0, or its labels all "
-            "alike. Drop those levels and their rows",
+            f"{lost.sum():,} of the {len(lost):,} levels of {factor.name!r} have no rows, or have "
+            "no finite effect, as when a level's counts are all 0 or its labels are all the "
+            "same. Drop those levels and their rows",
         )
     return Centre(frame, effects, sds, float(REACH * (PROBE * sds / bends).min()))
 
@@ -369,7 +382,7 @@ def _audit(target: Target, loss: FactorLoss, centre: Centre, theta: NDArray) -> 
     points = target.placed(theta, loss.coordinates.free(rest, centre.effects + signs * centre.sds))
     for summand, form in zip(target.summands, loss.forms, strict=True):
         if misread(summand, form, points):  # type: ignore[arg-type]
-            raise Unsupported(f"{summand.name!r} is no formula of linear predictors")
+            raise Unsupported(f"{summand.name!r} is not a formula of linear predictors")
     if rest.size and not gradient_error(_concentrated(loss, frame, centre.effects)) <= SLOPE_ERROR:
         raise Unsupported("the gradient of the loss is not the slope of its values")
 
@@ -378,5 +391,5 @@ def _undetermined(target: Target, coordinates: NDArray, advice: str) -> Undeterm
     option = "sample_priors=True" if len(target.free) <= MAX_PARAMETERS else "prior_weight=1"
     return Undetermined(
         f"The loss of {target.name} does not determine {target.parameters.describe(coordinates)}",
-        f"{advice}, or let the priors count with {option}.",
+        f"{advice}, or include the priors with {option}.",
     )

@@ -1,4 +1,4 @@
-"""Choose a stage's path, and try starts until its unweighted fit succeeds."""
+"""Choose a stage's solver path, and try starting points until the unweighted fit succeeds."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -33,16 +33,16 @@ from pymc_lossbayes.engine.stages.starts import (
 )
 from pymc_lossbayes.engine.stages.target import Target
 
-#: How many random starts the unweighted fit gets after the plain ones have failed.
+#: The number of random starting points to try after the default ones have failed.
 RETRIES = 4
-#: They are the lowest of this many.
+#: The number of random candidates. Those with the lowest loss are tried.
 CANDIDATES = 90
-#: The error in a slope that is let pass. It moves a minimum by as many posterior sds.
+#: The largest accepted gradient error. It moves a minimum by the same number of posterior sds.
 SLOPE_ERROR = 1e-4
 
 
 def audited_fit(target: Target, theta: NDArray) -> tuple[Target, Path]:
-    """Fit a target, and again in slower forms as long as its forms disagree with PyTensor."""
+    """Fit a target, falling back to slower forms until its values agree with PyTensor's."""
     while True:
         try:
             path = fit_path(target, theta)
@@ -56,12 +56,12 @@ def audited_fit(target: Target, theta: NDArray) -> tuple[Target, Path]:
         else:
             if not _slowed_down(target, path):
                 return target, path
-        log.debug("The loss of %s is read again, in a slower form.", target.name)
+        log.debug("Refitting the loss of %s in a slower, more general form.", target.name)
         target = target.restricted(target.free)
 
 
 def _slowed_down(target: Target, path: Path) -> bool:
-    """Check values and slopes around a fit. Whether that has moved a summand to a slower form."""
+    """Check values and gradients near a fit, and return whether a summand needs a slower form."""
     if path.frame is None:
         nearby = path.solve(path.point[None], target.resampled(2)).point
     else:
@@ -77,9 +77,9 @@ def _slowed_down(target: Target, path: Path) -> bool:
         return True
     if 100 * SLOPE_ERROR < error < np.inf:
         raise ValueError(
-            f"The gradient of the loss of {target.name} is not the slope of its values, so it "
-            "leads to no minimum. Correct the custom gradient, or remove zero_grad and "
-            "disconnected_grad."
+            f"The gradient of the loss of {target.name} is not the slope of its values (it "
+            "disagrees with finite differences), so following it leads to no minimum. Correct "
+            "the custom gradient, or remove zero_grad and disconnected_grad."
         )
     return False
 
@@ -94,7 +94,7 @@ def _keep_ties(target: Target) -> bool:
 
 
 def fit_path(target: Target, theta: NDArray) -> Path:
-    """The path for a target, set up at the first minimum that some start reaches."""
+    """Return a target's solver path, set up at the first minimum that any start reaches."""
     # Collinear parameters, and a loss that is nowhere finite, are refused before any compiling.
     trial = target.uncompiled
     frame = first_frame(trial, theta)
@@ -123,7 +123,7 @@ def fit_path(target: Target, theta: NDArray) -> Path:
 
 
 def fit_path_from(target: Target, theta: NDArray, frame: Frame) -> Path:
-    """The path from one start. It raises ``FitFailed`` if that reaches no isolated minimum."""
+    """Fit from one start and return the path. Raise ``FitFailed`` without an isolated minimum."""
     if target.has_kinks and (linear := Alternating.linear_block(target, theta)):
         return Alternating(target, linear, theta, fit_path)
     try:
@@ -136,7 +136,10 @@ def fit_path_from(target: Target, theta: NDArray, frame: Frame) -> Path:
 
 
 def deepened(path: Path, target: Target, theta: NDArray) -> tuple[Path, bool]:
-    """The path at the deepest minimum that a quick look finds, and whether that has a rival."""
+    """Search briefly for a lower minimum.
+
+    Returns the path at the lowest minimum found, and whether another minimum is nearly as low.
+    """
     if path.frame is None or not may_have_other_minima(target, path.point):
         return path, False
     frame = path.frame
@@ -149,7 +152,7 @@ def deepened(path: Path, target: Target, theta: NDArray) -> tuple[Path, bool]:
         return (here - target.loss(point[None], target.unweighted)[0]) * frame.gain > 0.5
 
     if is_deeper(ends[0]):
-        with suppress(FitFailed):  # A density's spike is lower, but is no minimum.
+        with suppress(FitFailed):  # A spike in a density has a lower loss, but is not a minimum.
             other = fit_path_from(target, ends[0], first_frame(target, ends[0]))
             path = other if is_deeper(other.point) else path
     return path, has_rival(target, path, np.vstack([first, ends]))
@@ -161,12 +164,13 @@ def _not_finite(target: Target, theta: NDArray) -> str:
             if summand.n_rows is None:
                 return (
                     f"The prior or penalty {summand.name!r} is not finite at any start that was "
-                    "tried. Check its parameters: Bambi gives an empty column an infinite scale."
+                    "tried. Check its parameters. For example, Bambi gives the prior of an empty "
+                    "column an infinite scale."
                 )
             names = target.parameters.describe(target.parameters.coordinates(summand.reads))
             return (
                 f"The loss of {summand.name!r} is not finite in {rows_where(~finite)}, at any "
                 "start that was tried. Look for NaN, infinite or impossible values in the data "
-                f"there, or pass initvals= for {names}."
+                f"of those rows, or pass initvals= for {names}."
             )
     return f"The loss of {target.name} overflows at any start that was tried. Pass initvals=."

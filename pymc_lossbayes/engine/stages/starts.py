@@ -1,4 +1,4 @@
-"""Where a fit starts: its first frame, other points, and a quick look for other minima."""
+"""Starting points for a fit, its first frame, and a brief search for other minima."""
 
 from contextlib import suppress
 
@@ -14,23 +14,25 @@ from pymc_lossbayes.engine.stages.paths.path import Path
 from pymc_lossbayes.engine.stages.target import Target
 from pymc_lossbayes.weights.batch import Batch
 
-#: The quick look takes so many Newton steps from so many starts.
+#: The search for other minima takes STEPS Newton steps from each of STARTS points.
 STEPS = 4
 STARTS = 24
-#: It is quick up to so many entries and parameters.
+#: The search is skipped for a loss with more entries or parameters than this.
 MAX_SEARCH_ENTRIES = 100_000
 MAX_PARAMETERS = 30
-#: A rival minimum lies over so many posterior sds from the fit, and is higher by less than so many
-#: sds of that difference, which is measured under so many random weights.
+#: A rival minimum is more than RIVAL_DISTANCE posterior sds from the fit, and its loss differs by
+#: less than RIVAL_DEPTH sds of that difference. The sd is estimated from RESAMPLES sets of random
+#: weights.
 RIVAL_DISTANCE = 2
 RIVAL_DEPTH = 1.5
 RESAMPLES = 32
-#: A point that is higher by so many squared sds for each row only seems noisy: a few rows explode.
+#: A point is never a rival if its loss is higher by this many squared sds per row. Its difference
+#: only looks noisy because a few rows have huge losses.
 HOPELESS = 1e3
 
 
 def least_squares_starts(target: Target, theta: NDArray, batch: Batch, frame: Frame) -> NDArray:
-    """For each draw, θ with the residuals inside the loss fitted by least squares."""
+    """Return a start for each draw, by fitting the residuals inside the loss by least squares."""
     parts = [x for form in target.smooth_forms for x in form.squared_residuals(theta[None], batch)]
     squares = Objective(parts, batch.size, frame)
     none = np.empty((0, len(theta)))
@@ -46,12 +48,12 @@ def least_squares_starts(target: Target, theta: NDArray, batch: Batch, frame: Fr
 
 
 def random_starts(target: Target, theta: NDArray, frame: Frame, count: int) -> NDArray:
-    """Starts of three kinds in turn: θ jittered, fits to a few rows, and draws from the prior."""
+    """Return random starts: alternately a jittered θ, a fit to a few rows, and a prior draw."""
     rng = np.random.default_rng(0)
     parameters = target.parameters
     kinds = [parameters.jittered(theta, np.resize([1, 0.1, 10], count))]
     if count * target.units.n_rows <= 2**24:
-        # Outliers cannot pull a fit to a few rows, unless they are among them.
+        # Outliers do not affect a fit to a few rows, unless they are among those rows.
         few = 1e-9 * np.tile(target.unweighted.rows, (count, 1))
         rows = target.units.pick_rows(rng, (count, len(target.free) + 1))
         np.put_along_axis(few, rows, 1.0, axis=1)
@@ -63,7 +65,7 @@ def random_starts(target: Target, theta: NDArray, frame: Frame, count: int) -> N
 
 
 def may_have_other_minima(target: Target, point: NDArray) -> bool:
-    """Whether a loss is small enough for the quick look, and not plainly convex at its fit."""
+    """Return whether a loss is small enough to search, and not clearly convex at its fit."""
     forms = target.smooth_forms
     return (
         target.has_designs
@@ -74,7 +76,7 @@ def may_have_other_minima(target: Target, point: NDArray) -> bool:
 
 
 def descend(target: Target, starts: NDArray, frame: Frame, widths: list[NDArray] | None) -> NDArray:
-    """Where a few of Newton's steps lead from each of some starts, the lowest θ first."""
+    """Take a few Newton steps from each start, and return the end points by increasing loss."""
     objective = target.objective(starts[:1], target.unweighted, frame, widths)
     found = newton(objective, frame.coordinates(starts[:, target.free]), max_iterations=STEPS)
     order = np.argsort(np.where(np.isfinite(found.loss), found.loss, np.inf), kind="stable")
@@ -82,7 +84,7 @@ def descend(target: Target, starts: NDArray, frame: Frame, widths: list[NDArray]
 
 
 def has_rival(target: Target, path: Path, points: NDArray) -> bool:
-    """Whether some θ lead to a distant minimum that other weights would often make the deepest."""
+    """Return whether any point leads to a distant minimum that reweighting often makes lowest."""
     frame = path.frame
     batch = target.resampled(RESAMPLES)
     if frame is None:
@@ -99,7 +101,7 @@ def has_rival(target: Target, path: Path, points: NDArray) -> bool:
         excess[excess * frame.gain > HOPELESS * target.units.n_rows] = np.inf
         with np.errstate(all="ignore"):
             noise = np.array([(target.loss(x[None], batch) - own).std() for x in points])
-        # Minima that differ only in their labels are equally deep under all weights.
+        # Minima that differ only by label switching have the same loss under all weights.
         return points[(np.abs(excess) < RIVAL_DEPTH * noise) & (noise * frame.gain > 1e-3)]
 
     if not len(points := rivals(points)):
@@ -110,16 +112,16 @@ def has_rival(target: Target, path: Path, points: NDArray) -> bool:
 
 
 def first_frame(target: Target, theta: NDArray) -> Frame:
-    """A frame around θ in which any designs are orthonormal. It raises if they are collinear."""
+    """Return a frame around θ in which the designs are orthonormal. Raise if they are collinear."""
     basis, collinear = (_from_designs if target.has_designs else _from_gradients)(target, theta)
     if collinear.any():
         raise Undetermined(
             f"The loss of {target.name} does not determine "
             f"{target.parameters.describe(target.free[collinear])}",
-            "Their columns are collinear "
-            "or empty, as with a full set of dummies beside an intercept, a level without "
-            "rows, a softmax without a reference class, or more columns than rows. Drop a "
-            "column or a level, or let the priors count with sample_priors=True.",
+            "Their columns are collinear or empty, as with a full set of dummies together with "
+            "an intercept, a level without rows, a softmax without a reference class, or more "
+            "columns than rows. Drop a column or a level, or include the priors with "
+            "sample_priors=True.",
         )
     return Frame(theta[target.free], basis, target.box)
 
@@ -128,8 +130,8 @@ def _from_designs(target: Target, theta: NDArray) -> tuple[NDArray, NDArray]:
     """Whiten the sum of the squared predictors, at θ = 0."""
     zero = np.zeros(len(target.free))
     infinite = np.full(len(target.free), np.inf)
-    # A bound that is out of reach keeps its coordinate an axis. An L1 penalty holds its
-    # coordinates at 0, so they need no design to be determined.
+    # An unreachable bound stops whitening from mixing its coordinate with others. An L1 penalty
+    # keeps its coordinates at 0, so they are identified even without a design.
     box = Box(np.where(target.box.pinned, -1e300, -infinite), infinite, target.box.penalty, zero)
     frame = Frame(zero, np.eye(len(zero)), box)
     forms = target.smooth_forms

@@ -1,1 +1,1 @@
-"""The ways from a stage's target to a solver, one a file."""
+"""The paths that connect a stage's target to a solver."""

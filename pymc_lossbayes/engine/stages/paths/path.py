@@ -1,4 +1,4 @@
-"""What every path offers."""
+"""The interface that every solver path implements."""
 
 from typing import Protocol
 
@@ -11,24 +11,24 @@ from pymc_lossbayes.weights.batch import Batch
 class Path(Protocol):
     """A solver that has been set up at the unweighted fit of a stage."""
 
-    #: Its name in the result's attributes.
+    #: The solver's name in the result's attributes.
     name: str
-    #: θ at that fit.
+    #: θ at the unweighted fit.
     point: NDArray
     #: Whether the minimiser is a smooth function of the weights, as the jackknife needs.
     is_regular: bool
-    #: Whether a draw takes long enough to be worth sharing out in small chunks.
+    #: Whether draws are slow enough to be worth distributing in small chunks.
     is_slow: bool
-    #: Whether it needs the rows' weights, even where a batch has the clusters' masses.
+    #: Whether the solver needs row weights even when a batch has cluster weights (`masses`).
     reads_rows: bool
 
     @property
     def widths(self) -> list[NDArray] | None:
-        """Over what it smooths the kinks at first, if it does."""
+        """The initial widths over which the kinks are smoothed, or None without smoothing."""
 
     @property
     def frame(self) -> Frame | None:
-        """The coordinates in which it follows derivatives. An exact solver has none."""
+        """The coordinates that a gradient-based solver works in, or None for an exact solver."""
 
     def solve(self, theta: NDArray, batch: Batch, start: NDArray | None = None) -> Solution:
         """Minimise each draw's loss over the stage's own coordinates.

@@ -1,4 +1,4 @@
-"""Piecewise-linear losses of linear predictors, solved exactly, alone or beside a smooth part."""
+"""Exact solvers for piecewise-linear losses of linear predictors, with or without a smooth part."""
 
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +15,7 @@ from pymc_lossbayes.engine.stages.paths.path import Path
 from pymc_lossbayes.engine.stages.target import Target
 from pymc_lossbayes.weights.batch import Batch
 
-#: The most entries of the dense design, over all the draws that are solved at once.
+#: The maximum number of entries in the dense design, over all draws that are solved at once.
 MAX_DESIGN_ENTRIES = 100_000_000
 CHUNK_ENTRIES = 2**21
 
@@ -63,9 +63,8 @@ class Simplex:
             raise Undetermined(
                 f"The loss of {target.name} has no minimum that determines "
                 f"{target.parameters.describe(target.free)}",
-                "The classes are separated, or the "
-                "columns are collinear. Remove the cause, or let the priors count with "
-                "sample_priors=True.",
+                "The classes are separated, or the columns are collinear. Remove the cause, or "
+                "include the priors with sample_priors=True.",
             )
         self._basis = fitted.basis[0]
         self.point = target.placed(
@@ -97,7 +96,7 @@ class Simplex:
         return sum(form.size for form in self._forms)
 
     def _stack(self, theta: NDArray, batch: Batch) -> tuple[CheckRows, NDArray]:
-        """The rows of the data first, so that the fit's basis keeps its meaning; atoms last."""
+        """Stack the data rows, bounds and atoms, in an order that keeps the fit's basis valid."""
         own: list[tuple[CheckRows, NDArray]] = []
         atoms: list[tuple[CheckRows, NDArray]] = []
         for form, static in zip(self._forms, self._static, strict=True):
@@ -124,7 +123,7 @@ class Simplex:
         return CheckRows(*fields), _joined(weights, batch.size, 1)
 
     def _walls(self, pieces: list[tuple[CheckRows, NDArray]]) -> list[tuple[CheckRows, NDArray]]:
-        """A row for each bound, steeper outside it than all the other rows together."""
+        """Return a penalty row for each bound, steeper outside it than all other rows together."""
         box = self.target.box
         identity = np.eye(len(self.target.free))
         ends = np.concatenate([box.lower, -box.upper])
@@ -149,7 +148,7 @@ def _moving(target: Target) -> list[Form]:
 
 
 def _joined(blocks: list[NDArray], size: int, ndim: int) -> NDArray:
-    """Blocks of rows one after another, with an axis of draws only if one of them needs it."""
+    """Concatenate blocks of rows, with a leading axis of draws only if some block has one."""
     lead = (size,) if any(block.ndim > ndim for block in blocks) else ()
     blocks = [np.broadcast_to(block, (*lead, *block.shape[-ndim:])) for block in blocks]
     return blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=-ndim)
@@ -159,7 +158,7 @@ MAX_ROUNDS = 100
 
 
 class Alternating:
-    """Solves for the linear parameters exactly, then for the others, until the vertex stays."""
+    """Alternates between the linear parameters and the others until the loss stops falling."""
 
     name = "simplex"
     is_regular = False
@@ -169,7 +168,7 @@ class Alternating:
 
     @staticmethod
     def linear_block(target: Target, theta: NDArray) -> Target | None:
-        """The target in the parameters under its kinks, if the exact solver applies to that."""
+        """Restrict the target to the parameters in its kinks, if the exact solver applies then."""
         columns = [x for form in target.forms if form.n_rows for x in form.kinked_coordinates()]
         free = np.unique(np.concatenate([np.empty(0, int), *columns]))
         if not 0 < len(free) < len(target.free) or not target.has_designs:
@@ -189,7 +188,10 @@ class Alternating:
         solution = self.solve(self.point[None], target.unweighted)
         if not solution.converged[0]:
             names = target.parameters.describe(self._rest.free)
-            raise FitFailed(f"The fit of {names} did not converge", "Fix them, or pass initvals=.")
+            raise FitFailed(
+                f"The fit of {names} did not converge",
+                "Replace these parameters with constants, or pass initvals=.",
+            )
         self.point = target.placed(theta, solution.point[0])
 
     def solve(self, theta: NDArray, batch: Batch, start: NDArray | None = None) -> Solution:

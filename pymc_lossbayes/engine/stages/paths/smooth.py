@@ -24,14 +24,14 @@ from pymc_lossbayes.engine.stages.paths.smoothing import SHARES, follow, typical
 from pymc_lossbayes.engine.stages.target import Target
 from pymc_lossbayes.weights.batch import Batch
 
-#: Up to this many parameters, a draw's own Hessian pays for itself.
+#: Up to this many parameters, computing a Hessian for each draw saves time overall.
 MAX_NARROW = 64
 
 
 class Smooth:
-    """Tries the fastest method that applies, and leaves the draws that it misses to Newton's."""
+    """Tries the fastest method that applies, then Newton's method for the draws that fail."""
 
-    #: Its kinks are not smoothed.
+    #: This path does not smooth kinks.
     widths = None
     reads_rows = True
 
@@ -71,20 +71,20 @@ class Smooth:
         first = frame.starts(start, batch.size)
         if self._is_quadratic:
             solution = least_squares(objective)
-            doubtful = ~solution.converged
+            needs_retry = ~solution.converged
         elif start is None and self._expansion is not None:
             solution = quasi_newton(objective, self._expansion)
-            doubtful = ~solution.converged
+            needs_retry = ~solution.converged
             if self._expansion.cubic is None:
                 # Rows without weight can leave a parameter undetermined. Only a Hessian shows it.
-                doubtful |= (batch.rows < 1e-12 * self.target.unweighted.rows).any(axis=1)
-                # So can columns that an earlier stage moves.
-                doubtful |= not all(form.is_static for form in self.target.forms)
+                needs_retry |= (batch.rows < 1e-12 * self.target.unweighted.rows).any(axis=1)
+                # The same holds for columns that depend on an earlier stage.
+                needs_retry |= not all(form.is_static for form in self.target.forms)
         else:
             solution = Solution.unsolved(first)
-            doubtful = np.ones(batch.size, bool)
-        if doubtful.any():
-            draws = np.flatnonzero(doubtful)
+            needs_retry = np.ones(batch.size, bool)
+        if needs_retry.any():
+            draws = np.flatnonzero(needs_retry)
             first = np.where(solution.converged[:, None], solution.point, first)[draws]
             solution.update(draws, newton(objective.take(draws), first))
         loss = solution.loss / frame.gain + self.target.constant
@@ -98,7 +98,7 @@ class Smooth:
         return self.target.objective(theta, batch, self.frame)
 
     def _settle_on_kinks(self, theta: NDArray, batch: Batch, solution: Solution) -> None:
-        """Finish the draws that stopped on a slope. Even a slight kink can hold a minimum."""
+        """Finish the draws that stalled with a nonzero gradient, whose minimum may be on a kink."""
         stalled = np.flatnonzero(~solution.converged & (solution.grad_norm > TOLERANCE))
         if len(stalled) == 0:
             return
@@ -114,15 +114,18 @@ class Smooth:
         solution.update(stalled[found.converged], found.take(found.converged))
 
 
-#: The most entries of Hessians, and of rows' weights, to hold at once.
+#: The maximum number of Hessian entries, and of row weights, in memory at once.
 MAX_HESSIANS = 2**21
 MAX_WEIGHTS = 2**21
-#: The most entries of a design that is made dense.
+#: The maximum number of entries in a design that is converted to a dense array.
 MAX_DESIGN = 2**26
 
 
 class Clustered(Smooth):
-    """Least squares needs nothing but the sums. Other losses take their first step from them."""
+    """A smooth path that uses per-cluster sums of the loss and its derivatives at the fit.
+
+    Least squares needs only these sums. Other losses use them for the first step.
+    """
 
     def __init__(self, target: Target, theta: NDArray, frame: Frame) -> None:
         super().__init__(target, theta, frame)
@@ -131,7 +134,7 @@ class Clustered(Smooth):
             return
         self._scale = scale = NoiseScale.of(target.summands, target.free)
         is_squares = bool(scale) or all(form.is_quadratic for form in target.forms)
-        # A wide loss of another kind never asks for its draws' own Hessians.
+        # Other losses with many parameters never use per-draw Hessians, so sums would not help.
         if not is_squares and len(target.free) > MAX_NARROW:
             return
         units = target.units
@@ -151,11 +154,11 @@ class Clustered(Smooth):
             return super().solve(theta, batch, start)
         pieces = batch.pieces(MAX_HESSIANS // len(self.target.free) ** 2)
         solution = Solution.joined(map(self._from_sums, pieces))
-        # Where the sums have lost their digits, or a bound holds, the rows decide.
-        doubtful = np.flatnonzero(~solution.converged)
-        if len(doubtful):
-            pieces = batch.take(doubtful).pieces(MAX_WEIGHTS // self.target.units.n_rows)
-            solution.update(doubtful, Solution.joined(map(self._from_rows, pieces)))
+        # Solve from the rows if the sums have lost precision or a bound is active.
+        needs_retry = np.flatnonzero(~solution.converged)
+        if len(needs_retry):
+            pieces = batch.take(needs_retry).pieces(MAX_WEIGHTS // self.target.units.n_rows)
+            solution.update(needs_retry, Solution.joined(map(self._from_rows, pieces)))
         return solution
 
     def _objective(self, theta: NDArray, batch: Batch) -> Objective:

@@ -1,4 +1,4 @@
-"""Find a minimum on a kink: smooth the kinks, ever less, and follow it with Newton's method.
+"""Find a minimum on a kink: apply Newton's method while smoothing the kinks less and less.
 
 Smoothing over a width moves the loss by at most that width times the change in slope. So the
 minima of the smoothed losses tend to a minimum of the loss itself.
@@ -13,7 +13,7 @@ from pymc_lossbayes.engine.stages.audit import FitFailed, refuse_jumps_near, sou
 from pymc_lossbayes.engine.stages.target import Target
 from pymc_lossbayes.weights.batch import Batch
 
-#: The widths in turn, as shares of the typical distance to a kink.
+#: The successive smoothing widths, as fractions of the typical distance to a kink.
 SHARES = 0.1 ** np.arange(9)
 
 
@@ -44,7 +44,8 @@ def follow(
         found = newton(objective, z, tolerance=max(1e-3 * share, 10 * resolution))
         # Between kinks the loss may be flat, and then any point there is a minimum.
         success = found.converged | (found.grad_norm < 1e-8)
-        # At the last width, finite differences can drown in rounding. The one before then serves.
+        # At the last width, rounding can swamp the finite differences. In that case, keep the
+        # result of the previous width.
         taken = np.flatnonzero(success | ~settled | (share > SHARES[-1]))
         previous = solution.point.copy()
         solution.update(taken, found.take(taken))
@@ -57,7 +58,7 @@ def follow(
         z = (solution.point + 0.1 * (solution.point - previous)).clip(frame.lower, frame.upper)
     point = frame.parameters(solution.point)
     loss = target.loss(target.placed(theta, point), batch)
-    # A loss that jumps is no limit of its smoothed versions.
+    # A discontinuous loss is not the limit of its smoothed versions.
     continuous = np.abs((loss - target.constant) * frame.gain - solution.loss) < 0.1
     return solution._replace(point=point, loss=loss, converged=determined & settled & continuous)
 
@@ -96,7 +97,7 @@ class Smoothing:
         return follow(self.target, theta, batch, self.frame, self.widths, first)
 
     def _check_not_flat(self, least: float) -> None:
-        """Smoothing gives a minimum even to a loss that is level for a posterior sd each way."""
+        """Raise if the loss is flat for a posterior sd to each side, which smoothing would hide."""
         target = self.target
         axes = self.frame.basis.T
         steps = target.placed(self.point, self.point[target.free] + np.vstack([axes, -axes]))
@@ -106,6 +107,7 @@ class Smoothing:
             raise FitFailed(
                 f"The loss of {target.name} is flat around its minimum, and does not determine "
                 f"{names}",
-                "Narrow its flat part, or let the priors count with sample_priors=True.",
+                "Make the flat part of the loss narrower, or include the priors with "
+                "sample_priors=True.",
                 least,
             )
