@@ -1,1 +1,1 @@
-"""The loss of one entry as a small formula, which is differentiated and run without compiling."""
+"""Scalar formulas for one entry of a loss, differentiated and run without PyTensor's compiler."""

@@ -1,6 +1,6 @@
-"""Derivatives of formulas, their kinks, and smooth formulas close to them.
+"""Differentiate formulas, find their kinks, and build smooth approximations to them.
 
-Derivatives are taken forwards, so a branch that a switch does not choose cannot leak a NaN.
+Differentiation is in forward mode, so a NaN in a switch's unused branch cannot reach the result.
 """
 
 from collections.abc import Callable, Sequence
@@ -35,19 +35,19 @@ from pymc_lossbayes.compiler.elementwise.functions import ITERATIVE
 
 #: Functions that are flat wherever they are continuous.
 STEPS = frozenset({"LT", "LE", "EQ", "Seam", "Tie", "Sign", "IsNan", "IsInf"})
-#: Tests that a smooth argument passes only at single points, unless it saturates.
+#: Tests that are true only at isolated points of a smooth argument, unless it saturates.
 _POINT_TESTS = frozenset({"EQ", "IsNan", "IsInf"})
-#: Functions that hand on an infinite argument as infinity or NaN.
+#: Functions that return infinity or NaN for an infinite argument.
 _KEEP_INFINITY = frozenset({"Add", "Mul", "Sqr", "Abs", "Log", "Switch"})
 _NOT_NEGATIVE = frozenset({"Exp", "ExpBelow", "Sigmoid", "Softplus", "Sqr", "Abs"})
-#: PyTensor's derivatives of these overlook their jumps, which the general path looks for.
+#: Step functions. PyTensor's derivatives ignore their jumps, which the general path checks for.
 _STAIRS = frozenset({"Ceil", "Floor", "IntDiv", "Mod", "RoundHalfAwayFromZero", "RoundHalfToEven"})
 PIECED = STEPS | _STAIRS | {"Abs", "Maximum", "Minimum", "Switch", "Trunc"}
 _STEEP_AT_ZERO = frozenset({"Log", "Pow", "Sqrt"})
-#: Each doubles a formula.
+#: The maximum number of infinite bounds. Each one doubles the size of the formula.
 MAX_OPEN_BOUNDS = 6
 
-# Functions that have no PyTensor operation attached; the partials of all others come from it.
+# Partial derivatives of functions without a PyTensor Op. All others use their Op's gradient.
 _PARTIALS: dict[str, Callable[..., tuple[Expression, ...]]] = {
     "Mul": lambda _, x, y: (y, x),
     "TrueDiv": lambda result, _, y: (ONE / y, -(result / y)),
@@ -85,7 +85,7 @@ _PARTIALS: dict[str, Callable[..., tuple[Expression, ...]]] = {
 
 
 def _log_of_base(x: Expression) -> Expression:
-    """log x as a factor of xʸ, where 0ʸ is flat in y."""
+    """Return log x for the derivative of xʸ in y, with 0 at x = 0, where xʸ is constant in y."""
     return call("Log", x + call("EQ", x, ZERO))
 
 
@@ -97,7 +97,7 @@ def _scaled_bessel_slope(result: Expression, x: Expression) -> Expression:
 
 @lru_cache(maxsize=4096)
 def derivative(root: Expression, variable: Expression) -> Expression:
-    """The derivative of a formula by one of its leaves."""
+    """Return the derivative of a formula with respect to one of its leaves."""
     slopes = {variable: ONE}
     infinite = set()
     for node in nodes([root], variable.level):
@@ -163,7 +163,7 @@ def _log_density(shapes: list[Expression], x: Expression) -> Expression:
 
 
 def _link(node: Expression, at: int, slope: Expression) -> Expression:
-    """One partial derivative times the slope of its argument."""
+    """Return one term of the chain rule: a partial derivative times its argument's slope."""
     factor, rest = factors(slope, Level.FREE)
     if node.name in _STEEP_AT_ZERO and factor.level > Level.NUMBER:
         # A dose or an exposure of 0 holds the argument at 0, where the partial is infinite.
@@ -200,12 +200,12 @@ def _partial(node: Expression, at: int) -> Expression:
 
 @lru_cache(maxsize=1024)
 def interior(root: Expression) -> Expression:
-    """A formula as it is where it is finite, and away from single points.
+    """Simplify a formula to the form it takes where it is finite, ignoring isolated points.
 
-    A log-density guards its support with switches to infinity, and such points as a rate of
-    exactly 0 with tests for equality. Derivatives need neither, and values keep both. A switch
-    stays if its infinity may end in a finite value, as under an exponential, and a test stays if
-    its argument has flat pieces, as a sign has.
+    A log-density checks its support with switches to infinity (guards), and handles points such as
+    a rate of exactly 0 with equality tests. Values need both, but derivatives need neither. A
+    switch is kept if its infinity can become finite, as inside an exponential. A test is kept if
+    its argument is constant in places, as a sign is.
     """
 
     @cache
@@ -234,7 +234,7 @@ def is_guard(node: Expression) -> bool:
 
 
 def _is_smooth(formulas: Sequence[Expression]) -> bool:
-    """Whether some formulas differ, and none is pieced together."""
+    """Whether the formulas are all different, and none is defined piecewise."""
     parts = nodes(formulas, Level.FREE)
     return len(set(formulas)) == len(formulas) and not any(x.name in PIECED for x in parts)
 
@@ -244,9 +244,10 @@ def _always_in_order(low: Expression, high: Expression) -> bool:
 
 
 def with_ties(root: Expression) -> Expression:
-    """A formula whose tests `interior` keeps, for data on which they hold over whole stretches.
+    """Rewrite a formula's equality tests so that `interior` keeps them.
 
-    That happens where a function saturates, or a row of a design is 0.
+    This is needed when a test is true on a whole interval, because a function saturates or a row
+    of the design matrix is 0.
     """
     new: dict[Expression, Expression] = {}
     for node in nodes([root], Level.FREE):
@@ -263,9 +264,9 @@ def with_ties(root: Expression) -> Expression:
 
 
 def with_open_bounds(formula: Expression, columns: Sequence[NDArray]) -> Expression:
-    """A formula with a branch for the entries where a column is infinite.
+    """Add a branch to a formula for the entries in which a data column is infinite.
 
-    There the bound is a number, which `derivative` knows to stay at infinity.
+    In that branch the bound is an infinite constant, which `derivative` treats as fixed.
     """
     open_bounds = [
         (item, number(end))
@@ -282,7 +283,7 @@ def with_open_bounds(formula: Expression, columns: Sequence[NDArray]) -> Express
 
 
 def _is_only_added(column: Expression, formula: Expression) -> bool:
-    """Whether a column only shifts the formula or terms of a log Σ eˣ. No slope then holds it."""
+    """Whether a column only shifts the formula or terms of a log Σ eˣ, so no slope contains it."""
     holders = {column}
     for node in nodes([formula], Level.DATA):
         if holders.isdisjoint(node.arguments) or node.name in ("Peak", "ExpBelow"):
@@ -300,12 +301,12 @@ def is_undefined(value: Expression) -> bool:
     return value.level == Level.NUMBER and not np.isfinite(value.detail)
 
 
-#: Blending doubles a formula for each step in it.
+#: The maximum number of steps to smooth. Each one doubles the size of the formula.
 MAX_STEPS = 4
 
 
 def _distance(node: Expression) -> Expression | None:
-    """The quantity whose sign selects the piece, if the node is a kink."""
+    """Return the quantity whose sign selects the branch of a kink, or None for other nodes."""
     if node.name in ("Abs", "Sign"):
         return node.arguments[0]
     if node.name in ("Maximum", "Minimum", "LT", "LE"):
@@ -314,7 +315,7 @@ def _distance(node: Expression) -> Expression | None:
 
 
 def _read_by_guards(root: Expression) -> set[Expression]:
-    """The parts of a formula that only its guards read."""
+    """Return the parts of a formula that are used only in the conditions of its guards."""
     read = set()
     pending = [root]
     while pending:
@@ -325,7 +326,7 @@ def _read_by_guards(root: Expression) -> set[Expression]:
 
 
 def kinks(formula: Expression) -> list[Expression]:
-    """The distinct quantities at whose zeros the formula changes from one piece to another."""
+    """Return the distinct quantities whose zeros separate the pieces of a formula."""
     inner = interior(formula)
     guarding = _read_by_guards(inner)
     distances = (_distance(node) for node in nodes([inner], Level.FREE) if node not in guarding)
@@ -337,12 +338,12 @@ def kinks(formula: Expression) -> list[Expression]:
 
 
 def has_steps(formula: Expression) -> bool:
-    """Whether a formula holds a sign or an inequality, at which it may jump."""
+    """Whether a formula contains a sign or an inequality, at which it may jump."""
     return any(x.name in ("LT", "LE", "Sign") for x in nodes([interior(formula)], Level.FREE))
 
 
 def _compared_exactly(root: Expression) -> set[Expression]:
-    """The parts whose exact value a test for equality, or a switch, reads."""
+    """Return the parts whose exact value is used by an equality test or a switch's condition."""
     parts = list(nodes([root], Level.FREE))
     pending = [x for node in parts if node.name in ("EQ", "Tie") for x in node.arguments]
     pending += [node.arguments[0] for node in parts if node.name == "Switch"]
@@ -356,10 +357,10 @@ def _compared_exactly(root: Expression) -> set[Expression]:
 
 @lru_cache(maxsize=256)
 def smoothed(formula: Expression) -> Expression:
-    """The formula with each kink smoothed, over the width ``leaf("width", k, Level.DRAW)``.
+    """Smooth each kink of a formula over the width ``leaf("width", k, Level.DRAW)``.
 
-    k counts the kinks. |c| becomes √(c² + width²), and a step becomes a blend of the whole
-    formula's two sides, which for a kink comes to the same.
+    k is the index of the kink. |c| becomes √(c² + width²). A step becomes a weighted average of the
+    whole formula on its two sides, which is equivalent when the step forms a kink.
     """
     inner = interior(formula)
     widths = {distance: leaf("width", k, Level.DRAW) for k, distance in enumerate(kinks(formula))}
@@ -394,7 +395,7 @@ def smoothed(formula: Expression) -> Expression:
 
 
 def _on_side(name: str, side: Expression, arguments: list[Expression]) -> Expression:
-    """A kink's value, where `side` is 1 if its distance is positive, and else 0."""
+    """Return a kink's value on one side: `side` is 1 if its distance is positive, or else 0."""
     sign = side * 2 + MINUS_ONE
     if name in ("Maximum", "Minimum"):
         return call("Switch", side, *(arguments if name == "Minimum" else arguments[::-1]))

@@ -16,7 +16,7 @@ from pymc_lossbayes.compiler.elementwise.functions import FUNCTIONS, Function, f
 
 
 class Unsupported(Exception):
-    """A graph has no elementwise form, and must take the general path."""
+    """Raised when a graph has no elementwise form, so that PyTensor must compile it."""
 
 
 class Level(IntEnum):
@@ -24,13 +24,13 @@ class Level(IntEnum):
 
     NUMBER = 0
     DATA = 1
-    #: From draw to draw, but not while a draw is solved: the parameters of earlier stages.
+    #: Changes between draws, but not while one is solved: the parameters of earlier stages.
     DRAW = 2
     FREE = 3
 
 
 class Expression:
-    """A call of a named function, or a leaf.
+    """A node of a formula: a call of a named function, or a leaf (a constant or an input).
 
     `detail` is the value of a number, the key of another leaf, or the PyTensor operation behind a
     function that has no entry of its own in ``FUNCTIONS``.
@@ -81,22 +81,22 @@ class Expression:
 
     @property
     def function(self) -> Function:
-        """The array function of a call."""
+        """The array function that evaluates this call."""
         return FUNCTIONS.get(self.name) or function_of(self.detail)  # type: ignore[return-value]
 
     def with_arguments(self, arguments: Iterable["Expression"]) -> "Expression":
-        """The same call on other arguments."""
+        """Return a call of the same function with other arguments."""
         return call(self.name, *arguments, op=self.detail)
 
 
 def number(value: float) -> Expression:
-    """A constant."""
-    # NaN equals no other NaN, so all formulas must hold the same one.
+    """Return the formula for a constant."""
+    # NaN is not equal to itself, so all formulas must share one NaN object to be found equal.
     return Expression("number", detail=np.nan if value != value else float(value) + 0.0)
 
 
 def leaf(name: str, key: Hashable, level: Level) -> Expression:
-    """An input of a formula."""
+    """Return a leaf that represents an input of a formula."""
     return Expression(name, detail=key, level=level)
 
 
@@ -110,7 +110,7 @@ def _wrap(value: Expression | float) -> Expression:
 
 
 def add(*terms: Expression) -> Expression:
-    """A sum, with the terms that change least often summed on their own."""
+    """Return a sum, grouping the terms that change less often so that they are added once."""
     constant = sum(term.detail for term in terms if term.level == Level.NUMBER)
     rest = [term for term in terms if term.level > Level.NUMBER]
     top = max((term.level for term in rest), default=Level.NUMBER)
@@ -148,7 +148,7 @@ def _multiply(left: Expression, right: Expression) -> Expression:
 
 
 def call(name: str, *arguments: Expression, op: ScalarOp | None = None) -> Expression:
-    """A call of a function, in a simpler or a more stable form where there is one."""
+    """Return a function call, in a simpler or more numerically stable form if there is one."""
     if name in _RULES and (simpler := _RULES[name](*arguments)) is not None:
         return simpler
     result = Expression(name, arguments, None if name in FUNCTIONS else op)
@@ -161,7 +161,7 @@ def call(name: str, *arguments: Expression, op: ScalarOp | None = None) -> Expre
 
 
 def _product(*arguments: Expression) -> Expression:
-    # In halves, a long product's derivatives share most of their factors.
+    # Split a long product in halves, so that its derivatives share most of their factors.
     half = len(arguments) // 2 if len(arguments) > 5 else 1
     return (
         _product(*arguments[:half]) * _product(*arguments[half:]) if arguments[1:] else arguments[0]
@@ -181,20 +181,20 @@ def _power(base: Expression, exponent: Expression) -> Expression | None:
 
 
 def _after_one(total: Expression) -> Expression | None:
-    """x, if the formula is 1 + x."""
+    """Return x if the formula is 1 + x, or else None."""
     if total.name == "Add" and total.arguments[0] is ONE:
         return add(*total.arguments[1:])
     return None
 
 
 def log_sum_exp(*terms: Expression) -> Expression:
-    """log Σ eˣ, relative to the largest x. That ``Peak`` cancels, so derivatives hold it fixed."""
+    """Return log Σ eˣ, shifted by the largest x. The ``Peak`` cancels, so it has no derivative."""
     peak = call("Peak", *terms)
     return peak + call("Log", add(*(call("ExpBelow", term, peak) for term in terms)))
 
 
 def _combination(x: Expression) -> tuple[float, list[tuple[float, Expression]]]:
-    """A formula as a number plus multiples of its parts, with nested sums opened."""
+    """Write a formula as a constant plus multiples of its parts, flattening nested sums."""
     if x.level == Level.NUMBER:
         return x.detail, []
     if x.name == "Add":
@@ -208,7 +208,7 @@ def _combination(x: Expression) -> tuple[float, list[tuple[float, Expression]]]:
 
 
 def _stable_log(name: str, x: Expression) -> Expression | None:
-    """``Log`` or ``Log1p`` of a function that saturates, in a form that keeps its tail."""
+    """Return a form of ``Log`` or ``Log1p`` that is accurate where x saturates, or None."""
     offset, terms = _combination(x)
     constant = offset + (name == "Log1p")
     if len(terms) > 1 and constant >= 0 and all(k > 0 and y.name == "Exp" for k, y in terms):
@@ -224,7 +224,7 @@ def _stable_log(name: str, x: Expression) -> Expression | None:
 
 
 def _log_of_line(c: float, k: float, inner: Expression) -> Expression | None:
-    """log(c + k · inner)."""
+    """Return a numerically stable form of log(c + k · inner), or None if none is known."""
     x = inner.arguments[0] if inner.arguments else inner
     if inner.name == "Exp" and c > 0:
         return call("Softplus" if k > 0 else "Log1mexp", x + np.log(abs(k) / c)) + np.log(c)
@@ -241,7 +241,7 @@ def _log_of_line(c: float, k: float, inner: Expression) -> Expression | None:
     return None
 
 
-#: The limits at −∞ and ∞, and the log of the share of the way from the one to the other.
+#: For each S-shaped function: its limits at −∞ and ∞, and its log after rescaling to (0, 1).
 _SIGMOIDS: dict[str, tuple[float, float, Callable[[Expression], Expression]]] = {
     "Sigmoid": (0, 1, lambda x: -call("Softplus", -x)),
     "Tanh": (-1, 1, lambda x: -call("Softplus", x * -2)),
@@ -302,14 +302,14 @@ def _where_defined(value: Expression, *conditions: Expression) -> Expression:
 def _upper_gamma(k: Expression, x: Expression) -> Expression:
     if k is not ONE:
         return call("Exp", call("LogGammaIncC", k, x))
-    # The Poisson's chance of a 0, which a hurdle model needs.
+    # The Poisson probability of 0, which a hurdle model needs.
     return _where_defined(call("Exp", -x), call("LE", ZERO, x))
 
 
 def _incomplete_beta(a: Expression, b: Expression, x: Expression) -> Expression:
     if b is not ONE:
         return call("Exp", call("LogBetaInc", a, b, x))
-    # The negative binomial's chance of a 0.
+    # The negative binomial probability of 0.
     return _where_defined(call("Exp", a * call("Log", x)), call("LT", ZERO, a), call("LE", x, ONE))
 
 
@@ -368,13 +368,13 @@ def from_scalar_op(op: ScalarOp, arguments: list[Expression], dtypes: list[str])
     if name in ("AND", "OR", "XOR", "Invert") and set(dtypes) != {"bool"}:
         raise Unsupported(f"{name} of the bits of integers")
     if name in _ROUNDED and max(item.level for item in arguments) == Level.DATA:
-        # Rounded as PyTensor rounds them, data fall on the same side of every threshold.
+        # Round exactly as PyTensor does, so that data fall on the same side of every threshold.
         return Expression("AsWritten", tuple(arguments), op)
     return call(name, *arguments, op=op)
 
 
 def nodes(roots: Iterable[Expression], level: Level = Level.NUMBER) -> Iterator[Expression]:
-    """Every part of some formulas at or above a level, each once, arguments before their calls."""
+    """Yield each distinct node at or above a level, with arguments before their calls."""
     seen: set[Expression] = set()
 
     def visit(node: Expression) -> Iterator[Expression]:
@@ -389,7 +389,7 @@ def nodes(roots: Iterable[Expression], level: Level = Level.NUMBER) -> Iterator[
 
 
 def substitute(root: Expression, replacements: Mapping[Expression, Expression]) -> Expression:
-    """A formula with some of its parts replaced."""
+    """Return a formula with some of its parts replaced."""
     new = dict(replacements)
     for node in nodes([root]):
         if node not in new and any(argument in new for argument in node.arguments):

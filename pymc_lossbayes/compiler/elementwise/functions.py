@@ -30,7 +30,7 @@ def _log1mexp(x: NDArray) -> NDArray:
 
 
 def _log_ndtr_between(low: NDArray, high: NDArray) -> NDArray:
-    """log(Φ(high) − Φ(low)), from the tail in which it keeps its digits."""
+    """Return log(Φ(high) − Φ(low)), computed from the tail that is more accurate."""
     near = scipy.special.log_ndtr(np.minimum(high, -low))
     return near + _log1mexp(scipy.special.log_ndtr(np.minimum(low, -high)) - near)
 
@@ -45,7 +45,7 @@ def _log_tail(tail: NDArray, is_wanted: NDArray) -> NDArray:
 
 
 def _log_incomplete_gamma(k: NDArray, x: NDArray, *, upper: bool) -> NDArray:
-    """Return log P(k, x) or log Q(k, x), computed from the tail that keeps its digits."""
+    """Return log P(k, x) or log Q(k, x), computed from the tail that is more accurate."""
     k, x = np.broadcast_arrays(k, x)
     is_high = x > k + 1
     tail = np.empty(x.shape)
@@ -55,7 +55,7 @@ def _log_incomplete_gamma(k: NDArray, x: NDArray, *, upper: bool) -> NDArray:
 
 
 def _log_incomplete_beta(a: NDArray, b: NDArray, x: NDArray) -> NDArray:
-    """Return log Iₓ(a, b), computed from the tail that keeps its digits."""
+    """Return log Iₓ(a, b), computed from the tail that is more accurate."""
     is_low = x * (a + b) <= a
     if np.array_equal(a, b):
         # This is Student's t, whose own function is up to ten times as fast for a large shape.
@@ -65,7 +65,8 @@ def _log_incomplete_beta(a: NDArray, b: NDArray, x: NDArray) -> NDArray:
     return _log_tail(scipy.special.betainc(*mirrored), is_low)
 
 
-#: B₂, B₄, …, for Stirling's series. From 8 on, these give log Γ and its slopes to rounding.
+#: The Bernoulli numbers B₂, B₄, … of Stirling's series. For arguments of 8 or more, they give log Γ
+#: and its derivatives to rounding error.
 BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510, 43867 / 798)
 STIRLING_FROM = 8
 
@@ -93,7 +94,7 @@ def _fold(function: Function) -> Function:
     return lambda *arguments: reduce(function, arguments)
 
 
-#: Truth values are 0.0 and 1.0, so that they take part in arithmetic.
+#: The array function for each name. Booleans are 0.0 and 1.0, so they can be used in arithmetic.
 FUNCTIONS: dict[str, Function] = {
     "Add": _fold(np.add),
     "Mul": _fold(np.multiply),
@@ -126,9 +127,9 @@ FUNCTIONS: dict[str, Function] = {
     # The step of a central difference by the shape a of a beta distribution. A relative change of
     # √(1/a + 1/b) in a moves the distribution by about one sd. For a gamma distribution b is ∞.
     "ShapeStep": lambda a, b: 1e-4 * a * np.minimum(1, np.sqrt(1 / a + 1 / b)),
-    # Marks a linear predictor that is to stay one of its own, and not join a larger one.
+    # Marks a linear predictor that must stay separate, and not be merged into a larger one.
     "Whole": lambda x: x,
-    # The distinct values of a column, and the place of each entry's among them.
+    # The distinct values of a column, and each entry's index among them.
     "Distinct": np.unique,
     "Codes": lambda x: np.unique(x, return_inverse=True)[1].astype(np.float64),
     "Peak": _peak,
@@ -138,7 +139,7 @@ FUNCTIONS: dict[str, Function] = {
     "Clip": np.clip,
     "Switch": np.where,
     "LT": _as_float(np.less),
-    # x < y, between two formulas that agree to rounding. So it is no kink.
+    # x < y, used to switch between two formulas that agree to rounding error, so not a kink.
     "Seam": _as_float(np.less),
     "LE": _as_float(np.less_equal),
     "EQ": _as_float(np.equal),
@@ -154,13 +155,13 @@ ITERATIVE = frozenset({"LogGammaInc", "LogGammaIncC", "LogBetaInc"})
 
 
 def name_of(op: ScalarOp) -> str:
-    """The class name of one of PyTensor's own operations. Any other only shares such a name."""
+    """Return the class name of a built-in PyTensor Op, or "custom <name>" for any other Op."""
     name = type(op).__name__
     return name if type(op) in (vars(basic).get(name), vars(math).get(name)) else f"custom {name}"
 
 
 def function_of(op: ScalarOp) -> Function | None:
-    """The array function that computes a scalar operation, if there is one."""
+    """Return the array function that computes a scalar operation, or None if there is none."""
     if function := FUNCTIONS.get(name_of(op)):
         return function
     # A subclass inherits its parent's function, but may compute something else.

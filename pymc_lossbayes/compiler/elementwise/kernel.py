@@ -1,6 +1,6 @@
 """Compile the predictors, a program and the weighted sums of its results into one loop.
 
-NumPy passes over memory once for each step, and here an entry stays in registers throughout.
+NumPy passes over memory once for each step, whereas this loop keeps an entry in registers.
 llvmlite compiles such a loop in a few hundredths of a second, where numba would take a second.
 """
 
@@ -20,7 +20,7 @@ from pymc_lossbayes.compiler.elementwise.special_lanes import SPECIAL_FUNCTIONS
 
 
 def can_fuse(program: Program, rows: int) -> bool:
-    """Whether `weighted_sums` can run a program on so many rows."""
+    """Whether `weighted_sums` can run a program on this number of rows."""
     known = all(name in FUNCTIONS or name in SPECIAL_FUNCTIONS for name, _ in program.tape.steps)
     return known and rows >= LANES and _processor() is not None
 
@@ -31,7 +31,7 @@ def weighted_sums(
     weights: NDArray,
     against: Sequence[NDArray],
 ) -> list[NDArray]:
-    """``Σᵢ weightᵢ · outputᵢ · xᵢ`` for each output of a program, with x from `against`.
+    """Return ``Σᵢ weightᵢ · outputᵢ · xᵢ`` for each output of a program, with x from `against`.
 
     Each array broadcasts to (draws, width, rows), and each result has the shape (draws, width). An
     input is one array of width 1, a design and its coefficients, or codes of width 1 and the
@@ -73,7 +73,7 @@ def weighted_sums(
 
 
 def can_multiply(rows: int) -> bool:
-    """Whether `weighted_products` can run on so many rows."""
+    """Whether `weighted_products` can run on this number of rows."""
     return rows >= LANES and _processor() is not None and _products_are_right()
 
 
@@ -83,13 +83,13 @@ def _products_are_right() -> bool:
     weights, design = np.random.default_rng(0).random((2, 5, 2 * LANES + 1))
     try:
         (sums,) = weighted_products(weights, [[design[0], design]])
-    except Exception:  # llvmlite has no errors of its own kind.
+    except Exception:  # llvmlite has no exception class of its own.
         return False
     return np.allclose(sums, (weights * design[0]) @ design.T, rtol=1e-12, atol=0)
 
 
 def weighted_products(weights: NDArray, terms: Sequence[Sequence[NDArray]]) -> list[NDArray]:
-    """``Σᵢ weightᵢ · valueᵢ · xᵢ yᵢᵀ`` for each draw of the weights, and each term.
+    """Return ``Σᵢ weightᵢ · valueᵢ · xᵢ yᵢᵀ`` for each draw of the weights and each term.
 
     A term is a value that broadcasts to (1, rows), and up to two designs of shape (width, rows).
     Its result has the shape (draws, *widths).
@@ -118,7 +118,7 @@ def weighted_products(weights: NDArray, terms: Sequence[Sequence[NDArray]]) -> l
 
 
 def _as_vectors(array: NDArray, rows: int) -> NDArray:
-    """An array as float64 vectors of some rows, each of them contiguous in memory."""
+    """Convert an array to contiguous float64 vectors of length `rows`."""
     array = np.atleast_2d(np.asarray(array, np.float64))
     if array.shape[1] == rows and array.strides[1] == array.itemsize:
         return array
@@ -127,7 +127,7 @@ def _as_vectors(array: NDArray, rows: int) -> NDArray:
 
 @lru_cache(maxsize=256)
 def _pairs(left: int, right: int, *, is_symmetric: bool) -> tuple[NDArray, NDArray, NDArray]:
-    """The indices of the distinct products of two designs' columns, and each pair's place."""
+    """Return the distinct column pairs of two designs, and each pair's index among them."""
     first, second = np.indices((left, right))
     if is_symmetric:
         first, second = np.minimum(first, second), np.maximum(first, second)
@@ -142,7 +142,7 @@ def _has_many_registers() -> bool:
 
 @cache
 def _processor() -> dict[str, str] | None:
-    """This processor as LLVM names it, or None if it cannot, or the system forbids new code."""
+    """Return LLVM's description of this CPU, or None if it is unknown or JIT code is forbidden."""
     try:
         binding.check_jit_execution()
         features = binding.get_host_cpu_features().flatten()

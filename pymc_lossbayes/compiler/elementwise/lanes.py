@@ -1,7 +1,7 @@
 """Arithmetic that emits LLVM's vector instructions, and the array functions written in it.
 
 LLVM would call the C library's exp and log for one entry at a time. As polynomials they run on a
-whole vector at once, and are right to a few units in the last place.
+whole vector at once, and are accurate to a few units in the last place.
 """
 
 import math
@@ -14,12 +14,12 @@ from typing import Any, TypeAlias
 import numpy as np
 from llvmlite import ir
 
-#: The entries of a vector. LLVM splits it among the registers that the processor has.
+#: The number of entries (lanes) in a vector. LLVM splits it among the processor's registers.
 LANES = 8
 REALS = ir.VectorType(ir.DoubleType(), LANES)
 BITS = ir.VectorType(ir.IntType(64), LANES)
 
-# log 2 in two parts. The first has so few digits that its whole multiples are exact.
+# log 2 in two parts. The first has so few digits that its integer multiples are exact.
 _LOG2_HIGH = 0.693359375
 _LOG2_LOW = -2.1219444005469057e-4
 
@@ -60,32 +60,32 @@ class Lanes:
         return self.intrinsic("fabs")
 
     def like(self, other: Operand) -> "Lanes":
-        """A number in every lane, or a vector as it is."""
+        """Broadcast a number to every lane. A vector is returned unchanged."""
         return other if isinstance(other, Lanes) else Lanes(self.builder, REALS(float(other)))
 
     def emit(self, instruction: str, *arguments: Any) -> "Lanes":
-        """The result of one of the builder's instructions."""
+        """Emit one of the builder's instructions, and return its result."""
         return Lanes(self.builder, getattr(self.builder, instruction)(*arguments))
 
     def intrinsic(self, name: str, *others: Operand) -> "Lanes":
-        """One of LLVM's own functions, of this vector and others."""
+        """Call an LLVM intrinsic on this vector and any other operands."""
         arguments = [self.value, *(self.like(other).value for other in others)]
         signature = ir.FunctionType(REALS, [REALS] * len(arguments))
         function = self.builder.module.declare_intrinsic(f"llvm.{name}.v{LANES}f64", fnty=signature)
         return self.emit("call", function, arguments)
 
     def times_plus(self, factor: Operand, summand: Operand) -> "Lanes":
-        """``self * factor + summand``, in one instruction if the processor has it."""
+        """Return ``self * factor + summand``, in one instruction if the processor supports it."""
         return self.intrinsic("fmuladd", factor, summand)
 
 
 def where(condition: Lanes, yes: Operand, no: Operand) -> Lanes:
-    """As ``numpy.where``."""
+    """Select `yes` or `no` in each lane, like ``numpy.where``."""
     return condition.emit("select", condition.value, *(condition.like(x).value for x in (yes, no)))
 
 
 def polynomial(x: Lanes, coefficients: Sequence[float]) -> Lanes:
-    """By Estrin's scheme, whose steps wait less for each other than Horner's."""
+    """Evaluate a polynomial by Estrin's scheme, which has more parallel steps than Horner's."""
     terms = [x.like(coefficient) for coefficient in coefficients]
     while len(terms) > 1:
         pairs = [
@@ -97,7 +97,7 @@ def polynomial(x: Lanes, coefficients: Sequence[float]) -> Lanes:
 
 
 def _mantissa_and_exponent(x: Lanes) -> tuple[Lanes, Lanes]:
-    """m from √½ to √2, and k, such that a normal positive x is m · 2ᵏ."""
+    """Return m in [√½, √2) and k such that x = m · 2ᵏ, for a positive x that is not subnormal."""
     builder = x.builder
     lowest = int(np.sqrt(0.5).view(np.int64))
     bits = builder.bitcast(x.value, BITS)
@@ -108,10 +108,10 @@ def _mantissa_and_exponent(x: Lanes) -> tuple[Lanes, Lanes]:
 
 
 def _exp(x: Lanes) -> Lanes:
-    """2ᵏ eʳ, with x = k log 2 + r. Results below 10⁻³⁰⁷ become 0."""
+    """Compute eˣ as 2ᵏ eʳ, where x = k log 2 + r. Results below 10⁻³⁰⁷ become 0."""
     builder = x.builder
     capped = where(x > 710, 710, x)
-    # Near 2⁵² a sum has no room for a fraction, and its last bits are the exponent of 2ᵏ⁻¹.
+    # Adding 2⁵² rounds to an integer, and the sum's last bits are then the exponent of 2ᵏ⁻¹.
     shift = 2**52 + 1022
     rounded = capped.times_plus(1 / math.log(2), shift)
     power = x.emit("bitcast", builder.shl(builder.bitcast(rounded.value, BITS), BITS(52)), REALS)
@@ -122,13 +122,13 @@ def _exp(x: Lanes) -> Lanes:
 
 
 def _log_ratio(s: Lanes, terms: int) -> Lanes:
-    """log((1 + s)/(1 − s)) for a small s, by the series of 2 artanh s."""
+    """Compute log((1 + s)/(1 − s)) for a small s, by the series of 2 artanh s."""
     series = polynomial(s * s, [2 / (2 * n + 3) for n in range(terms)])
     return series.times_plus(s * s * s, s + s)
 
 
 def _log(x: Lanes) -> Lanes:
-    """k log 2 + log m, with x = m · 2ᵏ."""
+    """Compute log x as k log 2 + log m, where x = m · 2ᵏ."""
     subnormal = x < 2.0**-1022
     m, k = _mantissa_and_exponent(where(subnormal, x * 2.0**54, x))
     k = where(subnormal, k - 54, k)
@@ -148,7 +148,7 @@ def _softplus(x: Lanes) -> Lanes:
 
 def _log1p(x: Lanes) -> Lanes:
     total = x + 1
-    lost = (x - (total - 1)) / total  # What rounding took from the sum, times the slope of log.
+    lost = (x - (total - 1)) / total  # The sum's rounding error, times the slope of log.
     return _log(total) + where(abs(lost) < 1, lost, 0)
 
 
@@ -161,7 +161,7 @@ def _peak(*values: Lanes) -> Lanes:
     return where(abs(largest) < np.inf, largest, 0)
 
 
-#: Those of ``functions.FUNCTIONS`` that a kernel can hold, with the same results at 0, ∞ and NaN.
+#: The ``functions.FUNCTIONS`` that a kernel supports, with the same results at 0, ∞ and NaN.
 FUNCTIONS: dict[str, Callable[..., Lanes]] = {
     "Add": lambda *terms: reduce(operator.add, terms),
     "Mul": operator.mul,

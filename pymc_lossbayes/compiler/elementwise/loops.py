@@ -11,7 +11,7 @@ from pymc_lossbayes.compiler.elementwise.lanes import BITS, FUNCTIONS, LANES, RE
 from pymc_lossbayes.compiler.elementwise.program import Tape
 from pymc_lossbayes.compiler.elementwise.special_lanes import SPECIAL_FUNCTIONS
 
-#: The entries of the operands in a block of rows. They stay in the L2 cache while draws take turns.
+#: The number of operand entries in a block of rows. A block stays in the L2 cache for all draws.
 BLOCK = 32_768
 #: The rows of a strip, which stay in the L1 cache from its first loop to its last.
 STRIP = 64
@@ -22,12 +22,12 @@ _INTEGER = ir.IntType(64)
 _REAL = ir.DoubleType()
 _POINTER = ir.PointerType()
 
-#: By operand, a vector from each of its columns.
+#: For each operand, one vector from each of its columns.
 Operands: TypeAlias = dict[int, list[Lanes]]
 
 
 class Structure(NamedTuple):
-    """All that a kernel's code depends on: no number, and no count of draws or rows."""
+    """Everything that a kernel's code depends on: not the data, or the draw and row counts."""
 
     tape: Tape
     #: Each operand's width, and whether it differs by row. The first one is the weights. A table
@@ -37,7 +37,7 @@ class Structure(NamedTuple):
     inputs: tuple[tuple[int, ...], ...]
     #: For each output of the tape, the operand that it is summed against.
     against: tuple[int, ...]
-    #: So many sums are added up in one loop. They then stay in registers.
+    #: The number of sums accumulated in one loop, small enough that they stay in registers.
     sums: int
 
 
@@ -49,13 +49,13 @@ class Tile(NamedTuple):
 
 
 def assembly(structure: Structure | Tile) -> str:
-    """The function ``kernel(layout, draws, rows)``, for a program's sums or a matrix product."""
+    """Return the assembly of ``kernel(layout, draws, rows)``, for weighted sums or a product."""
     writer = _ProductWriter(structure) if isinstance(structure, Tile) else _SumWriter(structure)
     return str(writer.module)
 
 
 class _Writer:
-    """An empty kernel, with the means to write loops over vectors of rows."""
+    """Base class that starts an empty kernel, and has helpers to loop over vectors of rows."""
 
     def __init__(self) -> None:
         self.module = ir.Module()
@@ -65,21 +65,21 @@ class _Writer:
         self.layout, self.draws, self.rows = function.args
 
     def _inside(self, row: ir.Value) -> ir.Value:
-        """Where a vector starts. The last one starts early, to end with the data."""
+        """Return a vector's first row. The last vector is moved back to end at the last row."""
         return self._least(row, self.builder.sub(self.rows, _INTEGER(LANES)))
 
     def _is_new(self, row: ir.Value) -> Lanes:
-        """Which lanes of a vector do not repeat rows of the one before."""
+        """Return a mask of the lanes that do not repeat rows of the previous vector."""
         builder = self.builder
         repeats = self._in_every_lane(builder.sub(row, self._inside(row)), BITS)
         return Lanes(builder, builder.icmp_signed(">=", BITS(list(range(LANES))), repeats))
 
     def _scratch(self, rows: int) -> ir.Value:
-        """Room on the stack for one number in each of some rows."""
+        """Allocate stack space for one number per row."""
         with self.builder.goto_entry_block():
-            room = self.builder.alloca(REALS, rows // LANES)
-        room.type = _POINTER
-        return room
+            buffer = self.builder.alloca(REALS, rows // LANES)
+        buffer.type = _POINTER
+        return buffer
 
     def _loop(
         self,
@@ -89,7 +89,7 @@ class _Writer:
         body: Callable[..., Any],
         carried: Sequence[ir.Value] = (),
     ) -> Sequence[ir.Value]:
-        """``for index in range(start, stop, step): carried = body(index, *carried)``."""
+        """Emit ``for index in range(start, stop, step): carried = body(index, *carried)``."""
         builder = self.builder
         entry = self.builder.block
         test, inside, end = (builder.append_basic_block() for _ in range(3))
@@ -148,7 +148,7 @@ class _SumWriter(_Writer):
         builder.ret_void()
 
     def _draw(self, draw: ir.Value, first: ir.Value, last: ir.Value) -> None:
-        """Add one draw's sums over a block of rows to those so far."""
+        """Add one draw's sums over a block of rows to the running totals."""
         builder = self.builder
         structure = self.structure
         starts = [self._start(at, draw) for at in range(len(structure.operands) + 1)]
@@ -158,7 +158,7 @@ class _SumWriter(_Writer):
             for at, (width, by_row) in enumerate(structure.operands)
             if not by_row
         }
-        # What is the same in every row, such as log σ, is computed before the loop.
+        # Values that are the same in every row, such as log σ, are computed before the loop.
         known = self._run(same, {})
 
         def operands(row: ir.Value) -> Operands:
@@ -183,7 +183,8 @@ class _SumWriter(_Writer):
     ) -> None:
         """Add a strip of rows to the totals: first its predictors, then its terms, then the sums.
 
-        In one loop each vector would be a chain of steps too long to overlap with the next one's.
+        In a single loop, the chain of dependent steps would be too long for the processor to
+        overlap the work on consecutive vectors.
         """
         builder = self.builder
         structure = self.structure
@@ -236,7 +237,7 @@ class _SumWriter(_Writer):
                 builder.store(total, place, align=8)
 
     def _run(self, operands: Operands, known: dict[int, Lanes]) -> dict[int, Lanes]:
-        """The slots of the tape that follow from some of the operands."""
+        """Compute the slots of the tape that depend only on the given operands."""
         slots = dict(known)
         inputs = self.structure.inputs
         for slot, item in enumerate(inputs):
@@ -255,13 +256,13 @@ class _SumWriter(_Writer):
         return slots
 
     def _start(self, operand: int, draw: ir.Value) -> ir.Value:
-        """Where one draw of an operand begins."""
+        """Return the address at which one draw of an operand begins."""
         address, step = (self._shift(self.layout, _INTEGER(2 * operand + k)) for k in range(2))
         offset = self.builder.mul(draw, self.builder.load(step, typ=_INTEGER))
         return self._shift(self.builder.load(address, typ=_POINTER), offset)
 
     def _columns(self, start: ir.Value, width: int) -> list[Lanes]:
-        """A vector from each column of an operand."""
+        """Load one vector from each column of an operand."""
         offsets = (self.builder.mul(self.rows, _INTEGER(k)) for k in range(width))
         return [self._load(self._shift(start, offset)) for offset in offsets]
 
@@ -347,7 +348,7 @@ class _ProductWriter(_Writer):
 
 
 def _dot(columns: list[Lanes], coefficients: list[Lanes]) -> Lanes:
-    """A predictor. Long sums go in halves, which need not wait for each other."""
+    """Compute a linear predictor. Long sums are split in halves, which can run in parallel."""
     if (half := len(columns) // 2) > 2:
         return _dot(columns[:half], coefficients[:half]) + _dot(columns[half:], coefficients[half:])
     total = columns[0] * coefficients[0]

@@ -23,8 +23,8 @@ Products = list[tuple[Expression, Expression]]
 class Split(NamedTuple):
     """A formula whose ``predictor`` leaves stand for linear combinations of parameters.
 
-    Those of free parameters have the level FREE. Those of parameters that an earlier stage has
-    fixed have the level DRAW, so a fitted score is a column that is computed once in each draw.
+    Predictors of free parameters have the level FREE. Predictors of parameters fixed by an earlier
+    stage have the level DRAW, so a fitted score is a column that is computed once in each draw.
     """
 
     formula: Expression
@@ -71,9 +71,9 @@ def split(formula: Expression, level_of: Callable[[Expression], Level]) -> Split
 def _without_free_divisions(
     formula: Expression, level_of: Callable[[Expression], Level]
 ) -> Expression:
-    """Multiply by reciprocals wherever a free parameter enters, so that linear parts show.
+    """Turn divisions that involve a free parameter into products, to expose the linear parts.
 
-    Other divisions stay: a fitted median over itself must be exactly 1.
+    Other divisions are kept, because a fitted median divided by itself must be exactly 1.
     """
     parts = list(nodes([formula], Level.FREE))
     if not any(node.name == "TrueDiv" for node in parts):
@@ -91,7 +91,7 @@ def _without_free_divisions(
 def _affine_parts(
     formula: Expression, level_of: Callable[[Expression], Level]
 ) -> dict[Expression, Level]:
-    """The parts that are affine in parameters of one level, with that level."""
+    """Map each part that is affine in the parameters of a single level to that level."""
     affine: dict[Expression, Level] = {}
     for node in nodes([formula], Level.FREE):
         varying = [item for item in node.arguments if item.level == Level.FREE]
@@ -109,7 +109,7 @@ def _affine_parts(
 
 
 def _selects(switch: Expression) -> bool:
-    """Whether a switch picks by the data, and is no guard of a support."""
+    """Whether a switch's condition has no free parameter, and is not a check of the support."""
     return switch.arguments[0].level < Level.FREE and not is_guard(switch)
 
 

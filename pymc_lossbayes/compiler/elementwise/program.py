@@ -28,12 +28,12 @@ class Tape(NamedTuple):
 
 
 class Program:
-    """The steps that compute the parts of some formulas that lie at one level.
+    """A sequence of array operations that computes the parts of formulas at one `Level`.
 
     Attributes
     ----------
     inputs : list of Expression
-        The leaves at that level, and the parts below it, whose values a call takes.
+        The arguments of a call: the leaves at that level, and the parts at lower levels.
     tape : Tape
     """
 
@@ -63,7 +63,7 @@ class Program:
         slots = list(values)
         for k, (_, arguments) in enumerate(self.tape.steps):
             slots.append(self._functions[k](*[slots[at] for at in arguments]))
-            # Freed at once, a temporary's memory is used again while it is still in the cache.
+            # Free a temporary at once, so that its memory is reused while it is still in the cache.
             for at in arguments:
                 if self._last_use[at] == k:
                     slots[at] = None
@@ -71,7 +71,7 @@ class Program:
 
 
 def _as_step(node: Expression) -> Expression:
-    """A call as it is run: x + (−1 · y) is one subtraction."""
+    """Return a node in the form in which it is run: x + (−1 · y) becomes one subtraction."""
     if node.name == "Add" and len(node.arguments) == 2:
         first, second = node.arguments
         if second.name == "Mul" and second.arguments[0] is MINUS_ONE:
@@ -113,12 +113,12 @@ def _masked(function: Function, mask: NDArray, *arguments: NDArray) -> NDArray:
 
 @lru_cache(maxsize=1024)
 def program(outputs: tuple[Expression, ...], level: Level) -> Program:
-    """The program for some formulas, shared by all models of the same structure."""
+    """Return the cached program for some formulas, shared by models of the same structure."""
     return Program(outputs, level)
 
 
 class Table:
-    """The values of formulas, each computed when first asked for.
+    """A cache of the values of formulas, each computed when it is first needed.
 
     Parameters
     ----------
@@ -136,7 +136,7 @@ class Table:
         self._values: dict[Expression, Any] = {}
 
     def take(self, draws: NDArray) -> "Table":
-        """The table for some of the draws, with what it has computed so far."""
+        """Return a table for a subset of the draws, keeping the values computed so far."""
         table = Table(lambda item: of_draws(self._leaves(item), draws), self._below)
         table._values = {key: of_draws(value, draws) for key, value in self._values.items()}
         return table
@@ -157,5 +157,5 @@ class Table:
 
 
 def of_draws(value: Any, draws: NDArray | slice) -> Any:
-    """Some draws of a value, which may be one that all draws share."""
+    """Select draws from a value. A value shared by all draws is returned unchanged."""
     return value[draws] if value.ndim == 2 and len(value) > 1 else value

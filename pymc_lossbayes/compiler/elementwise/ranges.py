@@ -1,4 +1,4 @@
-"""What holds of a formula for all values of its inputs: its sign, or that it is constant."""
+"""Prove that a formula is non-negative, or constant, for all values of its inputs."""
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -26,7 +26,7 @@ _DIRECTIONS = {
     "Softplus": 1,
     "Tanh": 1,
 }
-#: For the functions that have a domain, what must not be negative.
+#: For each function with a restricted domain, the quantity that must not be negative.
 _DOMAINS: dict[str, Callable[..., Expression]] = {
     "Log": lambda x: x,
     "Log1mexp": lambda x: -x,
@@ -38,7 +38,7 @@ _DOMAINS: dict[str, Callable[..., Expression]] = {
 
 
 class Ranges:
-    """Proves signs, given the bounds of each ``parameter`` leaf. False means only not proved."""
+    """Proves the signs of formulas from the parameters' bounds. False means "not proved"."""
 
     def __init__(self, bounds: Callable[[Expression], tuple[float, float]]) -> None:
         self._bounds = bounds
@@ -46,7 +46,7 @@ class Ranges:
 
     def are_probabilities(self, shares: Sequence[Expression]) -> bool:
         """Whether some formulas are always defined, never negative, and add up to 1."""
-        # Inside another function, a formula keeps its guards and loses only its single points.
+        # Wrapping a formula makes `interior` keep its guards, and drop only its isolated points.
         inner = [interior(call("Whole", x)) for x in shares]
         limited = (x for x in nodes(inner, Level.FREE) if x.name in _DOMAINS)
         return (
@@ -100,7 +100,7 @@ class Ranges:
 
 
 def _collected(formula: Expression) -> tuple[float, dict[Expression, float]]:
-    """A formula as a number plus a multiple of each distinct term."""
+    """Write a formula as a constant plus a multiple of each distinct term."""
     constant = 0.0
     terms: dict[Expression, float] = defaultdict(float)
     pending = [(1.0, formula)]
@@ -127,9 +127,10 @@ def _collected(formula: Expression) -> tuple[float, dict[Expression, float]]:
 
 
 def _is_one(total: Expression) -> bool:
-    """An analytic function that is 1 at random points is 1 everywhere.
+    """Whether a formula always equals 1, tested at random points.
 
-    Whatever is pieced together counts as one more input, so the rest is analytic.
+    An analytic function that is 1 at random points is 1 everywhere. Each piecewise part is treated
+    as an extra input, so that the rest is analytic.
     """
     rng = np.random.default_rng(0)
     pieced = (x for x in nodes([total], Level.DATA) if x.name in PIECED)

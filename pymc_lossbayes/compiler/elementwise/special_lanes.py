@@ -1,6 +1,6 @@
 """The special functions of common densities, as polynomials on a whole vector.
 
-They are right to about 10⁻¹⁴, relative to the larger of 1 and the result.
+They are accurate to about 10⁻¹⁴, relative to the larger of 1 and the result.
 """
 
 import math
@@ -16,7 +16,7 @@ from pymc_lossbayes.compiler.elementwise.lanes import FUNCTIONS, Lanes, polynomi
 _exp, _log, _log1p = (FUNCTIONS[name] for name in ("Exp", "Log", "Log1p"))
 #: The normal's density at 0.
 _PEAK = 1 / math.sqrt(2 * math.pi)
-#: The point of the half-line that the variable of the tail's polynomial puts at 0.
+#: The constant c in t = (x − c)/(x + c), the variable of the normal tail's polynomial.
 _CENTRE = 5.0
 
 
@@ -30,7 +30,10 @@ def _log1mexp(x: Lanes) -> Lanes:
 
 
 def _shifted(x: Lanes) -> tuple[Lanes, Lanes, Lanes]:
-    """z where Stirling's series holds, and P and P′, with Γ(z) = P(x) Γ(x). NaN unless x > 0."""
+    """Shift x to a z at which Stirling's series is accurate. Return z, P(x) and P′(x).
+
+    The polynomial P satisfies Γ(z) = P(x) Γ(x). z is NaN unless x > 0.
+    """
     is_small = x < STIRLING_FROM
     rising = np.polynomial.Polynomial.fromroots(-np.arange(STIRLING_FROM))
     z = where(x > 0, where(is_small, x + STIRLING_FROM, x), np.nan)
@@ -55,7 +58,10 @@ def _digamma(x: Lanes) -> Lanes:
 
 @cache
 def _tail_coefficients() -> list[float]:
-    """Of (x + c) Φ(−x) exp(x²/2), which is smooth in t = (x − c)/(x + c) from x = 0 to ∞."""
+    """Return the coefficients of a polynomial for (x + c) Φ(−x) exp(x²/2).
+
+    That function is smooth in t = (x − c)/(x + c) from x = 0 to ∞, so the polynomial is in t.
+    """
 
     def smooth(t: np.ndarray) -> np.ndarray:
         x = _CENTRE * (1 + t) / (1 - t)
@@ -68,7 +74,7 @@ def _tail_coefficients() -> list[float]:
 
 
 def _scaled_tail(x: Lanes) -> Lanes:
-    """Φ(−|x|) exp(x²/2)."""
+    """Compute the scaled normal tail Φ(−|x|) exp(x²/2)."""
     inverse = 1 / (abs(x) + _CENTRE)
     return polynomial(inverse.times_plus(-2 * _CENTRE, 1), _tail_coefficients()) * inverse
 
@@ -94,9 +100,10 @@ def _inverse_mills(x: Lanes) -> Lanes:
 
 
 class _Interval:
-    """The normal's mass between two ends, which are mirrored so that most of it lies below 0.
+    """The normal probability of an interval, mirrored so that most of it lies below 0.
 
-    If all of it does, `mass` and the bells are relative to exp(−near²/2), and cannot underflow.
+    If the whole interval is below 0, `mass` and the unnormalised densities at its ends (the bells)
+    are divided by exp(−near²/2), so that they cannot underflow.
     """
 
     def __init__(self, low: Lanes, high: Lanes) -> None:
@@ -119,7 +126,8 @@ class _Interval:
         return where(self.is_mirrored, self.far_bell, self.near_bell) * (_PEAK / self.mass)
 
 
-#: Each gives NaN where it has no formula, and NumPy then takes over. LLVM merges what they share.
+#: Each function returns NaN where its approximation does not apply, and NumPy is then used instead.
+#: LLVM merges the computations that they share.
 SPECIAL_FUNCTIONS: dict[str, Callable[..., Lanes]] = {
     "Expm1": _expm1,
     "Log1mexp": _log1mexp,

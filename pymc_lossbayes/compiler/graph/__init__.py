@@ -1,1 +1,1 @@
-"""Tools that read PyTensor graphs: evaluate, rebuild, take apart by entry, compile."""
+"""Tools that evaluate, rebuild and compile PyTensor graphs, or turn them into scalar formulas."""

@@ -24,7 +24,7 @@ from pymc_lossbayes.compiler.graph.rebuild import descendants, rebuild
 
 #: How many compiled functions a process keeps.
 CACHE_SIZE = 64
-#: Numbers up to this size stay in the graph: PyTensor's rewrites look for them.
+#: Constants up to this size stay in the graph, because PyTensor's rewrites look for them.
 SMALL = 16
 #: A vector of integers up to this length may be a shape.
 SHORT = 4
@@ -33,25 +33,28 @@ _FUNCTIONS: dict[tuple, Any] = {}
 # A compiled function has one set of buffers, and threads share the cache.
 _LOCK = threading.RLock()
 if sys.platform != "win32":
-    # A fork, as by the user's pool, waits: the child would inherit this and the compilers' locks.
+    # Make a fork (for example by a user's process pool) wait for compilation to finish. Otherwise
+    # the child would inherit this lock and the compilers' locks while they are held.
     os.register_at_fork(
         before=_LOCK.acquire, after_in_parent=_LOCK.release, after_in_child=_LOCK.release
     )
 
 
 class ValueAndGradient:
-    """A scalar and its gradient by some of its inputs, with all its data lifted out of the graph.
+    """A compiled function that returns a scalar and its gradient with respect to some inputs.
+
+    The data become extra inputs, so graphs with the same structure share one compiled function.
 
     Parameters
     ----------
     inputs
         The variables whose values a call takes, in this order.
     wrt
-        Those among them that the gradient is by.
+        The inputs with respect to which the gradient is taken.
     evaluate
-        Knows a value for each input.
+        An interpreter that has a value for each input.
     subject
-        What the log calls it while it compiles.
+        The name of the graph in the log message about compiling.
     """
 
     def __init__(
@@ -84,14 +87,17 @@ class ValueAndGradient:
         return {x: y for x, y in vars(self).items() if x != "_graphs"} | {"_function": None}
 
     def __call__(self, values: Sequence[NDArray]) -> list[NDArray]:
-        """The value, then the flat gradient."""
+        """Return the value and the flattened gradient, compiling on the first call."""
         with _LOCK:
             if self._function is None:
                 self._function = self._compile()
             return self._function(*self._arguments(values))
 
     def without_waiting(self, values: Sequence[NDArray]) -> list[NDArray]:
-        """The same up to rounding. Until it has been compiled, NumPy runs it node by node."""
+        """Return the value and gradient, using NumPy instead of compiling where that helps.
+
+        The result equals that of the compiled function up to rounding.
+        """
         if self._function is not None or not self._is_worth_interpreting:
             return self(values)
         evaluate = Interpreter(dict(zip(self._inputs, self._arguments(values), strict=True)))
@@ -99,7 +105,7 @@ class ValueAndGradient:
 
     @cached_property
     def _is_worth_interpreting(self) -> bool:
-        # To run a loop at all, PyTensor compiles its body.
+        # Interpreting a Scan saves nothing, because PyTensor has to compile its body anyway.
         loops = any(isinstance(node.op, Scan) for node in toposort([self._output]))
         return not loops and self._structure() not in _FUNCTIONS
 
@@ -121,7 +127,8 @@ class ValueAndGradient:
         if key not in _FUNCTIONS:
             graphs = self._graphs
             log.info("Compiling %s. This can take a minute.", self._subject)
-            # pm.compile reads check_bounds from the context, which must not reach the cache.
+            # pm.compile reads check_bounds from the model in context. Use an empty model, so that
+            # one model's setting does not end up in the shared cache.
             with pm.Model(model=None):
                 function = pm.compile(
                     self._inputs, graphs, on_unused_input="ignore", **self._options
@@ -147,7 +154,7 @@ class ValueAndGradient:
 
 
 def _fixed_arguments(output: Variable, inputs: Sequence[Variable]) -> list[Variable]:
-    """What the nodes that the inputs move take from the rest of the graph, each once."""
+    """Return the distinct fixed arguments of the nodes that depend on the inputs."""
     varying = descendants([output], inputs)
     nodes = (x for x in toposort([output], blockers=inputs) if not varying.isdisjoint(x.outputs))
     return list(dict.fromkeys(x for node in nodes for x in node.inputs if x not in varying))
@@ -156,19 +163,19 @@ def _fixed_arguments(output: Variable, inputs: Sequence[Variable]) -> list[Varia
 def _signature(constant: Constant) -> Any:
     data = constant.data
     if scipy.sparse.issparse(data):
-        # PyTensor's own signature takes sparse matrices that are merely close as equal.
+        # PyTensor's own signature treats sparse matrices as equal when they are only close.
         entries = data.tocoo()
         return constant.type, data.shape, *(x.tobytes() for x in (entries.data, *entries.coords))
     return constant.type, repr(data.tolist() if isinstance(data, np.ndarray) else data)
 
 
 def _in_double(variable: Variable) -> Variable:
-    """A new input like a variable. Single precision would be too coarse for the solvers."""
+    """Return a float64 input of the same shape. Float32 is too imprecise for the solvers."""
     return pt.tensor(dtype="float64", shape=variable.type.shape)
 
 
 def _of_any_length(variable: Variable) -> Variable:
-    """A new input like a variable. Only a short vector of integers, a shape, keeps its length."""
+    """Return an input of the same dtype without fixed lengths, unless it may hold a shape."""
     shape = variable.type.shape
     is_short = len(shape) == 1 and shape[0] in range(1, SHORT + 1)
     if not (is_short and variable.dtype.startswith("int")):

@@ -1,8 +1,9 @@
 """Read one entry of a tensor as a scalar formula of parameters and columns of data.
 
-The walk goes from the output down, and carries the position that each of the output's entries
-reads in the variable at hand. Indexing, reshaping and broadcasting only change those positions,
-and matrix products and sums unfold. So ``X @ b``, ``a + b * x`` and ``b[group]`` all end alike.
+The graph is traversed from the output to the inputs, tracking which position of the current
+variable each output entry reads. Indexing, reshaping and broadcasting only change those positions.
+Matrix products and sums are expanded term by term. So ``X @ b``, ``a + b * x`` and ``b[group]`` all
+give the same kind of formula.
 """
 
 import hashlib
@@ -29,21 +30,21 @@ from pymc_lossbayes.compiler.elementwise.ranges import Ranges
 from pymc_lossbayes.compiler.graph.interpreter import Interpreter
 from pymc_lossbayes.compiler.graph.rebuild import descendants
 
-#: Past this many visits to variables, unfolding costs more than compiling would.
+#: Beyond this many visits to variables, expanding the graph costs more than compiling it.
 MAX_VISITS = 50_000
 
 
 @dataclass
 class Entries:
-    """A tensor's entries, in C order, as one formula.
+    """One scalar formula that gives every entry of a tensor, in C order.
 
     Attributes
     ----------
     arrays : list
-        By the key of a leaf, one value for each entry, or one for all: the data of a ``column``,
-        or the coordinate that a ``parameter`` stands for.
+        The values of each leaf, indexed by its key: the data of a ``column``, or the index in θ of
+        a ``parameter``. Each array has one value per entry, or a single value for all entries.
     inputs : dict
-        For the columns that base atoms replace: the input, and the places within its row.
+        For each column that the base measure also draws: its input, and its positions in a row.
     """
 
     formula: Expression
@@ -53,7 +54,7 @@ class Entries:
 
 
 def compact(values: NDArray) -> NDArray:
-    """One value in place of an array that repeats it."""
+    """Return a single value if all entries of the array are equal, and otherwise the array."""
     if values.ndim and values[0] == values[-1] and (values == values[0]).all():
         return np.asarray(values[0])
     return values
@@ -64,7 +65,7 @@ def digest(values: NDArray) -> bytes:
 
 
 class Reader(ABC):
-    """The state of one walk. Each ``read`` method takes flat positions, one for each entry."""
+    """The state of one graph traversal. Each ``read`` method takes one flat position per entry."""
 
     def __init__(
         self,
@@ -98,7 +99,7 @@ class Reader(ABC):
         return np.shape(self.evaluate(variable))
 
     def read(self, variable: Variable, at: NDArray) -> Expression:
-        """The formula of a variable's entries at some flat positions."""
+        """Return the formula for a variable's entries at the given flat positions."""
         if not np.size(at):
             return ZERO
         at = compact(np.asarray(at))
@@ -145,17 +146,17 @@ class Reader(ABC):
         )
 
     def places(self, own: tuple[int, ...], into: Variable, at: NDArray) -> NDArray:
-        """The positions in an array of some shape from which broadcasting fills a variable's."""
+        """Map positions in `into` to positions in an array of shape `own` that broadcasts to it."""
         shape = self.shape(into)
         if own == shape or math.prod(own) == 1:
             return at if own == shape else np.asarray(0)
         if not self.fits(own, into):
-            raise Unsupported("a check on other axes")
+            raise Unsupported("a parameter check whose shape differs from that of the loss")
         index = np.unravel_index(at, shape)[len(shape) - len(own) :]
         return np.ravel_multi_index(index, own, mode="clip")
 
     def pick(self, choices: NDArray, formula_of: Callable[[int], Expression]) -> Expression:
-        """For each entry, the formula of its choice."""
+        """Return a formula that selects ``formula_of(k)`` for the entries whose choice is k."""
         first, *others = np.unique(choices).tolist()
         formula = formula_of(first)
         for k in others:
@@ -164,7 +165,7 @@ class Reader(ABC):
         return formula
 
     def read_reduced(self, node: Apply, at: NDArray) -> list[Expression]:
-        """The entries that a reduction combines."""
+        """Return the formulas of the entries that a reduction combines."""
         (summand,) = node.inputs
         shape = self.shape(summand)
         axes = range(len(shape)) if node.op.axis is None else node.op.axis

@@ -1,8 +1,8 @@
-"""Read the long graphs in which PyMC writes a few smooth functions, softmaxes and mixtures.
+"""Recognise PyMC's long graphs for some smooth functions, softmaxes and mixtures.
 
-Some choose among formulas for the sake of rounding, and each such switch would count as a kink.
-Their templates come from PyMC's own functions, so they follow its versions. A short axis of classes
-or components is unfolded.
+Some of these graphs switch between formulas to limit rounding error, and each such switch would be
+mistaken for a kink. The templates are built with PyMC's own functions, so they match the installed
+version. A short axis of classes or mixture components is expanded term by term.
 """
 
 import math
@@ -39,7 +39,7 @@ from pymc_lossbayes.compiler.graph.rebuild import comes_from
 
 
 class Idiom(NamedTuple):
-    """A graph of some scalar inputs, and our formula of the same inputs."""
+    """A template graph of scalar inputs, and the formula that replaces it."""
 
     template: Variable
     inputs: tuple[Variable, ...]
@@ -99,7 +99,7 @@ def _unchecked(graph: Variable) -> Variable:
 
 
 def read_idiom(result: Variable, read: Callable[[Variable], Expression]) -> Expression | None:
-    """The formula of an idiom's result, or None. `read` gives those of its inputs."""
+    """Return the formula for a graph that matches an idiom, or None. `read` reads its inputs."""
     for template, inputs, formula in _idioms():
         found: dict[Variable, Variable] = {}
         if _matches(template, result, found):
@@ -114,7 +114,7 @@ def _near_one() -> tuple[Variable, Variable]:
 
 
 def totals(conditions: Sequence[Variable]) -> list[Variable]:
-    """The sums that some conditions want close to 1."""
+    """Return the sums that the conditions require to be close to 1."""
     found = (_total_of(item) for item in conditions if comes_from(item, ps.OR))
     return [total for total in found if total is not None]
 
@@ -138,7 +138,7 @@ def is_about(condition: Variable, total: Variable) -> bool:
 
 
 def softmax_of(ratio: Variable) -> tuple[Variable, int] | None:
-    """x and the axis, if a ratio is eˣ over its sum along an axis, with or without a shift."""
+    """Return the logits and the axis if a ratio is a softmax (shifted or not), or else None."""
     powers, total = ratio.owner.inputs
     if not (comes_from(powers, ps.Exp) and comes_from(total, DimShuffle)):
         return None
@@ -157,7 +157,7 @@ def softmax_of(ratio: Variable) -> tuple[Variable, int] | None:
 
 
 def _matches(template: Variable, variable: Variable, found: dict[Variable, Variable]) -> bool:
-    """Whether a graph is a template, entry by entry. `found` gains what stands for each part."""
+    """Whether a graph matches a template elementwise. Matched parts are added to `found`."""
     template = _unbroadcast(template)
     variable = _unbroadcast(variable)
     if template in found:
@@ -193,7 +193,7 @@ def _is_same(first: Variable, second: Variable) -> bool:
 
 
 def _unbroadcast(variable: Variable) -> Variable:
-    """A variable without the operations that only do what broadcasting would."""
+    """Strip the operations that only broadcast a variable."""
     while comes_from(variable, Alloc) or (
         comes_from(variable, DimShuffle) and variable.owner.op.is_left_expand_dims
     ):
@@ -201,12 +201,12 @@ def _unbroadcast(variable: Variable) -> Variable:
     return variable
 
 
-#: The longest axis along which a softmax, a running sum or a check is unfolded.
+#: The longest axis along which a softmax, a cumulative sum or a check is expanded.
 MAX_CLASSES = 64
 
 
 def only_axis(node: Apply) -> int:
-    """The one axis along which an operation works."""
+    """Return the axis along which an operation works. Raise `Unsupported` if there are several."""
     axes = range(node.inputs[0].ndim) if node.op.axis is None else np.ravel(node.op.axis).tolist()
     if len(axes) != 1:
         raise Unsupported(f"{node.op} along several axes")
@@ -222,7 +222,7 @@ def _few(count: int) -> range:
 def _read_along(
     reader: Reader, variable: Variable, axis: int, at: NDArray
 ) -> tuple[list[Expression], NDArray]:
-    """The entries on the line along an axis through each position, and its place on it."""
+    """Return the entries along an axis through each position, and the position's index there."""
     shape = reader.shape(variable)
     stride = math.prod(shape[axis % len(shape) + 1 :])
     own = at // stride % shape[axis]
@@ -230,20 +230,20 @@ def _read_along(
 
 
 def read_log_softmax(reader: Reader, logits: Variable, axis: int, at: NDArray) -> Expression:
-    """An entry less the log Σ eˣ of its line."""
+    """Return the formula of a log-softmax: an entry minus log Σ eˣ along the axis."""
     line, own = _read_along(reader, logits, axis, at)
     line = [call("Whole", item) for item in line]
     return reader.pick(own, line.__getitem__) - log_sum_exp(*line)
 
 
 def exponents(total: Expression) -> list[Expression]:
-    """Each x, if a formula is Σ eˣ. That is how PyTensor 2 writes the inside of a log Σ eˣ."""
+    """Return each x if a formula is Σ eˣ, as inside PyTensor 2's log Σ eˣ, or else nothing."""
     is_sum = total.name == "Add" and all(x.name == "Exp" for x in total.arguments)
     return [x.arguments[0] for x in total.arguments] if is_sum and total.level == Level.FREE else []
 
 
 def log_mixture(ranges: Ranges, terms: list[Expression]) -> Expression:
-    """log Σ eˣ, where e^(log w + x) becomes w · eˣ. A weight of 0 then has a finite slope."""
+    """Return log Σ eˣ, writing e^(log w + x) as w · eˣ so that the slope at w = 0 is finite."""
     peak = call("Peak", *terms)
     powers = []
     for term in terms:
@@ -261,7 +261,7 @@ def log_mixture(ranges: Ranges, terms: list[Expression]) -> Expression:
 
 
 def read_cumulative(reader: Reader, node: Apply, at: NDArray) -> Expression:
-    """A running sum or product."""
+    """Return the formula of a cumulative sum or product."""
     line, own = _read_along(reader, node.inputs[0], node.op.axis, at)
     name, neutral = ("Add", ZERO) if node.op.mode == "add" else ("Mul", ONE)
     reached = (reader.constant(np.asarray(own >= k, float)) for k in range(len(line)))
@@ -269,7 +269,10 @@ def read_cumulative(reader: Reader, node: Apply, at: NDArray) -> Expression:
 
 
 def read_check(reader: Reader, node: Apply, at: NDArray) -> Expression:
-    """PyMC makes all entries −∞ if any has a bad parameter. In a sum, one is as good."""
+    """Return the formula of a parameter check, which is −∞ in the entries that fail it.
+
+    PyMC sets all entries to −∞ if any of them has an invalid parameter. The sum is the same.
+    """
     value, *checks = node.inputs
     formula = reader.read(value, at)
     conditions = [item for check in checks for item in _conditions(reader, check)]
@@ -291,7 +294,7 @@ def read_check(reader: Reader, node: Apply, at: NDArray) -> Expression:
 def _conditions(reader: Reader, check: Variable) -> Iterator[Variable]:
     if check not in reader.varying:
         if not np.all(reader.evaluate(check)):
-            raise Unsupported("a check that fails")
+            raise Unsupported("a parameter check that fails for a fixed value")
     elif comes_from(check, All, MakeVector, ScalarFromTensor):
         for item in check.owner.inputs:
             yield from _conditions(reader, item)

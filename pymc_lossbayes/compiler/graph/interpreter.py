@@ -48,7 +48,7 @@ _OWN_COPIES: WeakKeyDictionary[Apply, Op] = WeakKeyDictionary()
 
 
 class Interpreter:
-    """Evaluates variables, and remembers every value that it met on the way.
+    """Evaluates graph variables with NumPy, and caches every intermediate value.
 
     Parameters
     ----------
@@ -103,7 +103,7 @@ class Interpreter:
             # PyMC would take a millisecond to build the graph of these zeros.
             size = self(op.size_param(variable.owner))
             return np.zeros(() if size is None else size, variable.dtype)
-        if type(op) is NormalRV:  # And longer for that of this mean.
+        if type(op) is NormalRV:  # Building the graph of this mean would take even longer.
             _, size, mean, sd = variable.owner.inputs
             shape = np.broadcast(self(mean), self(sd)).shape if self(size) is None else self(size)
             return np.full(shape, self(mean), variable.dtype)
@@ -112,16 +112,17 @@ class Interpreter:
         except NotImplementedError:  # PyMC, too, then starts from a draw.
             point = variable
         inputs = {item: self(item) for item in variable.owner.inputs}
-        # The point's graph may read the variable's own shape; a draw then supplies it.
+        # The support point's graph may use the variable's own shape, which a draw then supplies.
         return Interpreter(self.values | inputs, np.random.default_rng(0))(point)
 
     def run(self, node: Apply, inputs: list[Any]) -> list[Any]:
-        """The outputs of one node, for given values of its inputs."""
+        """Return the outputs of one node, for given values of its inputs."""
         op = node.op
         if isinstance(op, CheckParameterValue) and op.can_be_replaced_by_ninf:
             return [inputs[0] if all(inputs[1:]) else np.full_like(inputs[0], -np.inf)]
         if isinstance(getattr(op, "core_op", None), ViewOp):
-            # The name of a Deterministic. Batched, it would be a Python loop over the draws.
+            # This Op only names a Deterministic. Running it batched would loop over the draws in
+            # Python.
             return inputs
         if type(op) is HalfNormalRV:
             # The same draws as SciPy's, whose stats module takes a second to import.
@@ -137,7 +138,7 @@ class Interpreter:
         if is_solve and (solved := _solve_shared(op.core_op, *inputs)) is not None:
             return [solved.astype(node.outputs[0].dtype)]
         if comes_from(node.outputs[0], Second):
-            # Gradients broadcast by it, and PyTensor would run it entry by entry.
+            # Gradients use `Second` to broadcast, and PyTensor would run it entry by entry.
             return [np.broadcast_arrays(*inputs)[1].astype(node.outputs[0].dtype)]
         if isinstance(getattr(op, "scalar_op", None), ScalarLoop):
             return run_scalar_loop(op.scalar_op, inputs)
@@ -164,7 +165,10 @@ class Interpreter:
 
 
 def _solve_shared(op: Any, matrix: NDArray, right: NDArray) -> NDArray | None:
-    """Many vectors for each triangular matrix, as in an MvNormal's rows. PyTensor would loop."""
+    """Solve a triangular system for many vectors at once, or return None if that does not apply.
+
+    The rows of an MvNormal share one matrix, and PyTensor would loop over them.
+    """
     is_shared = op.b_ndim == 1 and matrix.ndim > 2 and matrix.shape[-3] == 1 < right.shape[-2]
     if not is_shared or op.unit_diagonal:
         return None
@@ -184,7 +188,7 @@ def is_random(variable: Variable) -> bool:
     )
 
 
-#: The most entries of intermediate arrays to hold at once.
+#: The maximum number of entries of intermediate arrays to keep in memory at once.
 MAX_HELD_ENTRIES = 2**23
 
 
@@ -195,10 +199,10 @@ def evaluate_draws(
     rng: np.random.Generator | None = None,
     memo: dict | None = None,
 ) -> list[NDArray]:
-    """The outputs for each draw of some inputs. Draws are the first axis, going in and out.
+    """Evaluate the outputs at each draw of the inputs. The first axis of every array is the draw.
 
-    What overflows as it is written is computed again in PyTensor's stable form. `memo` keeps the
-    batched graphs, which are slow to build, from one call to the next.
+    Values that overflow are recomputed with PyTensor's numerically stable rewrites. `memo` caches
+    the batched graphs between calls, because they are slow to build.
     """
     results = _as_written(outputs, draws, givens, rng, memo)
     for at, output in enumerate(outputs):
@@ -223,7 +227,7 @@ def _as_written(
     rng: np.random.Generator | None = None,
     memo: dict | None = None,
 ) -> list[NDArray]:
-    # Draws in double precision stay so, whatever floatX is: their differences may be slopes.
+    # Keep float64 draws in float64 whatever floatX is, as they may be used for finite differences.
     if wide := {
         key: key.type.clone(dtype="float64")()
         for key, values in draws.items()
@@ -257,7 +261,7 @@ def _as_written(
 
 
 def _must_take_turns(outputs: Sequence[Variable], inputs: Collection[Variable]) -> bool:
-    """Whether each draw has random numbers, shapes or a loop of its own."""
+    """Whether draws cannot be batched, as each has its own random numbers, shapes or loop."""
     varying = descendants(outputs, inputs)
     return any(
         is_random(item)

@@ -1,4 +1,4 @@
-"""Where a whole graph is not smooth: its kinks, its steps, and operations without a gradient."""
+"""Find where a graph is not smooth: its kinks, its jumps, and operations without a gradient."""
 
 from collections.abc import Collection
 
@@ -23,7 +23,7 @@ _STAIRS += (ps.RoundHalfAwayFromZero, ps.RoundHalfToEven)  # type: ignore[assign
 
 
 def kinks(output: Variable, inputs: Collection[Variable]) -> dict[Variable, Variable]:
-    """Each such value that the inputs move, with the quantity at whose zero it has its kink."""
+    """Map each abs, maximum or minimum of the inputs to the quantity that is 0 at its kink."""
     varying = descendants([output], inputs)
     found = {}
     for node in toposort([output], blockers=inputs):
@@ -37,7 +37,7 @@ def kinks(output: Variable, inputs: Collection[Variable]) -> dict[Variable, Vari
 
 
 def smoothed(output: Variable, distances: dict[Variable, Variable], widths: Variable) -> Variable:
-    """The graph with √(c² + width²) in place of each kink's |c|."""
+    """Return the graph with each kink's |c| replaced by √(c² + width²)."""
     new: dict[Variable, Variable] = {}
     for at, (value, distance) in enumerate(distances.items()):
         distance, *arguments = rebuild([distance, *value.owner.inputs], new)
@@ -48,7 +48,7 @@ def smoothed(output: Variable, distances: dict[Variable, Variable], widths: Vari
 
 
 def has_steps(output: Variable, inputs: Collection[Variable]) -> bool:
-    """Whether the inputs move something that jumps, other than a guard of the support."""
+    """Whether the output has a jump in the inputs, other than a check of the support."""
     varying = descendants([output], inputs)
     seen = set(inputs)
     pending = [output]
@@ -77,7 +77,7 @@ def _is_infinite(variable: Variable) -> bool:
 
 
 def without_gradient(output: Variable, inputs: Collection[Variable]) -> Op | None:
-    """The first operation between the inputs and the output that has no gradient."""
+    """Return the first operation between the inputs and the output that has no gradient."""
     varying = descendants([output], inputs)
     for node in toposort([output], blockers=inputs):
         moving = [x for x in node.inputs if x in varying and "float" in getattr(x, "dtype", "")]

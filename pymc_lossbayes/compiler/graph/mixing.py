@@ -34,7 +34,8 @@ class Mix(NamedTuple):
     node: Apply
     #: The input that holds the predictor.
     item: Variable
-    #: The arrays with one axis of rows behind `item`: itself, unless it holds pairs of rows.
+    #: The arrays with one row axis that `item` comes from. This is `item` itself, unless it has an
+    #: entry for each pair of rows.
     vectors: tuple[Variable, ...]
     #: The linear part of the predictor.
     origin: Variable
@@ -90,18 +91,21 @@ class RowGraph:
 
     @cached_property
     def data(self) -> list[Variable]:
-        """The graph's own arrays of data that have rows."""
+        """The graph's data arrays that have one row axis."""
         inputs = dict.fromkeys(x for node in self.nodes for x in node.inputs if x.owner is None)
         return [x for x in inputs if x not in self.varying and self.row_axes(x) == 1]
 
     @cached_property
     def summaries(self) -> set[Variable]:
-        """The summaries of whole columns of data, such as the mean that centres one."""
+        """The summaries of whole data columns, such as the mean used to centre a column."""
         reduced = (node.outputs[0] for node in self.nodes if _reduces(node))
         return {x for x in reduced if x not in self.varying and not self.row_axes(x)}
 
     def mixes(self) -> Iterator[Mix]:
-        """The operations that may mix a predictor: an array of rows that depends on parameters."""
+        """Yield the operations that may mix the rows of a predictor.
+
+        A predictor is an array that has a row axis and depends on the parameters.
+        """
         origins: dict[Variable, Variable] = {}
         vectors: dict[Variable, tuple[Variable, ...]] = {}
         curved: set[Variable] = set()
@@ -124,14 +128,14 @@ class RowGraph:
                     curved |= {result} if is_curved else set()
 
     def with_values(self, values: Mapping[Variable, NDArray]) -> Interpreter:
-        """An interpreter in which some arrays are replaced. The `summaries` stay as they were."""
+        """Return an interpreter with some arrays replaced, and with the `summaries` unchanged."""
         self.evaluate(self.tensor)
         stale = descendants([self.tensor], values) - self.summaries
         kept = {key: value for key, value in self.evaluate.values.items() if key not in stale}
         return Interpreter(kept | dict(values))
 
     def changes(self, values: Mapping[Variable, NDArray]) -> NDArray:
-        """How the sum of each row changes when some arrays are replaced, or 0 if not finitely."""
+        """Return the change in each row's sum when arrays are replaced, or 0 if not finite."""
         before, after = (
             np.reshape(evaluate(self.tensor), (self.n_rows, -1)).astype(float)
             for evaluate in (self.evaluate, self.with_values(values))
@@ -141,7 +145,7 @@ class RowGraph:
         return np.where(is_real, change, 0).sum(axis=1)
 
     def raised(self, variable: Variable, rows: NDArray | int | None = None) -> NDArray:
-        """The value of an array, slightly increased in some rows, or everywhere."""
+        """Return an array's value, slightly increased in the given rows or in all rows."""
         values = np.asarray(self.evaluate(variable))
         steps = 1e-3 * (np.abs(values) + 1e-3)
         if rows is None:
@@ -151,7 +155,7 @@ class RowGraph:
         return values + steps * chosen.reshape([n if n == self.n_rows else 1 for n in values.shape])
 
     def changes_through(self, mix: Mix, rows: NDArray | int) -> NDArray:
-        """The `changes` if some rows of a predictor are increased for one operation alone."""
+        """Return the `changes` when one operation alone sees some predictor rows increased."""
         moved = self.with_values({x: self.raised(x, rows) for x in mix.vectors})(mix.item)
         inputs = [moved if x is mix.item else self.evaluate(x) for x in mix.node.inputs]
         results = self.evaluate.run(mix.node, inputs)

@@ -1,4 +1,4 @@
-"""The rule by which one entry of each PyTensor operation is written as a scalar formula."""
+"""Rules that write one entry of each PyTensor operation as a scalar formula."""
 
 from collections.abc import Mapping
 from functools import partial
@@ -39,12 +39,13 @@ from pymc_lossbayes.compiler.graph.entries import MAX_VISITS, Entries, Reader, c
 from pymc_lossbayes.compiler.graph.interpreter import Interpreter
 from pymc_lossbayes.compiler.graph.rebuild import LOG_ADD_EXP, LOG_SUM_EXP, comes_from, descendants
 
-#: The largest matrix that is factored. The second derivatives grow as the seventh power of it.
+#: The largest order of a matrix to factor. The size of the second derivatives grows as order⁷.
 MAX_ORDER = 5
 #: A chain of more additions than this, as a loop builds, is read as one flat sum.
 MAX_NESTING = 32
 
-# Each entry of their result is one of their first input. Subclasses may do more, and do not count.
+# Operations that only rearrange the entries of their first input. Subclasses may do more, so they
+# are not included.
 _MOVE_FIRST_INPUT = frozenset(
     [
         *ARRAY_INDEXING,
@@ -72,18 +73,18 @@ def read_entries(
     inputs: frozenset[Variable] = frozenset(),
     bounds: tuple[NDArray, NDArray] | None = None,
 ) -> Entries:
-    """Take a tensor apart, or raise ``Unsupported``.
+    """Write a tensor's entries as one scalar formula, or raise ``Unsupported``.
 
     Parameters
     ----------
     evaluate
-        Knows a value for each parameter and input.
+        An interpreter that has a value for each parameter and input.
     parameters
-        The first coordinate of each parameter.
+        The index in θ at which each parameter starts.
     inputs
-        Data whose rows base atoms replace. Each row of the tensor may read only its own row.
+        Data that the base measure also draws. Each row of the tensor may use only its own row.
     bounds
-        The lower and upper end of each coordinate. The formula need hold only between them.
+        The lower and upper bound of each coordinate. The formula need hold only between them.
     """
     reader = _OperationReader(tensor, evaluate, parameters, inputs, bounds)
     try:
@@ -94,7 +95,7 @@ def read_entries(
 
 
 def _moved_inputs(node: Apply) -> list[int]:
-    """The inputs whose entries an operation only moves. Any others say where to."""
+    """Return the indices of the inputs that an operation only rearranges. The rest are indices."""
     if type(node.op) in _MOVE_FIRST_INPUT:
         return [0]
     # These cast to their result's type, which must be wide enough to hold a position.
@@ -154,7 +155,7 @@ class _OperationReader(Reader):
     def read_input(self, variable: Variable, at: NDArray) -> Expression:
         rows, places = np.divmod(at, int(np.prod(self.shape(variable)[1:])))
         if (rows != np.arange(self.entries.size) // self.row_size).any():
-            raise Unsupported("a row that reads other rows")
+            raise Unsupported("a row whose loss uses the data of other rows")
         column = self.leaf("column", self.values(variable, at), Level.DATA, (variable, digest(at)))
         self.entries.inputs[column.detail] = variable, compact(places)
         return column
@@ -179,7 +180,7 @@ class _OperationReader(Reader):
         return from_scalar_op(node.op.scalar_op, arguments, [item.dtype for item in node.inputs])
 
     def chain(self, total: Variable) -> list[tuple[Variable, int]]:
-        """The terms of nested sums and differences, each with its sign."""
+        """Flatten nested sums and differences into a list of terms, each with its sign."""
         terms: list[tuple[Variable, int]] = []
         pending = [(total, 1)]
         while pending:
@@ -212,7 +213,7 @@ class _OperationReader(Reader):
         )
 
     def read_increment(self, node: Apply, at: NDArray) -> Expression:
-        """An array, and what is added to a slice of it."""
+        """Return the formula of an array with an increment added to one slice."""
         whole, part, *indices = node.inputs
         zeros = np.zeros(self.shape(whole))
         rest = pt.set_subtensor(Subtensor(node.op.idx_list)(pt.as_tensor(zeros), *indices), part)
@@ -223,7 +224,7 @@ class _OperationReader(Reader):
         """Find where an operation takes each entry from, by running it on the positions."""
         sources = _moved_inputs(node)
         if any(item in self.varying for k, item in enumerate(node.inputs) if k not in sources):
-            raise Unsupported("an index that is not fixed")
+            raise Unsupported("an index that depends on parameters or on data in `base`")
         values = [self.evaluate(item) for item in node.inputs]
         firsts = np.cumsum([0, *(np.size(values[k]) for k in sources)])
         if node not in self.moves:
@@ -240,7 +241,8 @@ class _OperationReader(Reader):
             shape = self.shape(source)
             spare = 0
             if isinstance(node.op, Join) and len(shape) == 2 and shape[0] == own.size:
-                # In a column for each class, that is their own row: classes then share predictors.
+                # With one column per class, read the entry's own row, so that the classes can share
+                # predictors.
                 spare = np.arange(own.size) * shape[1] + own.flat[np.argmax(chosen == k)] % shape[1]
             return self.read(source, np.where(chosen == k, own, spare))
 
@@ -248,7 +250,7 @@ class _OperationReader(Reader):
 
 
 def _read_sparse_product(reader: Reader, node: Apply, at: NDArray) -> Expression:
-    """A fixed sparse matrix times a dense one: the k-th term has each row's k-th entry."""
+    """Read a fixed sparse matrix times a dense one. Term k has each row's k-th stored entry."""
     # PyMC 6 imports this only for models that use it.
     from pytensor.sparse.math import Dot, StructuredDot
 
@@ -256,7 +258,7 @@ def _read_sparse_product(reader: Reader, node: Apply, at: NDArray) -> Expression
         raise Unsupported(str(node.op))
     left, right = map(reader.evaluate, node.inputs)
     if scipy.sparse.issparse(right):
-        raise Unsupported("a sparse factor on the right")
+        raise Unsupported("a product with a sparse matrix on the right")
     left = scipy.sparse.csr_array(left)
     width = int(np.prod(right.shape[1:]))
     row, column = np.divmod(at, width)
@@ -271,7 +273,7 @@ def _read_sparse_product(reader: Reader, node: Apply, at: NDArray) -> Expression
 
 
 def _read_triangular(reader: Reader, node: Apply, op: Op, at: NDArray) -> Expression:
-    """An entry of a lower Cholesky factor, or of the solution of a lower triangular system."""
+    """Read an entry of a lower Cholesky factor, or of a lower triangular system's solution."""
     matrix = node.inputs[0]
     (result,) = node.outputs
     order = reader.shape(matrix)[-1]

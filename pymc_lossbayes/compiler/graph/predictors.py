@@ -1,4 +1,4 @@
-"""Find the predictors of a loss: the values through which the parameters meet the outcome."""
+"""Find the predictors of a loss: the functions of the parameters that explain the outcome."""
 
 from collections.abc import Collection, Mapping
 
@@ -16,9 +16,9 @@ def combined_predictors(
     parameters: Collection[Variable],
     shapes: Mapping[Variable, tuple[int, ...]],
 ) -> list[Variable]:
-    """Return the arrays in which parameters combine before they meet the observed values.
+    """Return the arrays that combine parameters and are then compared with the observed values.
 
-    Link functions are left off: for ``sigmoid(a + b * x)`` the predictor is ``a + b * x``. A
+    Link functions are removed: for ``sigmoid(a + b * x)`` the predictor is ``a + b * x``. A
     parameter that stands alone, such as a noise scale, is not returned.
     """
     moving = descendants([loss], parameters)

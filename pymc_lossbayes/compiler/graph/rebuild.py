@@ -1,4 +1,4 @@
-"""Copy a graph with some of its parts replaced or opened, and find what depends on what."""
+"""Copy a graph with some parts replaced or inlined, and find dependencies between variables."""
 
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any
@@ -22,14 +22,14 @@ from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
 
 #: PyTensor 3 has operations for log Σ eˣ, along an axis and across its inputs.
 LOG_SUM_EXP, LOG_ADD_EXP = (vars(special).get(name, ()) for name in ("LogSumExp", "LogAddExp"))
-#: They are read as a whole. In PyTensor 2 the softmaxes have no inner graph.
+#: Numerically stable operations that are never inlined. PyTensor 2's softmaxes have no inner graph.
 _STABLE_FORMS = LOG_SUM_EXP, LOG_ADD_EXP, special.Softmax, special.LogSoftmax
 
 
 def rebuild(
     outputs: Sequence[Variable], replacements: Mapping[Variable, Variable]
 ) -> list[Variable]:
-    """Make the replacements, and inline the inner graphs that say all there is to say.
+    """Copy a graph with the replacements made, and inline inner graphs where nothing is lost.
 
     A replacement may have another static shape than the variable that it replaces.
     """
@@ -48,7 +48,7 @@ def _rebuild(
             inner = dict(zip(op.inner_inputs, inputs, strict=True))
             results = _rebuild(op.inner_outputs, inner, copy_all=True)
         elif copy_all or not new.keys().isdisjoint(node.inputs):
-            # Only a call fits an inner graph to other static shapes.
+            # Calling the Op adapts its inner graph to new static shapes. `make_node` does not.
             refits = isinstance(op, _STABLE_FORMS)
             results = op(*inputs, return_list=True) if refits else op.make_node(*inputs).outputs
         else:
@@ -59,7 +59,7 @@ def _rebuild(
 
 
 def _may_inline(op: Op) -> bool:
-    """Not a distribution, a stable form that is read as a whole, or one with a user's gradient."""
+    """Whether an Op can be inlined: not a distribution, a stable form or a custom gradient."""
     if not isinstance(op, OpFromGraph) or isinstance(op, (MeasurableOp, _STABLE_FORMS)):
         return False
     if any(getattr(op, f"{name}_overrides", None) for name in ("pullback", "lop", "grad")):
@@ -69,7 +69,7 @@ def _may_inline(op: Op) -> bool:
 
 
 def stabilised(outputs: Sequence[Variable]) -> list[Variable]:
-    """Copies after PyTensor's rewrites against overflow, which take tens of milliseconds."""
+    """Return copies rewritten by PyTensor to avoid overflow. This takes tens of milliseconds."""
     copies = _rebuild(outputs, {}, copy_all=True)
     # Folding a constant would otherwise start the C compiler.
     with pytensor.config.change_flags(cxx=""):
@@ -77,18 +77,18 @@ def stabilised(outputs: Sequence[Variable]) -> list[Variable]:
 
 
 def comes_from(variable: Variable, *kinds: type) -> bool:
-    """Whether an operation of some kinds computes a variable, as a whole or entry by entry."""
+    """Whether a variable is the output of one of the given Ops, or of their elementwise forms."""
     op = variable.owner.op if variable.owner else None
     return type(op.scalar_op) in kinds if isinstance(op, Elemwise) else isinstance(op, kinds)
 
 
 def descendants(outputs: Iterable[Variable], sources: Collection[Variable]) -> set[Variable]:
-    """The variables below `outputs` that depend on the values, not just shapes, of `sources`."""
+    """Return `sources` and the variables in the graph that use their values, not just shapes."""
     return {*sources, *(item for node in _moved_nodes(outputs, sources) for item in node.outputs)}
 
 
 def sources_of(output: Variable, candidates: Collection[Variable]) -> set[Variable]:
-    """The candidates on whose values `output` depends, without looking behind any of them."""
+    """Return the candidates whose values `output` depends on. The search stops at a candidate."""
     reached = {output}
     for node in reversed(_moved_nodes([output], candidates)):
         if not reached.isdisjoint(node.outputs):
@@ -99,19 +99,21 @@ def sources_of(output: Variable, candidates: Collection[Variable]) -> set[Variab
 def sets_shape(node: Apply, varying: Collection[Variable]) -> bool:
     """Whether the shape of a node's output can change with some values, as in ``x[x > 0]``."""
     if isinstance(node.op, ARange | Nonzero | Unique):
-        deciding = node.inputs
+        shape_inputs = node.inputs
     elif isinstance(node.op, Alloc | Repeat | Reshape | Split | Subtensor):
-        deciding = node.inputs[1:]
+        shape_inputs = node.inputs[1:]
     elif isinstance(node.op, AdvancedSubtensor):
-        # The result of an array of integers has that array's shape, whatever its values.
-        deciding = [x for x in node.inputs[1:] if not getattr(x, "ndim", 0) or x.dtype == "bool"]
+        # Indexing by an integer array gives that array's shape, whatever its values.
+        shape_inputs = [
+            x for x in node.inputs[1:] if not getattr(x, "ndim", 0) or x.dtype == "bool"
+        ]
     else:
         return False
-    return any(item in varying for item in deciding)
+    return any(item in varying for item in shape_inputs)
 
 
 def _moved_nodes(outputs: Iterable[Variable], sources: Collection[Variable]) -> list[Apply]:
-    """The nodes whose results change with the values of `sources`, each after its inputs."""
+    """Return the nodes that depend on the values of `sources`, in topological order."""
     nodes = []
     varying = set(sources)
     resized: set[Variable] = set()
@@ -126,7 +128,7 @@ def _moved_nodes(outputs: Iterable[Variable], sources: Collection[Variable]) -> 
 
 
 def summands_of(total: Variable, inputs: Sequence[Variable]) -> Iterator[Variable]:
-    """Tensors whose entries add up to those of a total: ``−λ Σ|b|`` gives ``−λ |b|``."""
+    """Yield tensors whose entries add up to the total: ``−λ Σ|b|`` gives ``−λ |b|``."""
     arguments = total.owner.inputs if total.owner else []
     if comes_from(total, Sum, Identity, ViewOp):
         yield from summands_of(arguments[0], inputs)
@@ -147,7 +149,7 @@ def summands_of(total: Variable, inputs: Sequence[Variable]) -> Iterator[Variabl
 
 
 def _scaled_argument(total: Variable, inputs: Sequence[Variable]) -> Variable | None:
-    """x, if the total is x times a fixed number, or x over one."""
+    """Return x if the total is x multiplied or divided by a fixed number, or else None."""
     if not comes_from(total, Mul, TrueDiv):
         return None
     arguments = total.owner.inputs
@@ -159,7 +161,7 @@ def _scaled_argument(total: Variable, inputs: Sequence[Variable]) -> Variable | 
 
 
 def marked_node(variable: Variable, marker: type[Op]) -> Any:
-    """The marker's node that computes a model variable, behind the copies that give it a name."""
+    """Return the marker node that computes a variable, skipping the Ops that name it, or None."""
     while comes_from(variable, Identity, ViewOp):
         variable = variable.owner.inputs[0]
     return variable.owner if comes_from(variable, marker) else None
