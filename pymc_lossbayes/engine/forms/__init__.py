@@ -1,1 +1,1 @@
-"""A term as numbers: formulas of linear predictors where it has them, or else a compiled graph."""
+"""Numerical forms of a term: a formula of linear predictors if possible, else a compiled graph."""

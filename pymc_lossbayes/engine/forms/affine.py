@@ -1,4 +1,4 @@
-"""A term as a formula of linear predictors: its designs, on the data and on base atoms."""
+"""A term as a formula of linear predictors, with design matrices for the data and base atoms."""
 
 import itertools
 from collections.abc import Hashable, Mapping
@@ -44,7 +44,7 @@ from pymc_lossbayes.engine.solvers.design import (
 )
 from pymc_lossbayes.weights.batch import Batch
 
-#: With more free predictors than this, a Hessian has too many blocks to be worth it.
+#: With more free predictors than this, the Hessian has too many blocks for this form to be faster.
 MAX_PREDICTORS = 40
 #: With up to this many columns, each draw's own Hessian saves time however many rows there are.
 FEW_COLUMNS = 24
@@ -64,11 +64,11 @@ class AffineForm(Form):
     ----------
     formula : Expression
     leaves, moving : list of Expression
-        The free predictors, and those of them that more than a guard of the support reads.
+        The free predictors, and those that are used for more than a check of the support.
     kinks : list of Expression
-        What changes sign where the formula changes from one piece to another.
+        The expressions that change sign where the formula changes from one piece to another.
     second_derivatives : list of Expression
-        Within the pieces.
+        The second derivatives by the free predictors, away from the kinks.
     """
 
     has_designs = True
@@ -114,7 +114,7 @@ class AffineForm(Form):
         self.is_narrow = is_small or all(first.is_narrow_with(second) for first, second in pairs)
 
     def curves_upward(self, theta: NDArray) -> bool:
-        """Whether, at θ, no entry bends down along any mix of a few predictors."""
+        """Return whether every entry is convex at θ. With many predictors, only quadratics pass."""
         if self.is_quadratic or len(self.leaves) > MAX_CONVEX:
             return self.is_quadratic
         return are_convex(self._at(self.second_derivatives, theta), len(self.leaves))
@@ -135,7 +135,7 @@ class AffineForm(Form):
         widths: NDArray | None = None,
         formula: Expression | None = None,
     ) -> list[AffinePart]:
-        """The term on the rows, and on the atoms if there are any.
+        """Return the term's parts: one for the rows, and one for the atoms if there are any.
 
         Parameters
         ----------
@@ -191,7 +191,7 @@ class AffineForm(Form):
         return self._squares(self.moving, theta, batch)
 
     def squared_residuals(self, theta: NDArray, batch: Batch) -> list[AffinePart]:
-        """The residual is the first part of a term that has the form of data minus a predictor."""
+        """Return the squares of the first subexpression of the form data minus a predictor."""
         sums = [
             x
             for x in nodes([interior(self.formula)], Level.FREE)
@@ -294,30 +294,30 @@ class AffineForm(Form):
                 return widths[leaf.detail]
             return designs[leaf].predict(theta[:, self._predictors[leaf].columns], ALL, ALL)
 
-        # The atoms' columns differ by draw, so they go wherever their draws go.
+        # The atoms' columns differ by draw, so they must be subset along with the draws.
         return Table(value, below=data if data is self._data else None)
 
 
-#: A design is sparse if it has more columns than this, and at most this share is not 0.
+#: A design is sparse if it has more columns than this, and at most this fraction is nonzero.
 SPARSE_WIDTH = 40
 SPARSE_SHARE = 0.1
 
 
 class NotFinite(Exception):
-    """A design holds NaN or infinity. Its argument marks the entries."""
+    """A design contains NaN or infinity. The argument is a mask of the affected entries."""
 
 
 class Predictor:
-    """A linear predictor over some entries. Only one of free parameters is made orthonormal.
+    """A linear predictor. Its design is made orthonormal only if its parameters are free.
 
-    `shared` has the designs of a form's other predictors, by their columns. It gains this one's.
+    `shared` caches the designs of a form's predictors by their columns. This one's is added to it.
 
     Attributes
     ----------
     columns : ndarray
         The coordinates of θ that it reads.
     design : Design
-        On the data.
+        The design on the data rows.
     factor : ndarray or None
         If there is one, the design's coefficients are ``factor @ θ[columns]``.
     """
@@ -377,7 +377,7 @@ class Predictor:
     def _matrix(self, data: Table, shape: tuple[int, ...]) -> Any:
         width = len(self._places)
         size = shape[-1]
-        # A table of their own, so that the coefficients are not kept beside the matrix.
+        # Use a temporary table, so that the coefficients are not cached in addition to the matrix.
         coefficients = Table(data.__getitem__)
         terms = [
             (np.searchsorted(self._places, data[item]), np.broadcast_to(coefficients[x], shape))

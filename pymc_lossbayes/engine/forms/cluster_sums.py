@@ -1,6 +1,6 @@
 """Sum a loss and its derivatives at the fit once for each cluster.
 
-A draw weights whole clusters, so its own sums are one product of its masses with these.
+A draw weights whole clusters, so its sums are one matrix product of its weights with these sums.
 """
 
 import itertools
@@ -20,15 +20,15 @@ from pymc_lossbayes.engine.solvers.objective import HESSIAN, Part
 from pymc_lossbayes.weights import Units
 from pymc_lossbayes.weights.batch import Batch
 
-#: The most entries of all clusters' Hessians.
+#: The maximum total number of entries in the clusters' Hessians.
 MAX_SUMMED_ENTRIES = 2**24
 
-#: The predictors by which a derivative is taken.
+#: The predictors with respect to which a derivative is taken.
 By = tuple[Expression, ...]
 
 
 def derivatives(formula: Expression, keys: Mapping[Expression, Expression]) -> dict[By, Expression]:
-    """The first and second ones that are not 0, by some predictors, each under its key."""
+    """Return the nonzero first and second derivatives, indexed by their predictors' keys."""
     found: dict[By, Expression] = {
         (key,): derivative(interior(formula), x) for key, x in keys.items()
     }
@@ -78,7 +78,8 @@ class SummedForm:
     Attributes
     ----------
     tables : list of ndarray
-        Those three, with the clusters on the first axis, by the coefficients of `link`.
+        The values, gradients and Hessians, with the clusters on the first axis. The derivatives
+        are with respect to the coefficients ``link @ θ``.
     """
 
     def __init__(self, form: Form, theta: NDArray, units: Units) -> None:
@@ -103,7 +104,7 @@ class SummedForm:
                 self.tables[HESSIAN][:, *(spans[x] for x in by[::-1])] = total.swapaxes(1, 2)
 
     def parts(self, theta: NDArray, batch: Batch, widths: None = None) -> list["SummedPart"]:
-        """The form for a batch that has masses. Without rows, it is known only at the fit."""
+        """Return the parts for cluster weights. Without row weights, they work only at the fit."""
         assert batch.masses is not None
         rows = self._form.parts(theta, batch)[0] if batch.rows.size else None
         return [SummedPart(self, batch.masses, rows)]
@@ -111,7 +112,7 @@ class SummedForm:
 
 @dataclass(frozen=True)
 class SummedPart:
-    """A part that reads its rows only away from the fit."""
+    """A part that uses the cluster sums at the fit, and the rows everywhere else."""
 
     form: SummedForm
     masses: NDArray

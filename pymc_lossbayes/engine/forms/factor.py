@@ -1,8 +1,8 @@
-"""A factor, of which each entry reads one level at most, and the coordinates that eliminate it.
+"""Find a factor with at most one level per entry, and coordinates that absorb its effects.
 
-The *effects* are one number for each level, and take in the level's means of the other columns. The
-*shared* coefficients are those of these columns, once they are centred in each level and made
-orthonormal. So little cancels when the effects are eliminated.
+The *effects* are one number for each level, and include the level's means of the other columns. The
+*shared* coefficients belong to those other columns, after they are centred within each level and
+made orthonormal. This avoids cancellation when the effects are absorbed.
 """
 
 from collections.abc import Sequence
@@ -29,7 +29,7 @@ from pymc_lossbayes.engine.solvers.design import Design
 from pymc_lossbayes.model.parameters import MAX_PARAMETERS, Parameters
 from pymc_lossbayes.weights.batch import Batch
 
-#: A column is collinear with others if they leave this share of it.
+#: A column is collinear if less than this fraction of it remains after projecting out the others.
 COLLINEAR = 1e-10
 
 
@@ -39,12 +39,12 @@ class Formula:
     Attributes
     ----------
     predictors : dict
-        The terms of each.
+        The terms of each predictor.
     """
 
     def __init__(self, summand: Summand) -> None:
         if (entries := summand.entries) is None:
-            raise Unsupported(f"{summand.name!r} is no formula of linear predictors")
+            raise Unsupported(f"{summand.name!r} is not a formula of linear predictors")
         self.summand = summand
         self.size = entries.size
         self.data = Table(lambda item: entries.arrays[item.detail])
@@ -62,13 +62,13 @@ class Formula:
         return not others and coefficient is ONE and self.data[item].ndim == 0
 
     def terms_in(self, key: Expression, columns: NDArray) -> Products:
-        """A predictor's terms in some whole variables, given by their coordinates of θ."""
+        """Return a predictor's terms in the variables that have the given coordinates of θ."""
         terms = self.predictors[key]
         chosen = np.isin([self.data[item].flat[0] for item, _ in terms], columns)
         return list(compress(terms, chosen))
 
     def coefficient(self, formula: Expression) -> NDArray:
-        """A term's coefficient in each entry. It is not kept."""
+        """Return a term's coefficient in each entry, without caching it."""
         values = np.broadcast_to(Table(self.data.__getitem__)[formula], self.size)
         if not (finite := np.isfinite(values)).all():
             raise Unsupported(
@@ -98,7 +98,7 @@ class Index(NamedTuple):
 
 
 class FixedEffects:
-    """The largest variable of a stage, as effects. It raises ``Unsupported`` if that is no factor.
+    """A stage's largest variable as fixed effects. Raises ``Unsupported`` if it is not a factor.
 
     Attributes
     ----------
@@ -106,9 +106,9 @@ class FixedEffects:
     indexes : dict
         The index of each formula that reads the effects.
     block, rest : ndarray
-        The coordinates of θ behind the effects, and the stage's others.
+        The coordinates of θ that determine the effects, and the stage's other coordinates.
     coding, decoding : ndarray or None
-        The matrix that takes the block to the levels, and its inverse, unless they are the same.
+        The matrix that maps the block to the levels, and its inverse. None for the identity.
     """
 
     def __init__(self, summands: Sequence[Summand], parameters: Parameters, free: NDArray) -> None:
@@ -134,7 +134,7 @@ class FixedEffects:
         self.rest = np.setdiff1d(free, self.block)
 
     def behind(self, levels: NDArray) -> NDArray:
-        """The coordinates of θ that move with the effects which a mask picks."""
+        """Return the coordinates of θ that correspond to the levels selected by a mask."""
         if self.decoding is None:
             return self.block[levels]
         moves = np.abs(self.decoding[:, levels])
@@ -152,7 +152,7 @@ class FixedEffects:
         return [(formula, key) for formula, key in keys if formula.terms_in(key, self.block)]
 
     def _one_hot(self, formula: Formula, key: Expression) -> Index | None:
-        """``effect[index]``, or dummies of 0 and 1."""
+        """Return the index for ``effect[index]`` or 0/1 dummies, or None for any other coding."""
         level = np.zeros(formula.size, np.int32)
         total = np.zeros(formula.size)
         for item, coefficient in formula.terms_in(key, self.block):
@@ -166,7 +166,10 @@ class FixedEffects:
         return Index(key, level, total)
 
     def _coded(self, formula: Formula, key: Expression) -> Index:
-        """Centred dummies, or a sum to zero: with an intercept, as many kinds of row as columns."""
+        """Return the index for centred dummies or sum-to-zero coding.
+
+        Together with an intercept, these have as many distinct rows as columns.
+        """
         alone = [
             formula.data[x] for x, coefficient in formula.predictors[key] if coefficient is ONE
         ]
@@ -176,7 +179,7 @@ class FixedEffects:
         refusal = Unsupported(f"a row reads several entries of {self.name!r}")
         if len(self._readers()) > 1 or len(self.block) > MAX_PARAMETERS:
             raise refusal
-        # Equal rows have equal products with a random vector, and others have not.
+        # Find the distinct rows by their products with a random vector.
         probe = np.random.default_rng(0).standard_normal(self.block[-1] + 1)
         products = sum(probe[formula.data[x]] * formula.coefficient(y) for x, y in inside)
         _, firsts, level = np.unique(products, return_index=True, return_inverse=True)
@@ -240,19 +243,19 @@ class EffectCoordinates:
         return theta[:, self.rest] @ self.link.T
 
     def free(self, rest: NDArray, effects: NDArray) -> NDArray:
-        """The stage's coordinates of θ in their order, from the effects and the others."""
+        """Return the stage's coordinates of θ in order, given the effects and the rest."""
         own = effects - rest @ self.link.T @ self.means
         block = own if self._decoding is None else own @ self._decoding.T
         return np.hstack([rest, block]).take(self._order, axis=1)
 
     def slopes(self, gradient: NDArray) -> tuple[NDArray, NDArray]:
-        """Gradients by θ, as those by the shared coefficients and by the effects."""
+        """Convert gradients in θ to gradients in the shared coefficients and in the effects."""
         block = gradient[:, self.block]
         by_effects = block if self._decoding is None else block @ self._decoding
         return gradient[:, self.rest] @ self.unlink - by_effects @ self.means.T, by_effects
 
     def _columns(self, formula: Formula, key: Expression) -> tuple[NDArray, NDArray]:
-        """The places in `rest` of a predictor's columns, and those columns."""
+        """Return the positions in `rest` of a predictor's columns, and the columns themselves."""
         terms = formula.terms_in(key, self.rest)
         read = np.zeros(max(self.rest, default=0) + 1, bool)
         for item, _ in terms:
@@ -261,7 +264,7 @@ class EffectCoordinates:
         return np.searchsorted(self.rest, columns), formula.matrix(terms, columns)
 
     def _centre(self, formula: Formula, index: Index, weights: NDArray) -> tuple[Design, NDArray]:
-        """Choose the coordinates by one predictor, and give its design in them."""
+        """Set the coordinates by centring one predictor within levels, and return its design."""
         places, matrix = self._columns(formula, index.predictor)
         if len(places) == 0:
             return Design(matrix), self.link[places]
@@ -284,7 +287,7 @@ class EffectCoordinates:
         self.link[np.ix_(places, places)] = sizes[:, None] * axes * lengths
         self.unlink[np.ix_(places, places)] = unlink
         self.means[places] = unlink.T @ means
-        # What is left of a collinear column is rounding, which must not pass for data.
+        # Only rounding error remains of a collinear column, so set it to 0.
         return Design((unlink * ~lost).T @ matrix), np.eye(len(self.rest))[places]
 
     def _design(

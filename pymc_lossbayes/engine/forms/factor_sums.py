@@ -1,4 +1,4 @@
-"""The loss of a stage with a factor, and its derivatives as an arrow."""
+"""The loss of a stage with absorbed fixed effects, and its derivatives as an `Arrow`."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -18,7 +18,7 @@ from pymc_lossbayes.engine.solvers.design import Design
 from pymc_lossbayes.weights import Units
 from pymc_lossbayes.weights.batch import Batch
 
-#: The entries of a tile of draws. A tile has all rows.
+#: The number of entries in a tile, which is a block of draws with all rows.
 TILE = 2**17
 #: Stands for the effects, among the predictors by which a derivative is taken.
 EFFECTS = leaf("effects", 0, Level.FREE)
@@ -46,7 +46,7 @@ class FactorForm:
     Attributes
     ----------
     derivatives : dict
-        The first and second ones that are not 0, by the predictors that they are taken by.
+        The nonzero first and second derivatives, indexed by the predictors they are taken in.
     """
 
     has_designs = True
@@ -79,13 +79,13 @@ class FactorForm:
         self._by_level = {} if index is None else self._level_matrices(index)
 
     def values(self, theta: NDArray) -> NDArray:
-        """The entries at whole vectors θ."""
+        """Return the entries at each full parameter vector θ."""
         point = self._coordinates.shared(theta), self._coordinates.effects(theta)
         (values,) = self._at([self.formula], *point)
         return np.broadcast_to(values, (len(theta), self.size))
 
     def is_convex(self, shared: NDArray, effects: NDArray) -> bool:
-        """Whether, at one point, no entry bends down as its effect moves."""
+        """Return whether every entry is convex in its effect at one point."""
         (curvatures,) = self._at([self.derivatives.get((EFFECTS, EFFECTS), ZERO)], shared, effects)
         return bool(np.all(curvatures >= -1e-9 * np.max(curvatures)))
 
@@ -123,7 +123,7 @@ class FactorForm:
                 arrow.hessian[draws] += block if by[0] is by[1] else block + block.swapaxes(1, 2)
 
     def rows(self, fit: Point, axes: Point, count: float) -> RowSlopes:
-        """The derivatives at the fit, if the scale is that of so many observations."""
+        """Return each row's derivatives at the fit, given that the scale covers `count` rows."""
         keys = list(self._designs)
         scale = self.scale / count
         scores = np.zeros((len(axes[0]), self.size))
@@ -230,7 +230,7 @@ class FactorForm:
         return values
 
     def _at(self, formulas: list[Expression], *point: NDArray) -> list[NDArray]:
-        """Some formulas, entry by entry."""
+        """Evaluate formulas entry by entry."""
         steps = program(tuple(formulas), Level.FREE)
         known = self._designs
         inputs = [self._predictor(x, *point) if x in known else self._data[x] for x in steps.inputs]

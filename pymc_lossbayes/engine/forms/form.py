@@ -1,4 +1,4 @@
-"""What every form offers. A form is a summand as numbers, given some coordinates of θ."""
+"""The interface of a form, which evaluates a summand numerically given some coordinates of θ."""
 
 from collections.abc import Sequence, Sized
 from typing import NamedTuple, Protocol
@@ -24,7 +24,7 @@ class CheckRows(NamedTuple):
 class Form(Protocol):
     """A summand as a function of the `free` coordinates. θ always holds all coordinates.
 
-    A form without designs keeps the defaults below, which claim no structure.
+    A form without designs keeps the defaults below, which assume no special structure.
     """
 
     #: None for a prior or a penalty, which is not weighted.
@@ -33,18 +33,18 @@ class Form(Protocol):
     scale: float
     #: The number of its entries.
     size: int
-    #: The number of roots of a row's curvature.
+    #: The number of rows in the square root of one data row's Hessian. See `curvature_roots`.
     n_roots: int
     #: One item for each place at which it changes from one piece to another.
     kinks: Sized
-    #: Whether it holds something at which it may jump.
+    #: Whether it contains an operation that may be discontinuous.
     has_steps: bool
-    #: Whether it reads no parameter but the free ones.
+    #: Whether it depends only on the free parameters.
     is_static: bool
 
     #: Whether it is our own formula of linear predictors, and not PyTensor's graph.
     has_designs: bool = False
-    #: Whether a free coordinate moves more than a guard of its support.
+    #: Whether a free coordinate affects more than a check of the support.
     moves: bool = True
     #: Whether the Hessian is the same everywhere.
     is_quadratic: bool = False
@@ -54,10 +54,10 @@ class Form(Protocol):
     is_piecewise_linear: bool = False
 
     def parts(self, theta: NDArray, batch: Batch, widths: NDArray | None = None) -> Sequence[Part]:
-        """What a solver evaluates for a batch, with each kink smoothed over its width."""
+        """Return the parts that a solver evaluates, with each kink smoothed over its width."""
 
     def distances(self, theta: NDArray) -> list[NDArray]:
-        """At one θ, the values that are 0 on each kink."""
+        """Return the signed distances to each kink at one θ."""
 
     def values(self, theta: NDArray) -> NDArray:
         """The entries without the scale, of shape (draws, rows, entries in a row)."""
@@ -74,11 +74,11 @@ class Form(Protocol):
     def curvature_roots(self, theta: NDArray, basis: NDArray, widths: NDArray | None) -> NDArray:
         """(rows, n_roots, axes): F, where FᵀF is about each row's Hessian, without the scale.
 
-        It is never negative, and leaves out a coupling of two predictors that averages out.
+        FᵀF is positive semi-definite, and omits cross terms of two predictors that average to 0.
         """
 
     def uncompiled(self) -> "Form":
-        """The same form for a few evaluations, which are not worth the wait for a compiler."""
+        """Return a version that skips compilation, for when only a few evaluations are needed."""
         return self
 
     def squared_predictors(self, theta: NDArray, batch: Batch) -> Sequence[Part]:
@@ -86,11 +86,11 @@ class Form(Protocol):
         return []
 
     def squared_residuals(self, theta: NDArray, batch: Batch) -> Sequence[Part]:
-        """Least squares of its residuals, if it has any."""
+        """Return the sum of its squared residuals, if it has any."""
         return []
 
     def curves_upward(self, theta: NDArray) -> bool:
-        """Whether it is plainly convex at θ."""
+        """Return whether the form is known to be convex at θ."""
         return False
 
     def kinked_coordinates(self) -> list[NDArray]:

@@ -1,4 +1,4 @@
-"""A term of any other form: PyTensor compiles its value and gradient, and draws take turns."""
+"""The fallback form: PyTensor compiles the value and gradient, which run one draw at a time."""
 
 import copy
 from collections.abc import Callable
@@ -27,9 +27,9 @@ from pymc_lossbayes.engine.solvers.objective import slopes
 from pymc_lossbayes.model.parameters import Inputs, Parameter
 from pymc_lossbayes.weights.batch import Batch
 
-#: A row's curvature is probed along at most so many axes, by steps of so many posterior sds.
+#: A row's curvature is probed along at most PROBES axes, with steps of NUDGE posterior sds.
 PROBES, NUDGE = 6, 0.01
-#: With more parameters, a look for collinear ones takes longer without the compiler than with it.
+#: With more parameters than this, the collinearity check is faster if it is compiled first.
 MAX_UNCOMPILED = 100
 
 
@@ -43,9 +43,10 @@ class SummandGraph:
     #: None for a prior or a penalty.
     n_rows: int | None
     scale: float = 1.0
-    #: Its own among the rows of all samples. A term is 0 in the others, and a mean lacks them.
+    #: The term's rows among those of all samples. In the other rows a term is 0, and a mean has no
+    #: entries.
     span: slice = field(default_factory=lambda: slice(None))
-    #: What has kept it from the faster forms, for the log.
+    #: The reasons why the faster forms do not apply, for the log.
     obstacles: list[str] = field(default_factory=list)
 
     @cached_property
@@ -56,7 +57,7 @@ class SummandGraph:
         return [item for item in items if item.variable in found]
 
     def by_pytensor(self, evaluate: Interpreter) -> NDArray:
-        """The entries by the graph itself, or by its stable form where that overflows."""
+        """Evaluate the entries with the original graph, or the stable one where that overflows."""
         values = evaluate(self.tensor)
         if np.isfinite(values).all():
             return values
@@ -113,7 +114,7 @@ class GeneralForm(Form):
         return twin
 
     def distances(self, theta: NDArray) -> list[NDArray]:
-        """At one θ, the values that are 0 on each kink."""
+        """Return the signed distances to each kink at one θ."""
         return list(map(self.inputs.at(theta), self.kinks.values()))
 
     def values(self, theta: NDArray) -> NDArray:
@@ -139,7 +140,10 @@ class GeneralForm(Form):
         return slopes(lambda points: self.values(points).sum(axis=2), theta, axes)
 
     def curvature_roots(self, theta: NDArray, basis: NDArray, widths: NDArray | None) -> NDArray:
-        """From each row's Hessian H times a few random axes, which span H's range and tell H²."""
+        """Estimate a root of each row's Hessian H from its products with a few random axes.
+
+        The products span the range of H and give an estimate of H².
+        """
         if widths is not None:
             tensor = smoothed(self.tensor, self.kinks, pt.constant(widths))
             form = GeneralForm(replace(self._summand, tensor=tensor), self.free, self.size)
@@ -152,7 +156,7 @@ class GeneralForm(Form):
         products = np.stack([self.scores(theta + step, basis) - here for step in steps], axis=1)
         products = np.nan_to_num(products, posinf=0, neginf=0) * np.sqrt(width / len(steps)) / NUDGE
         _, sizes, axes = np.linalg.svd(products, full_matrices=False)
-        # Smaller ones are the error of the differences.
+        # Smaller singular values are finite-difference error.
         sizes = np.where(sizes > NUDGE * sizes[:, :1], sizes, 0.0)
         return (np.sqrt(sizes)[..., None] * axes)[:, : self.n_roots]
 
@@ -162,8 +166,8 @@ class GeneralForm(Form):
             raise NeedsSampler(
                 f"The loss of {self.name!r} passes through the operation {op}, which has no "
                 "gradient, and the solvers need one. Write it in PyTensor's own functions, or "
-                "give the operation a gradient. Or sample the model with pm.sample, and pass the "
-                "result to lb.robustify, which needs no gradient."
+                "give the operation a gradient. Alternatively, sample the model with pm.sample, "
+                "and pass the result to lb.robustify, which needs no gradient."
             ) from None
 
     def _function(self, smoothing: bool) -> ValueAndGradient:

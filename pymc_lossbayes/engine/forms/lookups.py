@@ -16,7 +16,7 @@ from pymc_lossbayes.compiler.elementwise.expression import (
 )
 from pymc_lossbayes.compiler.elementwise.program import Table, of_draws, program
 
-#: A table pays if each of its values serves this many entries.
+#: A lookup table is used if each distinct value occurs in at least this many entries on average.
 MIN_REPEATS = 16
 
 
@@ -25,11 +25,11 @@ class Lookup(NamedTuple):
 
     #: (draws, values)
     values: NDArray
-    #: The place of each entry's value, as a float. None if the part reads no data.
+    #: The index of each entry's value, as a float. None if the part uses no data.
     codes: NDArray | None
 
     def on_tile(self, draws: slice, rows: slice) -> NDArray:
-        """The part, entry by entry."""
+        """Return the part's value in each entry of a tile."""
         values = of_draws(self.values, draws)
         return values if self.codes is None else values.take(self.codes[rows].astype(int), axis=1)
 
@@ -37,7 +37,7 @@ class Lookup(NamedTuple):
 def with_lookups(
     formulas: tuple[Expression, ...], scalars: Mapping[Expression, NDArray], table: Table
 ) -> tuple[tuple[Expression, ...], dict[Expression, Lookup]]:
-    """Some formulas with a leaf for each costly part that has few values, and those values.
+    """Replace costly parts that have few distinct values by leaves, and return their tables too.
 
     `scalars` has the (draws, 1) values of the predictors that are the same in all entries.
     """

@@ -1,7 +1,7 @@
-"""Least squares with a free noise scale s, as a normal likelihood is: a(s) + c(s) · residual².
+"""Least squares with a free noise scale s, as in a normal likelihood: a(s) + c(s) · residual².
 
-Its coefficients are those of least squares at any s. The least loss at one s then gives the mean
-squared residual, and s follows from that alone.
+The coefficients are the least-squares estimates for any s. The minimum loss at one s then gives the
+mean squared residual, which alone determines s.
 """
 
 from collections.abc import Sequence
@@ -28,25 +28,25 @@ from pymc_lossbayes.engine.solvers.objective import Box, Frame, Objective, Solut
 
 _RESIDUAL = leaf("residual", 0, Level.FREE)
 _MEAN_SQUARE = leaf("mean_square", 0, Level.DRAW)
-#: Below this share of the rest of the loss, a mean square may have lost its digits.
+#: A mean square below this fraction of the rest of the loss may have lost its precision.
 MIN_SHARE = 1e-5
 
 
 @dataclass(frozen=True)
 class NoiseScale:
-    """The loss as a part in the scale alone, given each draw's mean squared residual."""
+    """The loss as a function of the scale alone, given each draw's mean squared residual."""
 
     #: The scale's place among the coordinates of a solution, and its leaf.
     place: int
     leaf: Expression
-    #: The loss, of the scale and the mean square.
+    #: The loss as a function of the scale and the mean square.
     formula: Expression
     mean_squares: NDArray
     has_hessian: bool = True
 
     @classmethod
     def of(cls, summands: Sequence[Summand], free: NDArray) -> "NoiseScale | None":
-        """The scale of a single term that has this form, among the `free` coordinates."""
+        """Return the noise scale among the `free` coordinates, or None for any other loss."""
         if len(summands) > 1:
             return None
         try:

@@ -59,7 +59,7 @@ def l1_penalty(form: Form, theta: NDArray, batch: Batch) -> L1Penalty | None:
 
 
 def _first_kink(part: AffinePart, distances: list[Expression]) -> tuple | None:
-    """The first kink as ``offset + normal · predictors``, and the slopes on its two sides."""
+    """Return the first kink as ``offset + normal · predictors``, and the slopes on both sides."""
     leaves = list(part.designs)
     formula = interior(part.formula)
 
@@ -68,7 +68,7 @@ def _first_kink(part: AffinePart, distances: list[Expression]) -> tuple | None:
         return [np.asarray(x) for x in part.at(wanted, dict(zip(leaves, at, strict=True)))]
 
     def along(vector: list[NDArray]) -> NDArray | None:
-        """The multiple of the normal that a vector is, if it is one."""
+        """Return c such that the vector is c times the normal, or None if there is none."""
         multiple = sum(x * y for x, y in zip(vector, normal, strict=True)) * inverse
         pairs = zip(vector, normal, strict=True)
         parallel = all(_equal(x, multiple * y, np.abs(x)) for x, y in pairs)

@@ -1,4 +1,4 @@
-"""A weighted sum of a loss of linear predictors, with each derivative summed in the fastest way."""
+"""Weighted sums of a loss of linear predictors and its derivatives, by the fastest method."""
 
 import itertools
 import math
@@ -19,18 +19,18 @@ from pymc_lossbayes.engine.forms.lookups import Lookup, with_lookups
 from pymc_lossbayes.engine.solvers.design import Design
 from pymc_lossbayes.engine.solvers.objective import GRADIENT, HESSIAN, VALUE
 
-#: The entries of a tile. The temporaries of a loss then stay in the processor's L2 cache.
+#: The number of entries in a tile, chosen so that temporary arrays stay in the L2 cache.
 TILE = 32_768
-#: The most values of derivatives, over all rows, that are held for all draws to share.
+#: The maximum number of derivative values, over all rows, that are cached and shared by all draws.
 MAX_KEPT_ENTRIES = 2**24
-#: A kernel is worth compiling from so many draws and entries in all. With more coefficients than
-#: FUSED_WIDTH the matrix products take the time, and BLAS does them better.
+#: A kernel is compiled for at least FUSED_DRAWS draws and FUSED_ENTRIES entries in total. With more
+#: coefficients than FUSED_WIDTH, matrix products dominate the time, and BLAS is faster.
 FUSED_DRAWS = 8
 FUSED_ENTRIES = 4096
 FUSED_WIDTH = 40
 #: With this many entries, it is worth compiling for fewer draws too.
 FUSED_ENTRIES_ALONE = 2**20
-#: NumPy repeats this many of the first draws that a kernel sums.
+#: This many of the first draws that a kernel sums are checked against NumPy.
 CHECKED_DRAWS = 3
 
 ALL = slice(None)
@@ -51,13 +51,13 @@ Sum = tuple[Derivative, slice, NDArray]
 class RowSums:
     """Iterating gives partial sums, which together cover each derivative, draw and row once.
 
-    The way depends on the batch alone, and not on what has been compiled before. So a seed gives
-    the same bits on every call.
+    The method depends only on the batch, and not on what has been compiled before, so a seed
+    gives identical results on every call.
 
     Parameters
     ----------
     verdicts
-        Whether each kernel that has run on these data gave NumPy's sums. It gains new ones.
+        Whether each kernel that has run on these data agreed with NumPy. Updated in place.
     kept
         The latest values that all draws shared, or None if `table` changes between batches.
 
@@ -117,7 +117,7 @@ class RowSums:
         return self._only_weights_differ or derivative.formula.level == Level.NUMBER
 
     def _shared_values(self, derivatives: list[Derivative]) -> list[NDArray]:
-        """The formulas in all rows. Every chunk asks for those at the fit, so they are kept."""
+        """Evaluate the formulas in all rows. Every chunk needs them at the fit, so cache them."""
         if self._kept is None or not self._only_weights_differ:
             return self._values(derivatives, ALL, ALL)
         key = *derivatives, *(x.tobytes() for x in self.coefficients.values())
@@ -152,25 +152,25 @@ class RowSums:
         return self.size * self.n_entries >= least and dense and self._width <= FUSED_WIDTH
 
     def _by_checked_kernel(self, derivatives: list[Derivative]) -> list[Sum]:
-        """The kernel's sums, or none if it cannot be built or its first ones are not NumPy's."""
+        """Return the kernel's sums, or none if it cannot be built or disagrees with NumPy."""
         tape = _program(derivatives).tape
         if not self._verdicts.get(tape, True):
             return []
         try:
             sums = list(self._by_kernel(derivatives))
-        except Exception as error:  # llvmlite has no errors of its own kind.
+        except Exception as error:  # llvmlite has no exception class of its own.
             log.info("NumPy takes over from the compiled kernel, which failed: %r", error)
             sums = []
         if any(name in ("GammaLn", "Psi") for name, _ in tape.steps) and any(
             np.isnan(total).any() for _, _, total in sums
         ):
-            return []  # The kernel has these two only for positive arguments.
+            return []  # The kernel supports these two only for positive arguments.
         if tape not in self._verdicts or not sums:
             self._verdicts[tape] = bool(sums) and self._numpy_agrees(sums)
         return sums if self._verdicts[tape] else []
 
     def _numpy_agrees(self, sums: list[Sum]) -> bool:
-        """Whether the first draws' sums are NumPy's, up to the rounding of their terms."""
+        """Return whether the first draws' sums agree with NumPy's, up to rounding error."""
         draws = slice(CHECKED_DRAWS)
         weights = _tile(self.weights, draws, ALL)
         values = self._values([derivative for derivative, _, _ in sums], draws, ALL)
@@ -184,12 +184,14 @@ class RowSums:
                 expected = terms.sum(axis=1)
                 size = np.abs(terms).sum()
             if np.isfinite(size) and not (np.abs(total[draws] - expected) <= 1e-9 * size).all():
-                log.info("NumPy takes over from the compiled kernel, whose sums differ from its.")
+                log.info(
+                    "NumPy takes over from the compiled kernel, whose sums differ from NumPy's."
+                )
                 return False
         return True
 
     def _by_kernel(self, derivatives: list[Derivative]) -> Iterator[Sum]:
-        """One compiled loop does it all, if it has the functions."""
+        """Compute all sums in one compiled loop, if the kernel supports the functions used."""
         from pymc_lossbayes.compiler.elementwise.kernel import can_fuse, weighted_sums
 
         if not can_fuse(_program(derivatives), self.n_entries):
@@ -232,7 +234,7 @@ class RowSums:
                     yield derivative, draws, by[0].cross(by[1], terms, draws, rows)
 
     def _tiles(self) -> Iterator[tuple[slice, slice]]:
-        # A wide design comes from further than the cache, so more draws should share each pass.
+        # A wide design does not fit in the cache, so more draws should share each pass over it.
         draws = min(self.size, max(TILE // self.n_entries, 8, min(self._width, 128)))
         sparse = any(design.is_sparse for design in self.designs.values())
         pieces = 1 if sparse else math.ceil(self.n_entries * draws / (1.25 * TILE))
@@ -272,12 +274,12 @@ class AffinePart:
     designs: Mapping[Expression, Design]
     #: Maps the stage's parameters to those coefficients.
     link: NDArray
-    #: The values of everything in the formula that no free parameter moves.
+    #: The values of everything in the formula that does not depend on a free parameter.
     table: Table
     #: (draws, entries)
     weights: NDArray
     scale: float
-    #: Whether each kernel gave NumPy's sums. All parts of a form share it.
+    #: Whether each kernel agreed with NumPy. All parts of a form share this record.
     verdicts: dict[Tape, bool]
     #: Where the form keeps its derivatives at the fit, if its table is the same in every batch.
     kept: dict[tuple, list[NDArray]] | None
@@ -293,7 +295,7 @@ class AffinePart:
         )
 
     def at(self, formulas: Sequence[Expression], predictors: Mapping[Expression, Any]) -> list[Any]:
-        """Some formulas at given values of the predictors, entry by entry."""
+        """Evaluate formulas entry by entry, at given values of the predictors."""
         steps = program(tuple(formulas), Level.FREE)
         inputs = [predictors[x] if x in predictors else self.table[x] for x in steps.inputs]
         with np.errstate(all="ignore"):
@@ -308,7 +310,7 @@ class AffinePart:
         }
 
     def values(self, theta: NDArray) -> Any:
-        """The formula, entry by entry. It reads the sums' lookups, so a check of it covers them."""
+        """Evaluate the formula in each entry, using the lookups so that checks cover them too."""
         formulas: tuple[Expression, ...] = (self.formula,)
         inputs = self.predictors(theta)
         if scalars := {key: inputs[key] for key, x in self.designs.items() if x.is_scalar}:
@@ -351,7 +353,7 @@ class AffinePart:
 def _derivatives(
     formula: Expression, predictors: tuple[Expression, ...], orders: tuple[int, ...]
 ) -> list[Derivative]:
-    """The derivatives that are not 0."""
+    """Return the nonzero derivatives of the given orders."""
     found = []
     for order in orders:
         for by in itertools.combinations_with_replacement(predictors, order):

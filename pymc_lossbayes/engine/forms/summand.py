@@ -34,8 +34,8 @@ def _affine(summand: "Summand", free: NDArray, *, ties: bool = False) -> Form:
         ) from None
 
 
-#: The forms, fastest first. Each raises ``Unsupported`` for a summand that it cannot hold. The
-#: first assumes that tests for equality hold at single points, and the last holds anything.
+#: The forms, fastest first. Each raises ``Unsupported`` for a summand that it cannot represent. The
+#: first assumes that equality tests are true only at isolated points. The last accepts anything.
 FORMS: tuple[Callable[["Summand", NDArray], Form], ...] = (
     _affine,
     partial(_affine, ties=True),
@@ -47,7 +47,7 @@ FORMS: tuple[Callable[["Summand", NDArray], Form], ...] = (
 class Summand(SummandGraph):
     """A summand's graph, with its elementwise formula and the forms that it can take."""
 
-    #: The forms that have not been found wrong for it.
+    #: The forms that have not been ruled out for this summand.
     _forms: list[Callable[["Summand", NDArray], Form]] = field(default_factory=lambda: list(FORMS))
 
     @property
@@ -90,11 +90,14 @@ class Summand(SummandGraph):
 
     @cached_property
     def given(self) -> Form:
-        """Its form with no coordinate free, which is the fastest way to its values."""
+        """The form with no free coordinates, which is the fastest way to evaluate the summand."""
         return self.form(np.empty(0, int))
 
     def keep_ties(self) -> bool:
-        """Stop assuming that tests for equality hold at single points. Whether that is news."""
+        """Stop assuming that equalities hold only at isolated points.
+
+        Returns whether this changes the formula.
+        """
         if self.entries is None or self._forms[0] is not FORMS[0]:
             return False
         del self._forms[0]
@@ -102,7 +105,7 @@ class Summand(SummandGraph):
         return with_ties(self.entries.formula) is not self.entries.formula
 
     def give_up_formula(self) -> bool:
-        """Take the general form from now on. Whether that is news."""
+        """Use the general form from now on, and return whether that is a change."""
         had_formula = self.entries is not None and len(self._forms) > 1
         del self._forms[:-1]
         if had_formula:

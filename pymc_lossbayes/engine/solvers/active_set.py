@@ -84,9 +84,9 @@ def descend(
         blocked = -1
         for slot in range(count):
             j = members[slot]
-            room = (ceiling[j] if step[slot] > 0.0 else floor[j]) - point[j]
-            if abs(room) < length * abs(step[slot]):
-                length = room / step[slot]
+            distance = (ceiling[j] if step[slot] > 0.0 else floor[j]) - point[j]
+            if abs(distance) < length * abs(step[slot]):
+                length = distance / step[slot]
                 blocked = slot
         for slot in range(count):
             j = members[slot]
@@ -107,7 +107,7 @@ def descend(
 
 _TOLERANCE = 1e-12
 _ROUNDING = 1e-15
-# The most rounding that a long step may excuse. Beyond it, the problem counts as unbounded.
+# The largest rounding error accepted after a long step. Beyond it, the problem counts as unbounded.
 _WORST_TOLERANCE = 1e-7
 
 

@@ -26,35 +26,35 @@ from pymc_lossbayes.engine.solvers.objective import (
 )
 
 MAX_ITERATIONS = 60
-#: Newton's method squares its error, so a step of so many posterior sds is the last.
+#: Newton's method converges quadratically, so it stops after a step of this many posterior sds.
 LAST_STEP = 100 * TOLERANCE
 
 
 class Arrow(NamedTuple):
     """The derivatives of a loss. Each field has the draws on its first axis."""
 
-    #: (p,) and (p, p), by the shared coefficients.
+    #: (p,) and (p, p): the derivatives in the shared coefficients.
     gradient: NDArray
     hessian: NDArray
     #: (levels,): the first and second derivative by each effect.
     slopes: NDArray
     curvatures: NDArray
-    #: (p, levels): by one of each.
+    #: (p, levels): the mixed second derivatives in a shared coefficient and an effect.
     coupling: NDArray
 
     @classmethod
     def zeros(cls, draws: int, p: int, levels: int) -> "Arrow":
-        """Derivatives to be added to."""
+        """Return zero derivatives to accumulate into."""
         shapes = (p,), (p, p), (levels,), (levels,), (p, levels)
         return cls(*(np.zeros((draws, *shape)) for shape in shapes))
 
     def inverse(self, floor: NDArray) -> NDArray:
-        """One over each curvature. It is 0 where that is not above a floor: such effects stay."""
+        """Return 1 / curvature, or 0 where it is not above the floor, which fixes that effect."""
         inverse = np.zeros_like(self.curvatures)
         return np.divide(1, self.curvatures, out=inverse, where=self.curvatures > floor)
 
     def eliminated(self, inverse: NDArray) -> tuple[NDArray, NDArray]:
-        """The gradient and Hessian by the shared coefficients, if the effects follow them."""
+        """Return the shared coefficients' gradient and Hessian, with the effects profiled out."""
         response = self.coupling * inverse[:, None]
         gradient = self.gradient - (response @ self.slopes[..., None])[..., 0]
         return gradient, self.hessian - response @ self.coupling.swapaxes(1, 2)
@@ -75,7 +75,7 @@ class ArrowLoss(Protocol):
         """The loss of each draw."""
 
     def derivatives(self, shared: NDArray, effects: NDArray) -> Arrow:
-        """Its first and second derivatives."""
+        """Return the first and second derivatives of each draw's loss."""
 
     def take(self, draws: NDArray) -> Self:
         """The loss of some of the draws."""
@@ -85,21 +85,22 @@ class Settled(NamedTuple):
     """The best effects for given shared coefficients."""
 
     effects: NDArray
-    #: The derivatives a last, tiny step before them, and one over its curvatures.
+    #: The derivatives just before the last, tiny step, and the inverses of their curvatures.
     arrow: Arrow
     inverse: NDArray
-    #: For each draw, whether all effects that curve above the floor have their minimum.
+    #: For each draw, whether all effects with curvature above the floor have converged.
     done: NDArray
 
 
 @dataclass(frozen=True)
 class Concentrated:
-    """A loss at its best effects: a part like any other, in the parameters outside the factor."""
+    """A loss with the effects profiled out, as a `Part` in the parameters outside the factor."""
 
     loss: ArrowLoss
     #: (1, levels): where the search for the effects starts.
     start: NDArray
-    #: An effect stops once its curvature is this share of that at the start. It is running off.
+    #: An effect is treated as diverging, and stops, once its curvature falls to this fraction of
+    #: the starting value.
     flat: float
     has_hessian: bool = True
 
@@ -120,7 +121,7 @@ class Concentrated:
         return [found[order] for order in orders]
 
     def settle(self, theta: NDArray) -> Settled:
-        """Each effect is a convex problem in one dimension, with a step length of its own."""
+        """Minimise over the effects. Each is a convex scalar problem with its own step length."""
         shared = theta @ self.link.T
         arrow = self.loss.derivatives(shared, self.start)
         floor = np.maximum(self.flat * arrow.curvatures, 0)
@@ -138,12 +139,12 @@ class Concentrated:
             trial = effects + lengths * newton
             arrow = self.loss.derivatives(shared, trial)
             inverse = arrow.inverse(floor)
-            # The change of the curvature over a step is about the share of it that is left to go.
+            # The relative change in curvature over a step approximates the relative error left.
             bend = np.abs(arrow.curvatures / curvatures - 1)
             left = arrow.slopes / slopes
             near = (bend < 1e-9) | ((bend < 1e-5) & (np.abs(left) < 1e-2))
             arrived = (newton == 0) | (near & (lengths == 1))
-            # Beyond the minimum, a flat tail would be a worse place to go on from.
+            # Reject a step that overshoots the minimum and lands on a flat tail.
             crossed = (left > -1) & (arrow.curvatures > 1e-3 * curvatures)
             better = arrived | (left >= 0) | crossed
             effects = np.where(better, trial, effects)
@@ -160,19 +161,19 @@ class Concentrated:
 class Centre(NamedTuple):
     """The unweighted fit, from which the draws start."""
 
-    #: Of the parameters outside the factor.
+    #: The frame of the parameters outside the factor.
     frame: Frame
     effects: NDArray
     #: About one posterior sd of each effect.
     sds: NDArray
-    #: How far an effect may move before its curvature is quite another.
+    #: How far an effect may move before its curvature changes substantially.
     reach: float
 
 
 class ArrowSolution(NamedTuple):
     """The minimisers of a batch of draws."""
 
-    #: In the frame, and as if the effects without curvature were not there.
+    #: The solution in the frame's coordinates, ignoring effects that have no curvature.
     shared: Solution
     effects: NDArray
     #: For each draw, whether the loss determines all of its effects.
@@ -195,7 +196,7 @@ def full_steps(
     Parameters
     ----------
     exact_from
-        The loss at the fit, if it is quadratic. One step is then all.
+        The loss at the fit, if it is quadratic. A single step is then exact.
     """
     frame = centre.frame
     mapping = loss.link @ frame.basis
@@ -203,7 +204,7 @@ def full_steps(
     solution = Solution.unsolved(frame.starts(None, size))
     effects = np.tile(centre.effects, (size, 1))
     determined = np.zeros(size, bool)
-    # Whatever its weight, a level's own equation is as good as any other's.
+    # The floor is relative to each level's own curvature, so a small weight does not matter.
     floor = np.maximum(FLAT * arrow.curvatures, 0)
     active = np.arange(size)
     remaining = loss
@@ -215,7 +216,7 @@ def full_steps(
         moves = -(arrow.slopes + (moved[:, None] @ arrow.coupling)[:, 0]) * inverse
         if exact_from is None:
             done = np.maximum(norm(step), np.abs(moves / centre.sds).max(axis=1)) <= LAST_STEP
-            # An effect that has overshot goes back by half at most, so that it cannot swing out.
+            # After an overshoot, go back at most half way, so that oscillations cannot grow.
             limit = np.maximum(centre.reach, np.abs(last) * np.where(moves * last > 0, 2, 0.5))
             last = moves = moves.clip(-limit, limit)
         else:

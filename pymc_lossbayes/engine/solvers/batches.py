@@ -1,4 +1,4 @@
-"""Checks on the arrays that the compiled solvers take, which do not check their indices."""
+"""Validate the arrays passed to the compiled solvers, which do no bounds checking."""
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray

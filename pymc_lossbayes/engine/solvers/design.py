@@ -7,9 +7,9 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-#: The most entries in a table of products of two designs' columns.
+#: The maximum number of entries in a table of products of two designs' columns.
 MAX_PAIR_ENTRIES = 2**24
-#: The most predictors of which each entry's Hessian is tested for convexity.
+#: The maximum number of predictors for which each entry's Hessian is tested for convexity.
 MAX_CONVEX = 12
 
 
@@ -72,7 +72,7 @@ class Design:
         )
 
     def is_narrow_with(self, other: "Design") -> bool:
-        """Whether all draws' Hessians are one product, of the weights and a table that is small."""
+        """Return whether a small table of column products gives all draws' Hessians."""
         pairs = self.width * (other.width + 1) // (2 if other is self else 1)
         return self.is_plain and other.is_plain and pairs * self.matrix.shape[1] <= MAX_PAIR_ENTRIES
 
@@ -99,7 +99,7 @@ class Design:
 def orthonormalise(design: Design) -> tuple[Design, NDArray]:
     """Split a design into one with nearly orthonormal columns, and an invertible factor.
 
-    Hessians square the condition number, so those of a year and its square would lose every digit.
+    Hessians square the condition number, so columns such as year and year² would lose all digits.
     Sparse columns are left alone, since mixing would fill them in.
 
     Returns
@@ -129,7 +129,7 @@ def orthonormalise(design: Design) -> tuple[Design, NDArray]:
 
 
 def are_convex(bends: list[NDArray], size: int) -> bool:
-    """Whether no entry's Hessian bends down, given its upper triangle by so many predictors."""
+    """Return whether each entry's Hessian is positive semi-definite, given its upper triangle."""
     if size < 2:
         return all((x >= 0).all() for x in bends)
     hessians = np.zeros((max(map(np.size, bends)), size, size))
@@ -147,8 +147,8 @@ def are_convex(bends: list[NDArray], size: int) -> bool:
 def entry_roots(bends: list[NDArray], moves: list[NDArray], shape: tuple[int, int]) -> NDArray:
     """(entries, predictors, axes): F, where FᵀF is the positive part of each entry's Hessian.
 
-    A coupling of two predictors counts if it mostly keeps its sign, as that of two classes does.
-    One that does not, as that of a mean and a scale, is noise around 0.
+    The cross term of two predictors is kept if it mostly has one sign, as for two classes.
+    Otherwise, as for a mean and a scale, it is treated as noise around 0.
 
     Parameters
     ----------
@@ -170,7 +170,7 @@ def entry_roots(bends: list[NDArray], moves: list[NDArray], shape: tuple[int, in
         hessians = np.zeros((shape[0], len(coupled), len(coupled)))
         for pair, bend in (kept | {(at, at): pairs[at, at] for at in coupled}).items():
             hessians[:, *np.searchsorted(coupled, pair)] = np.nan_to_num(np.ravel(bend))
-        # In these units, the positive part does not depend on those of the predictors.
+        # Rescale so that the positive part does not depend on the units of the predictors.
         units = np.sqrt(np.abs(np.einsum("ijj->ij", hessians)).mean(axis=0))
         units[units == 0] = 1.0
         values, vectors = np.linalg.eigh(hessians / units / units[:, None], UPLO="U")

@@ -1,4 +1,4 @@
-"""The unweighted fit: a minimum, the frame around it, and what it leaves undetermined."""
+"""The unweighted fit: its minimum, the frame around it, and any unidentified coordinates."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from pymc_lossbayes.engine.solvers.newton import newton
 from pymc_lossbayes.engine.solvers.objective import GRADIENT, HESSIAN, Frame, Objective, norm
 
-#: The most that whitening again may stretch one axis against another.
+#: The maximum factor by which repeated whitening may stretch one axis relative to another.
 MAX_STRETCH = 1e7
 
 
@@ -46,7 +46,7 @@ def fit(objective: Objective, resampled: Objective) -> Fit:
         point = frame.parameters(solution.point)[0]
         previous = loss
         loss = float(solution.loss[0] / frame.gain)
-        # Only a frame that was whitened at the minimum measures the distance to it rightly.
+        # The distance to the minimum is accurate only in a frame that was whitened there.
         settled = converged and np.linalg.norm(travel) < PROBE
         settled = settled and _is_white(objective.in_frame(frame.around(point)))
         if settled or not (converged or loss < previous - 1e-12 * abs(loss)):
@@ -63,7 +63,7 @@ def whiten(objective: Objective, max_stretch: float = np.inf) -> Frame:
 
 
 def _standardised(objective: Objective, resampled: Objective, frame: Frame) -> Frame:
-    """A white frame in posterior sds.
+    """Return a whitened frame whose unit is one posterior sd.
 
     A second pass recovers the digits that an ill-conditioned Hessian loses in the first. More
     follow while the sds shrink, as they do when finite differences have taken too long a step.
@@ -78,7 +78,7 @@ def _standardised(objective: Objective, resampled: Objective, frame: Frame) -> F
 
 
 def _is_white(objective: Objective) -> bool:
-    """Whether whitening again leaves each sd about as it is. If it is rounding, it does not."""
+    """Return whether whitening again barely changes the sds. This fails for a noisy Hessian."""
     frame = objective.frame
     ratio = norm(whiten(objective).basis) / norm(frame.basis)
     return bool(((ratio > 0.5) & (ratio < 2))[~frame.held(frame.start)].all())
@@ -88,7 +88,7 @@ def _in_sds(objective: Objective, resampled: Objective) -> Frame:
     frame = objective.frame
     with np.errstate(all="ignore"):
         noise = resampled.gradient(frame.start[None]) - objective.gradient(frame.start[None])
-        # A loss that is flat along a held coordinate would make that one's noise swamp the rest.
+        # Skip coordinates on a bound or kink: if the loss is flat there, their noise dominates.
         free = ~frame.held(frame.start)
         spread = np.sqrt(np.mean(noise[:, free] ** 2)) if free.any() else 0.0
     # The tolerance must stay above the rounding of θ, also where the fit is perfect.
@@ -119,7 +119,7 @@ def undetermined(objective: Objective) -> NDArray:
     basis = frame.basis[np.ix_(free, free)]
     inflation = norm(basis) * norm(np.linalg.inv(basis).T)
     values, vectors = np.linalg.eigh(hessian[np.ix_(free, free)])
-    # The direction in which each parameter moves when all the others follow it at best.
+    # The direction in which each parameter moves when all the others are profiled out.
     profiles = np.zeros((len(basis), len(free)))
     profiles[:, free] = basis @ (vectors / np.maximum(np.abs(values), 1e-30)) @ vectors.T
     profiles /= norm(profiles)[:, None]
@@ -142,13 +142,13 @@ def undetermined(objective: Objective) -> NDArray:
             change, inside = slopes(profiles, step)
             ratio = np.einsum("ij,ij->i", change, profiles) / expected
             suspects[free] |= ~(expected > 1e-6) | (inside & ~((ratio > 0.05) & (ratio < 20)))
-    # A sound parameter's profile can pick up a trace of a direction that is free to run.
+    # An identified parameter's profile can contain a trace of an unidentified direction.
     suspects[free] &= inflation >= inflation[suspects[free]].max(initial=0) / 1e3
     return suspects
 
 
 def _behind(objective: Objective, broken: NDArray) -> NDArray:
-    """The coordinates by which a derivative is not finite, before the frame mixes them."""
+    """Return a mask of the original coordinates in which a derivative is not finite."""
     found = np.zeros(len(broken), bool)
     with np.errstate(all="ignore"):
         for part in objective.parts:
@@ -159,7 +159,7 @@ def _behind(objective: Objective, broken: NDArray) -> NDArray:
 
 
 def unseen(objective: Objective, points: NDArray) -> NDArray:
-    """Which coordinates lie along a line on which no draw's loss changes, at any of some points.
+    """Return a mask of the coordinates in directions where every draw's gradient is always 0.
 
     This finds collinearity where there is no design to look at. The frame must not mix coordinates.
     """

@@ -1,4 +1,4 @@
-"""The weighted logistic lasso, at the λ that cross-validates best.
+"""The weighted logistic lasso, with λ chosen by cross-validation.
 
 The objective is glmnet's: the weighted mean of the negative log-likelihood, plus λ times the L1
 norm of the standardised coefficients. The intercept is not penalised.
@@ -47,15 +47,15 @@ class LassoProblem:
         self._weights[: self._n_rows] = weights
 
     def grid(self, size: int = 100) -> NDArray:
-        """glmnet's default λ, which fall geometrically from the least that selects no column."""
+        """Return glmnet's default λ grid, falling from the smallest λ that selects no column."""
         residual = self._weights * (self._response - self._weights @ self._response)
         largest = np.abs(self._columns[1:] @ residual).max(initial=0.0)
         ratio = 1e-2 if self._n_rows < len(self._scales) else 1e-4
-        # With nothing to explain, or nothing to explain it, all λ give the same fit.
+        # If no column is correlated with the response, all λ give the same fit.
         return (largest if largest > 1e-14 else 1.0) * np.geomspace(1, ratio, size)
 
     def solve(self, lambdas: NDArray, tolerance: float, start: NDArray | None = None) -> NDArray:
-        """The path. Its intercept is infinite if there is one class, and a failed fit is NaN."""
+        """Return the path. The intercept is infinite with one class, and a failed fit is NaN."""
         from pymc_lossbayes.engine.solvers.lasso_kernel import follow_path
 
         p, n = self._columns.shape
@@ -63,7 +63,7 @@ class LassoProblem:
         path[:, 0] = scipy.special.logit(self._target_mean)
         if np.isinf(path[0, 0]):
             return path
-        # More than n columns are active only in passing, or if they are copies of one another.
+        # More than n columns are active only temporarily, or if they are copies of one another.
         capacity = min(p, max(2 * n, 1000))
         solved = follow_path(
             self._columns,
@@ -82,17 +82,17 @@ class LassoProblem:
         return path
 
     def standardise(self, design: NDArray) -> NDArray:
-        """Other rows, on the scale of the path."""
+        """Standardise new rows with the training means and sds."""
         return (design - self._centres) / self._scales
 
     def restore(self, path: NDArray) -> NDArray:
-        """The path in the units of the design."""
+        """Convert the path back to the units of the design."""
         slopes = path[:, 1:] / self._scales
         return np.column_stack([path[:, 0] - slopes @ self._centres, slopes])
 
 
 def _vector_zeros(count: int, length: int) -> NDArray:
-    """Rows that start on a cache line, padded to spare vectorised loops their remainders."""
+    """Return zero rows aligned to cache lines, padded so vectorised loops have no remainder."""
     size = count * 32 * math.ceil(length / 32)
     memory = np.zeros(size + 8)
     return memory[-memory.ctypes.data % 64 // 8 :][:size].reshape(count, -1)
@@ -177,7 +177,7 @@ def cross_validated_lasso(
 
 
 class _Fold:
-    """Some rows that are held out, and the problem of the others."""
+    """The held-out rows of one fold, and the lasso problem of the remaining rows."""
 
     def __init__(self, design: NDArray, response: NDArray, weights: NDArray, rows: NDArray) -> None:
         self.training = LassoProblem(design, response, weights * ~rows)
@@ -195,7 +195,7 @@ class _Fold:
 def _best_strength(folds: list[_Fold], lambdas: NDArray) -> int | None:
     """The position of the λ with the least held-out error, or None if a fit failed."""
     rounds = _ROUNDS[-1:] if any(fold.has_outlier for fold in folds) else _ROUNDS
-    # On a fine grid, the first round leaves out every other λ, which go on with their neighbours.
+    # On a fine grid, the first round skips every other λ. These advance with their neighbours.
     thinned = len(rounds) > 1 and (lambdas[1:] > _FINE * lambdas[:-1]).all()
     last = len(lambdas) - 1
     contenders = np.r_[0 : last : 2 if thinned else 1, last]

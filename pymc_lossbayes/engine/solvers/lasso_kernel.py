@@ -182,7 +182,7 @@ def follow_path(
                     extend(root, count, step)
                     count += 1
 
-            # Minimise the quadratic model, and go as far towards its minimum as pays.
+            # Minimise the quadratic model, and search along the line towards its minimum.
             force[0] = downhill[0]
             for slot in range(1, count):
                 j = members[slot]

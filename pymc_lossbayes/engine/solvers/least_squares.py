@@ -1,4 +1,4 @@
-"""A quadratic loss: one linear solve for each draw, and more where that would lose its digits."""
+"""Minimise a quadratic loss by one linear solve per draw, with refinement if ill-conditioned."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,7 +34,7 @@ def least_squares(objective: Objective) -> Solution:
 
 
 def normal_equations(objective: Objective) -> tuple[Solution, NDArray]:
-    """One step, from the derivatives at the frame's start alone, and the Hessians' magnitudes."""
+    """Take one Newton step from the frame's start. Also return the Hessians' magnitudes."""
     frame = objective.frame
     orders = VALUE, GRADIENT, HESSIAN
     value, gradient, hessian, magnitudes = objective.with_magnitudes(frame.start[None], orders)

@@ -1,4 +1,4 @@
-"""Newton's method with every safeguard: a line search, bounds, an L1 penalty, no convexity."""
+"""Safeguarded Newton's method, with a line search, for bounds, L1 penalties and non-convexity."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,12 +19,12 @@ from pymc_lossbayes.engine.solvers.objective import (
     rounding,
 )
 
-#: The most entries of Hessians to hold at once.
+#: The maximum number of Hessian entries in memory at once.
 MAX_HESSIAN_ENTRIES = 2**22
 #: The step lengths that the line search tries. A Hessian near 0 overshoots by many powers of 10.
 LENGTHS = np.concatenate([0.5 ** np.arange(4), 0.1 ** np.arange(1.3, 40, 0.7)])
-#: The most by which the terms of a predictor may exceed their sum, along a step of one sd. Their
-#: rounding then moves the minimum by about 1e-5 sds.
+#: The maximum factor by which a predictor's terms may exceed their sum, along a step of one sd.
+#: Their rounding error then moves the minimum by about 1e-5 sds.
 MAX_CANCELLATION = 1e11
 MAX_ITERATIONS = 100
 
@@ -40,7 +40,7 @@ def newton(
 
     A draw has converged when a full step is within the tolerance, and the loss curves upward in
     every direction that the box leaves open. The others keep their last point. At the default
-    tolerance and limit, those whose Hessians have lost their digits go on by gradients alone.
+    tolerance and limit, draws with ill-conditioned Hessians continue with `by_gradients`.
     """
     solution = Solution.unsolved(start)
     thorough = tolerance == TOLERANCE and max_iterations == MAX_ITERATIONS
@@ -55,7 +55,7 @@ def newton(
 
 
 def by_gradients(objective: Objective, start: NDArray, magnitudes: NDArray) -> Solution:
-    """Full steps for draws with nearly collinear columns, each in axes that make them orthogonal.
+    """Solve draws with nearly collinear columns, in axes that make those columns orthogonal.
 
     A Hessian squares the condition number. The change of the gradient along an axis does not, since
     the columns cancel within each row before anything is squared. So each pass measures the
@@ -79,7 +79,7 @@ def by_gradients(objective: Objective, start: NDArray, magnitudes: NDArray) -> S
             values = np.maximum(np.abs(values), 1e-8)
             axes = axes @ vectors / np.sqrt(values)[:, None]
             slope = np.einsum("bi,bij->bj", gradient, axes)
-            # An axis whose curvature may still be rounding waits for the next pass.
+            # Do not move along an axis until its curvature is clearly above rounding error.
             solution.point[active] -= np.einsum("bij,bj->bi", axes, slope * (values > 1e-3))
 
             cancellation = np.einsum("bi,bij->bj", sizes[active], np.abs(axes)).max(axis=1)
@@ -106,7 +106,7 @@ def _secants(
     objective: Objective, z: NDArray, gradient: NDArray, axes: NDArray, side: int
 ) -> NDArray:
     """The Hessian in some axes, from the gradients on one side of each."""
-    # A steep gradient has much rounding, which only a long step outweighs.
+    # A large gradient has a large rounding error, so it needs a long step.
     step = side * np.maximum(0.1, 1e-2 * norm(np.einsum("bi,bij->bj", gradient, axes)))[:, None]
     changes = [objective.gradient(z + step * axis) - gradient for axis in axes.transpose(2, 0, 1)]
     hessian = np.stack(changes, axis=1) @ axes / step[:, None]
@@ -114,7 +114,7 @@ def _secants(
 
 
 def _finish_collinear(objective: Objective, solution: Solution, draws: NDArray) -> None:
-    """Solve those of some unfinished draws whose Hessians have lost their digits."""
+    """Retry the unconverged draws whose Hessians are too ill-conditioned to be accurate."""
     draws = draws[np.isfinite(solution.grad_norm[draws])]
     if len(draws) == 0:
         return
@@ -123,7 +123,7 @@ def _finish_collinear(objective: Objective, solution: Solution, draws: NDArray) 
     if (lost := curved(hessian, -floor) & ~curved(hessian, floor)).any():
         draws = draws[lost]
         found = by_gradients(objective.take(draws), solution.point[draws], magnitudes[lost])
-        # The loss has rounding of its own, but a rise by a step of one sd is another minimum.
+        # Allow for rounding in the loss, but a rise of 0.5 (one sd) means a different minimum.
         better = found.converged & (found.loss < solution.loss[draws] + 0.5)
         solution.update(draws[better], found.take(better))
 
@@ -218,7 +218,7 @@ def _line_search(
     step: NDArray,
     tolerance: float,
 ) -> NDArray:
-    """Move `z` and `value` along the steps, in place, and say which draws could move."""
+    """Move `z` and `value` along the steps in place, and return a mask of the draws that moved."""
     frame = objective.frame
     moved, stretch = np.zeros((2, len(z)), bool)
     start = z.copy()
@@ -233,7 +233,7 @@ def _line_search(
         reached = objective.take(pending).value(trial)
         change = reached - value[pending]
         slack = rounding(value[pending], tolerance)
-        # Only a full step may hide in the rounding: a short one that does is no progress.
+        # Only a full step may be accepted within rounding error. A short one would be no progress.
         good = np.isfinite(reached) & (
             change <= 1e-4 * promised.clip(max=0) + slack * (length == 1)
         )

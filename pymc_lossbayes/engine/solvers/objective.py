@@ -1,4 +1,4 @@
-"""What the smooth solvers minimise, the frame in which they do, and what every solver returns.
+"""The objective of the smooth solvers, the frame they work in, and the solution type.
 
 In a frame, θ = origin + basis · z, and the loss is multiplied by a gain. They are chosen so that at
 the unweighted fit the Hessian is the identity and one unit of z is about one posterior sd.
@@ -23,7 +23,7 @@ class Box(NamedTuple):
 
     @property
     def pinned(self) -> NDArray:
-        """The coordinates that must stay axes of their own, so that a box stays a box."""
+        """The coordinates that whitening must not mix, so that bounds stay axis-aligned."""
         return np.isfinite(self.lower) | np.isfinite(self.upper) | (self.penalty > 0)
 
 
@@ -60,7 +60,7 @@ class Frame:
         return theta
 
     def unscaled(self, solution: "Solution") -> "Solution":
-        """A solution in the frame, as one in the model's own coordinates and units."""
+        """Convert a solution from the frame to the model's own coordinates and units."""
         return solution._replace(
             point=self.parameters(solution.point), loss=solution.loss / self.gain
         )
@@ -86,10 +86,11 @@ class Frame:
         return Frame(self.point, self.basis * unit, self.box, self.gain / unit**2)
 
     def whitened(self, hessian: NDArray, *, max_stretch: float = np.inf) -> "Frame":
-        """The frame in which a Hessian, given in this one, is as near the identity as the box lets.
+        """Return the frame that brings a Hessian as close to the identity as the box allows.
 
-        The free axes become orthonormal. Each pinned axis is only rescaled, and carries along the
-        free coordinates' best response to it. Negative curvature counts by its size.
+        The Hessian is given in the current frame. The free axes become orthonormal. Each pinned
+        axis is only rescaled, with the free coordinates profiled out along it. Negative curvature
+        is replaced by its absolute value.
         """
         scale = np.sqrt(np.abs(np.diag(hessian)))
         scale = np.where(scale > 0, np.maximum(scale, scale.max() / max_stretch), 1.0)
@@ -118,9 +119,9 @@ def _floored(curvatures: NDArray) -> NDArray:
 
 #: A draw has converged when it is this close to its minimum, in posterior sds.
 TOLERANCE = 1e-6
-#: Curvature below this share of that at the unweighted fit does not determine a parameter.
+#: Curvature below this fraction of that at the unweighted fit does not determine a parameter.
 FLAT = 1e-9
-#: Curvature below this share of the terms that were summed for it may be rounding alone.
+#: Curvature below this fraction of the terms that were summed for it may be pure rounding error.
 CANCELLED = 1e-15
 
 VALUE = 0
@@ -175,7 +176,7 @@ class Part(Protocol):
 
     @property
     def has_hessian(self) -> bool:
-        """Whether it can give its Hessian. If not, differences of its gradient serve."""
+        """Whether the part computes its Hessian. If not, finite differences are used."""
 
     def evaluate(self, theta: NDArray, orders: tuple[int, ...]) -> list[NDArray]:
         """The value (draws,), gradient (draws, q) or Hessian (draws, q, q), as `orders` asks."""
@@ -222,10 +223,10 @@ class Objective:
         return self.with_magnitudes(z, orders)[:-1]
 
     def with_magnitudes(self, z: NDArray, orders: tuple[int, ...]) -> list[NDArray]:
-        """As `evaluate`, and last the Hessian's diagonal as it would be if nothing cancelled.
+        """Return the results of `evaluate`, then the Hessian's diagonal without cancellation.
 
-        The Hessian's rounding is in proportion to that. A design that moves with an earlier stage
-        cannot be made orthonormal beforehand, so its curvature may be far smaller.
+        The Hessian's rounding error is proportional to these magnitudes. A design that depends on
+        an earlier stage cannot be made orthonormal beforehand, so its curvature may be far smaller.
         """
         size = max(self.size, len(z))
         p = z.shape[1]
@@ -287,7 +288,7 @@ def curved(hessians: NDArray, floor: float | NDArray = FLAT) -> NDArray:
 
 
 def rounding(values: NDArray, tolerance: float) -> NDArray:
-    """By how much the loss may seem to rise when it does not."""
+    """Return the largest apparent increase in the loss that is attributed to numerical error."""
     return 1e-13 * np.abs(values) + tolerance / 10
 
 

@@ -1,4 +1,4 @@
-"""The fast way to a minimum near the unweighted fit: full steps, and no line search.
+"""A fast solver for minima near the unweighted fit, with full steps and no line search.
 
 At the fit, all draws' gradients and Hessians are one matrix product with the weights. With the
 third derivatives of the unweighted loss they form a cubic model, whose minimum is the first step.
@@ -29,7 +29,7 @@ from pymc_lossbayes.engine.solvers.objective import (
 MEMORY = 10
 #: A minimum further than this many posterior sds per coordinate may lie on a flat tail.
 FAR = 30
-#: Along steps of up to this many posterior sds, the slopes tell the change in the loss to 10⁻⁹.
+#: For steps of up to this many posterior sds, the gradients give the change in the loss to 10⁻⁹.
 SHORT = 2e-3
 #: The cubic model misses a term of the gradient that grows with the square or the cube of the first
 #: step. So its Hessian's relative error is about three times the step's. This leaves a margin.
@@ -83,12 +83,14 @@ def quasi_newton(objective: Objective, expansion: Expansion) -> Solution:
             previous = gradient
             is_unknown = np.isnan(solution.loss[active]).any()
             if predictable and is_unknown and (iteration == 3 or (iteration == 2 and is_close)):
-                # Most draws end next to here. The value costs less now than in a pass of its own.
+                # Most draws end near this point, and the value is cheaper now than in a separate
+                # pass.
                 solution.loss[active], gradient = objective.evaluate(z, (VALUE, GRADIENT))
             else:
                 gradient = objective.gradient(z)
                 solution.loss[active] += _dot(previous + gradient, step)[:, 0] / 2
-            # The first step is too long to tell the curvature at its end better than the cubic.
+            # The first step is long, so the cubic model estimates the curvature better than it
+            # does.
             if iteration > 2 or not own_hessians:
                 _remember(history, step, gradient - previous)
             step = -_apply(history, inverse, gradient)
@@ -97,7 +99,7 @@ def quasi_newton(objective: Objective, expansion: Expansion) -> Solution:
             length = np.maximum(norm(step), norm(gradient))
             rate = np.maximum(rate, length / last)
             bound = np.maximum(rate, FIRST_RATE * length / last) if iteration == 2 else rate
-            # A slow rate is also an erratic one.
+            # A slow rate of convergence is also less predictable, so add a margin.
             left = np.minimum(bound + 20 * bound**2, 1) if predictable else 1
             done = length * left <= tolerance
             # One more gradient costs less than a pass of its own for the value.
@@ -139,7 +141,11 @@ def quasi_newton(objective: Objective, expansion: Expansion) -> Solution:
 
 
 def _first_step(objective: Objective, expansion: Expansion) -> tuple[NDArray, ...]:
-    """The loss and gradient at the fit, the step, the inverse Hessian at its end, and if sound."""
+    """Take the first step for each draw.
+
+    Returns the loss and gradient at the fit, the step, the inverse Hessian at its end, and a mask
+    of the draws whose curvature is safely positive.
+    """
     start = objective.frame.start[None]
     cubic = expansion.cubic
     if cubic is None:

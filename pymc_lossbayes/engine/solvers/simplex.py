@@ -1,7 +1,7 @@
 """Exact minimisation of piecewise-linear losses of a linear predictor.
 
 The minimum lies at a vertex, where the fit passes through p rows: the basis. Every other row
-pulls on the fit with the slope of its side of the loss. The vertex is optimal when the basis
+adds the slope of its side of the loss to the gradient. The vertex is optimal when the basis
 rows can balance that gradient with multipliers between their own two slopes. Otherwise a pivot
 releases one of them, along the steepest edge, and passes as many kinks as lower the loss. This
 is the long-step dual simplex method.

@@ -304,7 +304,7 @@ def _search(
         status, taken = _pivot(
             near, state[0], state[1], state[2], state[3], local_basis, edges, downhill, mass
         )
-        # A verdict counts only if it was reached on fresh numbers, before any pivot.
+        # Trust the result only if it comes from freshly computed values, before any pivot.
         if taken == 0 and (status == _OPTIMAL or everything):
             return status == _OPTIMAL, pivots
         pivots += taken
