@@ -47,13 +47,14 @@ def aipw(
 ) -> InferenceData:
     """Estimate the effect of a binary treatment, by augmented inverse probability weighting.
 
-    With the score e, and m₁ for the outcome's model under treatment, each draw takes ::
+    With the propensity score e and the outcome m₁ predicted under treatment, each draw computes ::
 
         E Y(1) = mean(m₁) + mean(d (y − m₁) / e) / mean(d / e)
 
-    under its own weights, and likewise for Y(0). The effect is consistent if either model is right,
-    however it varies between rows. Regressions are refitted in each draw. scikit-learn estimators
-    are cross-fitted once, since to first order the effect does not depend on their errors.
+    under its own weights, and likewise for Y(0). The effect is consistent if either model is
+    correctly specified, even if the effect varies between rows. Regressions are refitted in each
+    draw. scikit-learn estimators are cross-fitted once, since to first order the effect does not
+    depend on their errors.
 
     Parameters
     ----------
@@ -61,21 +62,22 @@ def aipw(
     outcome : str
         A formula of confounders only, such as ``"y ~ x1 + x2"``. The treatment is added.
     treatment : str
-        The formula of the score, such as ``"d ~ x1 + x3"``.
+        The formula of the propensity score, such as ``"d ~ x1 + x3"``.
     family : {"gaussian", "binomial", "poisson"}, optional
-        Linear, logistic or log-linear regression of the outcome. By default binomial for an outcome
-        of two values, and else Gaussian.
+        Linear, logistic or log-linear regression of the outcome. The default is binomial for an
+        outcome with two values, and Gaussian otherwise.
     offset : str or array-like, optional
         The log of a count's exposure: a column, a term such as ``"np.log(years)"``, or values.
     modifiers : list of str or str, optional
-        What the treatment interacts with in the outcome's regression.
+        The columns or terms that interact with the treatment in the outcome regression.
     propensity : {"logistic", "lasso"} or scikit-learn classifier
     regressor : scikit-learn estimator, optional
-        In place of the outcome's regression, fitted to each arm apart. For a binary outcome it may
-        be a classifier.
+        Replaces the outcome regression, and is fitted to each treatment arm separately. For a
+        binary outcome it may be a classifier.
     folds, splits : int
-        Estimators are cross-fitted on `folds` folds, `splits` times over. The splits take turns in
-        the draws, so their spread joins the interval.
+        Estimators are cross-fitted on `folds` folds, and this is repeated for `splits` random
+        splits. The draws cycle through the splits, so the interval includes the variation between
+        them.
     clip : float or pair of float, optional
         As in :func:`ipw`.
     correction : {"auto", "t", "jackknife", None}
@@ -145,14 +147,14 @@ def aipw(
 
 
 def _checked_correction(correction: str | None, options: Mapping[str, Any]) -> str | None:
-    """The correction to use. The options are checked here, before any estimator is fitted."""
+    """Check the options before any estimator is fitted, and return the correction to use."""
     plan = results.plan_of(options, correction=None if correction == "auto" else correction)
     plan.check()
     return "t" if correction == "auto" and plan.total >= MIN_DRAWS else plan.correction
 
 
 def _add_contrasts(family: Family, dims: str | None) -> list[str]:
-    """Add what follows from the effect and the untreated mean, and name the variables to show."""
+    """Add the treated mean and the ratios to the model, and return the names to report."""
     model = pm.modelcontext(None)
     untreated = model["mean_untreated"]
     treated = untreated + model["ate"]
@@ -169,13 +171,13 @@ def _add_contrasts(family: Family, dims: str | None) -> list[str]:
 
 
 def _warn_of_ratios(posterior: xr.Dataset, family: Family) -> None:
-    """The means are not held within the outcome's range, and outside it their ratios mislead."""
+    """Warn if draws of a mean are outside the outcome's range, where ratios are meaningless."""
     for name in (x for x in ("mean_untreated", "mean_treated") if x in posterior):
         outside = (posterior[name] < family.lower) | (posterior[name] > family.upper)
         if outside.mean() > 0.005:
             warn(
                 f"In {float(outside.mean()):.1%} of the draws, {name} lies outside the outcome's "
-                "range, as happens with few events or large weights. The ratios mean nothing in "
-                "those draws. Report ate, the difference."
+                "range, which can happen with few events or large weights. The ratios are "
+                "meaningless in those draws. Report the difference, `ate`, instead."
             )
             return

@@ -1,4 +1,4 @@
-"""Balance and overlap, from what a result holds."""
+"""Covariate balance and overlap diagnostics for the result of a treatment effect estimator."""
 
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ from pymc_lossbayes._compat import InferenceData, groups_of
 from pymc_lossbayes.causal.tables.designs import effective_size
 from pymc_lossbayes.reporting.panels import FigSize, panels
 
-#: The usual limit on a standardised difference.
+#: The largest standardised difference that is usually accepted as balanced.
 BALANCED = 0.1
 #: The most confounders that a plot shows.
 MOST_ROWS = 40
@@ -26,10 +26,10 @@ class _Rows(NamedTuple):
 
 
 def balance(idata: InferenceData) -> pd.DataFrame:
-    """Compare the arms' confounders, before and after weighting by the inverse of the score.
+    """Compare the confounders between the arms, before and after inverse probability weighting.
 
     The weights are those of the ATE at the unweighted fit, clipped if the estimator clipped them.
-    Any sampling weights count in every column.
+    Sampling weights, if given, apply to every column of the table.
 
     Parameters
     ----------
@@ -40,10 +40,10 @@ def balance(idata: InferenceData) -> pd.DataFrame:
     Returns
     -------
     DataFrame
-        A row for each column of the designs. ``before`` and ``after`` are the treated mean less the
-        untreated one, over the root of the mean of the arms' variances before weighting.
-        ``ess_treated`` and ``ess_untreated`` are Kish's effective sample sizes after weighting, in
-        every row.
+        One row for each column of the design matrices. ``before`` and ``after`` are standardised
+        differences: the treated mean minus the untreated mean, divided by the square root of the
+        average of the two arms' variances before weighting. ``ess_treated`` and ``ess_untreated``
+        are Kish's effective sample sizes after weighting, and are the same in every row.
 
     References
     ----------
@@ -67,12 +67,12 @@ def balance(idata: InferenceData) -> pd.DataFrame:
     own = np.where(rows.treated, scores, 1 - scores)
     if not own.all():
         raise ValueError(
-            f"There is no overlap in {(own == 0).sum():,} rows: the score gives their own arm a "
-            "probability of 0, so their weights are infinite. Use a smoother model of the score, "
-            "or the result of aipw or ipw with clip=."
+            f"There is no overlap in {(own == 0).sum():,} rows: the estimated probability of the "
+            "treatment they received is 0, so their weights are infinite. Use a smoother "
+            "propensity model, or call aipw or ipw with clip=."
         )
     (first, first_ess), (second, second_ess) = (_arm(rows, own, x) for x in (True, False))
-    # A constant column is balanced, whatever its rounding.
+    # A constant column counts as balanced, even if rounding error makes its means differ.
     varies = rows.confounders[rows.weights > 0].nunique() > 1
     spread = np.sqrt((first["variance"] + second["variance"]) / 2).where(varies, np.inf)
     table = (first - second)[["before", "after"]].div(spread, axis=0)
@@ -80,7 +80,7 @@ def balance(idata: InferenceData) -> pd.DataFrame:
 
 
 def _arm(rows: _Rows, own: NDArray, treated: bool) -> tuple[pd.DataFrame, float]:
-    """An arm's means and variances, and its effective size. `own` is each row's arm's score."""
+    """Return an arm's moments and effective size. `own` is each row's probability of its arm."""
     arm = rows.treated == treated
     values = rows.confounders[arm]
     before, after = (x / x.sum() for x in (rows.weights[arm], rows.weights[arm] / own[arm]))
@@ -91,7 +91,7 @@ def _arm(rows: _Rows, own: NDArray, treated: bool) -> tuple[pd.DataFrame, float]
 
 
 def plot_balance(idata: InferenceData, *, ax: Any = None, figsize: FigSize = None) -> Any:
-    """Draw the standardised differences of :func:`balance`, the largest first: a Love plot.
+    """Draw a Love plot of the standardised differences from :func:`balance`, largest first.
 
     Parameters
     ----------
@@ -146,7 +146,7 @@ def plot_balance(idata: InferenceData, *, ax: Any = None, figsize: FigSize = Non
 
 
 def plot_overlap(idata: InferenceData, *, ax: Any = None, figsize: FigSize = None) -> Any:
-    """Draw the scores of the treated rows above the axis, and those of the others below.
+    """Plot histograms of the propensity scores: treated rows above the axis, untreated below.
 
     Parameters
     ----------

@@ -1,4 +1,4 @@
-"""The Gibbs posterior of the regression, at the score's point estimate."""
+"""The Gibbs posterior of the outcome regression, at the estimated propensity score."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -25,7 +25,7 @@ from pymc_lossbayes.causal.outcome import (
 from pymc_lossbayes.causal.tables.study import Study
 from pymc_lossbayes.causal.two_stage import sample_two_stages
 
-#: The options that go to ``pm.sample``, and those that shape only the draws to which η is matched.
+#: The options for ``pm.sample``, and the options for the reference draws that calibrate η.
 SAMPLER_OPTIONS = ["draws", "chains", "cores", "tune", "target_accept", "nuts_sampler"]
 SAMPLER_OPTIONS += ["progressbar", "compile_kwargs", "random_seed", "var_names"]
 REFERENCE_OPTIONS = ["correction", "executor"]
@@ -40,7 +40,7 @@ def sample_gibbs(
     priors: Any,
     eta: float | None,
 ) -> dict[str, xr.Dataset]:
-    """The groups of the result. Without `eta`, it is calibrated on ``ate``."""
+    """Sample the Gibbs posterior and return its groups. By default η is calibrated on ``ate``."""
     given = read_priors(priors, model.designs)
     reference_rng, rng = np.random.default_rng(seed_sequence(options.get("random_seed"))).spawn(2)
     sampler: dict[str, Any] = {"chains": 4}
@@ -58,7 +58,7 @@ def sample_gibbs(
             fit = calibrate_eta(reference=reference, match=["ate"], **sampler)
             idata = fit.idata
             attrs = {"eta": fit.eta, "mismatch": float(fit.mismatch["ate"])}
-            log.info("Calibrated eta=%.4g, at which ate is as wide as in the two stages.", fit.eta)
+            log.info("Calibrated eta=%.4g, so that ate is as wide as with method='dp'.", fit.eta)
         else:
             idata = pm.sample(**sampler)
             attrs = {"eta": float(eta)}
@@ -67,25 +67,26 @@ def sample_gibbs(
 
 
 def _reference(study: Study, score: Nuisance, model: OutcomeModel, options: dict[str, Any]) -> Any:
-    """The two-stage draws of the effect.
+    """Return the two-stage draws of the ATE, which are the reference for calibrating η.
 
-    They count the refitted score and the spread of the modifiers, which the Gibbs posterior holds
-    fixed. Matched to draws of its own stage alone, it would not cover.
+    They include the uncertainty in the propensity score and in the modifiers' means, which the
+    Gibbs posterior holds fixed. Calibrating against the outcome stage alone would not give correct
+    coverage.
     """
     passed = ["progressbar", "random_seed", *REFERENCE_OPTIONS]
-    # Beside an executor, cores are for the chains alone.
+    # With an executor, `cores` applies only to the MCMC chains.
     passed += ["cores"] if options.get("executor") is None else []
-    # A learner's draws are dear, so there are only as many as the user asks for.
+    # Refitting a lasso or classifier is slow, so use only as many draws as the user asked for.
     passed += ["draws", "chains"] if score.is_adaptive else []
     own = {key: value for key, value in options.items() if key in passed}
     return inference_data(sample_two_stages(study, score, model, own | {"var_names": ["ate"]}))
 
 
 def _whitened(study: Study, model: OutcomeModel, priors: list[Prior], scale: float) -> Coefficients:
-    """Coordinates that NUTS finds easy, whatever the units and correlations of the columns.
+    """Reparameterise the coefficients so that NUTS is unaffected by scales and correlations.
 
-    Given the coefficients that have priors, the flat ones are their least-squares fit plus an
-    isotropic term. The map is linear, so they stay flat.
+    Given the coefficients that have priors, the others equal their least-squares fit plus an
+    isotropic term. The map is linear, so their prior stays flat.
     """
     flat = without_prior(model.designs, priors)
     axes = np.eye(len(flat))

@@ -1,4 +1,4 @@
-"""The outcome's model: y = Zβ + e·Mφ + d·Mψ, where M holds 1 and the modifiers."""
+"""The outcome model y = Zβ + e·Mφ + d·Mψ, where M holds an intercept and the modifiers."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -32,25 +32,25 @@ DIMS = {"beta": "outcome_term", "phi": "score_product", "psi": "effect_term"}
 
 
 class Prior(NamedTuple):
-    """A distribution for the coefficients in which a mask holds."""
+    """A prior distribution for the coefficients that the mask `covers` selects."""
 
     covers: NDArray
     dist: Variable
 
     def add(self, name: str) -> TensorVariable:
-        """Add a copy to the model of the context, so that the user's own joins no model."""
+        """Register a copy of the prior in the current model, leaving the user's unchanged."""
         size = () if self.dist.ndim else (int(self.covers.sum()),)
         copy = change_dist_size(self.dist, size, expand=True)
         return pm.modelcontext(None).register_rv(copy, name, dims=DIMS.get(name))
 
 
 class Coefficients:
-    """β, φ and ψ in turn, as an affine function of some variables of the model of the context.
+    """The stacked coefficients β, φ and ψ, as an affine function of the model's variables.
 
     Parameters
     ----------
     variables
-        Each with the matrix that maps it to the coefficients.
+        Pairs of a matrix and a variable. The matrix maps the variable to the coefficients.
     """
 
     def __init__(
@@ -72,7 +72,7 @@ class Coefficients:
 
     @classmethod
     def plain(cls, designs: Mapping[str, Regressors], priors: list[Prior]) -> "Coefficients":
-        """Each coefficient is a parameter. The priors must cover all of them, or be none."""
+        """Make each coefficient a parameter. `priors` must cover all of them or be empty."""
         vectors = owners(designs)
         priors = priors or [Prior(vectors == x, pm.Flat.dist()) for x in dict.fromkeys(vectors)]
         axes = np.eye(len(vectors))
@@ -85,12 +85,12 @@ class Coefficients:
 
     @property
     def layout(self) -> NDArray:
-        """If each coefficient is a parameter, which one each is, in the order of their names."""
+        """The coefficient index of each parameter, sorted by name. Valid only after `plain`."""
         ordered = sorted(self._variables, key=lambda item: str(item[1].name))
         return np.hstack([basis for basis, _ in ordered]).argmax(axis=0)
 
     def times(self, name: str, matrix: Any = None) -> Any:
-        """A matrix, by default its design, times one vector."""
+        """Multiply `matrix`, by default the design matrix, by the named coefficient vector."""
         matrix = self.designs[name].stored if matrix is None else matrix
         own = self._owners == name
         alike = scipy.sparse.csr_array if scipy.sparse.issparse(matrix) else np.asarray
@@ -105,17 +105,17 @@ class Coefficients:
 
 
 def add_coords(designs: Mapping[str, Regressors]) -> None:
-    """Give the model of the context the labels of the coefficients."""
+    """Add the coefficients' labels to the current model as coordinates."""
     pm.modelcontext(None).add_coords({DIMS[x]: designs[x].labels for x in designs})
 
 
 def owners(designs: Mapping[str, Regressors]) -> NDArray:
-    """The vector to which each coefficient belongs."""
+    """Return the name of the vector ("beta", "phi" or "psi") that holds each coefficient."""
     return np.repeat(list(designs), [len(design.labels) for design in designs.values()])
 
 
 def without_prior(designs: Mapping[str, Regressors], priors: list[Prior]) -> NDArray:
-    """Which coefficients no prior covers."""
+    """Return a mask of the coefficients that have no prior."""
     return ~np.any([np.zeros(len(owners(designs)), bool), *(x.covers for x in priors)], axis=0)
 
 
@@ -125,7 +125,7 @@ def labels_of(designs: Mapping[str, Regressors]) -> NDArray:
 
 
 def read_priors(given: Any, designs: Mapping[str, Regressors]) -> list[Prior]:
-    """The user's priors. A coefficient's own goes before that of its vector."""
+    """Validate the user's priors. A prior on one coefficient overrides the prior on its vector."""
     if given is None:
         return []
     if not isinstance(given, Mapping):
@@ -140,7 +140,7 @@ def read_priors(given: Any, designs: Mapping[str, Regressors]) -> list[Prior]:
         if key not in DIMS and known.count(key) != 1:
             cause = "several coefficients" if key in known else "no coefficient"
             raise ValueError(
-                f"priors has {key!r}, which names {cause} of the outcome's model. Choose from "
+                f"priors has {key!r}, which names {cause} of the outcome model. Choose from "
                 f"{listing(map(repr, known), 30)}."
             )
         if not (isinstance(dist, Variable) and is_random(dist) and "float" in dist.dtype):
@@ -159,15 +159,15 @@ def read_priors(given: Any, designs: Mapping[str, Regressors]) -> list[Prior]:
 
 
 class OutcomeModel:
-    """The regression, given the unweighted scores.
+    """The outcome regression, given the propensity scores from the unweighted fit.
 
     Attributes
     ----------
     designs : dict of Regressors
-        What β, φ and ψ multiply, before the score and the treatment do. Products of the score that
-        are aliased at the fit are left out.
+        The design matrices of β, φ and ψ, before multiplication by the score or the treatment.
+        Score terms that are aliased (collinear) at the point estimate are left out.
     products : Regressors
-        The design of φ with nothing left out.
+        The design matrix of φ, including any aliased columns.
     """
 
     def __init__(self, study: Study, scores: NDArray) -> None:
@@ -194,12 +194,12 @@ class OutcomeModel:
 
     @property
     def matrix(self) -> NDArray:
-        """All regressors at the fit."""
+        """The full design matrix at the point estimate."""
         return self._regressors.matrix
 
     @property
     def residual_sd(self) -> float:
-        """The sd of the residuals at the fit."""
+        """The standard deviation of the residuals at the point estimate."""
         weights = self._study.weights
         root = np.sqrt(weights)
         basis = np.linalg.qr(root[:, None] * self.matrix)[0]
@@ -208,10 +208,10 @@ class OutcomeModel:
         return float(np.sqrt(residuals @ residuals / (len(basis) - basis.shape[1])))
 
     def add_term(self, coefficients: Coefficients, adjustment: Any, eta: float | None) -> None:
-        """Add the term ``outcome`` and the effects to the model of the context.
+        """Add the loss term ``outcome`` and the treatment effects to the current model.
 
-        `adjustment` is e·Mφ. `eta` is None in a model that is minimised, where the draws
-        bring the sampling weights.
+        `adjustment` is e·Mφ. `eta` is None if the loss is minimised in each draw. In that case the
+        draws' weights already include the sampling weights.
         """
         treatment = self._study.treatment
         effect = coefficients.times("psi")
@@ -235,7 +235,7 @@ class OutcomeModel:
             share = Expectation("treated_share", weighted(treatment))
             Expectation("att", weighted(treatment * effect) / share)
         if eta is None:
-            # At a minimum the residuals have mean 0, which spares computing the scores again.
+            # At a minimum the residuals have mean 0, so the scores need not be recomputed.
             untreated = outcome - treatment * effect
         untreated_mean = Expectation("untreated_mean", weighted(untreated))
         pm.Deterministic("percent_change", 100 * ate / untreated_mean)

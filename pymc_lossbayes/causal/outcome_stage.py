@@ -1,8 +1,9 @@
-"""The outcome's stage where the score may be nearly constant, as in a trial or under the lasso.
+"""Fit the outcome regression when the propensity score may be nearly constant.
 
-Such a score is all but linear in its terms. If they are confounders too, some draws' columns are
-collinear to a dozen digits or more, though the effect is well determined. So each draw regresses on
-the part of the score that the confounders leave, and drops the score if that part is only rounding.
+This happens in a randomised trial or with the lasso. The score is then almost linear in its terms.
+If those terms are also confounders, the columns in some draws are collinear to a dozen digits or
+more, although the effect is well determined. So each draw residualises the score on the
+confounders, and drops the score if the residual is only rounding error.
 """
 
 from collections.abc import Mapping
@@ -36,10 +37,10 @@ from pymc_lossbayes.engine.stages.target import Target
 from pymc_lossbayes.inference.leverage import Leverage
 from pymc_lossbayes.weights.batch import Batch
 
-#: The most entries of the score's products to hold at once.
+#: The maximum number of entries of score × modifier columns to hold in memory at once.
 PRODUCT_ENTRIES = 2**17
-#: A score separates the arms if, with the confounders, it leaves less than this share of the
-#: treatment's variance. Noise in the outcome then moves the effect over ten times as far.
+#: A score separates the arms if it and the confounders leave less than this fraction of the
+#: treatment's variance unexplained. The effect is then over ten times as sensitive to noise.
 SEPARATING = 0.01
 
 
@@ -51,23 +52,23 @@ def outcome_stage(
     target: Target,
     theta: NDArray,
 ) -> LossStage:
-    """A `WeakScoreStage`, unless a prior's support, such as a simplex, bends the coordinates."""
+    """Return a `WeakScoreStage`, unless a prior has a support other than bounds (a simplex)."""
     if any(item.natural is not item.variable for item in target.parameters.free):
         return Minimisation(target, theta, 0, chosen=True)
     return WeakScoreStage(study, score, designs, layout, target, theta)
 
 
 class WeakScoreStage(LossStage):
-    """Sets β, φ and ψ by least squares. The φ of a dropped product is exactly 0.
+    """Solves for β, φ and ψ by least squares. The φ of a dropped score term is exactly 0.
 
     Its statistics are ``score_dropped`` and, for an adaptive score, ``score_separates``.
 
     Parameters
     ----------
     designs
-        What β, φ and ψ multiply.
+        The design matrices of β, φ and ψ.
     layout
-        The place among β, φ and ψ of each of the stage's coordinates.
+        For each of the stage's coordinates, its index in the stacked β, φ and ψ.
     """
 
     name = "least_squares"
@@ -110,13 +111,13 @@ class WeakScoreStage(LossStage):
         self._is_dropped = bool(fit.stats["score_dropped"][0])
 
     def solve(self, theta: NDArray, batch: Batch, rng: np.random.Generator | None) -> StageDraws:
-        """The coefficients of each draw."""
+        """Solve for the coefficients of each draw."""
         size = max(8, PRODUCT_ENTRIES // self._modifiers.size)
         tiles = [slice(first, first + size) for first in range(0, batch.size, size)]
         return StageDraws.joined([self._solve(theta[draws], batch.take(draws)) for draws in tiles])
 
     def leverage(self, max_entries: float) -> Leverage | None:
-        """Unknown if the fit has dropped the score, as φ then has no curvature."""
+        """Return the leverages, or None if the score was dropped, since φ has no curvature."""
         return None if self._is_dropped else super().leverage(max_entries)
 
     def linearise(self) -> Linearisation:
@@ -124,7 +125,7 @@ class WeakScoreStage(LossStage):
         found = linearise(self.target, self.point, frame)
 
         # With a huge φ the gradient itself is far from linear in the score's coefficients, even
-        # over a step of the differences. The minimum is not, so the gradient follows from that.
+        # over one finite-difference step. The minimiser is nearly linear, so derive it from that.
         def gradient(theta: NDArray) -> NDArray:
             weights = np.repeat(self.target.unweighted.rows, len(theta), axis=0)
             moved = self._solve(theta, Batch.of_rows(weights)).solution.point
@@ -161,7 +162,7 @@ class WeakScoreStage(LossStage):
         beta, psi = np.split(others @ self._inverse_root.T, [self._n_confounders], axis=1)
         point = np.hstack([beta, phi, psi])[:, self._layout]
         loss = squares - (right * found).sum(axis=(1, 2))
-        # In posterior sds, as the other solvers give it.
+        # The gradient norm, in posterior standard deviations as in the other solvers.
         slope = norm((gram @ found - right)[..., 0]) / np.sqrt(squares / len(scores[0]) + 1e-300)
         box = self.target.box
         for at in np.flatnonzero(solved & ((point < box.lower) | (point > box.upper)).any(axis=1)):
@@ -170,9 +171,9 @@ class WeakScoreStage(LossStage):
         return StageDraws(Solution(point, solved, loss, np.ones(batch.size, int), slope), stats)
 
     def _judge(self, scores: NDArray, weights: NDArray) -> tuple[NDArray, NDArray]:
-        """Which products are aliased in each draw, and whether its score separates the arms.
+        """Find each draw's aliased score terms, and whether its score separates the arms.
 
-        A learner's score is exact only to its solver's tolerance, and not to rounding.
+        A learner's score is accurate only to its solver's tolerance, not to machine precision.
         """
         shares = []
         for own, weight in zip(scores, weights / len(self._outcome), strict=True):
@@ -184,7 +185,7 @@ class WeakScoreStage(LossStage):
     def _within_bounds(
         self, point: NDArray, scores: NDArray, weights: NDArray, dropped: NDArray
     ) -> tuple[NDArray, float]:
-        """One draw's minimum within the priors' supports, and how much higher its loss is."""
+        """Return one draw's minimum within the priors' bounds, and the increase in its loss."""
         from scipy.optimize import lsq_linear
 
         products = scores[:, None] * self._modifiers.T * ~dropped
@@ -200,7 +201,7 @@ class WeakScoreStage(LossStage):
         return bounded.clip(box.lower, box.upper), 2 * found.cost
 
     def _orthonormal_products(self, scores: NDArray, aliased: NDArray) -> tuple[NDArray, ...]:
-        """Gram–Schmidt on the score's products, after the confounders.
+        """Orthonormalise the score terms against the confounders and each other (Gram–Schmidt).
 
         Returns
         -------
@@ -231,9 +232,10 @@ class WeakScoreStage(LossStage):
         return columns, mixtures, shifts, dropped
 
     def _moments(self, batch: Batch) -> tuple[NDArray, NDArray, NDArray]:
-        """n·w and n·w·r by row, and n·Σ w·r², for the residuals r of the fit without the score.
+        """Return n·w and n·w·r by row, and n·Σ w·r², where r is the residual without the score.
 
-        The base measure changes only the outcome, so an atom counts as its row.
+        The base measure changes only the outcome, so an atom's weight is added to the row it
+        copies.
         """
         residuals = self._outcome - self._fitted
         weighted = batch.rows * residuals

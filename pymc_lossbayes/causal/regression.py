@@ -38,10 +38,11 @@ def ps_regression(
 ) -> InferenceData:
     """Estimate the effect of a binary treatment, by regression on its propensity score.
 
-    Each draw fits the score e, and then ``y = Zβ + d·Mψ + e·Mφ`` by least squares, under the same
-    weights. Z holds the confounders, and M holds 1 and the modifiers. The effect is consistent if
-    either model is right, provided that it is constant or linear in the modifiers. Otherwise it is
-    an average that favours the rows in which the arms overlap.
+    Each draw fits the propensity score e, and then ``y = Zβ + d·Mψ + e·Mφ`` by least squares, under
+    the same weights. Z holds the confounders, and M holds 1 and the modifiers. The effect is
+    consistent if either model is correctly specified, provided that the effect is constant or
+    linear in the modifiers. Otherwise the estimate is a weighted average effect, with more weight
+    where the arms overlap.
 
     Parameters
     ----------
@@ -50,15 +51,15 @@ def ps_regression(
         A formula of confounders only, such as ``"y ~ x1 + x2"``. The treatment and the score are
         added. Put names with spaces in backticks.
     treatment : str
-        The formula of the score, such as ``"d ~ x1 + x3"``.
+        The formula of the propensity score, such as ``"d ~ x1 + x3"``.
     modifiers : list of str or str, optional
         Columns with which the effect varies, or the right side of a formula.
     smooth : list of str, optional
         Columns that enter the logistic score as penalised splines.
     propensity : {"logistic", "lasso"} or scikit-learn classifier
-        The lasso is cross-validated in every draw. A classifier must take sample weights, and is
-        scored out of fold: five fits in every draw. Its noise biases the effect, so it gets a
-        warning: use :func:`aipw`.
+        The lasso is cross-validated in every draw. A classifier must take sample weights, and its
+        scores are predicted out of fold, which takes five fits in every draw. Noise in those scores
+        biases the effect and triggers a warning, so use :func:`aipw` with a classifier.
     method : {"dp", "gibbs"}
         The Dirichlet-process posterior, or the Gibbs posterior at the score's point estimate.
     eta : float, optional
@@ -66,9 +67,10 @@ def ps_regression(
         as under ``method="dp"``.
     priors : dict, optional
         A ``.dist()`` for ``"beta"``, ``"psi"`` or ``"phi"``, or for one coefficient by its label.
-        They serve ``method="gibbs"`` and ``base_at="prior"``. The others are flat.
+        Priors are used by ``method="gibbs"`` and ``base_at="prior"``. Coefficients without one have
+        a flat prior.
     treated : optional
-        The treated level, where the labels do not tell it.
+        The value of the treatment column that means treated, if it is not clear from the labels.
     missing : {"raise", "drop"}
         What to do with rows that lack a value in a column that is used.
     sigma : float, optional
@@ -83,7 +85,7 @@ def ps_regression(
         For :func:`sample_dp`: ``draws``, ``chains``, ``alpha``, ``base_at``, ``scheme``,
         ``truncation``, ``correction``, ``save_weights``, ``cores``, ``executor``, ``random_seed``,
         ``var_names`` and ``progressbar``. Under ``method="gibbs"``, ``tune``, ``target_accept``
-        and ``nuts_sampler`` take the place of those that shape the weights.
+        and ``nuts_sampler`` replace the options that control the random weights.
 
     Returns
     -------
@@ -136,9 +138,10 @@ def ps_regression(
     warn_of_overlap(study, score.fitted)
     if is_estimator(propensity):
         warn_of_coverage(
-            "A classifier's scores are noisy, so regression on them removes only a part of the "
-            "confounding, and the interval does not show that bias: a random forest gave 0.80 for "
-            "an effect of 1. Use lb.causal.aipw, with this propensity and a regressor."
+            "A classifier's scores are noisy, so regression on them removes only part of the "
+            "confounding, and the interval does not account for that bias. In a simulation with a "
+            "true effect of 1, a random forest gave 0.80. Use lb.causal.aipw instead, with the "
+            "same `propensity` and a `regressor`."
         )
     models = f"score: {score.description}; outcome: {model.description}"
     attrs = {"account": results.announce(study, "Propensity-score regression", models)}
@@ -154,18 +157,21 @@ def _check_dp(eta: Any, priors: Any, sigma: Any, options: Mapping[str, Any]) -> 
     results.check_options("ps_regression with method='dp'", options, known)
     if eta is not None:
         raise ValueError(
-            "eta does not combine with method='dp', which has no learning rate. "
-            "Pass method='gibbs', or leave it out."
+            "eta does not combine with method='dp', which has no learning rate. Pass "
+            "method='gibbs', or omit eta."
         )
     at_prior = options.get("base_at") == "prior"
     if priors and not at_prior:
         raise ValueError(
-            "priors have no part in method='dp', except with alpha above 0 and base_at='prior'. "
-            "Pass those, or method='gibbs'."
+            "priors are not used by method='dp' unless alpha is above 0 and base_at='prior'. Set "
+            "both of those options, or pass method='gibbs'."
         )
     if number("alpha", options.get("alpha", 0.0)) == 0 and (at_prior or sigma is not None):
         option = "base_at='prior'" if at_prior else "sigma"
-        raise ValueError(f"{option} shapes the base measure, so it needs alpha above 0.")
+        raise ValueError(
+            f"{option} only affects the base measure, so it needs alpha above 0. Set alpha, or "
+            f"omit {option}."
+        )
     if sigma is not None:
         number("sigma", sigma, positive=True)
 
@@ -178,8 +184,8 @@ def _check_gibbs(eta: Any, options: Mapping[str, Any]) -> None:
     if eta is None:
         return
     number("eta", eta, positive=True)
-    if idle := [name for name in given if name in calibrating]:
+    if unused := [name for name in given if name in calibrating]:
         raise ValueError(
-            f"{idle[0]} acts on the Gibbs posterior only through the calibration, so it does not "
-            "combine with a given eta. Leave one of them out."
+            f"{unused[0]} affects the Gibbs posterior only through the calibration of eta, so it "
+            "cannot be used with a fixed eta. Omit one of the two."
         )

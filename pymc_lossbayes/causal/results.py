@@ -1,4 +1,4 @@
-"""What the estimators hand to the sampler, and what they add to its result."""
+"""Pass the treatment effect estimators' options to the sampler, and assemble their results."""
 
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -20,27 +20,27 @@ from pymc_lossbayes.sampling.sample import draw as draw_fitted
 EFFECTS = ["ate", "att", "percent_change"]
 #: The variables that serve only to remove confounding.
 NUISANCES = ["beta", "gamma", "phi", "score", "spline"]
-#: The options of ``sample_dp`` that are passed on. The formulas do the work of the others.
+#: The options of ``sample_dp`` that are passed on. The formulas replace its other options.
 DP_OPTIONS = ["draws", "chains", "scheme", "truncation", "correction", "save_weights", "cores"]
 DP_OPTIONS += ["executor", "random_seed", "var_names", "progressbar", "compile_kwargs"]
 
 
 def check_options(function: str, options: Collection[str], known: Collection[str]) -> None:
-    """Refuse an option that would have no effect, before any work is done."""
+    """Raise an error for an unknown option, before any work is done."""
     if unknown := [name for name in options if name not in known]:
         raise ValueError(
-            f"{function} has no option {listing(map(repr, unknown))}. Beside its own, it takes "
-            f"{listing(known, 30)}."
+            f"{function} has no option {listing(map(repr, unknown))}. Besides its named arguments, "
+            f"it accepts {listing(known, 30)}."
         )
 
 
 def new_model(study: Study) -> pm.Model:
-    """An empty model, which stays apart from any that the user has open."""
+    """Return an empty model that is not nested in any model the user has open."""
     return pm.Model(coords={"row": study.positions}, model=None)
 
 
 def announce(study: Study, estimator: str, models: str) -> str:
-    """Log the one-line account of an analysis, and return it."""
+    """Log a one-line summary of the analysis, and return it."""
     dropped = f" ({study.n_dropped:,} more dropped for missing values)" if study.n_dropped else ""
     account = (
         f"{estimator} of {study.outcome_name!r}: {len(study.treatment):,} rows{dropped}, "
@@ -58,7 +58,7 @@ def with_diagnostics(
     attrs: Mapping[str, Any],
     constants: Mapping[str, Any] | None = None,
 ) -> InferenceData:
-    """A result that holds all that ``balance`` and the plots need, in types that netCDF takes."""
+    """Build the result, adding the data for ``balance`` and the plots in netCDF-safe types."""
     design = study.score_design.beside(study.smooth)
     design = design.beside(study.outcome_design).beside(study.modifiers)
     design = design.take(np.arange(len(design.labels)) > 0)
@@ -89,7 +89,7 @@ def with_diagnostics(
 
 
 def plan_of(options: Mapping[str, Any], **own: Any) -> Plan:
-    """The options that say how to draw, with the cures that an estimator's caller has."""
+    """Build the sampling plan, with advice on failed draws that suits a formula interface."""
     drawing = {key: value for key, value in options.items() if key != "compile_kwargs"}
     return Plan(**drawing | own, if_unsolved=f"{NO_MINIMUM} Use fewer terms, or merge rare levels.")
 
@@ -97,9 +97,9 @@ def plan_of(options: Mapping[str, Any], **own: Any) -> Plan:
 def draw(
     study: Study, var_names: list[str], options: Mapping[str, Any], *, base: Any = None, **own: Any
 ) -> dict[str, xr.Dataset]:
-    """The groups of ``sample_dp``'s result for the model of the context. `own` is for `Problem`.
+    """Sample the model in context and return the result's groups. `own` goes to `Problem`.
 
-    Coverage warnings are about the average effects, or about those that the user asks for.
+    Coverage warnings are about the average effects, or about the effects in ``var_names``.
     """
     asked = ["ate", "att"] if options.get("var_names") is None else var_names
     plan = plan_of(options, var_names=var_names, watched=[x for x in asked if x not in NUISANCES])
@@ -111,6 +111,6 @@ def draw(
 
 
 def shown(options: Mapping[str, Any], others: Collection[str]) -> list[str]:
-    """The variables that the user asks for, or else the effects and some others."""
+    """Return the variable names to report: ``var_names``, or else the effects and `others`."""
     chosen = options.get("var_names")
     return list(dict.fromkeys([*EFFECTS, *others])) if chosen is None else as_list(chosen)

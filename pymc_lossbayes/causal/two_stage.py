@@ -34,10 +34,10 @@ def sample_two_stages(
     priors: Any = None,
     sigma: float | None = None,
 ) -> dict[str, xr.Dataset]:
-    """The groups of the result."""
+    """Fit the propensity score and then the outcome in each draw. Return the result's groups."""
     with results.new_model(study):
         term = score.add_term()
-        # What is aliased at an adaptive score's fit need not be so in its draws.
+        # With an adaptive score, a term aliased at the point estimate may not be in every draw.
         designs = model.designs | ({"phi": model.products} if score.is_adaptive else {})
         coefficients = _coefficients(designs, priors, options.get("base_at"))
         model.add_term(coefficients, term.mean * coefficients.times("phi"), None)
@@ -70,7 +70,7 @@ def sample_two_stages(
         _warn_of_separation(stats["score_separates"] & stats["converged"])
     degrees = groups.get("degrees_of_freedom", xr.Dataset())
     if "psi" in degrees and degrees["psi"].size == 1:
-        # Without modifiers, both average effects are that coefficient.
+        # Without modifiers, the ATE and the ATT both equal the single coefficient psi.
         degrees.update(dict.fromkeys(["ate", "att"], degrees["psi"].squeeze(drop=True)))
     return groups | {"posterior": groups["posterior"].assign_attrs(attrs)}
 
@@ -92,8 +92,8 @@ def _coefficients(
 def _count_dropped(dropped: xr.DataArray) -> int:
     if count := int(dropped.sum()):
         log.info(
-            "In %s of %s draws the score was constant or aliased, and was dropped from the "
-            "outcome's model. sample_stats['score_dropped'] marks them.",
+            "In %s of %s draws the propensity score was constant or aliased, so it was dropped "
+            "from the outcome model. sample_stats['score_dropped'] marks these draws.",
             f"{count:,}",
             f"{dropped.size:,}",
         )
@@ -103,9 +103,9 @@ def _count_dropped(dropped: xr.DataArray) -> int:
 def _warn_of_separation(separates: xr.DataArray) -> None:
     if separates.any():
         warn(
-            f"Poor overlap in {int(separates.sum()):,} of {separates.size:,} draws: the score and "
-            f"the confounders explain over {1 - SEPARATING:.0%} of the treatment's variance, so "
-            "those effects are mostly noise, and spoil the mean and the sd. Under method='dp', "
-            "sample_stats['score_separates'] marks them: report the median and quantiles. Or give "
-            "the score fewer terms."
+            f"Poor overlap in {int(separates.sum()):,} of {separates.size:,} draws: the propensity "
+            f"score and the confounders explain over {1 - SEPARATING:.0%} of the treatment's "
+            "variance, so the effects in those draws are mostly noise and distort the posterior "
+            "mean and sd. Report the median and quantiles, or use fewer terms in the treatment "
+            "formula. With method='dp', sample_stats['score_separates'] marks these draws."
         )

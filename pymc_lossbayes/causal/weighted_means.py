@@ -1,10 +1,10 @@
-"""The stages that end both weighting estimators: the arms' means, in closed form.
+"""The final stages of `ipw` and `aipw`, which compute each arm's mean outcome in closed form.
 
 In a population, which is all rows or the treated ones, the mean outcome under an arm is ::
 
-    the population's mean of m  +  the arm's mean of y − m, weighted to stand for the population
+    the population's mean of m  +  the arm's mean of y − m, weighted to represent the population
 
-where m is the outcome's model under that arm. Without such a model, m is 0.
+where m is the outcome model's prediction for that arm. Without such a model, m is 0.
 """
 
 from collections.abc import Mapping, Sequence
@@ -25,7 +25,7 @@ from pymc_lossbayes.inference.leverage import Leverage
 from pymc_lossbayes.model.parameters import Parameters
 from pymc_lossbayes.weights.batch import Batch
 
-#: The most predictions to hold at once, so that they stay in the cache.
+#: The maximum number of predictions to compute at once, so that they fit in the CPU cache.
 TILE_ENTRIES = 2**15
 
 
@@ -40,19 +40,19 @@ class Population(NamedTuple):
 
 
 class WeightedEffects:
-    """Adds two nuisance models, and the effects that follow, to the model of the context.
+    """Adds the propensity model, the outcome model and the effects to the current model.
 
     Parameters
     ----------
     bounds
-        To which the scores are clipped.
+        The limits to which the propensity scores are clipped.
     untreated
-        The name of E Y(0).
+        The variable name for E Y(0).
 
     Attributes
     ----------
     dims : str or None
-        Those of the effects: they have an entry for each split, if a model is cross-fitted.
+        The dimension of the effects: "split" if cross-fitting uses several splits, otherwise None.
     """
 
     def __init__(
@@ -82,7 +82,7 @@ class WeightedEffects:
             self._stages.append(DirectStage(population.stage, own, build))
 
     def draw(self, others: Sequence[str], options: Mapping[str, Any]) -> dict[str, xr.Dataset]:
-        """The groups of the result. It shows the effects, some others, and the coefficients."""
+        """Sample, and return the result's groups with the effects, `others` and coefficients."""
         first, second = self._refits
         shown = results.shown(options, [*others, *first.reported, *second.reported])
         groups = results.draw(
@@ -98,7 +98,7 @@ class WeightedEffects:
 
 
 def _splits_in_turn(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
-    """Keep one split's values in each draw. A correction would undo that, so it comes first."""
+    """Keep one split per draw, in rotation. Call this after any correction, which would undo it."""
     posterior = groups["posterior"]
     stats = groups["sample_stats"]
     like = stats["converged"]
@@ -131,7 +131,7 @@ class Means:
         self._last: tuple[NDArray, NDArray, NDArray] | None = None
 
     def __call__(self, values: Sequence[NDArray], rows: NDArray) -> NDArray:
-        """(populations, draws, arms × splits). The second population's stage finds them ready."""
+        """Return means of shape (populations, draws, arms × splits), cached for the next stage."""
         last = self._last
         joined = np.hstack(values)
         if last is not None and last[0] is rows and np.array_equal(last[1], joined):
@@ -145,7 +145,7 @@ class Means:
         return found
 
     def parts(self, values: Sequence[NDArray]) -> tuple[Sequence[NDArray], list[NDArray]]:
-        """Each arm's predictions, and the weights by which a row stands for each population.
+        """Return each arm's predictions, and each population's inverse probability weights.
 
         All broadcast to (splits, draws, rows).
         """
@@ -169,20 +169,20 @@ class Means:
 
 
 def _means(values: NDArray, weights: NDArray, groups: NDArray) -> NDArray:
-    """(splits, draws, groups): weighted means, within the rows that each column marks."""
+    """Return weighted means of shape (splits, draws, groups). `groups` has a mask per column."""
     means = (values * weights) @ groups / (weights @ groups)
     return means.reshape(-1, *means.shape[-2:])
 
 
 class MeansStage(Stage):
-    """Sets a population's effect and its untreated mean, in each split.
+    """Computes a population's effect and its untreated mean, in each split.
 
-    Its own coordinates z are the arms' means, untreated first, and split after split in each.
+    Its own coordinates z are the arms' means, ordered by arm (untreated first) and then by split.
 
     Parameters
     ----------
     variables
-        The names of the score's, and of those of the outcome's model.
+        Two lists of variable names, for the propensity model and for the outcome model.
     """
 
     name = "weighted_means"
@@ -219,7 +219,7 @@ class MeansStage(Stage):
         return Linearisation(self._basis, hessian, self._scores(), lambda x: -self._unweighted(x))
 
     def leverage(self, max_entries: float) -> Leverage | None:
-        """That of the residuals' weighted means, in which a row's noise grows with its weight."""
+        """Return leverages for the weighted mean residuals, where noise grows with the weight."""
         units = self._means.units
         n_splits = self._means.n_splits
         if units.n_rows * n_splits * len(self.free) > max_entries:
@@ -240,7 +240,7 @@ class MeansStage(Stage):
         return self._means(self._values(theta), rows)[self._population]
 
     def _scores(self) -> NDArray:
-        """(rows, z): minus how far a row moves each mean, at the fit of the nuisance models."""
+        """Return minus each row's influence on each mean, (rows, z), with nuisance fits fixed."""
         units = self._means.units
 
         def moves(values: NDArray, weights: NDArray) -> NDArray:
@@ -258,11 +258,11 @@ class MeansStage(Stage):
         return -self._by_row(by_arm)
 
     def _relative(self, weights: NDArray) -> NDArray:
-        """Weights that sum to 1 over the observations."""
+        """Normalise weights to sum to 1 over the observations."""
         units = self._means.units
         return weights / (units.total * weights @ units.mean_weights)[..., None]
 
     def _by_row(self, arms: list[NDArray]) -> NDArray:
-        """(rows, z), from an array for each arm at one θ."""
+        """Stack one array per arm, evaluated at a single θ, into shape (rows, z)."""
         shape = (self._means.n_splits, 1, self._means.units.n_rows)
         return np.concatenate([np.broadcast_to(x, shape)[:, 0] for x in arms]).T

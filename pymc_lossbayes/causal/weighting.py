@@ -36,25 +36,25 @@ def ipw(
     """Estimate the effect of a binary treatment, by normalised inverse probability weights.
 
     This is the Bayesian bootstrap of the difference between the arms' weighted means. It needs a
-    right model of the score, and none of the outcome.
+    correctly specified propensity model, but no outcome model.
 
     Parameters
     ----------
     data : pandas or polars DataFrame
     outcome : str
-        A column.
+        The name of the outcome column.
     treatment : str
-        The formula of the score, such as ``"d ~ x1 + x3"``.
+        The formula of the propensity score, such as ``"d ~ x1 + x3"``.
     plug_in : bool
-        Fit the score once, and not in every draw. The intervals are then usually too wide.
+        Fit the score once instead of in every draw. The intervals are then usually too wide.
     clip : float or pair of float, optional
         Keep the scores within ``[clip, 1 − clip]``, or between two bounds. The log and the
-        attribute ``clipped`` say how many of the unweighted scores that moves.
+        attribute ``clipped`` report how many scores of the unweighted fit were clipped.
     smooth, propensity, treated, missing, cluster, strata, time, time_blocks, sampling_weights
         As in :func:`ps_regression`.
     **options
-        For :func:`sample_dp`, as in :func:`ps_regression`, but for ``alpha`` and ``base_at``:
-        a base measure needs a model of the outcome.
+        For :func:`sample_dp`, as in :func:`ps_regression`, except ``alpha`` and ``base_at``,
+        because a base measure needs an outcome model.
 
     Returns
     -------

@@ -120,7 +120,7 @@ def test_names_inside_expressions_and_labels_like_code(same, mixed):
 def test_a_column_is_never_taken_for_the_intercept(regress, data):
     frame = data.rename(columns={"x1": "1"})
     for options in ({"outcome": "y ~ ."}, {"outcome": "y ~ `1`"}, {"smooth": "1"}):
-        with pytest.raises(ValueError, match="the column '1', which cannot be told"):
+        with pytest.raises(ValueError, match="the column '1', which cannot be distinguished"):
             regress(frame, **{"outcome": "y ~ 1"} | options)
     plain, renamed = (
         regress(data.rename(columns={"x1": name}), "y ~ 1", smooth=name)
@@ -252,8 +252,11 @@ def test_columns_that_cannot_serve(regress, mixed, columns, message):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"outcome": "y ~ Region"}, "'Region', which is no column of data. Did you mean 'region'"),
-        ({"outcome": "y ~ np.log(age)"}, "'age', which is no column"),
+        (
+            {"outcome": "y ~ Region"},
+            "'Region', which is not a column of data. Did you mean 'region'",
+        ),
+        ({"outcome": "y ~ np.log(age)"}, "'age', which is not a column"),
         ({"outcome": "y ~ np.log(x1)"}, r"'np.log\(x1\)', which is infinite or undefined"),
         ({"outcome": "y ~ nonsense(x1)"}, "cannot be computed.*nonsense"),
         ({"outcome": "y ~ x1 x2"}, "not a valid formula.*backticks"),
@@ -264,7 +267,7 @@ def test_columns_that_cannot_serve(regress, mixed, columns, message):
         ({"outcome": "y - x1 ~ x2"}, r"several terms on its left.*I\(after - before\)"),
         ({"outcome": "y**2 ~ x2"}, "several terms on its left"),
         ({"outcome": "C(region) ~ x2"}, "one column of numbers on its left"),
-        ({"outcome": "y ~ . - regin"}, "'regin', which is no column"),
+        ({"outcome": "y ~ . - regin"}, "'regin', which is not a column"),
         ({"outcome": "y ~ x2 + C(lag(high))"}, r"'C\(lag\(high\)\)', which is .*positions 0\."),
         ({"outcome": "y ~ region.map({'Bern': 'BE'})"}, "infinite or undefined"),
         ({"outcome": "y ~ I(x1.mean())"}, "must give a number for each row"),

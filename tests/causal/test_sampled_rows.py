@@ -172,7 +172,7 @@ def test_labels_may_be_columns_or_values_and_follow_dropped_rows(estimate, data)
     [
         ({"sampling_weights": "d"}, "0 in all untreated rows"),
         ({"sampling_weights": "x1"}, "negative in"),
-        ({"time": "when"}, "time names 'when', which is no column"),
+        ({"time": "when"}, "time names 'when', which is not a column"),
         ({"cluster": ["x1", "x2"]}, "Crossed clusters are a tuple"),
         ({"time": "x1", "strata": "d"}, "cannot be used with `time`"),
     ],

@@ -66,7 +66,7 @@ def test_infinite_weights_need_clipping(weigh, data):
         ({"clip": (0.9, 0.1)}, "clip must be"),
         ({"plug_in": "no"}, "plug_in must be True or False"),
         ({"alpha": 1}, "no option 'alpha'"),
-        ({"outcome": "y ~ x1"}, "'y ~ x1', which is no column"),
+        ({"outcome": "y ~ x1"}, "'y ~ x1', which is not a column"),
         ({"treatment": "d ~ y"}, "outcome 'y' is among the confounders"),
     ],
 )

@@ -1,1 +1,1 @@
-"""Models of the treatment or the outcome, on the way to an effect."""
+"""Nuisance models: the models of the treatment and the outcome that an effect estimate needs."""

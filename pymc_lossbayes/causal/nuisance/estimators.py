@@ -17,7 +17,7 @@ from pymc_lossbayes.causal.tables.study import Study
 
 
 class Folds:
-    """Deals a study's rows to some folds at random."""
+    """Assigns a study's rows to folds at random."""
 
     def __init__(self, study: Study, count: int) -> None:
         self.count = count
@@ -29,35 +29,35 @@ class Folds:
             self._clusters = [np.arange(units.n_rows)]
 
     def deal(self, weights: NDArray, rng: np.random.Generator) -> NDArray:
-        """(ways, rows): each row's fold, by each set of clusters and by time."""
+        """Return each row's fold, with one array row per cluster variable and one for time."""
         folds = [self._by_cluster(codes, weights, rng) for codes in self._clusters]
         if self._time is not None:
-            # Unbroken runs of times, which start anywhere and wrap around.
+            # Folds are contiguous blocks of time, with a random start and wrap-around.
             n_times = self._time.max() + 1
             folds.append((self._time + rng.integers(n_times)) % n_times * self.count // n_times)
         return np.array(folds)
 
     def _by_cluster(self, codes: NDArray, weights: NDArray, rng: np.random.Generator) -> NDArray:
-        """Whole clusters are dealt, one arm after the other."""
+        """Assign whole clusters to folds, stratified by treatment arm."""
         sizes = np.bincount(codes)
         shares = np.bincount(codes, self._treatment) / sizes
-        idle = np.bincount(codes, weights) == 0
-        order = np.lexsort([rng.random(len(sizes)), shares, idle])
+        weightless = np.bincount(codes, weights) == 0
+        order = np.lexsort([rng.random(len(sizes)), shares, weightless])
         return (np.argsort(order) % self.count)[codes]
 
 
 def held_out(folds: NDArray) -> Iterator[tuple[NDArray, NDArray]]:
-    """For each cell of the folds, the rows that share no fold with it, and its own rows."""
+    """Yield training and test masks. Training rows share no fold with the test rows."""
     for cell in np.unique(folds, axis=1).T[:, :, None]:
         yield (folds != cell).all(axis=0), (folds == cell).all(axis=0)
 
 
-#: The option that takes the estimator of each response.
+#: The name of the argument through which the user passes each response's estimator.
 OPTIONS = {"treatment": "propensity", "outcome": "regressor"}
 
 
 def require_probabilities(option: str, classifier: Any) -> None:
-    """Refuse a classifier that predicts only labels, which are not the means that we need."""
+    """Raise an error if a classifier predicts only labels and not probabilities."""
     if scikit.lacks_probabilities(classifier):
         raise ValueError(
             f"{option} is a classifier without probabilities, {type(classifier).__name__}. Choose "
@@ -66,12 +66,12 @@ def require_probabilities(option: str, classifier: Any) -> None:
 
 
 class Estimator:
-    """A user's estimator. A row's prediction comes from a fit that has not seen the row.
+    """Wraps a user's scikit-learn estimator to give out-of-fold predictions.
 
     Parameters
     ----------
     weighted
-        Why it must take weights, if it must.
+        The reason that sample weights are needed, for error messages, or None if they are not.
     """
 
     def __init__(self, response: Response, estimator: Any, *, weighted: str | None) -> None:
@@ -79,8 +79,8 @@ class Estimator:
         kind = type(estimator).__name__
         if importlib.util.find_spec("sklearn") is None:
             raise ImportError(
-                f"A {kind} as {option} needs scikit-learn, the package's extra [sklearn]: "
-                "pip install scikit-learn."
+                f"A {kind} as {option} needs scikit-learn, which is not installed. Run `pip "
+                "install scikit-learn`, or install this package's [sklearn] extra."
             )
         if len(response.design.labels) == 1:
             raise ValueError(f"A {kind} needs terms on the right of the {response.role} formula.")
@@ -97,16 +97,16 @@ class Estimator:
             )
         reason = f"{option} is {weighted}"
         self._keyword = scikit.weight_keyword(estimator, reason) if weighted else None
-        #: scikit-learn's settings belong to one thread, and workers need the user's.
+        #: scikit-learn's settings are thread-local, so save the user's for the workers.
         self._config = get_config()
         #: The columns as an array or as a data frame, once the first fit has shown which it takes.
         self._features: Any = None
         self.description = f"out-of-fold {kind} on {listing(response.design.labels[1:], 6)}"
 
     def fit(self, weights: NDArray, folds: NDArray, rng: np.random.Generator) -> NDArray:
-        """The mean of every row, from the rows that have weight. NaN if a fold leaves too few."""
+        """Predict every row out of fold, or give NaN if a fold has too few rows to train on."""
         response = self.response
-        # A count is learned as a rate.
+        # With an offset, the estimator is fitted to the rate, count / exposure.
         exposure = np.broadcast_to(np.exp(response.offset), len(weights))
         targets = response.values.astype(int) if self._is_classifier else response.values / exposure
         means = np.full(len(weights), np.nan)
@@ -147,7 +147,7 @@ class Estimator:
             return estimator.predict_proba(features[own])[:, 1]
 
     def _first(self, predict: Callable[[Any], NDArray]) -> NDArray:
-        """Predict from an array or, if that fails, from a data frame, and keep to what works.
+        """Try the first fit with an array, then with a data frame, and remember which worked.
 
         No tag says that an estimator selects columns by name, and any of its steps may do so.
         """
@@ -178,12 +178,12 @@ class Estimator:
 
 
 class CrossFitting:
-    """Some splits into folds, which the models of the score and of the outcome share.
+    """Random splits into folds, shared by the propensity model and the outcome model.
 
     Attributes
     ----------
     splits : list of ndarray
-        For each, (ways, rows): the rows' folds. They are dealt for the first estimator.
+        The result of `Folds.deal` for each split, drawn when the first estimator is fitted.
     """
 
     def __init__(self, study: Study, folds: int, splits: int, rng: np.random.Generator) -> None:
@@ -195,17 +195,17 @@ class CrossFitting:
 
     @property
     def cells(self) -> NDArray:
-        """(splits, rows): the number of the fold, or of the cell of crossed folds, of each row."""
+        """The index of each row's fold, or combination of crossed folds, shape (splits, rows)."""
         return self._folds.count ** np.arange(len(self.splits[0])) @ np.array(self.splits)
 
     def score(self, response: Response, given: Any) -> Fixed:
-        """The scores, with a row for each split."""
+        """Cross-fit the propensity scores, once for each split."""
         estimator = self._estimator(response, given)
         scores = self._predict(estimator, self._study.weights)
         return Fixed(estimator.description, scores, [scores])
 
     def outcome(self, response: Response, given: Any) -> Fixed:
-        """The outcome's means in both arms, each from a fit to that arm alone."""
+        """Cross-fit the mean outcome under each arm, training on that arm's rows only."""
         study = self._study
         estimator = self._estimator(response, given)
         means = [self._predict(estimator, study.weights * (study.treatment == x)) for x in (0, 1)]
@@ -213,7 +213,7 @@ class CrossFitting:
         return Fixed(f"{estimator.description}, in each arm", fitted, means)
 
     def _estimator(self, response: Response, given: Any) -> Estimator:
-        """A user's estimator, which must take weights only if the rows' sampling weights differ."""
+        """Wrap a user's estimator. It must accept weights only if the sampling weights differ."""
         reason = "fitted under sampling_weights" if np.ptp(self._study.weights) else None
         return Estimator(response, given, weighted=reason)
 
@@ -225,6 +225,6 @@ class CrossFitting:
             raise ValueError(
                 f"{OPTIONS[estimator.response.role]} cannot be cross-fitted: some fold leaves too "
                 f"few rows of one arm of {self._study.treatment_name!r}, or its predictions are "
-                "not finite. Use a regression in its place, or more rows or clusters."
+                "not finite. Use the default regression instead, or provide more rows or clusters."
             )
         return means

@@ -1,4 +1,4 @@
-"""One weighted fit of a generalised linear model, with a ridge."""
+"""One weighted fit of a generalised linear model, with a ridge penalty."""
 
 from typing import Any, NamedTuple
 
@@ -9,7 +9,7 @@ from pymc_lossbayes.causal.nuisance.model import Response
 
 
 class GlmFit(NamedTuple):
-    """A minimum of the negative log-likelihood plus a ridge."""
+    """The minimum of a negative log-likelihood plus a ridge penalty."""
 
     coefficients: NDArray
     loss: float
@@ -19,7 +19,7 @@ class GlmFit(NamedTuple):
 
 
 def fit_glm(response: Response, design: Any, penalty: NDArray, start: NDArray) -> GlmFit:
-    """Newton's method, with ``penalty · coefficients² / 2`` added to the summed loss.
+    """Fit a GLM by Newton's method, adding ``penalty · coefficients² / 2`` to the summed loss.
 
     The unpenalised columns should be orthogonal. Under separation, some means end within e⁻³⁰ of
     an end of their range.
@@ -27,7 +27,7 @@ def fit_glm(response: Response, design: Any, penalty: NDArray, start: NDArray) -
     family = response.family
     values = response.values
     weights = response.weights
-    # Only a Gaussian response has units.
+    # Only a Gaussian response has an arbitrary scale, so only its tolerance is relative.
     tolerance = 1e-16 * (np.mean(values**2) if np.isinf(family.lower) else 1)
 
     def loss(at: NDArray) -> float:

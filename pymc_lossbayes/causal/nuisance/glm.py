@@ -16,23 +16,23 @@ from pymc_lossbayes.causal.tables.designs import Regressors, symbolic_product, w
 from pymc_lossbayes.causal.tables.study import Study
 from pymc_lossbayes.terms.loss_likelihood import LossLikelihood
 
-#: A mean this near to an end of its range may be on its way there.
+#: A fitted mean this close to a limit of its range suggests separation.
 SUSPECT = np.exp(-20)
-#: Below this likelihood-ratio statistic, a constant mean is within the draws' reach: about 6 sds.
+#: Below this likelihood-ratio statistic, about 6 sds, some draws may fit a constant mean.
 WEAK = 40
 #: The variable and the dimension of each response's coefficients.
 NAMES = {"treatment": ("gamma", "score_term"), "outcome": ("beta", "outcome_term")}
 
 
 class Glm(Nuisance):
-    """A response's regression on a design without aliased columns.
+    """A regression of the treatment or the outcome on a design matrix of full rank.
 
     Parameters
     ----------
     smooth
-        Columns that also get a penalised curve. The design holds their straight parts.
+        Columns that also get a penalised spline. Their linear terms are already in the design.
     cases
-        The designs at which it predicts, if not its own.
+        The design matrices at which to predict. The default is the design used for fitting.
     """
 
     def __init__(
@@ -63,11 +63,11 @@ class Glm(Nuisance):
         self._start[name] = np.linalg.solve(root, fit.coefficients[: len(root)])
         self.fitted = fit.means
         constant = fit_glm(response, np.ones((len(fit.means), 1)), np.zeros(1), np.zeros(1))
-        # Unequal weights spread the draws as fewer rows would.
+        # Unequal weights reduce the effective sample size, which widens the draws.
         self.is_weak = 2 * (constant.loss - fit.loss) < WEAK * np.mean(response.weights**2)
 
     def add_term(self) -> Refit:
-        """Add the response's term. What is aliased at the fit is so in all draws."""
+        """Add the loss term to the current model. Aliased columns are the same in all draws."""
         model = pm.modelcontext(None)
         response = self._response
         name, dim = NAMES[response.role]
@@ -100,8 +100,9 @@ class Glm(Nuisance):
             refuse_separation(response, study)
         if not fit.converged:
             raise ValueError(
-                f"The model of {response.name!r} did not converge: its terms all but separate its "
-                "values. Use fewer, or keep the rows in which the arms overlap."
+                f"The model of {response.name!r} did not converge: its terms predict it almost "
+                "perfectly (near separation). Use fewer terms, or keep only the rows in which the "
+                "arms overlap."
             )
         return fit
 
@@ -118,25 +119,26 @@ def refuse_separation(response: Response, study: Study) -> None:
     )
     if response.role == "outcome":
         raise ValueError(
-            f"By {terms}, the outcome {response.name!r} is predicted perfectly in {rows}, as in a "
-            f"level or an arm without events. With such separation the {response.family.name} "
-            "regression has no fit. Remove the term, merge rare levels, or pass family='gaussian'."
+            f"The outcome {response.name!r} is predicted perfectly by {terms} in {rows}. This is "
+            "called separation, and happens when a level or an arm has no events. The "
+            f"{response.family.name} regression then has no finite estimate. Remove the term, "
+            "merge rare levels, or pass family='gaussian'."
         )
     raise ValueError(
         f"There is no overlap: {_levels_in_one_arm(study, separated)}by {terms}, the arms of "
-        f"{response.name!r} are separated in {rows}. With such separation the score has no fit, "
-        "and those rows have no match in the other arm. Remove the term, merge rare levels, or "
-        "drop the rows."
+        f"{response.name!r} are separated in {rows}. Because of this separation the propensity "
+        "model has no finite estimate, and those rows have no comparable rows in the other arm. "
+        "Remove the term, merge rare levels, or drop the rows."
     )
 
 
 def _separation(response: Response) -> tuple[NDArray, NDArray] | None:
-    """Few terms whose combination moves rows only towards the end of the range that they lie at.
+    """Find a small set of terms that predicts some rows perfectly, or return None.
 
     Returns
     -------
     used, separated
-        Masks of the terms, and of the rows that they move.
+        Masks of those terms, and of the rows that they predict perfectly.
     """
     from scipy.optimize import linprog
 
@@ -175,7 +177,7 @@ def _standardised(matrix: Any) -> Any:
 
 
 def _levels_in_one_arm(study: Study, separated: NDArray) -> str:
-    """The levels behind a separation. No term is named after the one that is the reference."""
+    """Describe the levels that cause a separation, including a reference level with no term."""
     found = []
     for name, column in study.score_levels.items():
         codes, levels = pd.factorize(column)

@@ -30,10 +30,10 @@ class Learner(Protocol):
     response: Response
 
     def fit(self, weights: NDArray, folds: NDArray, rng: np.random.Generator) -> NDArray:
-        """The values of its variable, which are NaN if it fails."""
+        """Fit, and return the values of the learner's variable, or NaN on failure."""
 
     def predict(self, values: NDArray) -> NDArray:
-        """The rows' means at those values, which may have a leading axis of draws."""
+        """Return each row's mean, given `values` with an optional leading axis of draws."""
 
     def add_variable(self) -> TensorVariable:
         """Add its variable to the model, and return the means."""
@@ -54,7 +54,7 @@ class Lasso(Learner):
         self.description = f"cross-validated lasso on {len(self._design.labels)} coefficients"
 
     def fit(self, weights: NDArray, folds: NDArray, rng: np.random.Generator) -> NDArray:
-        """The coefficients, intercept first. The folds only choose λ, so one way is enough."""
+        """Return the coefficients, intercept first. Choosing λ needs only one set of folds."""
         terms = self._design.matrix[:, 1:]
         fits = cross_validated_lasso(terms, self.response.values, weights[None], folds[0])
         return fits.coefficients[0]
@@ -98,13 +98,13 @@ class Learned(Nuisance):
         if not np.isfinite(self.start).all():
             raise ValueError(
                 f"The {learner.name} cannot be cross-validated: some fold leaves too few rows of "
-                f"one arm of {study.treatment_name!r}. Use propensity='logistic', or more rows or "
-                "clusters."
+                f"one arm of {study.treatment_name!r}. Use propensity='logistic', or provide more "
+                "rows or clusters."
             )
         self.fitted = learner.predict(self.start)
 
     def fit(self, weights: NDArray, rng: np.random.Generator) -> NDArray:
-        """The values of the learner's variable."""
+        """Fit on new random folds, and return the values of the learner's variable."""
         return self.learner.fit(weights, self._folds.deal(weights, rng), rng)
 
     def predict(self, values: NDArray) -> list[NDArray]:
@@ -117,7 +117,7 @@ class Learned(Nuisance):
 
 
 class _Stage(Stage):
-    """Sets the learner's variable."""
+    """The stage that refits the learner in each draw."""
 
     is_slow = True
 
@@ -132,6 +132,6 @@ class _Stage(Stage):
 
     def solve(self, theta: NDArray, batch: Batch, rng: np.random.Generator | None) -> StageDraws:
         rng = rng or np.random.default_rng(0)
-        # The base measure changes only the outcome, so an atom counts as its row.
+        # The base measure changes only the outcome, so add each atom's weight to its row.
         point = np.array([self._model.fit(weights, rng) for weights in batch.folded()])
         return StageDraws.of_values(point)

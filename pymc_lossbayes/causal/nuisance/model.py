@@ -1,4 +1,4 @@
-"""What a nuisance model is fitted to, in which family, and what every such model offers."""
+"""The families, the data and the interface that all nuisance models share."""
 
 from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
@@ -16,7 +16,7 @@ from pymc_lossbayes.causal.tables.designs import Regressors
 class Family(NamedTuple):
     """How a response's mean follows from a linear predictor."""
 
-    #: The regression, as an account names it.
+    #: The name of the regression in the log and in messages.
     name: str
     #: The ends of the mean's range.
     lower: float
@@ -31,7 +31,7 @@ class Family(NamedTuple):
 
 
 def _expit(predictor: NDArray) -> NDArray:
-    """Several times as fast as SciPy's."""
+    """Compute the logistic function, several times faster than SciPy does."""
     means = -predictor
     with np.errstate(over="ignore"):
         np.exp(means, out=means)
@@ -73,16 +73,16 @@ FAMILIES = {"gaussian": GAUSSIAN, "binomial": BINOMIAL, "poisson": POISSON}
 
 
 class Response(NamedTuple):
-    """The treatment or the outcome, and what predicts it."""
+    """The treatment or the outcome, with its family and design matrix."""
 
     #: "treatment" or "outcome", which is also the name of its term.
     role: str
-    #: Its column.
+    #: The name of its column in the data frame.
     name: str
     values: NDArray
     family: Family
     design: Regressors
-    #: The rows' sampling weights, at a mean of 1.
+    #: The rows' sampling weights, scaled to a mean of 1.
     weights: NDArray
     #: Added to the linear predictor.
     offset: NDArray | float = 0.0
@@ -103,14 +103,14 @@ class Refit(NamedTuple):
 
 
 class Nuisance(Protocol):
-    """A model of a response's mean. Building it fits it, under the rows' sampling weights."""
+    """A model of a response's mean. It is fitted on construction, with the sampling weights."""
 
     description: str
     #: Each row's mean at that fit.
     fitted: NDArray
-    #: Whether each draw chooses its terms anew. That is slow, and not smooth in the weights.
+    #: Whether each draw selects its own terms, which is slow and not smooth in the weights.
     is_adaptive: bool = False
-    #: Whether some draws may make the mean all but constant.
+    #: Whether the fitted mean may be almost constant in some draws.
     is_weak: bool = False
 
     @property
@@ -119,10 +119,10 @@ class Nuisance(Protocol):
         return self.fitted[None]
 
     def add_term(self) -> Refit:
-        """Add to the model of the context what fits it again under each draw's weights."""
+        """Add the variables and terms that refit this model in each draw to the current model."""
 
     def predict(self, values: NDArray) -> Sequence[NDArray]:
-        """The scores, or the outcome's means without and with the treatment.
+        """Return the propensity scores, or the mean outcomes without and with treatment.
 
         `values` has a row for each draw, with the variables in order of name. Each result has the
         shape (draws, rows) or, if it is the same in all draws, (splits, 1, rows).
@@ -135,7 +135,7 @@ class Fixed(Nuisance):
     Parameters
     ----------
     fitted, means
-        Each row's own mean, and those of `predict`. They may have a leading axis of splits.
+        Each row's fitted mean, and the arrays for `predict`. Both may have a leading split axis.
     """
 
     def __init__(self, description: str, fitted: NDArray, means: Sequence[NDArray]) -> None:

@@ -22,7 +22,7 @@ MAX_OFFSET = 20
 
 
 def read_outcome(study: Study, family: Any) -> Response:
-    """The outcome in the family that is named, or that its values suggest."""
+    """Validate the outcome against its family, which by default is inferred from its values."""
     name = study.outcome_name
     levels = np.unique(study.outcome)
     if family is None:
@@ -34,16 +34,16 @@ def read_outcome(study: Study, family: Any) -> Response:
         raise ValueError("offset is the log of a count's exposure, so it needs family='poisson'.")
     if levels[0] < chosen.lower or levels[-1] > chosen.upper:
         needs = "from 0 to 1" if chosen is BINOMIAL else "of 0 or more"
-        cure = "Code its two values as 0 and 1, or pass" if len(levels) == 2 else "Pass"
+        remedy = "Code its two values as 0 and 1, or pass" if len(levels) == 2 else "Pass"
         raise ValueError(
             f"The outcome {name!r} runs from {levels[0]:g} to {levels[-1]:g}, and the {family} "
-            f"family needs values {needs}. {cure} family='gaussian'."
+            f"family needs values {needs}. {remedy} family='gaussian'."
         )
     offset = 0.0 if study.offset is None else study.offset
     if np.ptp(offset) > MAX_OFFSET or np.abs(offset).max() > 2 * MAX_OFFSET:
         raise ValueError(
-            f"offset runs from {np.min(offset):g} to {np.max(offset):g}, which is too far for the "
-            "log of an exposure. Take the log, as in offset='np.log(years)'."
+            f"offset runs from {np.min(offset):g} to {np.max(offset):g}, which is too extreme for "
+            "the log of an exposure. Take the log, as in offset='np.log(years)'."
         )
     return Response(
         "outcome", name, study.outcome, chosen, study.outcome_design, study.weights, offset
@@ -59,8 +59,9 @@ def check_regressor(study: Study, response: Response, regressor: Any) -> None:
         )
     if len(study.modifiers.labels) > 1:
         raise ValueError(
-            "modifiers do not combine with regressor, which is fitted to each arm apart and so "
-            "lets the effect vary with every confounder. Put them in the outcome formula."
+            "modifiers do not combine with regressor, which is fitted to each arm separately and "
+            "so already lets the effect vary with every confounder. Put the modifiers in the "
+            "outcome formula."
         )
     if scikit.kind_of(regressor) != "classifier":
         return
@@ -75,7 +76,7 @@ def check_regressor(study: Study, response: Response, regressor: Any) -> None:
 
 
 def regress_outcome(study: Study, response: Response) -> Nuisance:
-    """A regression that predicts the outcome in both arms."""
+    """Fit a regression that predicts the outcome under both arms."""
     confounders = without_aliased(study.outcome_design, "the outcome formula", study.weights)
     modifiers = without_aliased(study.modifiers, "modifiers", study.weights)
     effects = modifiers.times(study.treatment_name)
@@ -89,19 +90,19 @@ def regress_outcome(study: Study, response: Response) -> Nuisance:
 
 
 def check_identified(study: Study, matrix: Any, effects: Regressors) -> None:
-    """Refuse an outcome's design that does not determine the effects, its last columns."""
+    """Raise an error if the effects, the last columns of the design, are not identified."""
     n_rows, width = matrix.shape
     if width >= n_rows:
         raise ValueError(
-            f"The outcome's model has {width:,} coefficients in all, for {n_rows:,} rows. Use "
-            "fewer confounders or modifiers."
+            f"The outcome model has {width:,} coefficients but only {n_rows:,} rows. Use fewer "
+            "confounders or modifiers."
         )
     kept = independent(matrix, study.weights)[-len(effects.labels) :]
     if not kept[0]:
         raise ValueError(
-            f"There is no overlap: the confounders determine {study.treatment_name!r}. "
-            "With such separation its effect cannot be told from theirs. Remove the confounder "
-            "that repeats the treatment."
+            f"There is no overlap: the confounders determine {study.treatment_name!r}. Because of "
+            "this separation, the treatment's effect cannot be distinguished from theirs. Remove "
+            "the confounder that duplicates the treatment."
         )
     if not kept.all():
         raise ValueError(

@@ -1,4 +1,4 @@
-"""Choose the model of the score, fit it, and check the overlap."""
+"""Choose the propensity score model, fit it, and check the overlap."""
 
 from collections.abc import Callable
 from numbers import Real
@@ -22,7 +22,7 @@ EXTREME = 0.01
 def fit_score(
     study: Study, propensity: Any, cross_fit: Callable[[Response, Any], Nuisance] | None = None
 ) -> Nuisance:
-    """The model that ``propensity`` names. Without `cross_fit`, each draw refits a classifier."""
+    """Fit the propensity model. Without `cross_fit`, a classifier is refitted in each draw."""
     name = propensity if isinstance(propensity, str) else None
     is_classifier = scikit.kind_of(propensity) == "classifier"
     has_probabilities = is_classifier and not scikit.lacks_probabilities(propensity)
@@ -56,16 +56,16 @@ def fit_score(
     if score.fitted[study.treatment == 0].max() < score.fitted[study.treatment == 1].min():
         raise ValueError(
             f"There is no overlap: the classifier separates the arms of {study.treatment_name!r} "
-            "even out of fold. With such separation no row has a match in the other arm. Look for "
-            "a confounder that gives the treatment away."
+            "even out of fold. Because of this separation, no row has a comparable row in the "
+            "other arm. Check for a confounder that reveals the treatment."
         )
     return score
 
 
 def warn_of_overlap(
-    study: Study, scores: NDArray, bounds: tuple[float, float] | None = None, cure: str = ""
+    study: Study, scores: NDArray, bounds: tuple[float, float] | None = None, remedy: str = ""
 ) -> None:
-    """Count the scores at or near 0 and 1, if there are any."""
+    """Warn if any propensity scores are at or near 0 or 1."""
     counted = study.weights > 0
     scores = scores[counted]
     low = (scores < EXTREME).sum()
@@ -74,21 +74,21 @@ def warn_of_overlap(
         return
     treated = study.treatment[counted] == 1
     clipped = scores.clip(*bounds or (0, 1))
-    # A score of 0 for a row's own arm leaves that row alone in it.
+    # A row with probability 0 of its own arm gets all of that arm's weight.
     weights = study.weights[counted] / np.where(treated, clipped, 1 - clipped).clip(min=1e-100)
     first, second = (
         f"{effective_size(weights[x]):,.0f} of {x.sum():,}" for x in (treated, ~treated)
     )
     warn(
         f"Poor overlap: of {len(scores):,} propensity scores, {low:,} are below {EXTREME} and "
-        f"{high:,} above {1 - EXTREME}. Such rows have hardly any match in the other arm. After "
-        f"weighting, the effective sample sizes are {first} treated rows and {second} untreated. "
-        f"See lb.causal.plot_overlap.{cure}"
+        f"{high:,} above {1 - EXTREME}. These rows have few comparable rows in the other arm. "
+        f"After weighting, the effective sample sizes are {first} treated rows and {second} "
+        f"untreated. Inspect the scores with lb.causal.plot_overlap.{remedy}"
     )
 
 
 def read_clip(clip: Any) -> tuple[float, float] | None:
-    """The bounds that the option ``clip`` puts on the scores."""
+    """Validate ``clip``, and return the lower and upper bounds on the scores."""
     if clip is None:
         return None
     pair = (clip, 1 - float(clip)) if isinstance(clip, Real) else tuple(np.ravel(clip))
@@ -109,13 +109,13 @@ def check_weights(
     Returns
     -------
     account, attrs
-        What the log and the result say of the clipping.
+        A description of any clipping for the log, and attributes for the result.
     """
     # The mean of several splits would hide the extreme scores of each.
     scores = max(score.by_split, key=lambda x: (np.minimum(x, 1 - x) < EXTREME).sum())
     if not bounds:
         _refuse_infinite_weights(study.treatment, score.by_split)
-        warn_of_overlap(study, scores, cure=" clip= bounds the weights, at the cost of some bias.")
+        warn_of_overlap(study, scores, remedy=" Pass clip= to limit the weights, which adds bias.")
         return "", {}
     warn_of_overlap(study, scores, bounds)
     clipped = int((score.by_split.clip(*bounds) != score.by_split).any(axis=0).sum())
@@ -126,7 +126,7 @@ def check_weights(
 def _refuse_infinite_weights(treatment: NDArray, scores: NDArray) -> None:
     if impossible := (scores == 1 - treatment).any(axis=0).sum():
         raise ValueError(
-            f"There is no overlap in {impossible:,} of {len(treatment):,} rows: the score gives "
-            "their own arm a probability of 0, so their weights are infinite. Pass clip=, or use a "
-            "smoother model of the score."
+            f"There is no overlap in {impossible:,} of {len(treatment):,} rows: the estimated "
+            "probability of the treatment they received is 0, so their weights are infinite. Pass "
+            "clip=, or use a smoother propensity model."
         )

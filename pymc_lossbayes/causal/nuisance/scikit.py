@@ -1,4 +1,4 @@
-"""What a scikit-learn estimator is and accepts, read through scikit-learn's public protocol."""
+"""Inspect scikit-learn estimators through scikit-learn's public interface."""
 
 import inspect
 from collections.abc import Iterator
@@ -33,12 +33,12 @@ def is_predictor(given: Any) -> bool:
 
 
 def lacks_probabilities(classifier: Any) -> bool:
-    """Whether it predicts only labels. Some ensembles show neither method until they are fitted."""
+    """Whether a classifier predicts only labels. Some unfitted ensembles have neither method."""
     return hasattr(classifier, "predict") and not hasattr(classifier, "predict_proba")
 
 
 def _parts(given: Any) -> Iterator[Any]:
-    """An object and all that its parameters hold, except for the inside of a frozen estimator."""
+    """Yield an object and everything nested in its parameters, except in frozen estimators."""
     from sklearn.base import clone
 
     yield given
@@ -50,7 +50,7 @@ def _parts(given: Any) -> Iterator[Any]:
 
 
 def prefitted(estimator: Any) -> Any:
-    """A predictor whose fit survives ``clone``, at any depth of an estimator, or None."""
+    """Return a predictor, at any depth, that stays fitted after ``clone``, or None."""
     from sklearn.base import clone
 
     def learned(item: Any) -> set[str]:
@@ -75,7 +75,7 @@ def seeded_clone(estimator: Any, rng: np.random.Generator) -> Any:
         if key.split("__")[-1] == "random_state" and value is None
     }
     copy = clone(estimator).set_params(**seeds)
-    # Nested parameters reach neither splitters nor the candidates of a search.
+    # set_params does not reach cross-validation splitters or the candidates of a search.
     for part in _parts(copy):
         if getattr(part, "random_state", 0) is not None:
             continue
@@ -99,7 +99,7 @@ def drops_columns_by_type(estimator: Any, frame: pd.DataFrame) -> bool:
 
 
 def weight_keyword(estimator: Any, reason: str, *, is_routed: bool = False) -> str:
-    """The argument of ``fit`` that takes the weights to every predictor inside an estimator.
+    """Return the ``fit`` keyword that passes weights to every predictor inside an estimator.
 
     Parameters
     ----------

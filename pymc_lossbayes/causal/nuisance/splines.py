@@ -1,4 +1,4 @@
-"""Penalised cubic splines for the score, with their smoothness chosen by REML."""
+"""Penalised cubic splines for the propensity score, with their smoothness chosen by REML."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,14 +8,14 @@ from pymc_lossbayes.causal.nuisance.model import Response
 from pymc_lossbayes.causal.tables.designs import Regressors
 
 KNOTS = 10
-#: The range of log λ, for bases whose columns have a mean square of 1 in all.
+#: The range of log λ, for bases whose columns' mean squares sum to 1.
 _LOG_STRENGTHS = (-12.0, 20.0)
 
 
 def spline_design(smooth: Regressors, linear: NDArray, response: Response) -> Regressors:
-    """The curved parts of all splines, scaled so that their penalty is half the sum of squares.
+    """Return the splines' non-linear columns, scaled so the penalty is half the sum of squares.
 
-    `linear` is an orthogonal basis of the unpenalised terms, with the splines' straight parts.
+    `linear` is an orthogonal basis of the unpenalised terms, including the splines' linear parts.
     """
     from scipy.optimize import minimize
 
@@ -32,18 +32,19 @@ def spline_design(smooth: Regressors, linear: NDArray, response: Response) -> Re
 
 
 def _curves(name: str, values: NDArray) -> NDArray:
-    """A basis of natural cubic splines but for lines, in which ∫ f″² is a sum of squares."""
+    """Return a natural cubic spline basis without linear terms, where ∫ f″² is a sum of squares."""
     from scipy.interpolate import CubicSpline
 
     if len(distinct := np.unique(values)) < 3:
         raise ValueError(
-            f"smooth names {name!r}, which has {len(distinct)} different values, and a curve "
-            "needs 3. Put it in the treatment formula."
+            f"smooth names {name!r}, which has {len(distinct)} different values, but a spline "
+            "needs at least 3. Move it from smooth to the treatment formula."
         )
     knots = np.quantile(distinct, np.linspace(0, 1, min(KNOTS, len(distinct))))
     knots, values = ((x - distinct[0]) / np.ptp(distinct) for x in (knots, values))
     cardinal = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
-    # f″ is linear between the knots and 0 at both ends, so ∫ f″² is a form in its inner values.
+    # f″ is linear between the knots and 0 at both ends, so ∫ f″² is a quadratic form in its values
+    # at the inner knots.
     gaps = np.diff(knots)
     form = np.diag((gaps[:-1] + gaps[1:]) / 3) + np.diag(gaps[1:-1] / 6, -1)
     root = np.linalg.cholesky(form).T @ cardinal(knots[1:-1], 2)
@@ -53,7 +54,7 @@ def _curves(name: str, values: NDArray) -> NDArray:
 
 
 class _Reml:
-    """A logistic model's negative log marginal likelihood by Laplace, and its slope by log λ."""
+    """A logistic model's negative log marginal likelihood (Laplace), with its gradient in log λ."""
 
     def __init__(self, design: NDArray, response: Response, sizes: list[int]) -> None:
         self._design = design

@@ -1,1 +1,1 @@
-"""From a data frame and its formulas to arrays."""
+"""Convert a data frame and its formulas to arrays."""

@@ -1,4 +1,4 @@
-"""The columns of a user's data frame, as float64 numbers, as categories or as two arms."""
+"""Read the columns of a user's data frame as float64 numbers, categories or treatment arms."""
 
 import difflib
 import re
@@ -18,7 +18,7 @@ from pymc_lossbayes.weights.labels import cleaned
 
 # A number as a spreadsheet or another locale writes it: "1,5", "1 234.5", "−3", "12 %", "(€4)".
 _NUMBER = re.compile(r"[-+−(<>'\s$€£¥]*[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?[-)%\s$€£¥]*")
-#: Text with more levels than this, and few rows in each, identifies rows and does not group them.
+#: Text with more levels than this, and few rows in each, is probably an identifier.
 MANY_LEVELS = 20
 FEW_ROWS = 3
 #: Numbers or times with more levels than this are seldom meant as categories.
@@ -26,7 +26,7 @@ MANY_NUMBERS = 12
 
 
 class Columns:
-    """Reads columns by position, so that an index plays no part. The frame is never changed."""
+    """Reads a frame's columns by row position, ignoring any index. The frame is never changed."""
 
     def __init__(self, data: Any) -> None:
         import narwhals as nw
@@ -39,8 +39,8 @@ class Columns:
         self._frame = nw.from_native(data, eager_only=True, pass_through=True)
         if not isinstance(self._frame, nw.DataFrame):
             raise TypeError(
-                f"data must be a pandas or polars DataFrame; got a {type(data).__name__}. "
-                "Convert it first, and collect a lazy frame."
+                f"data must be a pandas or polars DataFrame; got a {type(data).__name__}. Convert "
+                "it to one, or call .collect() if it is a lazy frame."
             )
         self.n_rows = len(self._frame)
         self.names = [name for name in self._frame.columns if isinstance(name, str)]
@@ -57,12 +57,12 @@ class Columns:
         return found[0] if len(found) == 1 else None
 
     def require(self, name: Any, where: str) -> str:
-        """As `find`, with an error for a name that is absent."""
+        """Return the frame's spelling of a column name, or raise an error if it is absent."""
         if not isinstance(name, str):
             raise TypeError(f"{where} must name columns by strings; got {name!r}.")
         if (found := self.find(name)) is None:
             raise ValueError(
-                f"{where} names {name!r}, which is no column of data. {self._hint(name)}"
+                f"{where} names {name!r}, which is not a column of data. {self._hint(name)}"
             )
         if found in self._repeated:
             raise ValueError(
@@ -71,9 +71,9 @@ class Columns:
         return found
 
     def read(self, name: str) -> pd.Series:
-        """Numbers as float64, a declared category as a category, and anything else as objects.
+        """Read a column as float64 if numeric, as a category if declared so, or else as objects.
 
-        Text loses its outer spaces. Empty text is missing.
+        Leading and trailing spaces are stripped from text, and empty text counts as missing.
         """
         import narwhals as nw
 
@@ -93,7 +93,7 @@ class Columns:
         return values
 
     def read_labels(self, name: str) -> pd.Series:
-        """As `read`, but whole numbers too long for a float, such as ids, stay apart."""
+        """Read a column like `read`, but keep integer ids distinct if too long for a float."""
         values = self.read(name)
         if values.dtype != np.float64 or not (values.abs() >= 2**53).any():
             return values
@@ -101,7 +101,7 @@ class Columns:
         return pd.Series(list(cells), dtype=object).astype("category")
 
     def is_boolean(self, name: str) -> bool:
-        """Whether the numbers of a column were True and False."""
+        """Whether a column holds booleans in the original frame."""
         return isinstance(self._frame.get_column(name).drop_nulls()[0], bool | np.bool_)
 
     def is_ordered(self, name: str) -> bool:
@@ -132,9 +132,9 @@ class Columns:
 
 
 def as_confounder(name: str, values: pd.Series, categories: Collection[str]) -> pd.Series:
-    """A column without missing values, as numbers or as the categories that occur in it.
+    """Convert a column without missing values to numbers, or to the categories that occur in it.
 
-    `categories` names the columns whose levels need no check, as those wrapped in ``C()``.
+    `categories` names the columns whose levels need no check, such as those wrapped in ``C()``.
     """
     if isinstance(values.dtype, pd.CategoricalDtype):
         values = values.cat.remove_unused_categories()
@@ -150,15 +150,15 @@ def as_confounder(name: str, values: pd.Series, categories: Collection[str]) -> 
         if levels > max(MANY_LEVELS, len(values) / FEW_ROWS):
             raise ValueError(
                 f"The column {name!r} has {levels:,} different values in {len(values):,} rows, "
-                f"such as {values.iloc[0]!r}, and is not numeric: each would get a coefficient. "
-                f"Convert it to numbers, or leave it out.{otherwise}"
+                f"such as {values.iloc[0]!r}, and is not numeric: each value would get its own "
+                f"coefficient. Convert it to numbers, or leave it out.{otherwise}"
             )
         _warn_of_numbers_as_levels(name, pd.Index(values.unique()))
     return values.astype(str).astype("category")
 
 
 def as_times(values: pd.Series) -> pd.Series | None:
-    """A column of dates or durations in pandas' own type, or None for any other column."""
+    """Convert dates or durations to pandas' own type. Return None for any other column."""
     kind = pd.api.types.infer_dtype(values)
     if kind not in ("date", "datetime", "timedelta", "period"):
         return None
@@ -166,7 +166,7 @@ def as_times(values: pd.Series) -> pd.Series | None:
 
 
 def as_numbers(name: str, values: pd.Series, where: str) -> pd.Series:
-    """A column that must hold numbers, which may have been declared as categories."""
+    """Convert a column to floats, even if declared categorical, or raise an error."""
     if values.dtype == np.float64:
         return values
     if isinstance(values.dtype, pd.CategoricalDtype):
@@ -175,12 +175,13 @@ def as_numbers(name: str, values: pd.Series, where: str) -> pd.Series:
             return values.astype(np.float64)
         raise ValueError(
             f"{where} needs numbers, but {name!r} is categorical, with levels such as "
-            f"{listing(map(repr, text[:3]))}. Convert it, and code two levels as 0 and 1."
+            f"{listing(map(repr, text[:3]))}. Convert it to numbers, using 0 and 1 if it has two "
+            "levels."
         )
     _refuse_numbers_as_text(name, values)
     raise ValueError(
-        f"{where} needs numbers, but {name!r} holds values such as {values.iloc[0]!r}. "
-        "Convert it, and code two levels as 0 and 1."
+        f"{where} needs numbers, but {name!r} holds values such as {values.iloc[0]!r}. Convert it "
+        "to numbers, using 0 and 1 if it has two levels."
     )
 
 
@@ -191,20 +192,20 @@ def _warn_of_numbers_as_levels(name: str, levels: pd.Index) -> None:
     others = [text for text in texts if not _NUMBER.fullmatch(text)]
     if as_times(pd.Series(list(levels), dtype=object)) is not None:
         held = "holds dates or durations"
-        cure = "Convert it to numbers, as with I(x.dt.days) or I(x.dt.year)."
+        remedy = "Convert it to numbers, as with I(x.dt.days) or I(x.dt.year)."
     elif len(others) >= len(levels) / 2:
         return
     elif others:
-        held = f"is categorical, and holds numbers but for {listing(map(repr, others), 3)}"
-        cure = "Replace such labels by numbers; read_stata does with convert_categoricals=False."
+        held = f"is categorical, and holds numbers except for {listing(map(repr, others), 3)}"
+        remedy = "Replace these labels by numbers (in read_stata, pass convert_categoricals=False)."
     elif all(text.removesuffix(".0").lstrip("-").isdigit() for text in texts):
         return  # Whole numbers that were declared as categories are ids.
     else:
         held = f"is categorical, but holds numbers such as {texts[0]}"
-        cure = "Convert it to numbers."
+        remedy = "Convert it to numbers."
     warn(
         f"The column {name!r} {held}, so each of its {len(levels):,} levels gets a coefficient. "
-        f"{cure} If they are categories, write C({_quoted(name)})."
+        f"{remedy} If they are categories, write C({_quoted(name)})."
     )
 
 
@@ -214,7 +215,7 @@ def _refuse_numbers_as_text(name: str, values: pd.Series, otherwise: str = "") -
     numeric = np.array([bool(_NUMBER.fullmatch(text)) for text in counts.index])
     if numeric.mean() <= 0.5 and counts[numeric].sum() <= len(values) / 2:
         return
-    # Show first what is no number at all, and then what pandas cannot read as one.
+    # Prefer examples that are not numbers at all, then numbers that pandas cannot parse.
     readable = pd.to_numeric(counts.index, errors="coerce").notna()
     culprits = next(counts.index[x] for x in (~numeric, ~readable, readable) if x.any())
     raise ValueError(
@@ -232,7 +233,7 @@ def _quoted(name: str) -> str:
     return name if name.isidentifier() else f"`{name}`"
 
 
-# Labels that leave no doubt, in lower case. The other arm of a comparator may have any label.
+# Unambiguous labels, in lower case. If one arm is a comparator, the other may have any label.
 _TREATED = {"1", "y", "t", "yes", "treated", "treatment", "exposed", "ja", "oui", "si", "sí", "sim"}
 _UNTREATED = {"0", "-1", "n", "f", "no", "unexposed", "nein", "nee", "non", "não"}
 _COMPARATORS = {"control", "placebo", "untreated"}
@@ -242,7 +243,7 @@ _TRUTH |= dict.fromkeys(["false", "falsch", "faux", "falso"], "0")
 
 
 def code_arms(name: str, values: pd.Series, treated: Any) -> tuple[NDArray, Any]:
-    """The treatment as 0 and 1, and the treated level as the column has it."""
+    """Return the treatment coded as 0 and 1, and the treated level as spelled in the column."""
     codes, spellings = pd.factorize(values.astype(object))
     keys = np.array([_key(value) for value in spellings])[codes]
     arms, first, counts = np.unique(keys, return_index=True, return_counts=True)
@@ -283,7 +284,7 @@ def _usual_arm(first: str, second: str) -> str | None:
 
 
 def _key(value: Any) -> str:
-    """The same for all spellings of a level: 1, 1.0, True and "1"; or "No " and "no"."""
+    """Normalise a level so that its spellings match: 1, 1.0, True and "1"; or "No " and "no"."""
     text = str(value).strip().casefold()
     try:
         return repr(float(text) + 0.0).removesuffix(".0")

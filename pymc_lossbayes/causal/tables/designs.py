@@ -1,4 +1,4 @@
-"""Design matrices with their labels, and the columns that others determine."""
+"""Labelled design matrices, and the detection of aliased (collinear) columns."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -30,16 +30,16 @@ class Regressors(NamedTuple):
         return Regressors(self.matrix, self.labels)
 
     def take(self, kept: NDArray) -> "Regressors":
-        """The columns in which a mask holds."""
+        """Return the columns that a boolean mask selects."""
         return Regressors(self.stored[:, kept], [self.labels[at] for at in np.flatnonzero(kept)])
 
     def beside(self, other: "Regressors") -> "Regressors":
-        """With the columns of another design that it does not have yet."""
+        """Append the columns of another design, skipping labels that are already present."""
         other = other.take(~np.isin(other.labels, self.labels))
         return Regressors(side_by_side([self.stored, other.stored]), self.labels + other.labels)
 
     def times(self, name: str) -> "Regressors":
-        """The same columns, labelled as the factors of a variable."""
+        """Relabel the columns as interactions with the variable `name`. Values are unchanged."""
         return Regressors(self.stored, [name, *(f"{name}:{label}" for label in self.labels[1:])])
 
 
@@ -70,11 +70,11 @@ def symbolic_product(matrix: Any, vector: TensorVariable) -> TensorVariable:
     return structured_dot(scipy.sparse.csr_matrix(matrix), vector[:, None])[:, 0]
 
 
-#: A column is aliased if those before it leave less than this share of its spread.
+#: A column is aliased if its residual on earlier columns is below this fraction of its spread.
 TOLERANCE = 1e-7
 #: A column is constant if its spread is less than this share of its size.
 ROUNDING = 1e-13
-#: A score whose range is below this is constant, but for the solver's tolerance.
+#: A score whose range is below this is constant, up to the solver's tolerance.
 CONSTANT = 1e-7
 #: The number of entries of a sparse design that are made dense at a time.
 BLOCK_ENTRIES = 2**21
@@ -83,7 +83,7 @@ BLOCK_ENTRIES = 2**21
 def _centred_root(matrix: Any, weights: NDArray) -> NDArray:
     """Return R of the QR decomposition of a sparse matrix, once it is centred and weighted.
 
-    R has the same lengths of columns and angles between them. It is updated by one block of rows
+    R preserves the lengths of the columns and their angles. It is updated by one block of rows
     at a time, so the whole matrix is never dense.
     """
     n_rows, width = matrix.shape
@@ -97,7 +97,7 @@ def _centred_root(matrix: Any, weights: NDArray) -> NDArray:
 
 
 def unexplained(matrix: Any, weights: NDArray) -> NDArray:
-    """The share of each column's variance that those before it leave, which is 0 if it is aliased.
+    """Return the fraction of each column's variance unexplained by earlier ones (0 if aliased).
 
     The first column must be the intercept, and gets 1. The weights must sum to 1.
     """
@@ -123,7 +123,7 @@ def unexplained(matrix: Any, weights: NDArray) -> NDArray:
 
 
 def independent(matrix: Any, weights: NDArray) -> NDArray:
-    """Which columns are no combination of those before them. The first must be the intercept."""
+    """Mark the columns that are linearly independent of earlier ones. The intercept is first."""
     return unexplained(matrix, weights / weights.sum()) > 0
 
 
@@ -133,23 +133,24 @@ def effective_size(weights: NDArray) -> float:
 
 
 def score_products(scores: NDArray, modifiers: NDArray) -> NDArray:
-    """The score times each modifier. A score that is all but constant is made exactly so."""
+    """Multiply each modifier by the score. An almost constant score is made exactly constant."""
     return (scores[0] if np.ptp(scores) < CONSTANT else scores[:, None]) * modifiers
 
 
 def without_aliased(design: Regressors, where: str, weights: NDArray) -> Regressors:
-    """The design without its aliased columns, which a warning names."""
+    """Drop the aliased columns of a design, with a warning that names them."""
     n_rows, width = design.stored.shape
     if width >= n_rows:
         raise ValueError(
-            f"{where} has {width:,} coefficients for {n_rows:,} rows. Use fewer terms, or leave "
-            "the confounders to the score with propensity='lasso'."
+            f"{where} has {width:,} coefficients for {n_rows:,} rows. Use fewer terms, or put the "
+            "confounders only in the treatment formula and pass propensity='lasso'."
         )
     if scipy.sparse.issparse(design.stored):
         log.info("Checking and fitting the %s columns of %s.", f"{width:,}", where)
     if not (kept := independent(design.stored, weights)).all():
         warn(
-            f"Dropped {listing(map(repr, design.take(~kept).labels))} from {where}, as aliased: "
-            "constant, or a combination of the terms before. The fit is the same without."
+            f"Dropped {listing(map(repr, design.take(~kept).labels))} from {where}. Each dropped "
+            "term is aliased, meaning constant or a linear combination of earlier terms, so the "
+            "fit is unchanged."
         )
     return design.take(kept)

@@ -29,14 +29,14 @@ MAX_WORK = 2e11
 
 
 class Flags(pd.Series):
-    """Numbers that are all 0 or 1, which take the logical operators too.
+    """A numeric 0/1 column that also supports the logical operators.
 
-    Booleans would not do: their sum is their "or".
+    Booleans are not used because adding them gives a logical "or" instead of a count.
     """
 
     @staticmethod
     def suit(values: pd.Series) -> bool:
-        """Whether a column holds such numbers."""
+        """Whether a column is numeric and holds only 0 and 1."""
         return values.dtype == np.float64 and bool(((values == 0) | (values == 1)).all())
 
     def __and__(self, other: Any) -> "Flags":
@@ -71,7 +71,7 @@ class Side:
     categories : set of str
         The columns that it wraps in ``C()``.
     bare : list of str
-        The columns that are factors as they stand, outside any expression.
+        The columns that are used directly, outside any expression.
     """
 
     def __init__(self, formula: Any, where: str, table: Columns) -> None:
@@ -91,7 +91,7 @@ class Side:
 
     @classmethod
     def of_columns(cls, names: Sequence[Any], where: str, table: Columns) -> "Side":
-        """An intercept and some columns. Their names never pass through the parser."""
+        """Build a formula from an intercept and column names, without parsing the names."""
         from formulaic import SimpleFormula
         from formulaic.parser.types import Factor, Term
 
@@ -102,16 +102,16 @@ class Side:
         return cls(SimpleFormula([Term([factor]) for factor in factors]), where, table)
 
     def levels(self, values: dict[str, pd.Series]) -> dict[str, pd.Series]:
-        """The columns that it takes as categories."""
+        """Return the columns that the formula treats as categorical."""
         declared = [x for x in self.bare if isinstance(values[x].dtype, pd.CategoricalDtype)]
         return {name: values[name] for name in [*declared, *sorted(self.categories)]}
 
     def design(
         self, values: dict[str, pd.Series], typed: dict[str, pd.Series], positions: NDArray
     ) -> Regressors:
-        """The matrix on some rows, whose `positions` in the frame serve the messages.
+        """Build the design matrix. `positions` gives the rows' numbers for error messages.
 
-        `typed` has the flags and the times, for expressions that numbers and levels do not serve.
+        `typed` holds 0/1 columns as `Flags` and dates as times, for expressions that need them.
         """
         if len(self.factors) == 1:  # formulaic would take a millisecond over the intercept.
             return Regressors(np.ones((len(positions), 1)), [INTERCEPT])
@@ -120,7 +120,7 @@ class Side:
         try:
             design, undefined = self._compute(self._formula, data, len(positions), is_sparse)
         except ValueError:
-            # A time that is a factor by itself must stay a category.
+            # A time column that is used directly as a term must stay categorical.
             data |= {
                 name: typed[column]
                 for name, column in self.columns.items()
@@ -160,7 +160,7 @@ class Side:
     def _compute(
         self, formula: Any, data: dict[str, pd.Series], n_rows: int, is_sparse: bool
     ) -> tuple[Regressors, list[int]]:
-        """The design, and the rows that it lacks because some factor is undefined in them."""
+        """Return the design matrix, and the rows omitted because a factor is undefined there."""
         from formulaic.errors import FormulaicError
 
         # A frame would turn flags into plain numbers.
@@ -214,10 +214,11 @@ class Side:
 
 
 def refuse_column_named_one(names: Sequence[str], where: str) -> None:
-    """formulaic tells factors apart by their text, so it would merge that with the intercept."""
+    """Raise an error for a column named "1", which formulaic would merge with the intercept."""
     if "1" in names:
         raise ValueError(
-            f"{where} uses the column '1', which cannot be told from the intercept. Rename it."
+            f"{where} uses the column '1', which cannot be distinguished from the intercept. "
+            "Rename it."
         )
 
 
@@ -248,7 +249,7 @@ Tokens = list[tuple[str, str]]
 
 
 def split_formula(text: Any, where: str, example: str, table: Columns) -> tuple[Side, str]:
-    """The left side of a formula, and the text of its right side."""
+    """Split a formula into its parsed left side and the text of its right side."""
     # Text in backticks is a name, whatever it holds.
     masked = re.sub(r"`[^`]*`", lambda x: "_" * len(x[0]), text) if isinstance(text, str) else ""
     # Inside a call or braces, a tilde is Python's "not".
@@ -259,17 +260,18 @@ def split_formula(text: Any, where: str, example: str, table: Columns) -> tuple[
     left, right = text[: masked.index("~")].strip(), text[masked.index("~") + 1 :]
     if table.find(left):
         return Side.of_columns([left], where, table), right
-    # "after - before" would be read as the term "after", less a term that is not there.
+    # "after - before" would be read as the term "after", with the term "before" removed.
     if any(kind == "operator" for kind, _ in _tokens(left, where)):
         raise ValueError(
-            f"{where} has several terms on its left, {left!r}. Put a name with signs in "
-            "`backticks`, and an outcome's arithmetic inside I(), as in 'I(after - before) ~ x'."
+            f"{where} has several terms on its left, {left!r}. Put a name with special characters "
+            "in `backticks`, and put arithmetic on the outcome inside I(), as in 'I(after - "
+            "before) ~ x'."
         )
     return read_side(left, where, table), right
 
 
 def read_side(text: str, where: str, table: Columns, taken: Collection[str] = ()) -> Side:
-    """One side of a formula, with an intercept. A dot stands for all columns but those `taken`."""
+    """Parse one side of a formula. A dot stands for all columns that are not in `taken`."""
     from formulaic import Formula, SimpleFormula
 
     tokens = _tokens(text, where)
@@ -294,7 +296,7 @@ def _tokens(text: str, where: str) -> Tokens:
 
 
 def _dot_columns(tokens: Tokens, where: str, table: Columns, taken: Collection[str]) -> list[str]:
-    """What a dot stands for, spelled as in the formula, so that ``. - x`` removes x or fails."""
+    """List the columns for a dot, spelled as in the formula so ``. - x`` removes x or fails."""
     if table.unnamed:
         raise ValueError(
             f"{where} has a dot for all other columns, but the names of some are not strings: "
@@ -322,6 +324,6 @@ def _explaining_syntax(where: str) -> Iterator[None]:
         yield
     except (FormulaicError, SyntaxError) as error:
         raise ValueError(
-            f"{where} is not a valid formula. Put names with spaces or signs in `backticks`. "
-            f"The cause: {error}"
+            f"{where} is not a valid formula. Put names with spaces or special characters in "
+            f"`backticks`. The cause: {error}"
         ) from error

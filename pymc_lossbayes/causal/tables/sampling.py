@@ -15,18 +15,18 @@ from pymc_lossbayes.weights import Units
 
 
 class Sampling:
-    """Those options, tied to a frame.
+    """The options ``cluster``, ``strata``, ``time`` and ``sampling_weights``, tied to a frame.
 
     Attributes
     ----------
     columns : list of str
-        Those that the options name.
+        The columns that the options name.
     """
 
     def __init__(self, rows: Rows, data: Any, table: Columns) -> None:
         self._table = table
         self._time_blocks = rows.time_blocks
-        # Each option with its columns or values, of which crossed clusters have two.
+        # Each option with its columns or arrays of values. Crossed clusters have two.
         self._given = {key: [x] for key in BY_ROW if (x := getattr(rows, key)) is not None}
         if isinstance(rows.cluster, tuple) and 0 < len(rows.cluster) < table.n_rows:
             self._given["cluster"] = list(rows.cluster)
@@ -44,7 +44,7 @@ class Sampling:
         )
 
     def units(self, values: dict[str, pd.Series], positions: NDArray) -> Units:
-        """The units of the rows that are used. `values` has the columns in those rows."""
+        """Build the sampling units of the rows in use. `values` has the columns in those rows."""
         options: dict[str, Any] = {}
         for option, items in self._given.items():
             found = [self._values(option, item, values, positions) for item in items]
@@ -66,7 +66,7 @@ class Sampling:
 
 
 def in_rows(option: str, given: Any, kind: str, n_rows: int, positions: NDArray) -> Any:
-    """An option's values in the rows that are used, out of one for each row of the frame."""
+    """Check that an option has one value per row of the frame, and select the rows in use."""
     # NumPy would hide a missing label: as the text "nan" in a list, or by dropping a mask.
     values = np.asarray(given, None if hasattr(given, "dtype") else object)
     if np.ma.is_masked(given):
@@ -78,7 +78,7 @@ def in_rows(option: str, given: Any, kind: str, n_rows: int, positions: NDArray)
             f"{option} must name a column, or give a {kind} for each of the {n_rows:,} rows of "
             f"data; got shape {values.shape}.{hint}"
         )
-    # The order of a category is that of its times.
+    # Keep the categorical type, because the order of its levels is the time order.
     if isinstance(getattr(given, "dtype", None), pd.CategoricalDtype):
         return pd.Series(given).iloc[positions].reset_index(drop=True)
     return values[positions]

@@ -29,7 +29,7 @@ TREATMENT = "The treatment formula"
 
 
 class Study(NamedTuple):
-    """The rows that are used. The first column of each design is the intercept."""
+    """The data of one analysis as arrays. The first column of each design is the intercept."""
 
     outcome_name: str
     outcome: NDArray
@@ -48,12 +48,12 @@ class Study(NamedTuple):
     #: Where the rows are in the frame.
     positions: NDArray
     n_dropped: int
-    #: The columns that the score takes as categories.
+    #: The columns that the treatment formula treats as categorical.
     score_levels: dict[str, pd.Series]
 
     @property
     def weights(self) -> NDArray:
-        """The sampling weights at a mean of 1, or ones."""
+        """The sampling weights scaled to a mean of 1, or ones if there are none."""
         return self.units.frequencies * self.units.row_scale
 
 
@@ -138,7 +138,7 @@ def read_study(
 
 
 def as_list(names: Any) -> list[Any]:
-    """No name, one or several."""
+    """Convert None, one name or an iterable of names to a list."""
     if names is None:
         return []
     return list(names) if np.iterable(names) and not isinstance(names, str) else [names]
@@ -161,7 +161,7 @@ def _single_outcome(left: Regressors) -> tuple[str, NDArray]:
     if np.ptp(values) == 0:
         raise ValueError(
             f"The outcome {name!r} is {values[0]:g} in every row, so there is no effect to "
-            "estimate. See whether it is the right column."
+            "estimate. Check that it is the right column."
         )
     return name, values
 
@@ -176,7 +176,7 @@ def _single_offset(design: Regressors) -> NDArray:
 
 
 def _listed_terms(given: Any, where: str, table: Columns, taken: list[str]) -> Side:
-    """Columns by name, or the right side of a formula."""
+    """Parse an option that is either column names or the right side of a formula."""
     if isinstance(given, str) and not table.find(given):
         return read_side(given, where, table, taken)
     return Side.of_columns(as_list(given), where, table)
@@ -185,25 +185,28 @@ def _listed_terms(given: Any, where: str, table: Columns, taken: list[str]) -> S
 def _check_roles(sides: dict[str, Side], response: Side, arm_column: str) -> None:
     outcomes = list(response.columns.values())
     if arm_column in outcomes:
-        raise ValueError(f"{arm_column!r} is both the outcome and the treatment. Name two columns.")
+        raise ValueError(
+            f"{arm_column!r} is both the outcome and the treatment. Use two different columns."
+        )
     for where, terms in sides.items():
         if arm_column in terms.columns.values():
             raise ValueError(
-                f"The treatment {arm_column!r} is among the confounders, in {where}. Remove it. "
-                "It joins the outcome's model by itself, and modifiers= gives its interactions."
+                f"The treatment {arm_column!r} is among the confounders, in {where}. Remove it, "
+                "because it is added to the outcome model automatically. Use modifiers= for its "
+                "interactions."
             )
         # An outcome such as I(after - before) may be adjusted for one of its parts.
         if outcomes and set(outcomes) <= set(terms.columns.values()):
             raise ValueError(
-                f"The outcome {listing(map(repr, outcomes))} is among the confounders, in "
-                f"{where}. Remove it: a confounder comes before the treatment."
+                f"The outcome {listing(map(repr, outcomes))} is among the confounders, in {where}. "
+                "Remove it, because confounders must precede the treatment."
             )
 
 
 def _read_rows(
     table: Columns, names: list[str], labels: set[str], missing: str
 ) -> tuple[dict[str, pd.Series], NDArray]:
-    """Some columns in the rows that are used, and the positions of those rows."""
+    """Read the named columns, and return their complete rows and those rows' positions."""
     values = {
         x: (table.read_labels if x in labels else table.read)(x) for x in dict.fromkeys(names)
     }
@@ -235,10 +238,13 @@ def _with_numbers(terms: Side, values: dict[str, pd.Series], where: str) -> dict
 
 
 def _warn_of_levels(name: str, column: pd.Series) -> None:
-    """A single level gives no column, and a mistyped one its own: no later check sees either."""
+    """Warn of a column with one level or with near-duplicate levels, which later checks miss."""
     levels = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else []
     if len(levels) == 1:
-        warn(f"Dropped {name!r}, as aliased: it is {levels[0]!r} in every row.")
+        warn(
+            f"Dropped {name!r} because it is {levels[0]!r} in every row, and so is aliased with "
+            "the intercept."
+        )
     if alike := spelled_alike(list(levels)):
         warn(
             f"The column {name!r} has levels that are spelled almost alike, and each gets its own "
