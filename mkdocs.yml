@@ -21,38 +21,42 @@ plugins:
             show_source: false
             heading_level: 3
 nav:
-  - Start:
+  - Tutorial:
       - Getting started: index.md
-      - Which way: choosing.md
-  - Gallery:
-      - Overview: gallery.md
-      - Wage quantiles: gallery/wages.md
-      - A mixed model: gallery/chicks.md
-      - A panel: gallery/panel.md
-      - A survey: gallery/survey.md
-      - A binary outcome: gallery/savings.md
-      - An instrument: gallery/instrument.md
-  - Guide:
+      - Choosing a method: choosing.md
+      - Gallery:
+          - Overview: gallery.md
+          - Wage quantiles: gallery/wages.md
+          - A mixed model: gallery/chicks.md
+          - A panel: gallery/panel.md
+          - A survey: gallery/survey.md
+          - A binary outcome: gallery/savings.md
+          - An instrument: gallery/instrument.md
+  - Guides:
       - Writing a loss: losses.md
-      - Estimating equations and Cox models: equations.md
-      - An existing model: existing-models.md
-      - Any statistic: statistics.md
+      - An existing PyMC model: existing-models.md
+      - Using Bambi: bambi.md
       - Hierarchical models: hierarchical.md
+      - Any statistic: statistics.md
+      - Estimating equations and Cox models: equations.md
+      - Treatment effects: treatment-effects.md
       - Clusters, time and surveys: rows.md
+      - Calibrating η: calibration.md
       - Tables, bands and comparisons: reporting.md
       - Recipes: recipes.md
-      - Coverage: coverage.md
-      - Calibrating η: calibration.md
-      - Treatment effects: treatment-effects.md
-      - α and base measures: dirichlet-process.md
       - Checking validity: validity.md
       - Large data: large-data.md
-      - Cores and clusters: parallel.md
-  - Reference:
-      - Results and limits: results.md
-      - Solvers: solvers.md
+      - Running in parallel: parallel.md
+  - Explanation:
+      - Coverage: coverage.md
+      - α and base measures: dirichlet-process.md
       - Methods: methods.md
+      - Solvers: solvers.md
       - Reproductions: reproductions.md
-      - Benchmarks: benchmarks.md
       - Architecture: architecture.md
+  - Reference:
       - API reference: api.md
+      - Warnings: warnings.md
+      - Results and limits: results.md
+      - Benchmarks: benchmarks.md
+      - Glossary: glossary.md

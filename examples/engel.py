@@ -48,9 +48,9 @@ def plot_quantiles(axes: Any, posteriors: dict[float, Any]) -> None:
             intercept + np.outer(grid, slope), [0.025, 0.5, 0.975], axis=1
         )
         axes.fill_between(grid, low, high, color=color, alpha=0.25, linewidth=0)
-        axes.plot(grid, middle, color=color, label=f"q = {q}")
+        axes.plot(grid, middle, color=color, label=f"lb.sample_dp(), Quantile({q})")
     axes.set(xlim=grid[[0, -1]], xlabel="income", ylabel="food expenditure")
-    axes.set_title("Quantiles, with 95% bands")
+    axes.set_title("Quantile regressions, with 95% bands")
     axes.legend(frameon=False)
 
 
@@ -71,17 +71,17 @@ def main(argv: Sequence[str] | None = None) -> None:
         pm.Normal("food", line(), pm.HalfNormal("sigma", 500), observed=FOOD)
         ordinary = pm.sample(**options)
         means = {
-            "ordinary": ordinary,
-            "robustified": lb.robustify(ordinary, random_seed=1, progressbar=False),
+            "pm.sample()": ordinary,
+            "lb.robustify(pm.sample())": lb.robustify(ordinary, random_seed=1, progressbar=False),
         }
-        # A few rich households decide the slope, which calls for the small-sample correction.
-        means["Dirichlet process"] = lb.sample_dp(correction="t", **options)
+        # A few rich households have high leverage, so the small-sample correction is needed.
+        means['lb.sample_dp(correction="t")'] = lb.sample_dp(correction="t", **options)
     show("The slope of the mean", means)
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.6), layout="constrained")
     plot_quantiles(left, quantiles)
     lb.plot_posteriors(means, var_names="slope", ax=right)
-    right.set(title="The slope of the mean, from one model", xlabel="slope")
+    right.set(title="The slope of a normal linear regression", xlabel="slope")
     arguments.output.mkdir(parents=True, exist_ok=True)
     figure.savefig(arguments.output / "engel.png", dpi=100)
     plt.close(figure)
