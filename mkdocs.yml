@@ -32,6 +32,7 @@ nav:
           - A survey: gallery/survey.md
           - A binary outcome: gallery/savings.md
           - An instrument: gallery/instrument.md
+      - Survival times: gallery/survival.md
   - Guides:
       - Writing a loss: losses.md
       - An existing PyMC model: existing-models.md
