@@ -34,12 +34,12 @@ _SUMS = (ps.Add, ps.Sub, ps.Neg, Sum, CumOp)
 
 
 class Scaling(NamedTuple):
-    """How effects that are not centred come about: they are linear in offsets, given factors."""
+    """The structure of a non-centred effect, which is linear in its offsets given its factors."""
 
     offsets: frozenset[Variable]
     #: What the offsets are multiplied by, such as a scale or a Cholesky factor.
     factors: frozenset[Variable] = frozenset()
-    #: The products that it is made of.
+    #: The product nodes that make up the effect.
     products: frozenset[Variable] = frozenset()
 
 
@@ -56,7 +56,8 @@ class Hierarchy:
     parents : dict
         For each variable, the free variables in its prior.
     effects : dict of Scaling
-        By the product, such as ``tau * z``. The model reads offsets through these alone.
+        The non-centred effects, keyed by their product, such as ``tau * z``. The model uses the
+        offsets only through these products.
     """
 
     def __init__(self, model: pm.Model, point: Mapping[Variable, NDArray]) -> None:
@@ -83,7 +84,7 @@ class Hierarchy:
         return self.offsets | {rv for rv, x in self.parents.items() if x and self._size(rv) > 1}
 
     def refuse_redundant_scales(self) -> None:
-        """Refuse the scales that no loss can determine, before anything is compiled."""
+        """Raise for scales that the loss cannot identify, before anything is compiled."""
         if found := self.scales - self.sources(self._terms, behind=self.effects):
             raise Undetermined(
                 f"The loss does not determine {listing(sorted(repr(x.name) for x in found))}, "
@@ -91,25 +92,25 @@ class Hierarchy:
             )
 
     def advice(self, *, priors_count: bool) -> str | None:
-        """What to tell one who minimises this model, if it is hierarchical."""
+        """Return the warning for minimising a hierarchical model, or None for other models."""
         found = self.scales
         for rv, parents in self.parents.items():
-            # The noise's sd in a coefficient's prior is no hyperparameter unless that prior counts.
+            # A noise sd in a coefficient's prior is a hyperparameter only if that prior is used.
             if parents and not (priors_count and self._size(rv) > 1):
                 parents = parents - self.sources(self._terms)
             found |= parents
         if not found:
             return None
         return (
-            f"The model is hierarchical, through {listing(sorted(repr(x.name) for x in found))}. A "
-            "minimum misjudges such parameters, and weights on the rows leave out the prior's "
-            "share of the spread, so the intervals are too narrow. Sample the posterior, and pass "
-            "it to lb.robustify: lb.robustify(pm.sample()). For a loss term, lb.calibrate_eta() "
-            "finds its eta and samples it."
+            f"The model is hierarchical, through {listing(sorted(repr(x.name) for x in found))}. "
+            "Minimisation estimates such hyperparameters poorly, and reweighting the rows leaves "
+            "out the uncertainty that comes from the prior, so the intervals are too narrow. "
+            "Sample the posterior, and pass it to lb.robustify: lb.robustify(pm.sample()). For a "
+            "loss term, lb.calibrate_eta() finds its eta and samples it."
         )
 
     def sources(self, graphs: Iterable[Variable], behind: Collection[Variable] = ()) -> set:
-        """The free variables that some graphs read, other than through those `behind`."""
+        """Return the free variables that `graphs` depend on, other than through `behind`."""
         stops = {*self._variables, *self._model.observed_RVs, *behind}
         found = set().union(*(sources_of(graph, stops) for graph in graphs))
         return found.intersection(self._variables)
@@ -125,7 +126,7 @@ class Hierarchy:
     def _find_effects(self, outputs: list[Variable]) -> None:
         stops = [*self._variables, *self._model.observed_RVs]
         self._varying = descendants(outputs, stops) - set(self._model.observed_RVs)
-        #: What may take either sign, and so is no scale.
+        #: The variables that can be negative, and so cannot be scales.
         signed = {rv for rv in self._variables if _is_real(self._model, rv)}
         if len(signed) == len(self._variables) and not any(rv.ndim for rv in signed):
             return
@@ -141,7 +142,7 @@ class Hierarchy:
                 linear[result] = scaling
                 if result in scaling.products:
                     self.effects[result] = scaling
-        # Of z·τ and (z·τ)·λ, the first is only a step.
+        # In (z·τ)·λ, the inner product z·τ is an intermediate step and not an effect.
         steps = {y for x in self.effects for y in linear[x].products if y is not x}
         effects = {key: x for key, x in self.effects.items() if key not in steps}
         direct = self.sources(outputs, behind=effects) if effects else set()
@@ -150,7 +151,7 @@ class Hierarchy:
     def _scaling(
         self, node: Apply, linear: Mapping[Variable, Scaling], signed: Collection[Variable]
     ) -> Scaling | None:
-        """The node's result, if it is linear in offsets and has no other summand."""
+        """Describe the node's output if it is linear in offsets, with nothing else added."""
         result = node.outputs[0]
         own = [x for x in node.inputs if x in linear]
         if not own:
@@ -167,7 +168,7 @@ class Hierarchy:
             return None
         if self._size(own[0]) == 1:
             return None
-        # Where offsets were spread over the rows, a factor that varies with data is a curve.
+        # Once offsets are indexed by row, a factor that varies with the data is not a scale.
         is_spread = self._size(result) > sum(map(self._size, found.offsets))
         if is_spread and (found.products or len(found.offsets) > 1):
             return None

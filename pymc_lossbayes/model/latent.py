@@ -1,4 +1,4 @@
-"""The terms that a posterior has and a minimiser lacks: imputed rows, and an AR's steps."""
+"""Terms that only a sampled posterior supports: imputed rows, and the steps of an AR."""
 
 from collections.abc import Mapping
 from functools import cached_property, partial
@@ -21,7 +21,7 @@ class SampledReading(Reading):
 
     @cached_property
     def imputed(self) -> dict[Variable, Variable]:
-        """For each observed variable with missing values, the free variable that holds those."""
+        """Map each observed variable with missing values to the free variable that imputes them."""
         model = self.model
         names = {rv: rv.name.removesuffix("_observed") + "_unobserved" for rv in model.observed_RVs}
         return {rv: model[name] for rv, name in names.items() if name in model.named_vars}
@@ -48,7 +48,7 @@ def with_implied_pairing(rows: Rows, reading: Reading) -> Rows:
 
 
 def _steps(rv: Variable, replacements: Mapping[Variable, Variable]) -> Variable:
-    """The loss of each value of an AR, given those before it. The first few have none."""
+    """Return the loss of each AR value given the earlier ones. The initial values get 0."""
     order = rv.owner.op.ar_order
     rho, sigma = rebuild(rv.owner.inputs[:2], replacements)
     series = replacements[rv]
@@ -60,7 +60,10 @@ def _steps(rv: Variable, replacements: Mapping[Variable, Variable]) -> Variable:
 
 
 def _imputed_term(model: pm.Model, rv: Variable, missing: Variable) -> Term:
-    """One term for all rows, in their first order. It holds the prior of the missing values."""
+    """Build one term for the observed and imputed rows, in their original order.
+
+    The term includes the prior of the missing values.
+    """
     name = rv.name.removesuffix("_observed")
     observed = model.rvs_to_values[rv]
     seen = np.asarray(Interpreter()(observed))

@@ -1,4 +1,4 @@
-"""Find in a model its terms, its other Potentials and its free variables."""
+"""Find a model's terms, its other Potentials and its free variables."""
 
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property, partial
@@ -48,7 +48,7 @@ class Term(NamedTuple):
     has_trials: bool = False
     #: Raises if the values of base atoms lie outside the loss's domain.
     check_atoms: Callable[..., None] | None = None
-    #: Its parts, if it is a function of all rows together. `loss` then gives each row's marginal
+    #: Set if the term is a function of all rows together. `loss` then gives each row's marginal
     #: contribution, whose gradient is the row's score, but whose weighted sum is not the term.
     joint: CoxTerm | MomentTerm | None = None
 
@@ -62,12 +62,12 @@ class Term(NamedTuple):
 
 
 class Reading:
-    """A model, as one call reads it. Each part is read when it is first asked for, and once.
+    """A view of a model for the duration of one call. Each part is read lazily and cached.
 
     Parameters
     ----------
     model
-        As the user gave it: a PyMC model, a Bambi model, or None for that of the context.
+        A PyMC model, a Bambi model, or None for the model of the current context.
 
     Attributes
     ----------
@@ -82,7 +82,7 @@ class Reading:
 
     @cached_property
     def terms(self) -> list[Term]:
-        """Its terms, checked, in the order of their names."""
+        """The model's validated terms, sorted by name."""
         terms = _read_terms(self.model, self.special_terms())
         has_only_summaries = not self.model.free_RVs and summaries(self.model)
         if self._needs_terms and not terms and not has_only_summaries:
@@ -95,14 +95,14 @@ class Reading:
 
     @cached_property
     def row_terms(self) -> list[Term]:
-        """What defines the rows: the terms, or without any, the Expectations and Statistics."""
+        """The terms or, if there are none, the Expectations and Statistics that define the rows."""
         return self.terms or [
             Term(x.name, partial(_rebuilt, x.per_row), x.per_row, Interpreter()(x.per_row))
             for x in summaries(self.model).values()
         ]
 
     def refuse_joint_terms(self, subject: str, remedy: str) -> None:
-        """Raise if something that needs a loss for each row is given a term that has none."""
+        """Raise if any term has no separate loss for each row, which `subject` requires."""
         if joint := [term.name for term in self.terms if term.joint]:
             raise ValueError(
                 f"{subject} needs a separate loss for each row, and {listing(map(repr, joint))} "
@@ -111,12 +111,12 @@ class Reading:
             )
 
     def special_terms(self) -> dict[Variable, Term]:
-        """The terms of those observed variables that are read in another way."""
+        """Return the terms of observed variables that need special handling, in a subclass."""
         return {}
 
 
 def pymc_model(model: Any) -> pm.Model:
-    """The PyMC model of the context, the given one, or the one inside a Bambi model."""
+    """Return the PyMC model of the context, the given one, or the one inside a Bambi model."""
     if not is_bambi(model):
         if model is not None and not isinstance(model, pm.Model):
             raise TypeError(f"model must be a PyMC or a Bambi model; got {model!r}.")
@@ -146,20 +146,20 @@ def _warn_of_truncation(name: str, given: NDArray) -> None:
 
 
 def _before_cast(observed: Variable) -> Variable:
-    """The data that PyMC converted to a likelihood's type. Of a plain array it keeps no trace."""
+    """Return the data before PyMC cast them to the likelihood's dtype, if the graph has them."""
     while comes_from(observed, Cast):
         (observed,) = observed.owner.inputs
     return observed
 
 
 def log_density(rv: Variable, replacements: Mapping[Variable, Variable]) -> Variable:
-    """A variable's log-density at its own replacement, given its parents' replacements."""
+    """Return a variable's log-density at its own replacement, given its parents' replacements."""
     node = rv.owner.clone_with_new_inputs(rebuild(rv.owner.inputs, replacements), strict=False)
     together = [item for item in rv.owner.outputs if item in replacements]
     if len(together) == 1:
         density = pm.logp(node.outputs[rv.index], replacements[rv], warn_rvs=False)
         return rebuild([density[0] if isinstance(density, list | tuple) else density], {})[0]
-    # Variables that a marginalised one ties together: the first has their joint density.
+    # Marginalisation can make several variables dependent. The first one gets their joint density.
     values = {node.outputs[item.index]: replacements[item].type() for item in together}
     densities = conditional_logp(values, warn_rvs=False)
     given = dict(zip(values.values(), (replacements[item] for item in together), strict=True))
@@ -217,8 +217,9 @@ def _read_terms(model: pm.Model, special: Mapping[Variable, Term]) -> list[Term]
         name = rv.name.removesuffix("_observed")
         if f"{name}_unobserved" in model.named_vars:
             raise NeedsSampler(
-                f"observed of {name!r} has missing values, which PyMC would impute. A loss cannot: "
-                "drop those rows from every input, or keep them and use lb.robustify(pm.sample())."
+                f"observed of {name!r} has missing values, which PyMC would impute. Minimising a "
+                "loss cannot impute them. Either drop those rows from every input, or keep them "
+                "and use lb.robustify(pm.sample())."
             )
         if uses_minibatch([rv, observed]):
             raise ValueError(
@@ -261,20 +262,21 @@ def plain_potentials(model: pm.Model) -> list[Variable]:
 
 
 def read_penalties(model: pm.Model, penalties: Any) -> list[Variable]:
-    """The Potentials named as penalties. Any other that is no loss term is refused."""
+    """Return the Potentials named as penalties. Raise if another Potential is not a term."""
     others = [item.name for item in plain_potentials(model)]
     chosen = names("penalties", penalties or (), others, "plain Potential")
     if unknown := [name for name in others if name not in chosen]:
         raise ValueError(
-            f"The Potential {listing(map(repr, unknown))} may be a likelihood, which left "
-            "unweighted would shrink the intervals. If it is one, write it with "
-            f"lb.LossLikelihood. If it is a penalty or a prior, pass penalties={unknown!r}."
+            f"The Potential {listing(map(repr, unknown))} may be a likelihood. Its rows would not "
+            "be reweighted, which would make the intervals too narrow. If it is a likelihood, "
+            "write it with lb.LossLikelihood. If it is a penalty or a prior, pass "
+            f"penalties={unknown!r}."
         )
     return [model[name] for name in sorted(chosen)]
 
 
 def read_variables(model: pm.Model, dp_name: str | None) -> tuple[list[Variable], list[Variable]]:
-    """The free variables that are parameters, and the variables of the TruncatedDP in use."""
+    """Return the free variables that are parameters, and those of the TruncatedDP in use."""
     processes = find_truncated_dps(model)
     if dp_name is not None and dp_name not in processes:
         raise ValueError(f"dp is the TruncatedDP {dp_name!r}, which is not a part of this model.")
@@ -301,13 +303,13 @@ def read_variables(model: pm.Model, dp_name: str | None) -> tuple[list[Variable]
 
 
 def expectations(model: pm.Model) -> dict[Variable, Variable]:
-    """The per-row quantity of each Expectation in a model, earlier ones first."""
+    """Return the per-row quantity of each Expectation in a model, earlier ones first."""
     found = summaries(model).items()
     return {key: x.per_row for key, x in found if isinstance(x.op, ExpectationOp)}
 
 
 def find_truncated_dps(model: pm.Model) -> dict[str, list[str]]:
-    """The names of the variables that each ``TruncatedDP`` added to a model, by its name."""
+    """Map the name of each ``TruncatedDP`` to the names of the variables that it added."""
     found = {}
     for variable in model.deterministics:
         # A Deterministic is the marked variable itself, or a copy of it.

@@ -1,1 +1,1 @@
-"""From a Problem to results: chunks, seeds, workers, and InferenceData."""
+"""Run an estimator under random weights, in seeded chunks, and build the InferenceData."""

@@ -15,7 +15,7 @@ from pymc_lossbayes.weights import Units
 
 
 class Arrays(Variables):
-    """The values are the entries of the arrays in `like`, one array after another."""
+    """Reports a flat vector of values as the arrays in `like`, filled one after another."""
 
     def __init__(self, like: xr.Dataset, units: Units) -> None:
         self._like = like

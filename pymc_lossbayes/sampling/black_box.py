@@ -17,7 +17,7 @@ from pymc_lossbayes.sampling.plan import Plan
 from pymc_lossbayes.sampling.result import Variables
 from pymc_lossbayes.weights.batch import Batch
 
-#: Refits that only serve warnings may number this share of the draws.
+#: The limit on refits that are needed only for warnings, as a fraction of the number of draws.
 WARNING_BUDGET = 1 / 8
 #: If single units exceed that budget, they are pooled into this many groups.
 WARNING_GROUPS = 60
@@ -35,14 +35,14 @@ def black_box_of(estimator: Estimator) -> NDArray:
 def with_refits(
     influence: Influence, estimator: Estimator, variables: Variables, plan: Plan
 ) -> Influence:
-    """Add the refits that the t correction needs, or that warnings can afford."""
+    """Add the refits that the t correction needs, or those that fit the budget for warnings."""
     black_box = black_box_of(estimator)
-    # Where priors count but their part is unknown, only the draws show the whole spread.
+    # If priors are sampled but their contribution is unknown, only the draws show the full spread.
     lacks_priors = plan.correction == "t" and influence.counts_priors and influence.priors is None
     if not black_box.any() or not estimator.is_smooth or plan.alpha or lacks_priors:
         return influence
     factors = [units for _, units in influence.units.factors()]
-    # Without a seed of the call, the same data always get the same groups and warnings.
+    # A fixed seed ensures that the same data always get the same groups and warnings.
     rng = np.random.default_rng(0)
     groups = [Groups.of(units, MAX_REFITS, rng) for units in factors]
     budget = np.inf if plan.correction else WARNING_BUDGET * plan.total - 4 * DIRECTIONS
@@ -66,7 +66,7 @@ def with_refits(
         found = Reweighted(estimator, partial(own.weights, change)).run(own.size, workers)
         return _where_converged(found) - estimator.point
 
-    # A trace of the unit keeps any parameter of its own determined.
+    # Keep a tiny weight on the unit, so that a parameter that depends on it alone is identified.
     left_out = TRACE * bool(influence.leverages) - 1
     refits = [Refits(x, changes(x, left_out), changes(x, 1), black_box, rough) for x in groups]
     return replace(influence, refits=refits)

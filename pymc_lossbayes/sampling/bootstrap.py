@@ -133,7 +133,7 @@ def bootstrap(
 
 
 def _checked_data(data: Sequence[Any]) -> list[Any]:
-    """Return the data, with lists as arrays. They must have equally many rows."""
+    """Convert lists to arrays, and check that all data have the same number of rows."""
     arrays = [item if hasattr(item, "shape") else np.array(item) for item in data]
     shapes = [tuple(item.shape) for item in arrays]
     if not shapes or () in shapes or len({shape[0] for shape in shapes}) > 1:
@@ -216,7 +216,8 @@ def _labelled(function: WeightedFunction) -> xr.Dataset:
         for axis, index in enumerate(function.labels.get(name, map(pd.RangeIndex, shape))):
             labels = _storable(index)
             dim = index.name
-            # An index names its dimension, unless that name already means something else.
+            # Name the dimension after the index, unless that name is already used for something
+            # else.
             is_free = isinstance(dim, str) and dim not in (*taken, *dims)
             if not (is_free and np.array_equal(coords.get(dim, labels), labels)):
                 dim = f"{name}_dim_{axis}"

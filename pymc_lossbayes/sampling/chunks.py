@@ -10,27 +10,27 @@ from pymc_lossbayes.sampling.estimator import Estimates, Estimator, HasRandomInp
 from pymc_lossbayes.weights import Scheme
 from pymc_lossbayes.weights.batch import Batch
 
-#: The weights that a chunk aims to hold, and the limits on its draws.
+#: The target number of weights in a chunk, and the limits on its number of draws.
 CHUNK_ENTRIES = 2**19
 MIN_DRAWS = 8
 MAX_DRAWS = 512
-#: The draws of a task where each draw is slow.
+#: The number of draws in a task when the estimator is slow.
 SLOW_DRAWS = 32
 
 
 class Piece(NamedTuple):
-    """Some draws of a chunk. The chunk's seed and size alone decide their weights and atoms."""
+    """A slice of a chunk's draws, whose weights and atoms depend only on its seed and size."""
 
     seed: np.random.SeedSequence
     size: int
     draws: slice
 
     def rng(self) -> np.random.Generator:
-        """The generator of the chunk's weights."""
+        """Return the random generator for the chunk's weights."""
         return np.random.Generator(np.random.SFC64(self.seed))
 
 
-#: One piece, or where the draws are cheap several, which are then solved as one batch.
+#: The pieces that are solved as one batch. There are several only if the draws are cheap.
 Task = list[Piece]
 
 
@@ -45,7 +45,7 @@ class Chunk(NamedTuple):
 
 
 def chunk_size(entries: int) -> int:
-    """The draws in a chunk, given the entries of one draw. A draw that is huge goes alone."""
+    """Return the number of draws in a chunk, given the size of one. Huge draws get a chunk each."""
     return int(np.clip(CHUNK_ENTRIES // entries, MIN_DRAWS if entries < 2**21 else 1, MAX_DRAWS))
 
 
@@ -58,7 +58,7 @@ class Job:
     save_weights: bool
 
     def tasks(self, total: int, seed: np.random.SeedSequence) -> list[Task]:
-        """The tasks for a number of draws. They do not depend on the workers."""
+        """Split `total` draws into tasks. The split does not depend on the number of workers."""
         size = chunk_size(self.estimator.units.n_rows + 8 * self.scheme.typical_atoms)
         sizes = [min(size, total - first) for first in range(0, total, size)]
         step = SLOW_DRAWS if self.estimator.is_slow else size

@@ -16,12 +16,12 @@ MAX_DISAGREEMENT = 0.1
 def check_convergence(
     estimator: Estimator, draws: Estimates, plan: Plan, describe: Callable[[NDArray], str]
 ) -> None:
-    """Give one warning for each kind of trouble, or raise if no draw converged."""
+    """Warn once about each kind of convergence problem, or raise if no draw converged."""
     size = len(draws.values)
     if not draws.converged.any():
         raise ValueError(f"None of the {size:,} draws converged. {plan.if_unsolved}")
     if size < plan.total:
-        warn(f"Interrupted after {size:,} of {plan.total:,} draws. The result holds those.")
+        warn(f"Interrupted after {size:,} of {plan.total:,} draws. The result holds only these.")
     if failed := int((~draws.converged).sum()):
         with np.errstate(all="ignore"):
             distances = np.abs(draws.values - estimator.point)
@@ -35,7 +35,7 @@ def check_convergence(
         )
     if (disagreed := draws.stats.get("starts_disagree", np.zeros(1)).mean()) > MAX_DISAGREEMENT:
         warn(
-            f"In {disagreed:.0%} of the draws the starts disagree: they reach minima of different "
-            "depth. Each draw keeps its best, but a deeper one may have been missed. See whether "
-            "more restarts change the result."
+            f"In {disagreed:.0%} of the draws the starts disagree: they reach local minima with "
+            "different losses. Each draw keeps the lowest minimum found, but a lower one may "
+            "have been missed. Check whether more restarts change the result."
         )

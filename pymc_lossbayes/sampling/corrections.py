@@ -24,22 +24,24 @@ from pymc_lossbayes.weights import Units, make_jackknife
 from pymc_lossbayes.weights.batch import Batch
 from pymc_lossbayes.weights.jackknife import MIN_COUNT
 
-#: This many units, those that move the fit most, are left out by a refit. The others take one step.
+#: The number of most influential units that get an exact leave-one-out refit. For the other units,
+#: one Newton step approximates the refit.
 MAX_REFITS = 500
-#: What a refit keeps of a unit that has a parameter of its own, so that this stays determined.
+#: The fraction of its weight that a left-out unit keeps if a parameter depends on that unit alone,
+#: so that the parameter stays identified.
 TRACE = 1e-5
-#: With more parameters of unknown leverage than this, a refit keeps that trace of every unit.
+#: If more parameters than this have unknown leverage, every left-out unit keeps that fraction.
 MANY_PARAMETERS = 100
-#: The draws that give the covariance of each of several factors, where there is no jackknife.
+#: The number of draws that estimate each crossed factor's covariance when there is no jackknife.
 FACTOR_DRAWS = 1000
 
 
 class Correction(Protocol):
-    """A correction, after the refits that it needs before the draws."""
+    """A small-sample correction. Building it runs the refits that it needs."""
 
     #: (replicates, size): the estimates in those refits.
     refits: NDArray
-    #: What the result records of it.
+    #: The attributes that the correction adds to the result.
     attrs: Mapping[str, int]
 
     def __init__(
@@ -64,7 +66,7 @@ class Reweighted:
     """Runs an estimator under given weights, on the workers."""
 
     estimator: Estimator
-    #: Gives the rows' weights in some replicates, from a first to before a last one.
+    #: ``weigh(start, stop)`` returns the rows' weights in that range of replicates.
     weigh: Callable[[int, int], NDArray]
 
     def __call__(self, span: tuple[int, int]) -> Estimates:
@@ -133,7 +135,7 @@ def _with_own_spread(root: NDArray, deviations: NDArray, held: NDArray) -> NDArr
     """
     own = covariance_root(deviations)
     axes = PrincipalAxes.of(own[:, held])
-    # The regression of all parameters on the held ones, and the part of the root that it leaves.
+    # Regress all parameters on those at a bound, and keep the residual part of the root.
     loadings = (own[:, held] @ axes.contrasts.T).T @ own
     return np.vstack([root - root[:, held] @ axes.contrasts.T @ loadings, loadings])
 
@@ -142,7 +144,7 @@ class _LeftOut(NamedTuple):
     """How the estimates move when each unit of one factor is left out."""
 
     units: Units
-    #: (units, size): by one Newton step.
+    #: (units, size): the changes, approximated by one Newton step.
     steps: NDArray
     #: The units that were left out by a refit, and the estimates in those refits.
     refitted: NDArray
@@ -185,9 +187,10 @@ class _Measured(NamedTuple):
 
 
 class TCorrection(Correction):
-    """Gives the draws the jackknife's covariance, less its bias, and the tails of a t.
+    """Gives the draws the bias-corrected jackknife covariance and Student-t tails.
 
-    Across kinks and on a bound the jackknife is inconsistent, so plain draws take its place.
+    The jackknife is inconsistent for non-smooth losses and at a bound. In those cases the
+    covariance comes from the uncorrected draws instead.
     """
 
     def __init__(
@@ -225,7 +228,7 @@ class TCorrection(Correction):
     def _from_refits(self, estimator: Estimator, refits: Refits) -> _Measured:
         needs_draws = refits.rough.any() and len(self._influence.factors) > 1
         plain = self._plain_draws(estimator, refits.groups.units) if needs_draws else None
-        # The jackknife's moves in a rough estimate are not used.
+        # The jackknife is not used for estimates that are not smooth in the weights.
         points = estimator.point + refits.moves * ~refits.rough
         return _Measured(refits, points, plain, (self._influence.prior_root**2).sum(axis=0))
 
@@ -247,7 +250,7 @@ class TCorrection(Correction):
         shares = (moves**2 / ((moves**2).sum(axis=0) + 1e-300)).max(axis=1)
         chosen = np.argsort(-(largest + shares), kind="stable")
         chosen = np.sort(chosen[units.counts[chosen] > MIN_COUNT][:MAX_REFITS])
-        # A stage that is too large for its leverage may have a parameter for any unit.
+        # If a stage is too large to compute its leverage, any unit may have its own parameter.
         known = sum(len(x.free) for x in self._influence.leverages) + len(self._influence.means)
         is_unknown = self._influence.size - known > MANY_PARAMETERS
         weigh = partial(_without, units, chosen, TRACE * (is_unknown | (largest[chosen] > WHOLE)))

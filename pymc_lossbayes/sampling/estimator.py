@@ -25,7 +25,7 @@ class Estimates(NamedTuple):
 
     @classmethod
     def joined(cls, batches: Sequence["Estimates"]) -> "Estimates":
-        """Put several batches one after another."""
+        """Concatenate several batches."""
         values, converged, stats = zip(*batches, strict=True)
         merged = {key: np.concatenate([x[key] for x in stats]) for key in stats[0]}
         return cls(np.concatenate(values), np.concatenate(converged), merged)
@@ -34,14 +34,14 @@ class Estimates(NamedTuple):
 class Estimator(Protocol):
     """Turns weights into a vector of values. It is pickled, and sent to each worker once."""
 
-    #: How it computes them. The result records this as ``solver``.
+    #: The name of the method. The result records it as ``solver``.
     name: str
     units: Units
     #: The values under the units' mean weights.
     point: NDArray
     #: Whether the values are a smooth function of the weights, as the jackknife needs.
     is_smooth: bool = True
-    #: Whether a draw takes long enough to be shared out in small pieces.
+    #: Whether draws are slow enough that workers should receive them in small pieces.
     is_slow: bool = False
 
     def estimate(self, batch: Batch, rng: np.random.Generator) -> Estimates:
@@ -50,7 +50,7 @@ class Estimator(Protocol):
 
 @runtime_checkable
 class HasInfluence(Protocol):
-    """An estimator that knows how the units influence it. Otherwise they count as equal."""
+    """An estimator that reports each unit's influence. Without this, units are assumed equal."""
 
     def influence(self, correction: str | None) -> Influence:
         """Return what a correction needs. Without one, return only what is cheap, for warnings."""
@@ -60,7 +60,7 @@ class HasInfluence(Protocol):
 class HasBlackBox(Protocol):
     """An estimator with values from a user's function, whose influence only refits can show."""
 
-    #: Marks those values.
+    #: A mask of the values that come from the user's function.
     black_box: NDArray
 
 
@@ -69,7 +69,7 @@ class HasCoordinates(Protocol):
     """An estimator whose values have bounds or lie on curves, which a correction must respect."""
 
     def coordinates(self, points: NDArray) -> Coordinates:
-        """Choose coordinates that suit some points, of which the first are draws."""
+        """Choose coordinates that suit `points`, which holds the draws followed by the refits."""
 
 
 @runtime_checkable
@@ -79,7 +79,7 @@ class HasChecks(Protocol):
     def diagnose(
         self, influence: Influence, watched: NDArray, draws: Estimates | None
     ) -> list[Diagnostic]:
-        """Return the records of those checks, for the estimates that `watched` marks."""
+        """Return the diagnostics for the estimates that the mask `watched` selects."""
 
 
 @runtime_checkable
@@ -87,7 +87,7 @@ class HasRandomInputs(Protocol):
     """An estimator that draws more than the weights: values for base atoms, or sampled priors."""
 
     def completed(self, batch: Batch, rng: np.random.Generator) -> Batch:
-        """Return the batch with those further draws."""
+        """Return the batch with the atoms' values and the draws of the priors added."""
 
     def named_atoms(self, batch: Batch) -> dict[str, NDArray]:
         """Return the values of the batch's atoms, by the names under which they are saved."""
@@ -101,4 +101,4 @@ class SumsClusters(Protocol):
     """An estimator that may work from the clusters' masses, without a weight for each row."""
 
     def cluster_width(self) -> int | None:
-        """Count the further values that a draw then holds, or return None if it needs the rows."""
+        """Count the extra values that one draw needs, or return None if it needs row weights."""

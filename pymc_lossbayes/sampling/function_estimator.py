@@ -15,7 +15,8 @@ from pymc_lossbayes.terms.weighted_function import WeightedFunction
 from pymc_lossbayes.weights import Units
 from pymc_lossbayes.weights.batch import Batch
 
-#: A slower function takes its draws in small pieces, each of which draws a chunk's weights again.
+#: A function that takes longer than this is run in small pieces of a chunk. Each piece has to draw
+#: the chunk's weights again.
 SLOW_SECONDS = 0.01
 
 
@@ -56,7 +57,7 @@ class FunctionEstimator(Estimator):
 
 
 class EstimatorWithBase(FunctionEstimator):
-    """The same for α > 0. Each draw appends its own rows from ``base(size, rng)`` to the data."""
+    """A function estimator for α > 0. Each draw appends new rows from ``base(size, rng)``."""
 
     def __init__(
         self, function: WeightedFunction, data: Sequence[Any], units: Units, base: Callable
@@ -118,7 +119,7 @@ class EstimatorWithBase(FunctionEstimator):
 
 
 def _extended(at: int, item: Any, atoms: dict[tuple, NDArray]) -> Any:
-    """Append a draw's atoms to the datum at some position."""
+    """Append a draw's atoms to `item`, the data argument at position `at`."""
     if isinstance(item, pd.DataFrame):
         return pd.DataFrame({name: _appended(item[name], atoms[at, name]) for name in item})
     if isinstance(item, pd.Series):
@@ -129,6 +130,6 @@ def _extended(at: int, item: Any, atoms: dict[tuple, NDArray]) -> Any:
 def _appended(column: pd.Series, values: NDArray) -> pd.Series:
     new = pd.Series(values, name=column.name)
     if isinstance(column.dtype, pd.CategoricalDtype) and new.isin(column.cat.categories).all():
-        # The order of the categories decides a formula's reference level.
+        # The order of the categories determines a formula's reference level.
         new = new.astype(column.dtype)
     return pd.concat([column, new], ignore_index=True)

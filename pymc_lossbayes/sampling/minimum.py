@@ -42,7 +42,7 @@ def find_minimum(
     compile_kwargs: Mapping[str, Any] | None = None,
     model: Any = None,
 ) -> dict[str, NDArray]:
-    """Minimise a model's loss on the data as they are.
+    """Minimise a model's loss on the observed data, without random weights.
 
     The options are those of :func:`sample_dp`. There is no Jacobian term, so the result does not
     depend on how a parameter is transformed.
@@ -124,7 +124,7 @@ def sandwich_cov(
     compile_kwargs: Mapping[str, Any] | None = None,
     model: Any = None,
 ) -> pd.DataFrame:
-    """The sandwich covariance ``J⁻¹ I J⁻¹ / n`` of the minimiser, also known as HC0.
+    """Compute the sandwich covariance ``J⁻¹ I J⁻¹ / n`` of the minimiser, also known as HC0.
 
     It is the limit of the covariance of :func:`sample_dp`'s draws, and takes the same options.
     With `stages`, the estimating equations are stacked, so a later stage carries the uncertainty

@@ -1,4 +1,4 @@
-"""The checks of coverage that need a model's loss, and not only its `Influence`."""
+"""Coverage diagnostics that need the model's loss in addition to its `Influence`."""
 
 from collections.abc import Iterator
 
@@ -23,7 +23,7 @@ from pymc_lossbayes.weights.batch import Batch
 def model_diagnostics(
     fitted: FittedProblem, influence: Influence, watched: NDArray, draws: NDArray | None
 ) -> list[Diagnostic]:
-    """Check the coordinates that `watched` marks. `draws` are the converged, uncorrected ones."""
+    """Diagnose the `watched` coordinates. `draws` are the converged draws before any correction."""
     watched = watched & ~influence.reliability.rests_on_one_unit
     found: list[Diagnostic] = []
     if draws is not None:
@@ -43,7 +43,7 @@ def _constant_draws(
     fitted: FittedProblem, influence: Influence, watched: NDArray, draws: NDArray
 ) -> Iterator[Diagnostic]:
     is_constant = are_constant(influence, fitted.point, draws)
-    # The coordinates of an ordered vector are its gaps, so its entries may vary all the same.
+    # An ordered vector is stored as its gaps, so an entry can vary even if its gap is constant.
     for item in fitted.parameters.free:
         if item.natural is not item.variable:
             is_constant[item.span] = is_constant[item.span].all()

@@ -37,7 +37,7 @@ from pymc_lossbayes.terms.loss_likelihood import loss_terms
 def reportable(
     problem: Problem, reading: Reading, var_names: Any
 ) -> tuple[list[Variable], list[str] | None]:
-    """The variables that a result can hold, and the names chosen among them. It needs no fit."""
+    """Return the reportable variables and the validated `var_names`. This needs no fit."""
     model = reading.model
     # Bambi's own fit leaves out the likelihood's parameters for each row.
     hidden = reading.bambi.family.likelihood.params if reading.bambi else ()
@@ -61,7 +61,8 @@ class Outputs(Variables):
     Attributes
     ----------
     centred : list of str
-        The reported intercepts that θ holds as those of Bambi's centred columns.
+        The names of the reported intercepts that θ stores on the scale of Bambi's centred
+        predictors.
     """
 
     def __init__(self, fitted: FittedProblem, reading: Reading, var_names: Any = None) -> None:
@@ -81,19 +82,19 @@ class Outputs(Variables):
         self.graphs = {item.name: graph for item, graph in zip(variables, graphs, strict=True)}
 
     def narrowed(self) -> "Outputs":
-        """The same variables, of a fit that leaves out any eliminated effects which none reads."""
+        """Return these outputs for a fit that omits absorbed fixed effects, if none is reported."""
         narrow = copy.copy(self)
         if self._chosen:
             narrow.fitted = self.fitted.narrowed(self.sources(list(self.graphs)))
         return narrow
 
     def entries(self) -> Mapping[str, int]:
-        """How many numbers each variable has in one draw."""
+        """Count the entries of each variable in one draw."""
         evaluate = self._at_fit()
         return {name: np.size(evaluate(graph)) for name, graph in self.graphs.items()}
 
     def sources(self, chosen: Sequence[str] | None = None) -> list[Parameter]:
-        """The parameters and Expectations behind some of its variables, by default the reported."""
+        """Return the parameters and Expectations that the chosen (or reported) variables use."""
         parameters = self.fitted.parameters
         items = [*parameters.free, *parameters.means]
         named = (self._chosen or self.graphs) if chosen is None else chosen
@@ -123,7 +124,7 @@ class Outputs(Variables):
         )
 
     def as_reported(self, influence: Influence) -> Influence:
-        """Describe Bambi's intercepts as they are reported, and not as those of centred columns."""
+        """Convert the influence on Bambi's centred intercepts to that on the reported ones."""
         if not self.centred:
             return influence
         leverages = []
@@ -146,7 +147,10 @@ class Outputs(Variables):
         return moves
 
     def degrees_of_freedom(self, degrees: NDArray) -> xr.Dataset:
-        """Those of θ, by variable. Entries that a transform mixes all get the least."""
+        """Arrange the degrees of freedom of θ by variable.
+
+        If a transform mixes a variable's entries, they all get the smallest value.
+        """
         evaluate = self._at_fit()
         arrays = {}
         for item in self.sources():
@@ -157,7 +161,7 @@ class Outputs(Variables):
         return dataset(arrays, self.model)
 
     def posterior(self, theta: NDArray, rng: np.random.Generator | None = None) -> xr.Dataset:
-        """The variables at θ of shape (chains, draws, size)."""
+        """Evaluate the variables at θ of shape (chains, draws, size)."""
         draws = self.fitted.parameters.givens(theta.reshape(-1, theta.shape[2]))
         values = evaluate_draws(
             list(self.graphs.values()), draws, self.fitted.problem.inputs.data, rng
@@ -189,7 +193,7 @@ class Outputs(Variables):
         return Interpreter(fitted.parameters.givens(fitted.point) | fitted.problem.inputs.data)
 
     def with_transformed(self, point: dict[str, NDArray], theta: NDArray) -> dict[str, NDArray]:
-        """A point with the transformed values that ``pm.find_MAP`` reports too."""
+        """Add the transformed values to a point, as ``pm.find_MAP`` does."""
         model: pm.Model = self.model
         evaluate = self.fitted.problem.inputs.at(theta)
         for rv in model.free_RVs:

@@ -1,4 +1,4 @@
-"""The options that say how to draw."""
+"""The options that control sampling."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -11,9 +11,9 @@ from pymc_lossbayes._checks import RandomSeed, count, seed_sequence
 from pymc_lossbayes._parallel import check_workers
 from pymc_lossbayes.weights.schemes import checked_alpha
 
-#: With fewer draws, their own covariance is too noisy for a correction to map from.
+#: With fewer draws than this, their sample covariance is too noisy for a correction.
 MIN_DRAWS = 20
-#: Why the draws of a minimiser fail.
+#: The explanation given when some draws of a minimiser fail.
 NO_MINIMUM = (
     "Under some weights the loss has no minimum, or rows without weight leave a parameter "
     "undetermined."
@@ -30,13 +30,13 @@ class Seeds(NamedTuple):
 
     @classmethod
     def of(cls, random_seed: RandomSeed) -> "Seeds":
-        """Derive them from the user's seed."""
+        """Derive the streams from the user's seed."""
         return cls(*seed_sequence(random_seed).spawn(4))
 
 
 @dataclass(frozen=True)
 class Plan:
-    """The options of ``sample_dp`` that say how to draw, once there is a fit."""
+    """The options of ``sample_dp`` that control sampling after the model has been fitted."""
 
     draws: int = 1000
     chains: int = 4
@@ -52,7 +52,7 @@ class Plan:
     random_seed: RandomSeed = None
     var_names: Sequence[str] | None = None
     progressbar: bool = True
-    #: The reported variables whose coverage earns warnings. By default, all.
+    #: The reported variables that are checked for coverage warnings. By default, all.
     watched: Sequence[str] | None = None
     #: The cause and the remedy that are named if some draws fail.
     if_unsolved: str = (
@@ -78,7 +78,7 @@ class Plan:
         return self.base_at
 
     def check(self, base: Any = None) -> None:
-        """Refuse, by name, what is invalid or does not combine."""
+        """Raise an error that names any invalid option or incompatible pair of options."""
         count("draws", self.draws)
         count("chains", self.chains)
         checked_alpha(self.alpha)

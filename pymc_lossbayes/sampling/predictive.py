@@ -12,8 +12,8 @@ from pymc_lossbayes.sampling.chunks import completed
 from pymc_lossbayes.sampling.estimator import Estimates, Estimator
 from pymc_lossbayes.weights.batch import Batch
 
-#: The atoms come in this many sets, each with its own value of any random parameters of G₀. With
-#: one atom in each set for each observation that G₀ is worth, the error is 1/√400 posterior sds.
+#: The number of sets of atoms. Each set has its own value of any random parameters of G₀. If a set
+#: has one atom for each observation that G₀ is worth, the simulation error is 1/√400 posterior sds.
 SETS = 400
 #: The limits on the number of atoms in a set.
 MIN_ATOMS, MAX_ATOMS = 5, 5000

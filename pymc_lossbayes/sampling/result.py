@@ -21,7 +21,7 @@ from pymc_lossbayes.sampling.estimator import Estimates, HasRandomInputs
 class Variables(Protocol):
     """How an estimator's vector of values is shown to the user. It stays in the main process."""
 
-    #: A warning that takes the place of all checks of coverage.
+    #: If set, this warning is given instead of running the coverage diagnostics.
     overriding_warning: str | None = None
 
     def entries(self) -> Mapping[str, int]:
@@ -31,7 +31,7 @@ class Variables(Protocol):
         """Return, for each value, the length of the variable to which it belongs."""
 
     def watched(self, chosen: Sequence[str] | None) -> NDArray:
-        """Mark the values behind some variables, by default behind all that are reported."""
+        """Mark the values that the chosen variables (by default, all reported ones) depend on."""
 
     def context(self) -> Context:
         """Return what warnings need in order to name the values."""
@@ -95,7 +95,7 @@ def assemble(
     degrees: NDArray | None,
     rng: np.random.Generator,
 ) -> InferenceData:
-    """The result. Draws that do not fill the last round of the chains are left out."""
+    """Build the InferenceData. Leftover draws are dropped so that all chains are equally long."""
     draws = len(found.values) // chains
 
     def by_chain(values: NDArray) -> NDArray:
@@ -125,7 +125,7 @@ def assemble(
 
 
 def _plain(arrays: Mapping[str, NDArray], dims: Mapping[str, Sequence[str]]) -> xr.Dataset:
-    """Arrays of our own, whose names and dims a model's may happen to share."""
+    """Build a dataset without the user's model, whose names and dims might clash with ours."""
     return dataset(arrays, pm.Model(model=None), leading=SAMPLE_DIMS, dims=dims)
 
 
@@ -146,7 +146,7 @@ def _saved(chunks: Sequence[Chunk]) -> tuple[dict[str, NDArray], dict[str, Seque
 
 
 def _padded(blocks: Sequence[Any], mode: Any) -> NDArray:
-    """Stack blocks with unequal numbers of atoms. The filling has no weight, and valid values."""
+    """Stack blocks with unequal numbers of atoms, padding with valid atoms of zero weight."""
     width = max(block.shape[1] for block in blocks)
     return np.concatenate(
         [

@@ -74,25 +74,28 @@ def sample_dp(
         G₀. It maps the name of a term (its observed values) or of a ``pm.Data`` to a ``.dist()``,
         which may depend on the row and on parameters. Other inputs come from a random row.
     base_at : {"fit", "prior"} or InferenceData
-        The parameters inside `base`: the unweighted minimiser, a prior draw for each draw, or one
-        draw of the given posterior for each draw. That posterior may come from another model, whose
-        variables `base` then uses. They are matched by name.
+        The values to use for the parameters that `base` depends on. "fit" uses the unweighted
+        minimiser, and "prior" uses a new prior draw in each draw. An InferenceData supplies one of
+        its posterior draws to each draw. It may come from another model, whose variables `base`
+        then uses. They are matched by name.
     dp : TruncatedDP, optional
         The prior on the only term's observed values, in place of `alpha`, `base` and `truncation`.
     scheme : {"exact", "stick_breaking", "polya_urn", "gamma_process"}
         How the weights are drawn.
     truncation : int, optional
-        The atoms of a draw; for "exact", those from G₀. By default it follows from a tolerance.
+        The number of atoms in a draw. For "exact", it counts only the atoms from G₀. By default it
+        is chosen from a tolerance.
     stages : sequence of str, optional
         All terms, in order. Each is minimised over the parameters that no earlier one has fixed,
         under the same weights.
     prior_weight : float
-        At 0, priors give only shape, support and start. At 1 they count as in Bayes' rule.
+        The weight of the log prior in the objective. At 0, priors only set each parameter's shape,
+        support and starting value. At 1 they count as in Bayes' rule.
     sample_priors : bool
-        Let the priors and penalties count in the spread too. `prior_weight` is then 1, unless it
-        is set above 0.
+        Whether the priors and penalties also contribute to the spread of the draws. `prior_weight`
+        is then 1, unless it is set above 0.
     penalties : sequence of str
-        The Potentials that are penalties. Any other Potential is refused.
+        The names of the Potentials that are penalties. Any other plain Potential raises an error.
     cluster, strata : array-like or str, optional
         One label for each row or, for a Bambi model, the name of a column of its data. A cluster's
         rows share one weight, and a stratum keeps its mass. A tuple of two, such as
@@ -106,29 +109,30 @@ def sample_dp(
     sampling_weights : array-like or str, optional
         Survey or inverse-probability weights, on any scale. They multiply each draw's weights.
     paired : bool, optional
-        Whether the terms share their rows. By default, those with equally many do. For separate
-        samples, each of the four options above is a dict by term.
+        Whether the terms describe the same rows. By default, terms with the same number of rows do.
+        For separate samples, pass `cluster`, `strata`, `time` and `sampling_weights` as dicts keyed
+        by term name.
     correction : {"t", "jackknife"}, optional
         For few rows or clusters, or high leverage. "t" maps the draws to the jackknife's covariance
         and gives them t tails, with a longer side for skewed outcomes. `time` and crossed clusters
         imply it. "jackknife" only gives them the jackknife's covariance.
     restarts : int
-        Extra starts in each draw, for losses that are not convex.
+        The number of extra starting points in each draw, for losses that are not convex.
     save_weights : bool
         Add the group ``dp_draws``, with each draw's weights and base atoms.
     cores : int, optional
-        The most processes to use, by default up to 4. They start only if they would save time.
+        The maximum number of processes, by default up to 4. They start only if they save time.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
         Runs the draws, in place of `cores`.
     random_seed : int or Generator, optional
         The same seed gives the same draws on any number of cores and on any executor.
     initvals : dict, optional
-        Where the unweighted fit starts.
+        Starting values for the unweighted fit.
     var_names : sequence of str, optional
         The variables to report. By default, all free variables and Deterministics.
     progressbar : bool
     compile_kwargs : dict, optional
-        For ``pm.compile``. Only the general path compiles.
+        Passed to ``pm.compile``. Only the general solver path compiles the model.
     model : pymc.Model or bambi.Model, optional
 
     Returns
@@ -136,7 +140,7 @@ def sample_dp(
     InferenceData
         With ``posterior``, ``sample_stats`` (``converged``, ``loss``, ``n_iter``, ``grad_norm``),
         ``point_estimate``, ``degrees_of_freedom``, ``observed_data`` and ``constant_data``. The
-        attribute ``solver`` names the path taken. After Ctrl-C it holds the finished draws.
+        attribute ``solver`` names the solver. After Ctrl-C, the finished draws are returned.
 
     Raises
     ------
@@ -197,7 +201,7 @@ def sample_dp(
         initvals=initvals,
         compile_kwargs=compile_kwargs,
     )
-    # A mistake in these should not wait for the fit, which may wait for a compiler.
+    # Validate these options before the fit, which can be slow if it has to compile.
     check_scheme(plan.scheme, problem.units, plan.alpha, plan.truncation)
     reportable(problem, reading, var_names)
     return draw(FittedProblem(problem, restarts), reading, plan)
@@ -221,8 +225,9 @@ def draw(fitted: FittedProblem, reading: Reading, plan: Plan) -> InferenceData:
     _announce(fitted, estimator.name, plan)
     if any(isinstance(stage, LossStage) and stage.has_rival for stage in fitted.stages):
         warn(
-            "The loss has rival minima of about the same depth. Each draw stays in the one at the "
-            "fit, so the intervals are too narrow. Pass restarts=10 to let each find its deepest."
+            "The loss has rival minima: several local minima with about the same value. Every "
+            "draw stays in the minimum of the unweighted fit, so the intervals are too narrow. "
+            "Pass restarts=10 to let each draw find its own lowest minimum."
         )
     attrs = {
         "base": ", ".join(problem.base.names.values()) if problem.base else "",
@@ -269,7 +274,7 @@ def _announce(fitted: FittedProblem, solver: str, plan: Plan) -> None:
 def from_process(
     dp: TruncatedDP, reading: Reading, plan: Plan, base: Any
 ) -> tuple[Plan, dict[str, Any]]:
-    """The `alpha`, `base` and `truncation` that a TruncatedDP stands for."""
+    """Convert a TruncatedDP to the equivalent `alpha`, `base` and `truncation`."""
     if not isinstance(dp, TruncatedDP):
         raise TypeError(f"dp must be an lb.TruncatedDP; got {dp!r}.")
     given = {

@@ -32,7 +32,7 @@ from pymc_lossbayes.sampling.predictive import SETS, bayes_estimate
 from pymc_lossbayes.sampling.result import Variables, assemble, check_size
 from pymc_lossbayes.weights import make_scheme
 
-#: A warning is given if a correction cannot take this share of the draws to their goal.
+#: Warn if a correction cannot move more than this fraction of the draws to their target values.
 MAX_UNREACHED = 0.02
 
 
@@ -122,7 +122,7 @@ def report_coverage(
 def _correct(
     correction: Correction, estimator: Estimator, variables: Variables, draws: Estimates
 ) -> NDArray:
-    """Move the converged draws in place, and return the degrees of freedom of their tails."""
+    """Correct the converged draws in place, and return the degrees of freedom of their tails."""
     # A single draw is repeated, so that it has a covariance.
     values = np.resize(
         draws.values[draws.converged], (max(draws.converged.sum(), 2), len(estimator.point))
@@ -141,15 +141,16 @@ def _correct(
     if is_unreached.mean() > MAX_UNREACHED:
         warn_of_coverage(
             f"The intervals may be too narrow. In {is_unreached.mean():.0%} of the draws, the "
-            "correction asks for fitted values that the model's curve cannot take, so those draws "
-            "stop at the nearest curve that it can take. The data barely determine the curve: "
-            "simplify it, or give its parameters informative priors and pass sample_priors=True."
+            "correction asks for fitted values that the model's curve cannot take, so those "
+            "draws use the nearest fitted values that are possible. The data barely determine "
+            "the curve: simplify it, or give its parameters informative priors and pass "
+            "sample_priors=True."
         )
     return degrees
 
 
 def _settings(job: Job, plan: Plan) -> dict[str, Any]:
-    """Return what a result records of the call."""
+    """Return the settings that are stored in the result's attributes."""
     units = job.estimator.units
     return {
         "solver": job.estimator.name,

@@ -1,4 +1,4 @@
-"""The mean of a per-row quantity, under whichever weights the rows have."""
+"""The weighted mean of a per-row quantity, as a variable of a model."""
 
 from collections.abc import Sequence
 from typing import Any

@@ -1,1 +1,1 @@
-"""A model as weighted minimisations: first described, and then fitted."""
+"""Describe a model as a sequence of weighted minimisations, and fit it."""

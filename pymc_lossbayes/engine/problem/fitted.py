@@ -1,4 +1,4 @@
-"""A problem at its unweighted fit: it solves batches, and tells how each row moves the fit."""
+"""A fitted problem, which solves batches of draws and measures each row's influence on the fit."""
 
 import copy
 from collections.abc import Iterable
@@ -44,7 +44,7 @@ from pymc_lossbayes.model.parameters import Parameter
 from pymc_lossbayes.weights import Units
 from pymc_lossbayes.weights.batch import Batch
 
-#: The most numbers that may describe the rows' curvature: for a correction, and for warnings alone.
+#: The maximum size of the array of per-row curvature, for a correction and for warnings only.
 CORRECTION_ENTRIES, WARNING_ENTRIES = 6e7, 1e7
 
 
@@ -55,7 +55,7 @@ class FittedProblem:
     ----------
     problem : Problem
     units : Units
-        The problem's, with time cut into blocks.
+        The problem's sampling units, with time cut into blocks.
     stages : list of Stage
     point : ndarray
         θ at the unweighted fit.
@@ -104,7 +104,7 @@ class FittedProblem:
 
     @cached_property
     def noise_scales(self) -> NDArray:
-        """Mark the positive parameters that stand alone beside others, such as a normal's sd."""
+        """Mark the noise scales: positive parameters outside any predictor, like a normal's sd."""
         parameters = self.problem.parameters
         inputs = [item.variable for item in parameters.free]
         graphs = self.problem.predictors(self.problem.terms.values(), inputs)
@@ -138,7 +138,7 @@ class FittedProblem:
             raise
 
     def narrowed(self, needed: Iterable[Parameter]) -> "FittedProblem":
-        """The same fit in a θ without eliminated effects, if only other parameters are needed."""
+        """Return the same fit without absorbed fixed effects in θ, if they are not needed."""
         if len(self.stages) > 1 or self.problem.means or self.problem.sample_priors:
             return self
         (first,) = self.stages
@@ -160,7 +160,7 @@ class FittedProblem:
         solutions = [] if self.stages else [StageDraws.of_values(theta).solution]
         stats: dict[str, NDArray] = {}
         for stage in self.stages:
-            # A draw that an earlier stage has failed may hold NaN, which no solver is given.
+            # A draw that failed in an earlier stage may hold NaN, which must not reach a solver.
             finite = np.where(np.isfinite(theta), theta, self.point)
             own = np.isin(np.arange(len(self.point)), stage.free)
             tilted = batch if batch.tilt is None else batch._replace(tilt=batch.tilt * own)
@@ -178,7 +178,7 @@ class FittedProblem:
         return StageDraws(Solution(theta, solved, *totals), stats)
 
     def tilted(self, batch: Batch, rng: np.random.Generator) -> Batch:
-        """A batch with a draw of the priors' slope for each of its draws, if priors are sampled."""
+        """Add a random linear term for the priors to each draw, if priors are sampled."""
         if self.tilt_root is None:
             return batch
         normal = rng.standard_normal((batch.size, len(self.tilt_root)))
@@ -190,12 +190,12 @@ class FittedProblem:
         return tested[0].hansen_test() if len(tested) == 1 else {}
 
     def check_coupling(self) -> None:
-        """Raise, or warn once, if rows read other rows. That spoils intervals, but not the fit."""
+        """Raise, or warn once, if rows depend on other rows. Only the intervals are affected."""
         report_coupling(self._coupling)
         self._coupling.clear()
 
     def influence(self, *, for_correction: bool) -> Influence:
-        """Describe how the units influence θ. A correction gets the costly parts too."""
+        """Describe how the units influence θ. The costly parts are only for a correction."""
         self.check_coupling()
         leverages = self._leverages(CORRECTION_ENTRIES if for_correction else WARNING_ENTRIES)
         direct = self.mean_scores() if self.problem.means else None
@@ -231,9 +231,10 @@ class FittedProblem:
             )
 
     def mean_scores(self) -> NDArray:
-        """(n_rows, entries of the Expectations): how a row moves them, at fixed parameters.
+        """Return each row's influence on the Expectations, with the parameters held fixed.
 
-        The columns of a Statistic are 0, because measuring them takes many calls of its function.
+        The shape is (n_rows, entries of the Expectations). The columns of a Statistic are 0,
+        because measuring them takes many calls of its function.
         """
         scores = np.zeros((self.units.n_rows, len(self.point) - self.parameters.n_free))
         for slot, mean in zip(self.parameters.means, self.problem.means, strict=True):
@@ -245,7 +246,7 @@ class FittedProblem:
         return scores
 
     def means_at(self, theta: NDArray) -> NDArray:
-        """The Expectations under the data's own weights, at each θ whose own slots are stale."""
+        """Recompute the Expectations at each θ, under the data's own weights."""
         return self.problem.with_means(theta.copy(), self._unweighted)[:, self.parameters.n_free :]
 
     def _mean_slopes(self, basis: NDArray) -> NDArray:
@@ -338,7 +339,7 @@ class FittedProblem:
         return (high - low) / 2
 
     def _through_means(self) -> NDArray:
-        """`mean_scores`, with what each Expectation passes on to those that read it."""
+        """Return `mean_scores`, plus the indirect effects where one Expectation uses another."""
         first = self.parameters.n_free
         moves = self.mean_scores()
         for slot, mean in zip(self.parameters.means, self.problem.means, strict=True):

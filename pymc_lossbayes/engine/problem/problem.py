@@ -64,9 +64,9 @@ class DirectStage(NamedTuple):
 
 
 class Problem:
-    """What is to be minimised. It fits nothing, holds no model, and can be sent to a worker.
+    """A description of what to minimise. It is not fitted, holds no model, and can be pickled.
 
-    The options are those of ``sample_dp``. `if_undetermined` replaces the usual cure for a
+    The options are those of ``sample_dp``. `if_undetermined` replaces the usual remedy for a
     parameter that nothing determines.
 
     Attributes
@@ -126,8 +126,9 @@ class Problem:
             )
         if base is not None and units.samples:
             raise ValueError(
-                "base and alpha do not combine with terms that have rows of their own: an atom "
-                "from the base measure belongs to no sample. Leave them out."
+                "base and alpha do not combine with terms that have rows of their own (separate "
+                "samples), because an atom from the base measure belongs to no sample. Leave out "
+                "base and alpha."
             )
         replaced = [] if base is None else read_base(model, terms, units.n_rows, base)
         data = {item.holder: item.variable for item in replaced}
@@ -146,8 +147,9 @@ class Problem:
         self._if_undetermined = if_undetermined or self.hierarchy_advice
         if self.prior_weight and self._if_undetermined is None:
             self._if_undetermined = (
-                "The priors count already, so remove the cause, or pass initvals= or restarts= if "
-                "the start is to blame. Or use lb.robustify(pm.sample()), which needs no minimum."
+                "The priors count already, so change the model to remove the cause. If the "
+                "starting point is the problem, pass initvals= or restarts=. Alternatively, use "
+                "lb.robustify(pm.sample()), which needs no minimum."
             )
         with self.advising():
             if not self.prior_weight and not potentials:
@@ -162,7 +164,7 @@ class Problem:
         self._observed: dict[str, Observed] = {x.name: (x.observed, x.values) for x in terms}
 
     def coupling(self, theta: NDArray, units: Units) -> list[Coupling]:
-        """The terms and Expectations in which rows read rows of other units, judged at the fit."""
+        """Find the terms and Expectations whose rows depend on other units' rows at the fit."""
         found = []
         for summand, span in self._as_written:
             sources = [item.variable for item in summand.reads]
@@ -174,7 +176,7 @@ class Problem:
 
     @contextmanager
     def advising(self) -> Iterator[None]:
-        """Give a failure another cure where the usual one, to let the priors count, is none."""
+        """Replace an error's usual remedy, which is to use the priors, where it would not help."""
         try:
             yield
         except Undetermined as error:
@@ -187,7 +189,7 @@ class Problem:
             raise NeedsSampler(f"{error} {self._if_undetermined}") from error
 
     def steps(self) -> list[Target | DirectStage]:
-        """Return what each stage minimises or computes. It raises if a parameter is in none."""
+        """Return what each stage minimises or computes. Raise if a parameter is in no stage."""
         groups = [self._direct.get(x[0]) or [self.terms[name] for name in x] for x in self._groups]
         assigned = assign(groups, self.parameters.free, self.priors, self.penalties)
         return [
@@ -204,7 +206,7 @@ class Problem:
         return Target(list(self.terms.values()), free, self.units)
 
     def predictors(self, terms: Iterable[Summand], inputs: Sequence[Variable]) -> list[Variable]:
-        """Return the graphs in which some parameters combine, within some terms."""
+        """Return the predictors: the subgraphs of `terms` that combine the `inputs`."""
         return [
             graph
             for term in terms
@@ -214,12 +216,12 @@ class Problem:
         ]
 
     def losses(self, theta: NDArray) -> NDArray:
-        """(draws, n_rows): each row's η ℓᵢ, summed over the terms."""
+        """Return each row's η ℓᵢ summed over the terms, with shape (draws, n_rows)."""
         terms = self.terms.values()
         return np.sum([x.scale / self.units.total * x.rows(theta) for x in terms], axis=0)
 
     def natural(self, theta: NDArray) -> dict[Variable, NDArray]:
-        """The model's free variables at one θ."""
+        """Evaluate the model's free variables at one θ."""
         evaluate = self.inputs.at(theta)
         return {item.original: evaluate(item.natural) for item in self.parameters.free}
 
@@ -240,7 +242,7 @@ class Problem:
 
 
 class Builder:
-    """Builds summands of some inputs. None may read the `excluded` variables of a TruncatedDP."""
+    """Builds summands, and checks that none uses the `excluded` variables of a TruncatedDP."""
 
     def __init__(self, inputs: Inputs, units: Units, excluded: list[Variable]) -> None:
         self.inputs = inputs
@@ -251,7 +253,7 @@ class Builder:
         self.as_written: list[tuple[Summand, slice]] = []
 
     def term(self, term: Term) -> Summand:
-        """The loss of a term."""
+        """Build the summand for a term's loss."""
         n_rows = len(term.values)
         span = self.units.samples.get(term.name, slice(None))
         if isinstance(term.joint, CoxTerm):
@@ -270,8 +272,9 @@ class Builder:
             ) from error
         if not shape:
             raise ValueError(
-                f"The log-density of {term.name!r} is one number, with no part for each row, as "
-                "when a variable that all rows share was marginalised. Use pm.sample."
+                f"The log-density of {term.name!r} is one number, with no part for each row, so "
+                "the rows cannot be weighted. This happens when a variable that all rows share "
+                "was marginalised. Use pm.sample."
             )
         axes = max(1, len(shape)) if term.is_density else 1
         if shape[:axes] != term.values.shape[:axes]:
@@ -306,7 +309,7 @@ class Builder:
         return self._among_all_rows(self._without_absent_rows(summand, span), span)
 
     def summary(self, summary: Summary) -> RowSummary:
-        """An Expectation or a Statistic."""
+        """Build an Expectation or a Statistic."""
         if not isinstance(summary.op, StatisticOp):
             return RowMean(self._summary_input("Expectation", summary.name, summary.per_row))
         inputs = [self._summary_input("Statistic", summary.name, x) for x in summary.inputs]
@@ -341,18 +344,18 @@ class Builder:
         return self._without_absent_rows(replace(summand, n_rows=rows, span=span), span)
 
     def prior(self, item: Parameter, weight: float) -> Summand:
-        """The negative log-density of a parameter."""
+        """Build the summand for a parameter's negative log prior density."""
         tensor = -log_density(item.original, self.parameters.replacements)
         return self._checked(Summand(item.original.name, tensor, self.inputs, None, weight))
 
     def penalty(self, potential: Variable) -> list[Summand]:
-        """The parts of a Potential, negated."""
+        """Split a Potential into summands, and negate them."""
         (total,) = rebuild([potential], self.parameters.replacements)
         tensors = summands_of(total, [item.variable for item in self.parameters.free])
         return [self._checked(Summand(potential.name, -x, self.inputs, None)) for x in tensors]
 
     def _among_all_rows(self, summand: Summand, span: slice) -> Summand:
-        """A term of one sample, as one that is 0 in the rows of the others."""
+        """Extend a term of one sample to all rows, with a loss of 0 in the other samples."""
         if not self.units.samples:
             return summand
         rows, inside = np.zeros(self.units.n_rows, int), np.zeros(self.units.n_rows)
@@ -362,9 +365,9 @@ class Builder:
         return replace(summand, tensor=tensor, n_rows=len(rows), span=span)
 
     def _without_absent_rows(self, summand: Summand, span: slice) -> Summand:
-        """Put another row in the place of those without weight, whose loss need not be finite."""
+        """Replace the rows of zero weight, whose loss may not be finite, by a row with weight."""
         present = self.units.mean_weights[span] > 0
-        # A base atom must find its own row in its place.
+        # With a base measure the rows must stay in place, because atoms refer to them by index.
         if present.all() or self.inputs.data:
             return summand
         rows = np.where(present, np.arange(len(present)), present.argmax())
@@ -379,14 +382,14 @@ class Builder:
         if self.excluded and (used := sources_of(summand.tensor, self.excluded)):
             raise ValueError(
                 f"{summand.name!r} depends on {listing(repr(x.name) for x in used)} of the "
-                "TruncatedDP. As dp=, that is the prior on the observed values: write the loss "
-                "on those."
+                "TruncatedDP. A TruncatedDP passed as dp= is the prior on the observed values, "
+                "so write the loss in terms of the observed values instead."
             )
         return _refuse_random(summand)
 
 
 def _refuse_random(summand: Summand) -> Summand:
-    """Refuse a distribution that is neither a parameter nor data: it would be held at one value."""
+    """Raise if a summand uses a random variable that is neither a parameter nor data."""
     random = [item for item in ancestors([summand.tensor]) if is_random(item)]
     if random and (used := sources_of(summand.tensor, random)):
         labels = sorted(repr(item.name) if item.name else "an unnamed one" for item in used)
@@ -399,7 +402,7 @@ def _refuse_random(summand: Summand) -> Summand:
 
 
 def stage_names(stages: Any, terms: list[str]) -> list[list[str]]:
-    """The terms of each stage."""
+    """Return the names of the terms in each stage."""
     if stages is None:
         return [terms] if terms else []
     chosen = names("stages", stages, terms, "term")
@@ -416,10 +419,10 @@ def assign(
     priors: Mapping[Variable, Summand],
     penalties: Sequence[Summand],
 ) -> list[tuple[list[Summand], list[Parameter]]]:
-    """Each stage's summands, and those of their parameters that no earlier stage has fixed.
+    """Return each stage's summands, and the parameters in them that no earlier stage has fixed.
 
-    A parameter brings its prior, and that brings its parents. A penalty joins the stage that fixes
-    the last of its parameters.
+    A stage also gets the priors of its parameters, and the parameters of those priors. A penalty
+    belongs to the stage that fixes the last of its parameters.
     """
     left = {item.variable: item for item in parameters}
     plan: list[tuple[list[Summand], list[Parameter]]] = []

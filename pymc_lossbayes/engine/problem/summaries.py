@@ -17,15 +17,15 @@ class RowSummary(Protocol):
 
     #: Its per-row quantity, or the inputs of its statistic.
     inputs: Sequence[Summand]
-    #: Its own among the rows of all samples.
+    #: The position of its rows among the rows of all samples.
     span: slice
 
     def values(self, theta: NDArray, batch: Batch) -> NDArray:
-        """Return (draws, entries). A single θ, or a single draw's weights, serves all draws."""
+        """Return values of shape (draws, entries). A single θ or set of weights is broadcast."""
 
 
 class RowMean(RowSummary):
-    """An Expectation."""
+    """Computes an Expectation: the weighted mean of a per-row quantity."""
 
     def __init__(self, per_row: Summand) -> None:
         self.inputs = [per_row]
@@ -36,7 +36,7 @@ class RowMean(RowSummary):
 
 
 class RowStatistic(RowSummary):
-    """A Statistic. Its value is NaN in a draw where the user's function raises."""
+    """Computes a Statistic. The value is NaN in a draw where the user's function raises."""
 
     def __init__(self, function: WeightedFunction, inputs: Sequence[Summand], span: slice) -> None:
         self.function = function
@@ -47,7 +47,7 @@ class RowStatistic(RowSummary):
         self._memo: dict[Any, Any] = {}
 
     def check(self, theta: NDArray, weights: NDArray) -> None:
-        """Raise the function's own error if it fails at the fit, or ours if it is not finite."""
+        """Check that the function runs at the fit, and that its value there is finite."""
         if not np.isfinite(self.function.value(self._at(theta), weights[self.span])).all():
             raise ValueError(
                 f"The Statistic {self.function.name!r} is NaN or infinite at the fit, so it has no "

@@ -1,4 +1,4 @@
-"""A stage, and the usual kind of it: a minimisation, with restarts."""
+"""The interface of a stage, and the most common stage: a minimisation with optional restarts."""
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -17,32 +17,32 @@ from pymc_lossbayes.weights.batch import Batch
 
 
 class StageDraws(NamedTuple):
-    """The answer of a stage, or of all stages, for a batch of draws."""
+    """The solutions of one stage, or of all stages, for a batch of draws."""
 
     solution: Solution
-    #: Flags of each draw, by name. The result holds them in ``sample_stats``.
+    #: Named flags for each draw. The result stores them in ``sample_stats``.
     stats: Mapping[str, NDArray]
 
     @classmethod
     def of_values(cls, values: NDArray) -> "StageDraws":
-        """Wrap values that were computed without a solver. Those that are not finite failed."""
+        """Wrap values computed without a solver. Non-finite values count as not converged."""
         converged = np.isfinite(values).all(axis=1)
         zeros = np.zeros(len(values))
         return cls(Solution(values, converged, zeros, zeros.astype(int), zeros), {})
 
     @classmethod
     def joined(cls, batches: Sequence["StageDraws"]) -> "StageDraws":
-        """The answers for several batches, one after another."""
+        """Concatenate the solutions of several batches."""
         stats = {key: np.concatenate([x.stats[key] for x in batches]) for key in batches[0].stats}
         return cls(Solution.joined(item.solution for item in batches), stats)
 
 
 class Linearisation(NamedTuple):
-    """A stage's derivatives at the fit, by z, where θ = fit + basis · z."""
+    """A stage's derivatives at the fit with respect to z, where θ = fit + basis · z."""
 
     #: (size of θ, p)
     basis: NDArray
-    #: (p, p), of the whole objective.
+    #: (p, p): the Hessian of the whole objective.
     hessian: NDArray
     #: (n_rows, p): the gradient of η ℓᵢ.
     scores: NDArray
@@ -51,7 +51,7 @@ class Linearisation(NamedTuple):
 
 
 class NoHessian(ValueError):
-    """A stage has no derivatives that describe its fit."""
+    """Raised when a stage's fit cannot be described by derivatives."""
 
     @classmethod
     def of_kinks(cls, solver: str) -> "NoHessian":
@@ -65,21 +65,21 @@ class NoHessian(ValueError):
 class Stage(Protocol):
     """Sets some coordinates of θ in each draw, given those of the stages before it."""
 
-    #: Its solver, as the result's attributes name it.
+    #: The name of the solver, as recorded in the result's attributes.
     name: str
     #: The indices of its coordinates.
     free: NDArray
     #: θ at the unweighted fit of this stage and those before it.
     point: NDArray
-    #: Whether its answer is a smooth function of the weights, as the jackknife needs.
+    #: Whether the solution is a smooth function of the weights, as the jackknife needs.
     is_regular: bool = False
-    #: Whether a draw takes long enough to be shared out in small chunks.
+    #: Whether draws are slow enough that workers should receive them in small chunks.
     is_slow: bool = False
     #: Whether it needs the rows' weights, even where a batch has the clusters' masses.
     reads_rows: bool = True
 
     def solve(self, theta: NDArray, batch: Batch, rng: np.random.Generator | None) -> StageDraws:
-        """Return its coordinates in each draw. Without `rng`, it makes no restarts."""
+        """Solve for the stage's coordinates in each draw. Without `rng`, there are no restarts."""
 
 
 @runtime_checkable
@@ -97,9 +97,9 @@ class LossStage(Stage):
     """A stage that minimises a loss, from which its derivatives follow."""
 
     target: Target
-    #: Whether its draws stay in one minimum, though another is about as deep.
+    #: Whether the draws stay in one local minimum although another has about the same loss.
     has_rival: bool = False
-    #: If it is `narrowed`, the coordinates of its target's θ that its own θ lacks.
+    #: The coordinates of the target's θ that `narrowed` has removed from this stage's θ.
     left_out: NDArray = np.empty(0, int)
 
     def narrowed(self, needed: NDArray) -> "LossStage | None":
@@ -110,7 +110,7 @@ class LossStage(Stage):
         raise NoHessian.of_kinks(self.name)
 
     def axes(self) -> NDArray:
-        """(free, free): columns along which the loss curves about equally, a posterior sd long."""
+        """Return (free, free) axes of about equal curvature, each about one posterior sd long."""
         return first_frame(self.target, self.point).basis
 
     def leverage(self, max_entries: float) -> Leverage | None:
@@ -125,7 +125,7 @@ class LossStage(Stage):
         for form in terms:
             widths = None
             if form.kinks and not self.is_regular:
-                # Smoothed this widely, kinks have about the curvature of the expected loss.
+                # With this much smoothing, the curvature is close to that of the expected loss.
                 widths = np.array([1.5 * np.abs(x).mean() or 1.0 for x in form.distances(point)])
             roots = form.curvature_roots(point, basis, widths)
             blocks.append(roots * np.sqrt(form.scale / target.units.total))
@@ -138,7 +138,7 @@ class LossStage(Stage):
 
 
 def check_interior(target: Target, frame: Frame, free: NDArray) -> None:
-    """Raise ``NoHessian`` if the point of a frame, in some coordinates, is on a bound."""
+    """Raise ``NoHessian`` if the frame's point is on a bound in any free coordinate."""
     if (near := np.minimum(-frame.lower, frame.upper) <= STEP).any():
         raise NoHessian(
             f"The minimum puts {target.parameters.describe(free[near])} on the boundary of "
@@ -147,7 +147,7 @@ def check_interior(target: Target, frame: Frame, free: NDArray) -> None:
 
 
 def linearise(target: Target, point: NDArray, frame: Frame) -> Linearisation:
-    """The derivatives of a smooth target, in a frame around its minimum."""
+    """Return the derivatives of a smooth target, in a frame around its minimum."""
     check_interior(target, frame, target.free)
     objective = target.objective(point[None], target.unweighted, frame)
     _, (hessian,) = objective.evaluate(frame.start[None], (GRADIENT, HESSIAN))
@@ -175,7 +175,7 @@ class Minimisation(LossStage):
     theta
         The fit of the earlier stages, and the start of this one.
     chosen
-        Whether the user chose that start, and with it one of several minima.
+        Whether the user chose the starting point, and so selected one of several local minima.
     """
 
     def __init__(self, target: Target, theta: NDArray, restarts: int, *, chosen: bool) -> None:
@@ -195,19 +195,19 @@ class Minimisation(LossStage):
         self.reads_rows = self.path.reads_rows or restarts > 0
 
     def solve(self, theta: NDArray, batch: Batch, rng: np.random.Generator | None) -> StageDraws:
-        """The best minimum of each draw, and whether its starts disagreed."""
+        """Return the best minimum of each draw, and whether its starts reached different losses."""
         best = self.path.solve(theta, batch)
         if rng is None or not self._restarts:
             return StageDraws(best, {})
         disagreed = np.zeros(batch.size, bool)
         for attempt in range(self._restarts):
-            # The fit's other minima are the likeliest to win under other weights.
+            # The unweighted loss's other local minima are the most likely to be best in a draw.
             if attempt < min(len(self._minima), (self._restarts + 1) // 2):
                 start = np.tile(self._minima[attempt], (batch.size, 1))
             else:
                 start = self._starts[rng.integers(len(self._starts), size=batch.size)]
             other = self.path.solve(theta, batch, start)
-            differs = other.converged & best.converged & ~_level(other.loss, best.loss)
+            differs = other.converged & best.converged & ~_same_loss(other.loss, best.loss)
             wins = np.flatnonzero(
                 (differs & (other.loss < best.loss)) | (other.converged & ~best.converged)
             )
@@ -235,7 +235,7 @@ class Minimisation(LossStage):
         minima = [0]
         current = 0
         for at in np.flatnonzero(found.converged):
-            if not _level(found.loss[minima], found.loss[at]).any():
+            if not _same_loss(found.loss[minima], found.loss[at]).any():
                 minima.append(int(at))
         minima.sort(key=lambda at: found.loss[at])
         if minima[0] != current:
@@ -247,6 +247,6 @@ class Minimisation(LossStage):
         self._minima = found.point[[at for at in minima if at != current]]
 
 
-def _level(left: NDArray, right: NDArray) -> NDArray:
-    """Whether two minima are equally deep, as those that differ by their labels are."""
+def _same_loss(left: NDArray, right: NDArray) -> NDArray:
+    """Test whether two minima have the same loss, as they do under label switching."""
     return np.isclose(left, right, rtol=1e-8, atol=0)

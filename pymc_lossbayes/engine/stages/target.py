@@ -1,4 +1,4 @@
-"""What one stage minimises."""
+"""The objective function that one stage minimises."""
 
 import copy
 from collections.abc import Sequence
@@ -26,26 +26,26 @@ from pymc_lossbayes.weights.units import column_blocks
 
 
 class Tilt(NamedTuple):
-    """The part −rᵀθ of an objective, with an r for each draw."""
+    """The linear term −rᵀθ of an objective, with a different r for each draw."""
 
     slopes: NDArray
-    #: What the coordinates that are not free add.
+    #: The constant contribution of the coordinates that are held fixed.
     offsets: NDArray
     link: NDArray
     has_hessian: bool = True
 
     @classmethod
     def of(cls, tilt: NDArray, theta: NDArray, free: NDArray) -> "Tilt":
-        """The part as a function of some coordinates."""
+        """Build the linear term as a function of the `free` coordinates."""
         offsets = -np.delete(tilt * theta, free, axis=1).sum(axis=1)
         return cls(-tilt[:, free], offsets, np.eye(len(free)))
 
     def take(self, draws: NDArray) -> "Tilt":
-        """The part for some of the draws."""
+        """Select some of the draws."""
         return self._replace(slopes=self.slopes[draws], offsets=self.offsets[draws])
 
     def evaluate(self, theta: NDArray, orders: tuple[int, ...]) -> list[NDArray]:
-        """The value, gradient or Hessian, as `orders` asks."""
+        """Return the value, gradient or Hessian, as `orders` asks."""
         value = self.offsets + (self.slopes * theta).sum(axis=1)
         return [(value, self.slopes, 0 * self.link[None])[order] for order in orders]
 
@@ -70,7 +70,7 @@ class Target:
 
     @cached_property
     def forms(self) -> list[Form]:
-        """One for each summand."""
+        """The form of each summand, as a function of the free coordinates."""
         return [summand.form(self.free) for summand in self.summands]
 
     @property
@@ -85,32 +85,32 @@ class Target:
 
     @property
     def name(self) -> str:
-        """Its terms, as a message names them."""
+        """The quoted names of the terms, for use in messages."""
         return " and ".join(repr(item.name) for item in self.summands if item.n_rows)
 
     @property
     def has_kinks(self) -> bool:
-        """Whether it is pieced together, apart from the box's L1 penalty."""
+        """Whether the objective has kinks, apart from the box's L1 penalty."""
         return any(form.kinks for form in self.smooth_forms)
 
     @property
     def has_steps(self) -> bool:
-        """Whether it holds something at which it may jump."""
+        """Whether the objective contains an operation that may be discontinuous."""
         return any(form.has_steps for form in self.smooth_forms)
 
     @property
     def has_designs(self) -> bool:
-        """Whether all of it is formulas of linear predictors."""
+        """Whether every smooth form is a function of linear predictors."""
         return all(form.has_designs for form in self.smooth_forms)
 
     @property
     def is_piecewise_linear(self) -> bool:
-        """Whether all of it is linear between kinks."""
+        """Whether the whole objective is piecewise linear."""
         return all(form.is_piecewise_linear for form in self.forms)
 
     @property
     def uncompiled(self) -> "Target":
-        """The same sum for a few evaluations, which are not worth the wait for a compiler."""
+        """An equivalent target that skips compilation, for when only a few values are needed."""
         if self.has_designs:
             return self
         twin = copy.copy(self)
@@ -119,11 +119,11 @@ class Target:
         return twin
 
     def restricted(self, free: NDArray) -> "Target":
-        """The same sum as a function of fewer coordinates."""
+        """Return the same objective as a function of fewer coordinates."""
         return Target(self.summands, free, self.units)
 
     def placed(self, theta: NDArray, values: NDArray) -> NDArray:
-        """θ with other values in the free coordinates."""
+        """Return a copy of θ with `values` in the free coordinates."""
         shape = np.broadcast_shapes(theta.shape[:-1], values.shape[:-1])
         theta = np.array(np.broadcast_to(theta, (*shape, theta.shape[-1])))
         theta[..., self.free] = values
@@ -137,9 +137,9 @@ class Target:
         widths: Sequence[NDArray] | None = None,
         forms: Sequence[Form] | None = None,
     ) -> Objective:
-        """The sum for a batch of draws, with each form's kinks smoothed over `widths`.
+        """Build the objective for a batch of draws, with kinks smoothed over `widths`.
 
-        `forms` stand in for its smooth ones.
+        If `forms` is given, it replaces `smooth_forms`.
         """
         parts: list[Part] = []
         for at, form in enumerate(forms or self.smooth_forms):
@@ -149,7 +149,7 @@ class Target:
         return Objective(parts, max(batch.size, len(theta)), frame)
 
     def loss(self, theta: NDArray, batch: Batch, forms: Sequence[Form] | None = None) -> NDArray:
-        """The sum at whole vectors θ, one for each draw."""
+        """Evaluate the objective at full vectors θ, one for each draw."""
         total = np.zeros(max(len(theta), batch.size))
         with np.errstate(all="ignore"):
             for form in self.forms if forms is None else forms:
@@ -159,17 +159,17 @@ class Target:
 
     @cached_property
     def constant(self) -> float:
-        """What the objective lacks of the loss: the constants of the absorbed penalties."""
+        """The loss minus the solver's objective: the constants of the box's L1 penalties."""
         absorbed = [form for form in self.forms if form not in self.smooth_forms]
         theta = self.placed(self.parameters.start, self.box.centre)
         return float(self.loss(theta[None], self.unweighted, absorbed)[0])
 
     def resampled(self, size: int = 6) -> Batch:
-        """Random weight vectors, the same on every call."""
+        """Return random weight vectors, the same on every call."""
         return Batch.of_rows(self.units.draw(np.random.default_rng(0), size))
 
     def hessian(self, forms: Sequence[Form], theta: NDArray, basis: NDArray) -> NDArray:
-        """The Hessian of some of its forms, along axes that are about a posterior sd long."""
+        """Return the Hessian of `forms`, along axes that are about one posterior sd long."""
         parts = [part for form in forms for part in form.parts(theta[None], self.unweighted)]
         infinite = np.full(len(basis), np.inf)
         frame = Frame(theta[self.free], basis, Box(-infinite, infinite, *np.zeros((2, len(basis)))))
@@ -177,11 +177,11 @@ class Target:
 
     @property
     def priors(self) -> list[Form]:
-        """Its priors and penalties, but for the box's."""
+        """The priors and penalties, except for the box's L1 penalty."""
         return [form for form in self.smooth_forms if not form.n_rows]
 
     def prior_root(self, theta: NDArray, basis: NDArray) -> NDArray:
-        """F, where FᵀF is the positive part of the priors' Hessian along some axes."""
+        """Return F such that FᵀF is the positive part of the priors' Hessian along `basis`."""
         if not self.priors:
             return np.empty((0, basis.shape[1]))
         hessian = np.nan_to_num(self.hessian(self.priors, theta, basis), posinf=0.0, neginf=0.0)
@@ -189,7 +189,7 @@ class Target:
         return (vectors * np.sqrt(values.clip(min=0))).T
 
     def scores(self, theta: NDArray, basis: NDArray) -> NDArray:
-        """(n_rows, axes): the slope of each row's η ℓᵢ along the columns of a basis."""
+        """Return the gradient of each row's η ℓᵢ along `basis`, with shape (n_rows, axes)."""
         terms = [form for form in self.forms if form.n_rows]
         found = np.zeros((self.units.n_rows, basis.shape[1]))
         for block in column_blocks(*found.shape):
