@@ -25,6 +25,8 @@ NEGLIGIBLE, IMPROVEMENT = 0.05, 0.7
 CHUNK_ENTRIES = 2**20
 #: The limit on Newton steps, and the distance in posterior sds at which a draw has arrived.
 MAX_ITERATIONS, TOLERANCE = 60, 1e-6
+#: A parameter may move this many times as far along a ridge as it would along a straight line.
+MAX_REACH = 4
 #: A ridge is judged at this many posterior draws. It is used if it brings their distribution this
 #: much closer to a normal one, in Kullback–Leibler divergence.
 JUDGED_DRAWS, MIN_GAIN = 200, 0.05
@@ -148,6 +150,8 @@ class Ridge:
         found = start.copy()
         misses = goals - self._projected(found)
         shares = np.ones(len(found))
+        # A goal near the edge of what the curve can fit would send its parameters to infinity.
+        limits = np.maximum(MAX_REACH * np.abs(coordinates), 2 * np.abs(start).max(axis=0))
         for _ in range(MAX_ITERATIONS):
             distances = np.linalg.norm(misses, axis=1)
             if not len(active := np.flatnonzero((distances > TOLERANCE) & (shares > 1e-4))):
@@ -156,6 +160,7 @@ class Ridge:
             aim = here + shares[active, None] * misses[active]
             trial, reached = self._newton_step(found[active], here, aim)
             is_closer = np.linalg.norm(goals[active] - reached, axis=1) < distances[active]
+            is_closer &= (np.abs(trial) <= limits[active] + 1e-6 * self._sd).all(axis=1)
             closer = active[is_closer]
             found[closer], misses[closer] = trial[is_closer], goals[closer] - reached[is_closer]
             shares[active] = np.where(is_closer, 2 * shares[active], shares[active] / 4).clip(max=1)

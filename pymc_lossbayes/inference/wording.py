@@ -62,11 +62,15 @@ def message_of(record: records.Diagnostic, context: Context) -> str:
                 f"reason is that {_WHY_CONSTANT[cause]}."
             )
         case records.FewDegrees(coverage=coverage, degrees=degrees):
-            kind = "rows" if context.units.cluster is None else "clusters"
+            units = context.units
+            kind = "rows" if units.cluster is None else "clusters"
+            is_weighted = (
+                units.mean_weights if units.cluster is None else units.cluster_weights
+            ) > 0
             return (
                 f"{narrow} (estimated coverage of the 95% interval for "
                 f"{context.describe(record.estimates[:1])}: about {coverage:.0%}). The "
-                f"{context.units.counts.sum():,.0f} {kind} give only {degrees:.1f} effective "
+                f"{units.counts @ is_weighted:,.0f} {kind} give only {degrees:.1f} effective "
                 "degrees of freedom, so the draws understate the uncertainty. "
                 f"{context.remedy}{_of_trials(context)}"
             )

@@ -89,7 +89,9 @@ def constant_statistics(
         extreme = _under(estimator, weights / weights.sum(axis=1, keepdims=True))
         is_same = np.isclose(extreme, point, rtol=1e-9, atol=0) | np.isnan(extreme)
         is_fixed &= is_same.all(axis=0)
-    yield ConstantDraws(np.flatnonzero(is_fixed), "ignored weights")
+    # Among values that vary, a fixed 0 or 1 is the end of a curve, such as survival at time 0.
+    is_end = np.isin(point, [0, 1]) & (chosen & ~is_constant).any()
+    yield ConstantDraws(np.flatnonzero(is_fixed & ~is_end), "ignored weights")
     yield ConstantDraws(np.flatnonzero(chosen & is_constant & ~is_fixed), "step")
 
 

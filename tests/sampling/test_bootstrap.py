@@ -166,6 +166,12 @@ def test_a_failure_at_equal_weights_is_raised_with_a_note():
     assert "<DataFrame of shape (120, 4)>, sample_weight=w" in caught.value.__notes__[0]
 
 
+def test_the_start_of_a_survival_curve_gets_no_warning():
+    duration = np.linspace(1, 10, 120)[np.random.default_rng(0).permutation(120)]
+    idata = bootstrap(lb.statistics.Survival([0, 5]), duration, np.ones(120), draws=60)
+    np.testing.assert_allclose(values(idata, "statistic")[:, 0], 1)
+
+
 def test_constant_draws_say_whether_the_weights_are_ignored():
     with pytest.warns(lb.CoverageWarning, match="ignores them"):
         bootstrap(lambda y, weights: y.mean(), Y)
