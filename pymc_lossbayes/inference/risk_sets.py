@@ -63,6 +63,7 @@ class RiskSets(NamedTuple):
             sizes = whole_count(np.bincount(event_times, counts[event_rows])).astype(np.int64)
         owners = np.arange(len(keys)).repeat(sizes)
         within = np.arange(len(owners)) - (sizes.cumsum() - sizes)[owners]
+        pairs: tuple[NDArray, ...]
         if nested:
             rows = np.flatnonzero(stops)
             pairs = rows, stops[rows] - 1, rows[:0], rows[:0]

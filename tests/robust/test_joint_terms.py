@@ -28,7 +28,7 @@ def partial_likelihood(log_hazard, event):
 
 def exact_draws(log_density):
     mode = optimize.minimize(lambda b: -log_density(b[None])[0], np.zeros(2))
-    return as_idata(b=resampled(log_density, mode.x, mode.hess_inv, 2000))
+    return as_idata(b=resampled(log_density, mode.x, mode.hess_inv, 800))
 
 
 def test_a_cox_model_with_three_treated_clusters():

@@ -147,10 +147,10 @@ def solve_moments(
     `monotone`, a step may raise the criterion, which lets it cross a pole of the moments.
     """
     solution = Solution.unsolved(start)
-    active = np.arange(len(start))
+    active: NDArray = np.arange(len(start))
     z = start.copy()
     previous = np.zeros_like(z)
-    damping = np.ones(len(z))
+    damping: NDArray = np.ones(len(z))
     with np.errstate(all="ignore"):
         sums, squares = moments.evaluate(z)
         for _ in range(max_iterations):

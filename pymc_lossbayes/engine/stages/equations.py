@@ -259,7 +259,7 @@ def _refuse_collinear_moments(equations: Equations, points: NDArray) -> None:
     if not len(values):
         return
     values /= np.abs(values).max(axis=(1, 2), keepdims=True) + 1e-300
-    if (dependent := dependent_columns(np.vstack(values), 1e-13)).any():
+    if (dependent := dependent_columns(np.concatenate(values), 1e-13)).any():
         raise ValueError(
             f"The moments {listing(np.array(equations.labels())[dependent])} of {equations.name} "
             "are collinear, or are 0 in all rows, as with a repeated instrument or a full set of "
@@ -304,7 +304,7 @@ def _may_jump(equations: Equations) -> bool:
 
 def _jumps_near(local: LocalMoments) -> bool:
     """Zoom in on the largest change of a moment along a line. It shrinks unless it is a jump."""
-    ends = np.outer([-2, 2], np.random.default_rng(0).choice([-1, 1], len(local.basis)))
+    ends: NDArray = np.outer([-2, 2], np.random.default_rng(0).choice([-1, 1], len(local.basis)))
     sizes = []
     for _ in range(4):
         path = np.linspace(ends[0], ends[1], 9)
