@@ -55,7 +55,8 @@ class Axes(NamedTuple):
     def slopes(self, points: Points, gradients: Points) -> NDArray:
         """Convert gradients with respect to the inputs to slopes of shape (draws, axes)."""
         gradients = self.ridge.gradients(points, gradients)
-        return sum(_flat(x) @ _flat(self.loadings[key]).T for key, x in gradients.items())
+        parts = (_flat(x) @ _flat(self.loadings[key]).T for key, x in gradients.items())
+        return np.asarray(sum(parts))
 
 
 def find_axes(likelihood: Likelihood) -> Axes:

@@ -64,7 +64,7 @@ class Sandwich:
         size = len(scores.precision)
         own = np.arange(size - scores.roots.shape[2], size)
         prior = with_eigenvalues(scores.prior[np.ix_(own, own)], lambda x: x * (x > WEAK_PRIOR))
-        leverages = [
+        leverages: list[Leverage] = [
             _MeasuredLeverage(own, basis[:, own], scores.roots, root_of(prior), scores.rows[:, own])
         ]
         equal = np.ones((units.n_rows, 1, 1))

@@ -13,9 +13,9 @@ from pymc_lossbayes._compat import InferenceData
 from pymc_lossbayes._messages import progress, warn_of_coverage
 from pymc_lossbayes._parallel import run_tasks, single_threaded
 from pymc_lossbayes.inference.coordinates import choose_coordinates
-from pymc_lossbayes.inference.diagnostics import diagnose
+from pymc_lossbayes.inference.diagnostics import diagnose, unreached
 from pymc_lossbayes.inference.influence import Influence
-from pymc_lossbayes.inference.wording import warn_of
+from pymc_lossbayes.inference.wording import of_unreached, warn_of
 from pymc_lossbayes.sampling.black_box import constant_statistics, with_refits
 from pymc_lossbayes.sampling.chunks import Chunk, Job
 from pymc_lossbayes.sampling.convergence import check_convergence
@@ -31,9 +31,6 @@ from pymc_lossbayes.sampling.plan import Plan, Seeds
 from pymc_lossbayes.sampling.predictive import SETS, bayes_estimate
 from pymc_lossbayes.sampling.result import Variables, assemble, check_size
 from pymc_lossbayes.weights import make_scheme
-
-#: Warn if a correction cannot move more than this fraction of the draws to their target values.
-MAX_UNREACHED = 0.02
 
 
 def sample_estimator(
@@ -138,14 +135,8 @@ def _correct(
     )
     moved, is_unreached = coordinates.backward(deviations, values)
     draws.values[draws.converged] = moved[: draws.converged.sum()]
-    if is_unreached.mean() > MAX_UNREACHED:
-        warn_of_coverage(
-            f"The intervals may be too narrow. In {is_unreached.mean():.0%} of the draws, the "
-            "correction asks for fitted values that the model's curve cannot take, so those "
-            "draws use the nearest fitted values that are possible. The data barely determine "
-            "the curve: simplify it, or give its parameters informative priors and pass "
-            "sample_priors=True."
-        )
+    for record in unreached(is_unreached):
+        warn_of_coverage(of_unreached(record))
     return degrees
 
 
