@@ -1,4 +1,4 @@
-"""η from draws of the Gibbs posterior, under the model's own priors."""
+"""Calibrate η from draws of the Gibbs posterior, under the model's own priors."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -33,13 +33,15 @@ from pymc_lossbayes.weights import Units
 
 #: The draws and the tuning steps in each of the two chains of one step of the search.
 DRAWS, TUNE = 300, 200
-#: Far from the answer, one step is about exact, and the units of a loss may be anything.
+#: The largest change of log η in one step. It is large because a step is nearly exact far from the
+#: solution, and a loss may have any scale.
 MAX_STEP = 10.0
 #: A smaller change of log η than this is not worth another run.
 TOLERANCE = 0.03
-#: With fewer rows than this beyond the parameters, only the priors tell the noise from the signal.
+#: Unless the rows outnumber the parameters by this many, only the priors separate noise from
+#: signal.
 MIN_SPARE_ROWS = 10
-#: The search's draws of a typical parameter must be worth this many.
+#: The minimum effective sample size of the median parameter in the search's draws.
 MIN_ESS = 30
 
 
@@ -72,7 +74,7 @@ def from_posterior(request: Request) -> Calibration:
 
 
 class _Search:
-    """Short runs of the sampler, by η, and what the last one says."""
+    """The short sampler runs of the search, keyed by η, and the diagnostics of the last run."""
 
     def __init__(self, request: Request, advance: Callable[[int], None]) -> None:
         self.request = request
@@ -95,7 +97,7 @@ class _Search:
         self.ess: float
 
     def measure(self, eta: float) -> dict[str, float]:
-        """One row of the history."""
+        """Run the sampler briefly at `eta`, and return one row of the search's history."""
         request = self.request
         rng = request.rngs[1]
         idata = self.as_users(self.sampler.search(eta, DRAWS, TUNE, rng), eta)
@@ -115,11 +117,11 @@ class _Search:
         return {"step": self.balance.step, "error": error, "ess": self.ess}
 
     def as_users(self, idata: InferenceData, eta: float) -> InferenceData:
-        """With the free variables and data of the user's model."""
+        """Convert a result to the free variables and data of the user's model."""
         return posterior.as_users(idata, self.request.reading, self.request.units, self.last, eta)
 
     def reported(self, idata: InferenceData) -> InferenceData:
-        """A copy with the matched variables, and all that robustify needs."""
+        """Return a copy with the matched variables, and all that robustify needs."""
         reading = self.request.reading
         needed = [rv.name for rv in reading.model.free_RVs]
         needed += bambi_offsets(reading.bambi).values() if reading.bambi else ()
@@ -129,7 +131,7 @@ class _Search:
         return copy
 
     def entries(self, idata: InferenceData) -> pd.DataFrame:
-        """The draws of the matched variables. By default, those of no hierarchical prior."""
+        """Return the matched variables' draws. By default, hierarchical effects are left out."""
         found = self.likelihood.posterior
         hidden = {*found.hierarchy.members, *found.discrete, *found.imputed}
         free = found.model.free_RVs
@@ -138,39 +140,40 @@ class _Search:
         return pd.DataFrame(as_matrix(values), columns=labels(found.model, values))
 
     def widths(self, idata: InferenceData) -> pd.Series:
-        """Of the central 95% intervals."""
+        """Return the widths of the central 95% intervals."""
         entries = self.entries(idata)
         return entries.quantile(0.975) - entries.quantile(0.025)
 
     def warn(self, eta: float) -> None:
-        """Of each reason to think that η is loose."""
+        """Warn of each reason to think that η is imprecisely estimated."""
         found = self.likelihood.posterior
         if self.ess < MIN_ESS:
             warn_of_coverage(
-                f"At eta={eta:.3g}, the search's {2 * DRAWS} draws were worth only {self.ess:.0f}, "
-                "so eta is in doubt. Give all parameters proper priors, or reparameterise."
+                f"At eta={eta:.3g}, the search's {2 * DRAWS} draws had an effective sample size "
+                f"of only {self.ess:.0f}, so the estimate of eta is unreliable. Give all "
+                "parameters proper priors, or reparameterise."
             )
         (term,) = (x for x in found.terms if x.name == self.request.name)
         rows = found.units.frequencies[found.units.samples.get(term.name, ...)].sum()
         observations = rows * term.values[0].size
         size = sum(self.likelihood.sizes.values())
-        freedom = self.balance.degrees
-        if (coverage := 2 * scipy.special.stdtr(freedom, 1.96) - 1) < MIN_COVERAGE:
+        degrees = self.balance.degrees
+        if (coverage := 2 * scipy.special.stdtr(degrees, 1.96) - 1) < MIN_COVERAGE:
             warn_of_coverage(
-                f"The data leave eta loose: it rests on {freedom:.1f} degrees of freedom, so 95% "
-                f"intervals cover about {coverage:.0%}. Widen them by lb.robustify(fit.idata), "
-                "with any cluster= or time= of this call."
+                f"The data determine eta poorly: its estimate rests on {degrees:.1f} degrees of "
+                f"freedom, so 95% intervals cover about {coverage:.0%}. Widen them with "
+                "lb.robustify(fit.idata), passing any cluster= or time= of this call."
             )
         elif size > max(observations - MIN_SPARE_ROWS, observations / 2):
             warn_of_coverage(
-                f"The data leave eta loose: {term.name!r} has {size:,} parameters for "
-                f"{observations:,.0f} values, so only the priors tell its noise from its signal. "
-                "If you know the noise's scale, set eta from that with lb.set_eta."
+                f"The data determine eta poorly: {term.name!r} has {size:,} parameters for "
+                f"{observations:,.0f} values, so only the priors separate its noise from its "
+                "signal. If you know the noise's scale, set eta from that with lb.set_eta."
             )
 
 
 def _first_eta(request: Request) -> float:
-    """On the low side, from the size of the losses at the start: a high η may fit all noise."""
+    """Choose a low first η from the size of the initial losses, since a high η may overfit."""
     model = request.reading.model
     (term,) = (x for x in request.reading.terms if x.name == request.name)
     start = start_values(model, model.free_RVs, request.initvals)
@@ -182,7 +185,7 @@ def _first_eta(request: Request) -> float:
 
 
 def _units_of_noise(found: Posterior) -> Units:
-    """The given units, less the clusters that have effects of their own.
+    """Return the units, without any clustering whose clusters have their own random effects.
 
     Those effects absorb what a cluster's rows share, so that its score is near 0 at any η.
     """
@@ -199,7 +202,7 @@ def _units_of_noise(found: Posterior) -> Units:
 def _reference(
     request: Request, idata: InferenceData, search: _Search
 ) -> tuple[InferenceData | None, pd.Series]:
-    """The robust posterior, and the Gibbs sds over its own."""
+    """Return the robust posterior, and the ratios of the Gibbs posterior's sds to its sds."""
     sd = search.entries(idata).std().rename("mismatch")
     result = Result(request.reading, idata)
     try:
@@ -218,7 +221,7 @@ def _reference(
 
 
 def _gap(ratios: pd.Series, weighting: Weighting) -> str | None:
-    """Where the Gibbs posterior is too narrow by more than noise would make it, in words."""
+    """Describe where the Gibbs posterior is too narrow by more than noise, or return None."""
     if ratios.min() < 1 / MAX_MISMATCH:
         return f"{ratios.min():.2f} times the robust one for {ratios.idxmin()!r}"
     axes = weighting.axes

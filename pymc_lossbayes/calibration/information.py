@@ -21,13 +21,14 @@ from pymc_lossbayes.robust.likelihood import Likelihood
 from pymc_lossbayes.robust.posterior import Points
 from pymc_lossbayes.weights import Units
 
-#: The directions: this many at the least, and more while draws × rows stay cheap.
+#: The minimum number of random directions. More are used while draws × rows stays below
+#: CHEAP_ENTRIES.
 MIN_DIRECTIONS = 100
 CHEAP_ENTRIES = 2**18
 
 
 class Balance(NamedTuple):
-    """How far η is off."""
+    """An estimate of how far η is from satisfying the information identity."""
 
     #: The change of log η, and its Monte Carlo error.
     step: float
@@ -39,7 +40,10 @@ class Balance(NamedTuple):
 
 
 def balance(likelihood: Likelihood, units: Units, rng: np.random.Generator) -> Balance:
-    """Each direction is measured at two draws, one from either half of the chains."""
+    """Estimate the change of log η that would balance the information identity.
+
+    Each direction is measured at two draws, one from each half of the posterior's draws.
+    """
     posterior = likelihood.posterior
     half = posterior.size // 2
     count = min(half, max(MIN_DIRECTIONS, CHEAP_ENTRIES // posterior.n_rows))

@@ -38,7 +38,7 @@ MANY_GAPS = 30
 
 
 class Rows(NamedTuple):
-    """The options that say how the rows were sampled, as the user gave them."""
+    """The options that describe how the rows were sampled, as the user gave them."""
 
     cluster: Any = None
     strata: Any = None

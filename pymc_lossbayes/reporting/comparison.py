@@ -204,7 +204,7 @@ def _ranking(losses: pd.DataFrame, units: Units, plan: Plan, prob: float) -> pd.
     means = (units.mean_weights @ losses).sort_values(kind="stable")
     values = losses[means.index].to_numpy()
     differences = values - values[:, :1]
-    # The solvers' error must not decide between two ways of writing the same model.
+    # The solvers' error must not favour one of two equivalent forms of the same model.
     differs = np.abs(differences).max(axis=0) > TIE * values[:, 0].std()
     draws = np.zeros((plan.total, len(means)))
     if differs.any():

@@ -1,4 +1,4 @@
-"""Map a posterior to the whole covariance of a reference."""
+"""Transform posterior draws so that their covariance matches that of reference draws."""
 
 from collections.abc import Collection, Hashable, Sequence
 from typing import Any
@@ -68,8 +68,8 @@ def adjust_posterior(
     Parameters
     ----------
     idata : InferenceData
-        A Gibbs posterior, or any result of ``pm.sample`` with all the free variables. One that is
-        constant, as that of an earlier stage is, stays as it is.
+        A Gibbs posterior, or any result of ``pm.sample`` with all the free variables. A variable
+        whose draws are constant, such as one from an earlier stage, is left unchanged.
     reference : InferenceData
         From :func:`sample_dp` on the same model.
     model : pymc.Model or bambi.Model, optional
@@ -93,7 +93,7 @@ def adjust_posterior(
 
     Examples
     --------
-    Any draws serve as `idata`. These come from data with a tenth of the noise.
+    `idata` can hold any draws. Here they come from data with a tenth of the reference's noise.
 
     >>> import numpy as np, pymc as pm, pymc_lossbayes as lb
     >>> noise = np.tile([-1.0, 1.0], 50)
@@ -178,7 +178,7 @@ def _in_form_of(posterior: xr.Dataset, reference: InferenceData, reading: Readin
 
 
 def _roles(model: pm.Model, posterior: xr.Dataset, *, bambi: bool) -> tuple[list[str], dict]:
-    """The variables to map, and the graphs of those to compute from them."""
+    """Return the variables to map, and the graphs of those to compute from them."""
     present = list(map(str, posterior.data_vars))
     if discrete := [rv.name for rv in model.free_RVs if not rv.dtype.startswith("float")]:
         raise ValueError(
@@ -202,7 +202,7 @@ def _roles(model: pm.Model, posterior: xr.Dataset, *, bambi: bool) -> tuple[list
 def _unconstrained_draws(
     model: pm.Model, values: Draws, chosen: Sequence[str], source: str
 ) -> Draws:
-    """The draws on the unconstrained scale. It raises unless they have a covariance there."""
+    """Return the unconstrained draws. Raise unless their covariance is finite and nonsingular."""
     covariance.check_draws(values, 1, source)
     transformed = unconstrained(model, values, chosen)
     matrix = as_matrix(transformed)
@@ -222,7 +222,7 @@ def _unconstrained_draws(
     return transformed
 
 
-_CURE = (
+_REMEDY = (
     "Make the reference by lb.sample_dp on the same model. If that refuses the model, "
     "lb.robustify(idata, narrow=True) needs no reference."
 )
@@ -231,17 +231,20 @@ _CURE = (
 def read_reference(
     reference: InferenceData, like: xr.Dataset, known: Collection[Hashable]
 ) -> Draws:
-    """The reference's converged draws of the variables in `like`. It may hold any of `known`."""
+    """Return the reference's converged draws of the variables in `like`.
+
+    The reference may also hold other variables, if their names are in `known`.
+    """
     posterior = posterior_of(reference, "reference")
     wanted = list(map(str, like.data_vars))
     if missing := [name for name in wanted if name not in posterior.data_vars]:
         raise ValueError(
             f"reference has no draws of {listing(map(repr, missing))}: it holds "
-            f"{listing(map(repr, posterior.data_vars))}. {_CURE}"
+            f"{listing(map(repr, posterior.data_vars))}. {_REMEDY}"
         )
     if others := [name for name in posterior.data_vars if name not in known]:
         raise ValueError(
-            f"reference holds {listing(map(repr, others))}, which the model does not. {_CURE}"
+            f"reference holds {listing(map(repr, others))}, which the model does not. {_REMEDY}"
         )
     draws = stacked(xr.Dataset({x: _matched(posterior[x], like[x]) for x in wanted}), wanted)
     if len(failed := failed_draws(reference)):
@@ -258,11 +261,11 @@ def _matched(values: xr.DataArray, like: xr.DataArray) -> xr.Variable:
     if values.shape[2:] != like.shape[2:]:
         raise ValueError(
             f"{like.name!r} has shape {values.shape[2:]} in reference, but {like.shape[2:]} in "
-            f"the model. {_CURE}"
+            f"the model. {_REMEDY}"
         )
     for dim in (set(like.indexes) & set(values.indexes)).difference(SAMPLE_DIMS):
         if label_order(values.indexes[dim], like.indexes[dim]) is None:
             raise ValueError(
-                f"The dim {dim!r} has other labels in reference than in the model. {_CURE}"
+                f"The dim {dim!r} has other labels in reference than in the model. {_REMEDY}"
             )
     return values.variable

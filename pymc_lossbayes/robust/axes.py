@@ -11,7 +11,7 @@ from pymc_lossbayes.robust.likelihood import Likelihood
 from pymc_lossbayes.robust.posterior import Points
 from pymc_lossbayes.robust.ridges import CurvedRidge, find_ridge
 
-#: A coordinate that the others determine to within this share of its sd is left out.
+#: A coordinate is dropped if the others predict it to within this fraction of its sd.
 DEPENDENT = 1e-7
 
 
@@ -23,9 +23,9 @@ class Axes(NamedTuple):
 
     #: (draws, axes)
     draws: NDArray
-    #: For each continuous input, (axes, ...): its regression on them.
+    #: For each continuous input, its regression coefficients on the axes, of shape (axes, ...).
     loadings: Points
-    #: (size of θ, axes): the same for θ, which has one coordinate for each axis.
+    #: (size of θ, axes): the regression coefficients of θ, which has one coordinate per axis.
     basis: NDArray
     #: For each coordinate of θ, its input and its index in the flattened input.
     entries: list[tuple[Variable, int]]
@@ -60,7 +60,7 @@ class Axes(NamedTuple):
 
 
 def find_axes(likelihood: Likelihood) -> Axes:
-    """Whiten θ, given the discrete variables that all units share."""
+    """Whiten θ, conditional on the discrete variables that all units share."""
     posterior = likelihood.posterior
     sizes = likelihood.sizes
     held = [posterior.natural[rv] for rv in posterior.discrete if rv not in likelihood.latent]
@@ -74,7 +74,7 @@ def find_axes(likelihood: Likelihood) -> Axes:
         return likelihood.at(draws) | {key: x[draws] for key, x in ridge.draws.items()}
 
     first = at(slice(1))
-    # Of effects that were spread over the rows, a few random mixes span all.
+    # Effects that are repeated across rows are spanned by a few random linear combinations.
     rng = np.random.default_rng(0)
     mixes = {x: rng.normal(size=(first[x].size, n)) for x, n in sizes.items() if first[x].size > n}
     blocks = []

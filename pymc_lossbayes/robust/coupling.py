@@ -1,4 +1,4 @@
-"""Check that the rows of a sampled model do not read each other."""
+"""Check that the loss of each row of a sampled model does not depend on other rows."""
 
 from pymc_lossbayes.compiler.graph.interpreter import Interpreter
 from pymc_lossbayes.compiler.graph.mixing import RowGraph
@@ -9,7 +9,7 @@ from pymc_lossbayes.weights import Units
 
 
 def check_coupling(posterior: Posterior, units: Units) -> None:
-    """Raise or warn if the loss of a row reads rows of other units, judged at the last draw."""
+    """Raise or warn if a row's loss depends on other units' rows, judged at the last draw."""
     point = {key: draws[-1] for key, draws in posterior.points.items()}
     found = []
     # The scores of a Cox term already count each row's part in the risk sets of others.

@@ -1,4 +1,4 @@
-"""The covariance of some draws, and whether they have one."""
+"""Check that a set of draws can give a covariance estimate, and summarise that estimate."""
 
 import numpy as np
 import scipy
@@ -7,13 +7,13 @@ from numpy.typing import NDArray
 from pymc_lossbayes._checks import listing
 from pymc_lossbayes.robust.draws import Draws
 
-#: A covariance of p quantities needs this many draws for each, and this many more.
+#: A covariance of p quantities needs at least DRAWS_EACH · p + DRAWS_MORE draws.
 DRAWS_EACH = 2
 DRAWS_MORE = 20
 
 
 def check_draws(draws: Draws, size: int, source: str) -> None:
-    """Refuse draws that give no covariance of `size` quantities."""
+    """Raise if the draws are not finite, or too few for a covariance of `size` quantities."""
     if broken := [name for name, values in draws.items() if not np.isfinite(values).all()]:
         raise ValueError(
             f"{source} has NaN or infinite draws of {listing(map(repr, broken))}. Leave them out."
@@ -26,7 +26,7 @@ class TooFewDraws(ValueError):
 
 
 def check_count(found: int, size: int, source: str = "idata") -> None:
-    """Refuse too few draws for a covariance of `size` quantities."""
+    """Raise if `found` draws are too few for a covariance of `size` quantities."""
     needed = DRAWS_EACH * size + DRAWS_MORE
     if found < needed:
         raise TooFewDraws(
@@ -36,12 +36,12 @@ def check_count(found: int, size: int, source: str = "idata") -> None:
 
 
 def varies(matrix: NDArray) -> NDArray:
-    """Which columns vary by more than rounding."""
+    """Mark the columns that vary by more than rounding error."""
     return np.ptp(matrix, axis=0) > 64 * np.finfo(float).eps * np.abs(matrix).max(axis=0)
 
 
 def independent_columns(matrix: NDArray, tolerance: float) -> NDArray:
-    """The most columns that vary, and of which none is an affine function of the others."""
+    """Return the indices of a largest set of non-constant, affinely independent columns."""
     columns = np.flatnonzero(varies(matrix))
     if not len(columns):
         return columns
@@ -53,10 +53,11 @@ def independent_columns(matrix: NDArray, tolerance: float) -> NDArray:
 
 
 def log_variance(root: NDArray, draws: float) -> float:
-    """An unbiased estimate of log det Σ / p, from the root of a sample covariance.
+    """Return an unbiased estimate of log det Σ / p, from the root of a sample covariance.
 
-    The sample's own is too low by about p / (2 · draws), as its determinant is a product of χ².
+    The plain estimate is too low by about p / (2 · draws), because the determinant of a sample
+    covariance is a product of χ² variables.
     """
-    freedom = draws - 1 - np.arange(len(root))
-    bias = scipy.special.digamma(freedom / 2) - np.log((draws - 1) / 2)
+    degrees = draws - 1 - np.arange(len(root))
+    bias = scipy.special.digamma(degrees / 2) - np.log((draws - 1) / 2)
     return float(np.mean(2 * np.log(np.abs(np.diag(root))) - bias))

@@ -22,11 +22,11 @@ from pymc_lossbayes.terms.estimating_equation import MomentTerm
 STEP = 0.05
 #: A row's curvature has about the rank of its number of predictors. It is exact up to this rank.
 MAX_RANK = 6
-#: An eigenvalue below this share of a row's largest is an error of the differences.
+#: An eigenvalue below this fraction of a row's largest is treated as finite-difference error.
 NEGLIGIBLE = 1e-3
-#: The most entries of rows × axes × rank to hold.
+#: The maximum size of the array of rows × axes × rank.
 MAX_ENTRIES = 2**25
-#: The most curvature that errors in the path of the units' effects may add along an axis.
+#: The maximum curvature that errors in the path of the units' effects may add along an axis.
 PATH_ERROR = 0.005
 
 
@@ -61,7 +61,7 @@ def find_curvature(likelihood: Likelihood, axes: Axes) -> Curvature | None:
 
     middle = values(np.zeros((1, size)))
 
-    def bends(directions: NDArray) -> NDArray:
+    def second_differences(directions: NDArray) -> NDArray:
         steps = [STEP * directions[x] for x in posterior.chunks(len(directions))]
         return np.concatenate([2 * middle - values(x) - values(-x) for x in steps]) / STEP**2
 
@@ -69,9 +69,11 @@ def find_curvature(likelihood: Likelihood, axes: Axes) -> Curvature | None:
     identity = np.eye(size)
     probes = np.linalg.qr(np.random.default_rng(0).normal(size=(size, rank)))[0].T
     with np.errstate(invalid="ignore"):
-        diagonal = bends(identity)
-        pairs = zip(probes, bends(probes), strict=True)
-        products = np.array([bends(identity + x) - diagonal - own for x, own in pairs]) / 2
+        diagonal = second_differences(identity)
+        pairs = zip(probes, second_differences(probes), strict=True)
+        products = (
+            np.array([second_differences(identity + x) - diagonal - own for x, own in pairs]) / 2
+        )
     if not np.isfinite(products).all():
         return None
     products = products.transpose(2, 0, 1)

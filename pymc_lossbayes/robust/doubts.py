@@ -1,4 +1,4 @@
-"""What robustify tells the user: what grew, and the reasons to doubt the result."""
+"""The coverage warnings of robustify, and its summary of how much the sds grew."""
 
 from collections.abc import Iterator, Sequence
 
@@ -22,14 +22,14 @@ from pymc_lossbayes.terms.loss_likelihood import loss_terms
 
 #: Each shared parameter needs this many effective draws. Its sd then has an error of 7%.
 MIN_ESS = 100
-#: The most that Monte Carlo error may add to the scores' mean square, before it is taken out.
+#: The limit on the Monte Carlo error in the scores' mean square, before that error is removed.
 MAX_NOISE = 0.25
 #: A Potential with an array of this many fixed numbers may hold data.
 MANY_VALUES = 20
 
 
 def refuse_other_draws(posterior: xr.Dataset) -> None:
-    """Refuse the results of this package that are no draws of the model's own posterior."""
+    """Raise if the draws were made or corrected by this package, and so are already robust."""
     if origin := made_by(posterior):
         raise ValueError(
             f"idata comes from {origin}, so it is robust already. Pass the result of pm.sample "
@@ -38,7 +38,7 @@ def refuse_other_draws(posterior: xr.Dataset) -> None:
 
 
 def warn_of_doubts(weighting: Weighting, chains: int, known: Sequence[Diagnostic] = ()) -> None:
-    """Give one warning for each cause. `known` has the records of the caller's own checks."""
+    """Give one coverage warning for each cause. `known` holds the caller's own diagnostics."""
     found = [*_of_draws(weighting, chains), *known, *weighting.choice.doubts]
     found += _of_units(weighting)
     if potentials := _potentials_with_data(weighting.posterior):
@@ -87,7 +87,7 @@ def _of_draws(weighting: Weighting, chains: int) -> Iterator[Diagnostic]:
     ess = effective_sizes(matrix[:, varying].reshape(chains, posterior.size // chains, -1))
     worst = str(np.array(labels(posterior.model, shared))[varying][ess.argmin()])
     size = weighting.axes.size
-    # For each cause, the factor by which the draws fall short.
+    # For each cause, the factor by which the number of draws is too small.
     shortfall, cause, effective = max(
         (MIN_ESS / ess.min(), "one parameter", ess.min()),
         (covariance.DRAWS_EACH * size / np.median(ess), "many parameters", np.median(ess)),
@@ -104,7 +104,7 @@ def _of_units(weighting: Weighting) -> Iterator[Diagnostic]:
     plain = {x for rv, x in posterior.inputs.items() if rv not in posterior.hierarchy.members}
     watched = np.ones(influence.size, bool)
     watched[: axes.size] = [key in plain for key, _ in axes.entries]
-    # Where the scores are too few, the posterior of a true likelihood still gives the width.
+    # With too few informative rows, a true likelihood's posterior still sets a minimum width.
     has_floor = not weighting.narrow and not loss_terms(posterior.model)
     for record in diagnose(influence, watched, "t"):
         if not (has_floor and isinstance(record, records.RareRows)):
@@ -134,9 +134,10 @@ def _potentials_with_data(posterior: Posterior) -> list[str]:
 
 
 def effective_sizes(draws: NDArray) -> NDArray:
-    """For draws (chains, draws, p), by Geyer's rule on the halves of the chains.
+    """Estimate each column's effective sample size, for draws of shape (chains, draws, p).
 
-    ArviZ takes a millisecond for each column, and there may be thousands.
+    It applies Geyer's rule to split chains. ArviZ is too slow here: it takes a millisecond for each
+    column, and there may be thousands.
     """
     length = draws.shape[1] // 2
     halves = draws[:, : 2 * length].reshape(-1, length, draws.shape[2])
@@ -150,7 +151,7 @@ def effective_sizes(draws: NDArray) -> NDArray:
 
 
 def growth(before: xr.Dataset, after: xr.Dataset) -> str:
-    """Which sds grew most, in words: the largest factor in each of three variables."""
+    """Describe the three variables whose sds grew most, each by its largest factor."""
     found = []
     for name, values in before.items():
         if values.dtype.kind != "f" or not 0 < values[0, 0].size <= 1000:

@@ -1,4 +1,4 @@
-"""Draws by variable name: read them by their labels, compute others, and change their scale."""
+"""Read draws by their labels, evaluate graphs at them, and transform their scale."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -26,7 +26,7 @@ _ANY_SAMPLE_DIMS = (*SAMPLE_DIMS, "sample")
 
 
 def posterior_of(result: InferenceData, source: str) -> xr.Dataset:
-    """The posterior group, with chains and draws first."""
+    """Return the posterior group, with chains and draws first."""
     posterior = getattr(result, "posterior", None)
     if posterior is None or not set(SAMPLE_DIMS) <= set(posterior.dims):
         raise TypeError(
@@ -37,7 +37,7 @@ def posterior_of(result: InferenceData, source: str) -> xr.Dataset:
 
 
 def made_by(posterior: xr.Dataset) -> str | None:
-    """Name the function of ours that made some draws, if they are not the model's posterior."""
+    """Name the function of this package that made the draws, or return None if none did."""
     marks = {
         "adjusted_to": "lb.adjust_posterior",
         "robust_to": "lb.robustify",
@@ -47,7 +47,7 @@ def made_by(posterior: xr.Dataset) -> str | None:
 
 
 def posterior_variables(result: Any, source: str) -> Mapping[Any, Any]:
-    """The variables of InferenceData, of its posterior group or of a dict, by name."""
+    """Return the variables of InferenceData, of its posterior group or of a dict, by name."""
     variables = result if isinstance(result, xr.Dataset) else getattr(result, "posterior", result)
     variables = as_dataset(variables)
     if not isinstance(variables, dict | xr.Dataset) or not variables:
@@ -59,7 +59,7 @@ def posterior_variables(result: Any, source: str) -> Mapping[Any, Any]:
 
 
 def labelled_draws(name: str, variable: Any) -> tuple[np.ndarray, list[str]]:
-    """A variable's draws along the first axis, and a label for each element, such as ``b[age]``."""
+    """Return a variable's draws along the first axis, and entry labels such as ``b[age]``."""
     if isinstance(variable, xr.DataArray) and set(variable.dims) & set(_ANY_SAMPLE_DIMS):
         own_dims = _own_dims(variable)
         coords: list[Any] = [list(variable[dim].to_index()) for dim in own_dims]
@@ -99,7 +99,7 @@ def aligned(group: xr.Dataset, model: pm.Model, source: str = "idata") -> xr.Dat
 
 
 def aligned_like(values: xr.DataArray, like: xr.DataArray) -> xr.DataArray:
-    """Put a variable's axes and labels in the order of another's, where the two have the same."""
+    """Reorder a variable's axes and labels to match `like`, wherever the two share them."""
     dims = _own_dims(like)
     if set(_own_dims(values)) == set(dims):
         values = values.transpose(..., *dims)
@@ -157,7 +157,7 @@ def _check_renamed(found: Any, expected: Any, subject: str) -> None:
 
 
 def stacked(posterior: xr.Dataset, chosen: Sequence[str]) -> Draws:
-    """Some variables, with their chains one after another."""
+    """Return the draws of the chosen variables, with the chains concatenated."""
     arrays = {name: posterior[name].to_numpy() for name in chosen}
     return {name: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]) for name, x in arrays.items()}
 
@@ -171,7 +171,7 @@ def unstacked(draws: Draws, model: pm.Model, like: xr.Dataset, **options: Any) -
 
 
 def with_draws(posterior: xr.Dataset, values: Draws) -> xr.Dataset:
-    """A copy of a posterior that holds other draws."""
+    """Return a copy of a posterior, with its draws replaced by `values`."""
     for name, item in values.items():
         if item.shape[1:] != (shape := posterior[name].shape[2:]):
             raise ValueError(
@@ -189,7 +189,7 @@ def evaluate(
     data: Mapping[Variable, NDArray] | None = None,
     others: Mapping[Variable, NDArray] | None = None,
 ) -> Draws:
-    """Evaluate graphs of a model's variables, for each draw of those.
+    """Evaluate graphs of a model's variables at each of the given draws.
 
     `data` overrides the model's own. `others` has the draws of inputs that the model lacks.
     """
@@ -205,12 +205,12 @@ def evaluate(
 
 
 def as_matrix(draws: Draws) -> NDArray:
-    """One row for each draw, and one column for each entry of each variable."""
+    """Flatten draws into a matrix, with a row for each draw and a column for each entry."""
     return np.hstack([values.reshape(len(values), -1) for values in draws.values()], dtype=float)
 
 
 def labels(model: pm.Model, draws: Draws) -> list[str]:
-    """The labels of the columns of `as_matrix`."""
+    """Return the labels of the columns of `as_matrix`."""
     return [
         label
         for name, values in draws.items()
@@ -219,27 +219,27 @@ def labels(model: pm.Model, draws: Draws) -> list[str]:
 
 
 def transform(model: pm.Model, name: str) -> Any:
-    """The transform of a free variable. A Deterministic has none."""
+    """Return the transform of a free variable. A Deterministic has none."""
     variable = model.named_vars.get(name)
     return transform_of(model, variable) if variable in model.free_RVs else None
 
 
 def unconstraining(model: pm.Model, name: str) -> Variable:
-    """The graph of a variable on the unconstrained scale."""
+    """Return the graph of a variable on the unconstrained scale."""
     variable = model[name]
     mapping = transform(model, name)
     return variable if mapping is None else mapping.forward(variable, *variable.owner.inputs)
 
 
 def with_parents(model: pm.Model, chosen: Sequence[str]) -> list[str]:
-    """Some variables, and those that set the bounds of their supports."""
+    """Return the chosen variables' names, and those of the variables that bound their supports."""
     graphs = [unconstraining(model, name) for name in chosen if transform(model, name)]
     parents = [rv.name for graph in graphs for rv in sources_of(graph, model.free_RVs)]
     return list(dict.fromkeys([*chosen, *sorted(parents)]))
 
 
 def unconstrained(model: pm.Model, draws: Draws, chosen: Sequence[str]) -> Draws:
-    """Some variables on the unconstrained scale. A draw on a boundary is not finite there."""
+    """Transform variables to the unconstrained scale, where a draw on a boundary is not finite."""
     graphs = {name: unconstraining(model, name) for name in chosen if transform(model, name)}
     return {name: draws[name] for name in chosen} | evaluate(model, graphs, draws)
 
@@ -247,9 +247,9 @@ def unconstrained(model: pm.Model, draws: Draws, chosen: Sequence[str]) -> Draws
 def constraining(
     model: pm.Model, transformed: Draws, values: Draws
 ) -> tuple[dict[Variable, NDArray], dict[Variable, Variable]]:
-    """Return the draws by new inputs, and each free variable as a graph of those inputs.
+    """Return the draws keyed by new graph inputs, and each free variable as a graph of these.
 
-    A support may move with the variables before it.
+    A variable's support may depend on earlier variables.
     """
     inputs: dict[Variable, NDArray] = {}
     replacements: dict[Variable, Variable] = {}
@@ -270,7 +270,7 @@ def constrained(model: pm.Model, transformed: Draws, values: Draws) -> Draws:
 
 
 def on_boundary(model: pm.Model, transformed: Draws) -> str:
-    """Which entries have draws that are not finite on the unconstrained scale, in words."""
+    """Describe the entries with draws on a boundary, or return "" if there are none."""
     outside = ~np.isfinite(as_matrix(transformed))
     entries = np.array(labels(model, transformed))[outside.any(axis=0)].tolist()
     return (
@@ -282,12 +282,12 @@ def on_boundary(model: pm.Model, transformed: Draws) -> str:
 
 
 def check_angles(model: pm.Model, transformed: Draws, source: str) -> None:
-    """Refuse an angle whose draws wrap around, since its transform leaves them at both ends."""
+    """Raise if an angle's draws wrap around, which leaves them at both ends of its range."""
     for name, values in transformed.items():
         is_angle = isinstance(transform(model, name), CircularTransform)
         if is_angle and (np.ptp(values, axis=0) > np.pi).any():
             raise ValueError(
                 f"In {source}, the draws of the angle {name!r} span more than half the circle or "
-                "wrap around at ±π, so their covariance means nothing. Measure it from a "
+                "wrap around at ±π, so their covariance is meaningless. Measure the angle from a "
                 "direction near its estimate."
             )

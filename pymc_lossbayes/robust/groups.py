@@ -1,4 +1,4 @@
-"""Which rows each random effect reaches, and so which effects belong to one unit."""
+"""Find which rows each random effect applies to, and so which effects belong to one unit."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -15,12 +15,12 @@ from pymc_lossbayes.model.reading import log_density
 from pymc_lossbayes.robust.posterior import Posterior
 from pymc_lossbayes.weights import Units
 
-#: Random effects make clusters of their groups from this many on.
+#: A random effect's groups become the clusters if there are at least this many.
 MIN_GROUPS = 10
 
 
 class Grouping(NamedTuple):
-    """Each row reads at most one level along some axis of a variable."""
+    """A grouping of the rows, in which each row uses at most one level of a variable's axis."""
 
     axis: int
     #: Each row's level, or −1 if it reads none.
@@ -30,7 +30,7 @@ class Grouping(NamedTuple):
 
     @property
     def n_levels(self) -> int:
-        """The levels that have rows."""
+        """The number of levels that have rows."""
         return len(np.unique(self.levels[self.levels >= 0]))
 
     def lies_within(self, codes: NDArray) -> bool:
@@ -41,11 +41,11 @@ class Grouping(NamedTuple):
         return bool((by_level[self.levels[read]] == codes[read]).all())
 
     def as_clusters(self) -> NDArray:
-        """A label for each row. A row without a level is a cluster of its own."""
+        """Return a label for each row. A row without a level is a cluster of its own."""
         return np.where(self.levels >= 0, self.levels, -1 - np.arange(len(self.levels)))
 
     def spread(self, density: Variable, frequencies: NDArray) -> Variable:
-        """A separable prior as one value for each row: a level's rows share its density evenly."""
+        """Split a separable prior over the rows, so that a level's rows share its log-density."""
         by_level = density.sum(axis=[k for k in range(density.ndim) if k != self.axis])
         read = (self.levels >= 0) & (frequencies > 0)
         levels = np.where(read, self.levels, 0)
@@ -54,9 +54,9 @@ class Grouping(NamedTuple):
 
 
 def find_groupings(posterior: Posterior) -> dict[Variable, Grouping]:
-    """The groupings of the random effects and the discrete variables, children first.
+    """Find the groupings of the random effects and the discrete variables, children first.
 
-    A variable also reaches the rows of the effects in whose prior it stands.
+    A variable that appears in the prior of an effect also applies to that effect's rows.
     """
     inputs = {rv: rv.type() for rv in posterior.model.free_RVs}
     replacements = inputs | posterior.observed
@@ -82,9 +82,10 @@ def find_groupings(posterior: Posterior) -> dict[Variable, Grouping]:
 def _levels_by_axis(
     rows: Variable, variable: Variable, draws: Mapping[Variable, NDArray]
 ) -> Iterator[tuple[int, NDArray]]:
-    """Each axis along which no row reads two levels, with the level that each row reads.
+    """Yield each axis on which every row uses at most one level, and the level of each row.
 
-    For each bit of a level's number, the levels with a 1 change, and then those with a 0.
+    For each bit of the level's index, it perturbs the levels with a 1 and then those with a 0, and
+    records which rows change.
     """
     values = draws[variable]
     base = values[0]
@@ -136,14 +137,14 @@ def choose_units(posterior: Posterior) -> UnitChoice:
     members = posterior.hierarchy.members.difference(posterior.discrete)
     effects = {rv: x for rv, x in groupings.items() if rv in members}
     chosen = outermost(effects)[:2] if units.cluster is None else []
-    doubts: list[Diagnostic] = []
+    diagnostics: list[Diagnostic] = []
     if chosen:
         codes = [np.unique(effects[rv].as_clusters(), return_inverse=True)[1] for rv in chosen]
         units = replace(units, cluster=codes[0], crossed=tuple(codes[1:]))
     if chosen and units.strata is not None:
         if len(chosen) > 1 or not effects[chosen[0]].lies_within(units.strata):
             units = replace(units, strata=None)
-            doubts.append(IgnoredStrata(np.arange(1), tuple(map(_name, chosen))))
+            diagnostics.append(IgnoredStrata(np.arange(1), tuple(map(_name, chosen))))
         elif lonely := np.count_nonzero(units.stratum_sizes == 1):
             raise ValueError(
                 f"{lonely:,} of the {units.n_strata:,} strata hold a single group of the random "
@@ -152,14 +153,14 @@ def choose_units(posterior: Posterior) -> UnitChoice:
                 "the groups themselves, leave out `strata`. Otherwise merge similar strata."
             )
     if split := {_name(rv): x.n_levels for rv, x in effects.items() if _is_split(x, units)}:
-        doubts.append(SplitGroups(np.arange(1), dict(sorted(split.items()))))
-    return UnitChoice(units, groupings, chosen, doubts)
+        diagnostics.append(SplitGroups(np.arange(1), dict(sorted(split.items()))))
+    return UnitChoice(units, groupings, chosen, diagnostics)
 
 
 def outermost(groupings: Mapping[Variable, Grouping]) -> list[Variable]:
     """Return the effects whose groups are nested in no others, with the fewest groups first.
 
-    Groupings of few groups do not count, nor do those with a single row in each group.
+    Groupings with few groups, or with a single row in each group, are ignored.
     """
     found: dict[Variable, NDArray] = {}
     for rv, grouping in sorted(groupings.items(), key=lambda x: (x[1].n_levels, x[0].name)):
@@ -193,7 +194,7 @@ def _name(rv: Variable) -> str:
 
 
 def effects_of_units(posterior: Posterior, choice: UnitChoice) -> dict[Variable, Grouping]:
-    """The variables each of whose levels belongs to one unit, of any one factor."""
+    """Return the variables whose levels each lie within one unit of some clustering factor."""
     factors, groupings = _factors(choice.units), choice.groupings
     shared = posterior.hierarchy.sources(posterior.penalties)
     found = {}

@@ -21,11 +21,12 @@ from pymc_lossbayes.robust.groups import Grouping
 from pymc_lossbayes.robust.posterior import Points, Posterior
 from pymc_lossbayes.robust.ridges import find_predictors
 
-#: The step of a central difference, in posterior sds. A long one sees kinks and jumps, and the
-#: average over the posterior smooths over a whole sd anyway. But it may leave a curved ridge.
+#: The steps of a central difference, in posterior sds. The long step captures kinks and jumps, and
+#: costs little accuracy because the posterior average already smooths over a whole sd. But it may
+#: step off a curved ridge.
 SHORT_STEP, LONG_STEP = 0.01, 0.25
 
-#: Gives a gradient at some points, by input.
+#: A function that returns the gradient at some points, keyed by input.
 Gradient = Callable[[Points], Points]
 
 
@@ -48,7 +49,7 @@ class Likelihood:
     shared : list
         The continuous inputs that it reads and that belong to no unit: θ.
     moving : list
-        Those, and the inputs of the units that may move along with them.
+        The shared inputs, and the units' own inputs that may move along with them.
     """
 
     def __init__(
@@ -77,7 +78,7 @@ class Likelihood:
         read = sources_of(self.rows, candidates)
         self.moving = [item for item in candidates if item in read]
         self.shared = [item for item in self.moving if continuous.get(item) not in latent]
-        #: Whether its gradient may miss a part of its slope.
+        #: Whether the log-likelihood may be discontinuous, which its gradient would not show.
         self.may_jump = has_steps(self.rows, self.moving)
         #: The gradient of the weighted sum of the rows, or None if some Op has none.
         self.gradient = self._evaluator((self.rows * self.weights).sum(), self.moving)
@@ -127,7 +128,7 @@ class Likelihood:
         return sizes
 
     def at(self, draws: NDArray | slice) -> Points:
-        """All inputs at some draws."""
+        """Return the values of all inputs at the given draws."""
         posterior = self.posterior
         points = {key: x[draws] for key, x in posterior.points.items()}
         points |= {key: posterior.natural[rv][draws] for rv, key in self._held.items()}
@@ -135,7 +136,10 @@ class Likelihood:
         return points | dict(zip(self.effects.values(), effects, strict=True))
 
     def slopes(self, points: Points, directions: Points) -> tuple[NDArray, NDArray]:
-        """(draws, rows): the slope along each draw's direction, and the mean of the two ends."""
+        """Return the rows' slopes along each draw's direction, by central differences.
+
+        The second result is the mean of the two evaluations. Both have shape (draws, rows).
+        """
         high, low = (
             self.values(points | {x: points[x] + step * directions[x] for x in self.moving})
             for step in (self._step, -self._step)
@@ -143,11 +147,11 @@ class Likelihood:
         return (high - low) / (2 * self._step), (high + low) / 2
 
     def curvatures(self, points: Points, ends: NDArray) -> NDArray:
-        """(draws, rows): how each row bends down. Its posterior mean is the row's leverage."""
+        """Return the (draws, rows) negative curvatures, whose posterior means are the leverages."""
         return 2 * (self.values(points) - ends) / self._step**2
 
     def unchecked_values(self, points: Points, rows: Variable | None = None) -> NDArray:
-        """Evaluate its rows, or other ones, as (draws, rows). Those without weight are 0."""
+        """Evaluate the log-likelihood, or `rows`, as (draws, rows). Zero-weight rows give 0."""
         (values,) = self.posterior.evaluate([self.rows if rows is None else rows], points)
         return values if (present := self.weights > 0).all() else np.where(present, values, 0)
 

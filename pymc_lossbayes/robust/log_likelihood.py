@@ -1,4 +1,4 @@
-"""The pointwise log-likelihood that a loss term stands in for."""
+"""Compute the pointwise log-likelihood that corresponds to a loss term."""
 
 import numpy as np
 import pymc as pm
@@ -52,9 +52,9 @@ def compute_log_likelihood(idata: InferenceData, *, model: pm.Model | None = Non
     Warns
     -----
     UserWarning
-        Always: a loss is no normalised density, so values at different η, or of different losses,
-        are not comparable. A further warning is given for corrected draws, such as those of
-        :func:`robustify` and :func:`adjust_posterior`: LOO belongs on the original draws.
+        Always, because a loss is not a normalised density, so values at different η, or of
+        different losses, are not comparable. A further warning is given for corrected draws, such
+        as those of :func:`robustify` and :func:`adjust_posterior`: run LOO on the original draws.
 
     Examples
     --------
@@ -122,7 +122,7 @@ def compute_log_likelihood(idata: InferenceData, *, model: pm.Model | None = Non
 
 
 def _spread_ties(values: NDArray) -> NDArray:
-    """Values of shape (draws, rows), with each row's ties for the lowest spread evenly below it."""
+    """Break ties for each row's lowest value in (draws, rows), by spreading them just below it."""
     values = np.asarray(values, np.float64)
     lowest = values.min(axis=0)
     tied = values == lowest

@@ -14,16 +14,16 @@ from pytensor.graph.basic import Variable
 from pymc_lossbayes.compiler.graph.rebuild import rebuild
 from pymc_lossbayes.robust.posterior import Points, Posterior
 
-#: An effect's miss counts this many times as much as an offset's move, each in its posterior sd.
-#: Without a limit, an offset would have to be huge in the draws whose scale is near 0.
+#: The weight of an effect's distance from its target, relative to a change in an offset, each in
+#: posterior sds. If it were unlimited, offsets would be huge in draws whose scale is near 0.
 PRIORITY = 5.0
 MAX_ITERATIONS = 50
-#: A draw is done when its residual is this small for each offset, in posterior sds.
+#: A draw has converged when its residual per offset is below this, in posterior sds.
 TOLERANCE = 0.02
 
 
 def realign(posterior: Posterior, moved: Points, axes: NDArray, change: NDArray) -> None:
-    """Change the offsets in `moved` so that the effects have followed their own regression.
+    """Adjust the offsets in `moved` so that the effects follow their regression on the axes.
 
     Parameters
     ----------
@@ -37,7 +37,7 @@ def realign(posterior: Posterior, moved: Points, axes: NDArray, change: NDArray)
 
 
 def _linked(sets: list[frozenset]) -> list[frozenset]:
-    """The unions of the sets that overlap."""
+    """Merge the sets that overlap."""
     found: list[frozenset] = []
     for item in sets:
         joined = item.union(*(x for x in found if x & item))
@@ -125,7 +125,7 @@ def conjugate_gradients(
 
     It stops when the mean of the squared, preconditioned residuals is below `tolerance`.
     """
-    # The diagonal itself where a scale acts entry by entry, and then one iteration is enough.
+    # This preconditioner is exact if a scale acts elementwise, and one iteration is then enough.
     diagonal = 1 + np.abs(multiply(np.ones_like(right)) - 1)
     solution = np.zeros_like(right)
     direction = np.zeros_like(right)

@@ -23,13 +23,13 @@ from pymc_lossbayes.robust.likelihood import gradient_of
 from pymc_lossbayes.robust.posterior import Points, Posterior
 from pymc_lossbayes.robust.scores import CHEAP_ENTRIES
 
-#: The check reads between these numbers of draws: the more rows, the fewer draws.
+#: The limits on the number of draws that are checked. Larger data sets use fewer draws.
 FEW_DRAWS, MANY_DRAWS = 200, 2000
 #: Each coordinate whose correlations are used needs this many draws.
 DRAWS_EACH = 10
 #: The chance that Monte Carlo error alone exceeds a test's bound.
 LEVEL = 1e-5
-#: Draws that are this many posterior sds off centre get a warning, and an error.
+#: Draws that are off centre by this many posterior sds get a warning or an error, respectively.
 DOUBTFUL_SHIFT, WRONG_SHIFT = 0.5, 3.0
 #: Draws whose sd is off by this factor in some direction get a warning.
 DOUBTFUL_STRETCH = 1.3
@@ -42,7 +42,7 @@ _REMEDY = (
 
 
 def check_pairing(posterior: Posterior) -> None:
-    """Refuse draws that are far from the model's posterior, and warn of draws that are near it."""
+    """Raise if the draws are far from the model's posterior, and warn of a smaller mismatch."""
     if posterior.size < 2 * DRAWS_EACH:
         return
     sample = _Sample(posterior)
@@ -110,7 +110,8 @@ class _Sample:
 
         self.whitened = min(len(self._sd), size // DRAWS_EACH)
         first = self.axes[:, : self.whitened]
-        # The second half of the draws tests what the first suggests, so it must not shape the axes.
+        # Whiten by the first half of the draws only, because the second half is held out for
+        # testing.
         values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(first[: size // 2].T)))
         roots = np.sqrt(values.clip(min=1e-12))
         self._root = vectors * roots @ vectors.T

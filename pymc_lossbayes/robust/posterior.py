@@ -29,7 +29,7 @@ class Posterior:
     Parameters
     ----------
     units
-        As the user gave them.
+        The sampling units, as the user specified them.
     etas
         The η at which some terms were sampled, where it is not the model's own.
 
@@ -38,11 +38,11 @@ class Posterior:
     natural : dict
         The draws, by the model's variable.
     inputs : dict
-        What stands for each variable in our graphs, on the unconstrained scale.
+        For each variable, the graph input that represents it on the unconstrained scale.
     points : dict
         The draws, by those inputs.
     replacements : dict
-        Turns a graph of the model into one of those inputs.
+        The replacements that turn a graph of the model's variables into a graph of those inputs.
     """
 
     def __init__(
@@ -68,17 +68,17 @@ class Posterior:
         if boundary := on_boundary(model, transformed):
             raise ValueError(
                 f"In idata, {boundary}, so there is no covariance on the unconstrained scale. "
-                "Choose a prior that keeps it further inside."
+                "Choose a prior that keeps the draws away from the boundary."
             )
         check_angles(model, transformed, "idata")
         self.inputs: dict[Variable, Variable] = {}
         self.points: Points = {}
         self.replacements = dict(self.observed)
-        #: The log-Jacobian of each variable's way from its input, if it has one.
+        #: For each transformed variable, the log-Jacobian of the map from its input.
         self.jacobians: dict[Variable, Variable] = {}
         for rv in model.free_RVs:
             self._add_input(rv, transformed[rv.name])
-        #: Graphs of ours at many points. Each is batched once.
+        #: Evaluates graphs at many points, and caches the batched version of each graph.
         self.evaluate = partial(evaluate_draws, memo={})
 
     def with_units(self, units: Units) -> "Posterior":
@@ -90,7 +90,7 @@ class Posterior:
     def log_likelihood(
         self, replacements: Mapping[Variable, Variable], only: str | None = None
     ) -> Variable:
-        """Each row's −η ℓᵢ, summed over all terms or `only` one, without its weights."""
+        """Return each row's unweighted −η ℓᵢ, summed over all terms or for the term `only`."""
         terms = [x for x in self.terms if only in (None, x.name)]
         return self.by_row({term.name: term.loss(replacements) for term in terms})
 
@@ -114,12 +114,12 @@ class Posterior:
         return pt.add(0.0, *map(pt.sum, parts))
 
     def chunks(self, size: int, width: int | None = None) -> Iterator[slice]:
-        """Slices of the draws, for which arrays of a width, by default the rows, stay small."""
+        """Slice the draws so that (draws, width) arrays stay small. Width defaults to n_rows."""
         step = max(1, MAX_BATCH_ENTRIES // (width or self.n_rows))
         return (slice(first, first + step) for first in range(0, size, step))
 
     def effects_at(self, draws: NDArray | slice, chosen: list[Variable]) -> list[NDArray]:
-        """Some of the effects that are not centred, at some draws."""
+        """Evaluate the chosen non-centred effects at the given draws."""
         graphs = [self._effects[item] for item in chosen]
         points = {key: x[draws] for key, x in self.points.items()}
         return self.evaluate(graphs, points) if graphs else []
@@ -173,7 +173,7 @@ def _input(dtype: np.dtype, shape: tuple[int, ...], like: Variable) -> Variable:
 
 
 def _checked(rv: Variable, values: NDArray) -> NDArray:
-    """Draws in double precision, or as the integers that they are."""
+    """Check a variable's draws, and cast them to float64 or to the variable's integer dtype."""
     static = rv.type.shape
     shape = values.shape[1:]
     if len(shape) != rv.ndim or any(a not in (None, b) for a, b in zip(static, shape, strict=True)):

@@ -37,7 +37,7 @@ class Result:
     given : Dataset
         The posterior as the user passed it.
     own : Dataset
-        The posterior in the PyMC model's own terms and order.
+        The posterior in the PyMC model's own parameterisation and order.
     """
 
     def __init__(self, reading: SampledReading, idata: InferenceData) -> None:
@@ -60,7 +60,7 @@ class Result:
         return Posterior(reading, units, values, etas)
 
     def check_stored_values(self) -> None:
-        """Refuse Bambi's predictions for other data, and warn of other values that will change."""
+        """Raise for Bambi's predictions on other data, and warn if other values will change."""
         warn_of_replacement([x for x in self._changed if x not in self._predictions])
         if not self._predictions:
             return

@@ -43,7 +43,7 @@ class CurvedRidge:
     def restored(self, points: Points, start: Points) -> tuple[Points, NDArray]:
         """Convert points back from the new coordinates, and mark those that are out of reach.
 
-        `start` has the inputs at points near the answers.
+        `start` holds the starting values of the inputs, which should be close to the solutions.
         """
         if not self._ridge:
             return points, np.zeros(1, bool)
@@ -82,7 +82,7 @@ def find_predictors(
     points: Points,
     inputs: Sequence[Variable],
 ) -> list[Variable]:
-    """Return the graphs in which some of the inputs combine, before they meet the outcome."""
+    """Return the predictors: the subgraphs that combine `inputs` and do not use the outcome."""
     evaluate = Interpreter({key: x[0] for key, x in points.items()})
     found = []
     for term in terms:

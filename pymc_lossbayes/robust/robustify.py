@@ -94,7 +94,7 @@ def robustify(
 
     Examples
     --------
-    The noise has an sd of 3, and the model says 1.
+    The noise has an sd of 3, but the model assumes 1.
 
     >>> import numpy as np, pymc as pm, pymc_lossbayes as lb
     >>> y = np.tile([-3.0, 3.0], 50)

@@ -1,4 +1,4 @@
-"""The result of a sampler, as draws of a model's own variables, and back again."""
+"""Convert a sampler's result to draws of the model's own variables, and back."""
 
 from collections.abc import Mapping
 
@@ -24,19 +24,19 @@ from pymc_lossbayes.model.reading import Reading, expectations
 from pymc_lossbayes.robust.draws import aligned, aligned_like, evaluate, stacked, unconstraining
 from pymc_lossbayes.weights import Units
 
-#: The groups that still hold after the draws have moved.
+#: The groups of a result that remain valid after the draws have been corrected.
 KEPT_GROUPS = ("sample_stats", "observed_data", "constant_data", "prior", "prior_predictive")
 #: The name in ``constant_data`` of the sampling weights under which a calibration sampled.
 WEIGHTS = "lossbayes_sampling_weights"
 
 
 def kept_groups(idata: InferenceData) -> dict[str, xr.Dataset]:
-    """Copies of the groups that do not come from the draws."""
+    """Return copies of the groups that do not come from the draws."""
     return {key: x.copy(deep=True) for key, x in groups_of(idata).items() if key in KEPT_GROUPS}
 
 
 def derived_graphs(model: pm.Model, posterior: xr.Dataset) -> dict[str, Variable]:
-    """The graph of each variable in a posterior that is not free. It must hold all free ones."""
+    """Return the graphs of a posterior's derived variables. Raise if a free variable is missing."""
     present = list(map(str, posterior.data_vars))
     free = [rv.name for rv in model.free_RVs]
     graphs = {model.rvs_to_values[model[x]].name: unconstraining(model, x) for x in free}
@@ -57,7 +57,7 @@ def derived_graphs(model: pm.Model, posterior: xr.Dataset) -> dict[str, Variable
 def with_weighted_means(
     model: pm.Model, graphs: dict[str, Variable], units: Units | None
 ) -> dict[str, Variable]:
-    """Some graphs, whose Expectations take any sampling weights."""
+    """Rebuild graphs so that their Expectations use the sampling weights, if there are any."""
     if units is None or units.sampling_weights is None:
         return graphs
     weights = [units.mean_weights[span] for span in units.samples.values() or [slice(None)]]
@@ -70,7 +70,7 @@ def with_weighted_means(
 
 
 def recorded_etas(terms: list[str], constants: xr.Dataset) -> dict[str, float]:
-    """The η at which a result was sampled, for each term of which it has a record."""
+    """Return the η at which a result was sampled, for each term for which it was recorded."""
     etas: dict[str, float] = {}
     for name in terms:
         if f"{name}_eta" not in constants:
@@ -92,7 +92,7 @@ def _recorded(model: pm.Model, groups: Mapping[str, xr.Dataset], name: str) -> x
 
 
 def data_as_sampled(model: pm.Model, groups: Mapping[str, xr.Dataset]) -> dict[Variable, NDArray]:
-    """The values that a result records of the model's Data. They, and η, may have changed since."""
+    """Return the recorded values of the model's Data, including η, which may have changed since."""
     names = {item: item.name for item in model.data_vars}
     names |= {x: rv.name for rv in model.observed_RVs if (x := model.rvs_to_values[rv]) in names}
     recorded = {
@@ -108,7 +108,7 @@ def data_as_sampled(model: pm.Model, groups: Mapping[str, xr.Dataset]) -> dict[V
 
 
 def check_data(reading: Reading, groups: Mapping[str, xr.Dataset]) -> None:
-    """Refuse a model whose data, other than η, are not those that a result records."""
+    """Raise if the model's data, other than η, differ from those recorded in a result."""
     model = reading.model
     etas = {f"{term.name}_eta" for term in reading.terms}
     recorded = {x.name: (x, values) for x, values in data_as_sampled(model, groups).items()}
@@ -143,7 +143,7 @@ def in_bambi_form(reading: Reading, posterior: xr.Dataset) -> bool:
 
 
 def warn_of_missing_bambi_model(source: str) -> None:
-    """Warn that Bambi's draws came with the PyMC model inside it."""
+    """Warn that draws from Bambi were passed with a PyMC model instead of the Bambi model."""
     warn(
         f"{source} comes from a Bambi model, but model is a PyMC model. Bambi reports the "
         "intercept for uncentred predictors, while its PyMC model usually centres them, so the "
@@ -152,7 +152,7 @@ def warn_of_missing_bambi_model(source: str) -> None:
 
 
 def as_sampled(reading: Reading, posterior: xr.Dataset, source: str = "idata") -> xr.Dataset:
-    """Return a posterior in the PyMC model's own terms, and in its order.
+    """Return a posterior in the PyMC model's own parameterisation and order.
 
     Bambi reports the intercept of uncentred data, and leaves out offsets.
     """

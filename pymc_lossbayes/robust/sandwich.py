@@ -1,4 +1,4 @@
-"""From the rows' scores to an `Influence`, and to the spread that the t correction reads."""
+"""Turn the rows' scores into an `Influence`, and into the spreads that the t correction needs."""
 
 from dataclasses import replace
 
@@ -16,7 +16,7 @@ from pymc_lossbayes.weights import Units
 #: A prior with less than this share of the precision is left out of the leverages. Otherwise it
 #: would hide that a single unit determines a parameter.
 WEAK_PRIOR = 0.2
-#: A share above this counts as the whole. The rest would only magnify Monte Carlo error.
+#: A leverage above this is rounded to 1, because the remainder would magnify Monte Carlo error.
 NEARLY_WHOLE = 0.99
 
 
@@ -48,14 +48,14 @@ class Sandwich:
     direct : ndarray of shape (n_rows, k)
         How each row moves the last k estimates at fixed parameters.
     noise_scales : ndarray
-        The indices of the scales to which each row contributes equally. To the other scales, which
-        are those of random effects, each unit does.
+        The indices of the noise scales, to which every row contributes equally. The other scales
+        belong to random effects, and every unit contributes equally to them.
 
     Attributes
     ----------
     influence : Influence
     spreads : list of Spread
-        The jackknife's, for each of the influence's factors.
+        The jackknife spread for each of the influence's factors.
     """
 
     def __init__(
@@ -72,7 +72,7 @@ class Sandwich:
             leverages.append(Leverage(at, basis[:, at], equal, equal[:0, 0], scores.rows[:, at]))
 
         bread = with_eigenvalues(scores.precision, lambda x: 1 / x.clip(min=0.25)) @ basis.T
-        rows, errors = (_without_pull(x, leverages[0], units) @ bread for x in scores[:2])
+        rows, errors = (_centred_scores(x, leverages[0], units) @ bread for x in scores[:2])
         rows[:, size:] += direct
         influence = Influence(
             units,
@@ -112,7 +112,7 @@ class Sandwich:
         return moves
 
 
-def _without_pull(scores: NDArray, leverage: Leverage, units: Units) -> NDArray:
+def _centred_scores(scores: NDArray, leverage: Leverage, units: Units) -> NDArray:
     """Remove from each row's score its share of the scores' sum.
 
     The sum balances the prior's gradient, and is not sampling noise.

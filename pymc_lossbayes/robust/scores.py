@@ -1,4 +1,4 @@
-"""Measure the rows' scores and curvature from the draws. All else in `robustify` reads `Scores`."""
+"""Estimate the rows' scores and curvature from the draws, for the rest of `robustify`."""
 
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from pymc_lossbayes.robust.curvature import find_curvature
 from pymc_lossbayes.robust.likelihood import Gradient, Likelihood
 from pymc_lossbayes.weights import Units
 
-#: Scores are averages over this many draws at the least, or so many for each axis.
+#: Scores are averaged over at least MIN_DRAWS draws, and at least DRAWS_EACH for each axis.
 MIN_DRAWS = 200
 DRAWS_EACH = 20
 #: Small data get more draws, up to this many entries of draws × rows.
@@ -102,7 +102,8 @@ def _precisions(likelihood: Likelihood, axes: Axes, draws: NDArray) -> tuple[NDA
     identity = np.eye(axes.size)
     data, error = _precision(likelihood, likelihood.gradient, axes, draws)
     is_sound = error < LITTLE_NOISE and not likelihood.may_jump
-    # The prior's own gradient gives its share, unless that of a hierarchy bends with its scale.
+    # The prior's gradient gives its share directly, unless a hierarchical prior's curvature varies
+    # with its scale.
     if data is None or likelihood.posterior.hierarchy.members <= {*likelihood.latent}:
         prior, _ = _precision(likelihood, likelihood.prior_gradient, axes, draws)
         if prior is not None:
@@ -134,7 +135,7 @@ def _precision(
         return None, np.inf
     centred = axes.draws[draws] - axes.draws[draws].mean(axis=0)
     variances, vectors = np.linalg.eigh(centred.T @ centred / len(draws))
-    # An axis that a few extreme draws make up may hardly vary in these.
+    # An axis whose variance comes from a few extreme draws may hardly vary in this subset.
     variances = variances.clip(min=0.1)
     cross = -(centred @ vectors).T @ (gradients @ vectors) / len(draws)
     precision = vectors @ ((cross + cross.T) / (variances + variances[:, None])) @ vectors.T

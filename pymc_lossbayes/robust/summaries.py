@@ -20,7 +20,7 @@ from pymc_lossbayes.weights.batch import MAX_BATCH_ENTRIES
 
 #: The inputs of a summary are averaged over this many draws.
 MEAN_DRAWS = 100
-#: A Statistic is evaluated under this many patterns of weights at a time, at the least and most.
+#: The minimum and maximum number of weight patterns under which a Statistic is evaluated at once.
 FEW_PATTERNS, MANY_PATTERNS = 128, 1024
 #: The relative change of each weight in a pattern. It is large enough to cross a quantile's steps.
 CHANGE = 0.5
@@ -34,7 +34,7 @@ class Summaries:
     draws : dict
         The draws of each summary, by name.
     deviations : ndarray of shape (draws, k)
-        The entries of all of them, less their means.
+        The entries of all summaries, minus their means.
     moves : ndarray of shape (n_rows, k)
         How far they move at fixed parameters when a row is counted once more.
     sizes : list of int
@@ -113,7 +113,7 @@ def _average(draws: NDArray) -> NDArray:
 
 
 def span_of(units: Units, n_rows: int) -> slice | None:
-    """Find the only sample that has a given number of rows, or all rows if they have."""
+    """Return the span (one sample, or all rows) that has `n_rows` rows, if exactly one does."""
     spans = {(0, units.n_rows), *((x.start, x.stop) for x in units.samples.values())}
     found = [slice(start, stop) for start, stop in spans if stop - start == n_rows]
     return found[0] if len(found) == 1 else None

@@ -23,11 +23,11 @@ from pymc_lossbayes.robust.summaries import Summaries
 class RobustDraws(NamedTuple):
     """The corrected draws."""
 
-    #: Of the free variables.
+    #: The draws of the free variables.
     values: Draws
     #: (draws, k): what the rows' weights add to the Expectations and Statistics directly.
     shifts: NDArray
-    #: Marks the draws that a curved ridge kept from their goal.
+    #: Marks the draws that could not reach their target values along a curved ridge.
     is_unreached: NDArray
 
 
@@ -48,7 +48,7 @@ class Weighting:
     degrees : ndarray
         Its degrees of freedom, for each estimate.
     label : str
-        The units, in words.
+        A description of the units, for messages.
     """
 
     def __init__(self, posterior: Posterior, *, narrow: bool) -> None:
@@ -105,7 +105,8 @@ class Weighting:
         if broken := [name for name, x in found.items() if not np.isfinite(x).all()]:
             raise ValueError(
                 f"With {self.label} as the units, some draws of {listing(map(repr, broken))} "
-                "overflow: the units say next to nothing of it. Pass more clusters, or none."
+                "overflow, because the units carry almost no information about it. Pass more "
+                "clusters, or none."
             )
         return RobustDraws(found, shifts, is_unreached)
 

@@ -83,7 +83,7 @@ class Columns:
         values = pd.Series([cleaned(value) for value in column.to_list()], dtype=object)
         if column.dtype in (nw.Categorical, nw.Enum):
             present = set(values.dropna())
-            # The declared order, where there is one, decides the reference level.
+            # The declared order, where there is one, determines the reference level.
             declared: Any = getattr(column.to_native().dtype, "categories", None)
             ordered = isinstance(declared, pd.Index) or column.dtype == nw.Enum
             levels = dict.fromkeys(map(cleaned, declared) if ordered else sorted(present))

@@ -1,4 +1,4 @@
-"""The options that say how the rows were sampled, each as a column's name or as values."""
+"""The options that describe how the rows were sampled, each as a column's name or as values."""
 
 from typing import Any
 

@@ -120,7 +120,7 @@ def find_coupling(
     search = _CouplingSearch(graph, units, span, is_mean=is_mean)
     with np.errstate(all="ignore"):
         for outcome in observed:
-            # A changed value may be one that some operation refuses, which then says nothing.
+            # A changed value may make some operation raise, which gives no information.
             with suppress(ValueError, IndexError, AssertionError):
                 search.try_outcome(*outcome)
         for mix in islice(search.suspects(), MAX_MIXES):
@@ -174,7 +174,7 @@ class _CouplingSearch:
 
         if not self._leaves_units(changes):
             return
-        # A small step keeps the order of the values, which may decide what is the past.
+        # A small step keeps the order of the values, which may determine which are the past.
         small = float(np.cbrt(np.finfo(config.floatX).eps)) if (table % 1).any() else 1.0
         slopes = {row: changes(row, small) for row in self.probes}
         if self._reciprocity(slopes, lambda row: changes(row, small)) < ONE_WAY:

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 def weighted_select(steps: NDArray, gains: NDArray, rows: NDArray, count: int, need: float) -> int:
     """Find the kink at which the gains, in order of step, add up to ``need``.
 
-    Returns its position in ``rows``, having moved the kinks passed on the way in front of it.
+    Returns its position in ``rows``. The kinks that were crossed are moved before that position.
     """
     first = 0
     last = count - 1
