@@ -275,7 +275,7 @@ class FittedProblem:
         """Return `moves`, of which only the columns that `needed` marks must be right."""
         rows, priors = self._smooth_moves
         black_box = self.problem.black_box
-        if not (needed & black_box).any():
+        if not needed[np.flatnonzero(black_box)].any():
             return rows, priors
         is_rough = rough_entries(self._black_box_under, self.units, SMALL_CHANGE)
         if len(rough := np.flatnonzero(black_box)[is_rough & needed[black_box]]):

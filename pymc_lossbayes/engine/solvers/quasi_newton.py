@@ -98,7 +98,12 @@ def quasi_newton(objective: Objective, expansion: Expansion) -> Solution:
             last = length
             length = np.maximum(norm(step), norm(gradient))
             rate = np.maximum(rate, length / last)
-            bound = np.maximum(rate, FIRST_RATE * length / last) if iteration == 2 else rate
+            bound = rate
+            if iteration == 2 and predictable:
+                # The cubic model's Hessian is also off by about the square of its relative change.
+                change = ((inverse - expansion.inverse) ** 2).sum(axis=(1, 2))
+                change *= FIRST_RATE / (expansion.inverse**2).sum()
+                bound = np.max([rate, FIRST_RATE * length / last, change], axis=0)
             # A slow rate of convergence is also less predictable, so add a margin.
             left = np.minimum(bound + 20 * bound**2, 1) if predictable else 1
             done = length * left <= tolerance
