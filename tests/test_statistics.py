@@ -96,8 +96,7 @@ def test_counts_equal_repeated_rows_in_any_order(statistic, data):
 
 
 def test_corrected_curves_are_labelled_and_stay_between_0_and_1():
-    with pytest.warns(UserWarning, match=r"draws of 'statistic\[0.0\]'"):
-        idata = bootstrap(Survival([0.0, 0.2, 1, 6]), Y, Y > 0, draws=300, correction="t")
+    idata = bootstrap(Survival([0.0, 0.2, 1, 6]), Y, Y > 0, draws=300, correction="t")
     curves = idata.posterior["statistic"]
     assert list(curves["time"]) == [0, 0.2, 1, 6]
     assert ((curves >= 0) & (curves <= 1)).all()

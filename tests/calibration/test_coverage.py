@@ -16,6 +16,7 @@ def covering_eta(design, y, point, prob):
     return stats.chi2.ppf(prob, len(point)) / (2 * error @ error)
 
 
+@may_undercover
 def test_fresh_data_sets_are_covered_where_the_likelihoods_rate_fails(find_eta, regression, line):
     # Each calibrated η is tried on many fresh data sets, which is far less noisy than on one.
     limits = np.array(

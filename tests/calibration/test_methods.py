@@ -106,6 +106,7 @@ def test_a_positive_parameter_is_matched_on_the_log_scale(find_eta):
     assert gibbs == pytest.approx(np.log(fit.reference.posterior["r"].values).var(), rel=0.08)
 
 
+@may_undercover
 def test_frequency_weights_are_repeated_rows(find_eta, regression, line):
     (design, y), counts = line(100), np.arange(100) % 4
     weighted = regression(design, y, weights=counts)
@@ -137,6 +138,7 @@ def test_draws_on_a_boundary_are_named(find_eta):
 
 
 @pytest.mark.filterwarnings("ignore:safe_bayes chose the (top|bottom)")
+@may_undercover
 def test_an_improper_flat_posterior_is_refused_or_reported(find_eta, regression):
     # A bounded loss holds the chains near its minimum only if η is large enough.
     model = regression(np.ones((9, 1)), np.linspace(0, 2, 9), loss=lb.losses.Tukey(3.0), prior_sd=1)

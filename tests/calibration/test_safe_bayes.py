@@ -40,6 +40,7 @@ def test_a_conjugate_model_whose_best_value_is_inside_the_grid(find_eta, regress
     np.testing.assert_allclose(fit.history["loss"], exact, rtol=0.03)
 
 
+@may_undercover
 def test_a_vague_prior_leaves_the_top_and_its_noise_does_not_decide(find_eta, regression, line):
     design, y = line(40)
     for seed in range(2):
@@ -57,6 +58,7 @@ def test_the_bottom_of_the_grid_is_reported(find_eta, regression):
 
 
 @any_winner
+@may_undercover
 def test_a_bounded_hierarchical_prior_and_weights_against_quadrature(find_eta):
     y, counts = np.array([0.9, 0.2, 0.6, 0.7, 0.4]), np.array([1, 3, 0, 2, 1])
     with pm.Model():

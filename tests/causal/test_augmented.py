@@ -184,6 +184,7 @@ def test_the_lasso_is_refitted_in_each_draw(augment, data):
     assert augment(data, propensity="lasso", draws=20).posterior.attrs["correction"] == "t"
 
 
+@may_undercover
 def test_an_offset_may_be_a_term_a_column_or_values(augment, data):
     data = in_family(data, "poisson").assign(logs=lambda x: np.log(x.years))
     data.loc[3, "x1"] = np.nan

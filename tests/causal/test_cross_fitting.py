@@ -120,6 +120,7 @@ def test_the_other_model_is_still_refitted(augment, data, learned):
         assert ate == pytest.approx(augmented(y, d, scores, *means, w)["ate"], abs=1e-5)
 
 
+@may_undercover
 def test_the_spread_between_splits_survives_the_correction(augment, data):
     options = {"regressor": DecisionTreeRegressor(), "folds": 2, "splits": 8, "draws": 4000}
     found = [augment(data, correction=x, **options) for x in (None, "t")]

@@ -76,6 +76,7 @@ def test_columns_are_selected_by_name_or_position(ate, learner):
     assert_allclose(ate(regressor=learner), ate("y ~ x1 + x2", regressor=LinearRegression()))
 
 
+@may_undercover
 def test_a_selection_that_misses_the_columns_is_explained(ate):
     with pytest.raises(ValueError, match="formula's columns, which are 'x1', 'x2'"):
         ate(regressor=selecting(["age"]))
@@ -123,6 +124,7 @@ def test_weights_follow_metadata_routing(ate):
         assert_allclose(ate(regressor=vote(True), sampling_weights="w"), expected)
 
 
+@may_undercover
 def test_routing_reaches_other_threads(weigh, data):
     expected = weigh(data, draws=2, propensity=make_pipeline(LogisticRegression()))
     with sklearn.config_context(enable_metadata_routing=True), ThreadPoolExecutor(1) as executor:
@@ -152,6 +154,7 @@ def test_a_fit_that_survives_cloning_is_refused_at_any_depth(ate, data):
     assert_allclose(ate(regressor=learner), ate(regressor=LinearRegression()))
 
 
+@may_undercover
 def test_labels_are_not_taken_for_means(ate):
     vote = VotingClassifier([("a", LogisticRegression())])
     for learner in (vote, scaled(vote)):
@@ -181,6 +184,7 @@ def test_one_seed_gives_one_result(ate, learner):
     assert repr(learner) == before
 
 
+@may_undercover
 def test_an_estimator_needs_no_base_class(ate):
     class Plain:
         def get_params(self, deep=True):

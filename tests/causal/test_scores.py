@@ -107,6 +107,7 @@ def test_example_2_with_a_short_urn(regress):
     assert idata.sample_stats["converged"].all()
 
 
+@may_undercover
 def test_draws_whose_score_all_but_equals_the_treatment_are_counted(regress):
     data = generators.example2(np.random.default_rng(0), 50).drop(columns="true_score")
     options = {"propensity": "lasso", "var_names": ["ate", "gamma"], "save_weights": True}
@@ -159,6 +160,7 @@ class Witness(ClassifierMixin, BaseEstimator):
         return expit(np.outer(features[:, 1], [-1, 1]))
 
 
+@may_undercover
 def test_a_classifier_gets_the_weights_and_never_sees_the_cluster_that_it_scores(regress, data):
     data = data.assign(number=np.arange(200), site=np.arange(200) // 4)
     options = {"cluster": "site", "draws": 1, "save_weights": True}
@@ -188,6 +190,7 @@ def test_pipelines_searches_and_ensembles_pass_the_weights_on(regress, data):
         assert_allclose(other.posterior["ate"], plain.posterior["ate"], rtol=1e-5)
 
 
+@may_undercover
 def test_a_learner_can_be_sent_to_a_worker(regress, data):
     class Pickling(ThreadPoolExecutor):
         def submit(self, *call):

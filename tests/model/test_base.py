@@ -67,6 +67,7 @@ def test_at_the_prior_each_draw_has_parameters_of_its_own():
     assert stats.kstest(np.ravel([fit[0] for fit in fits]), stats.norm(3, 2).cdf).pvalue > LEVEL
 
 
+@may_undercover
 def test_a_discrete_base_for_an_observed_variable():
     with pm.Model() as model:
         pm.Bernoulli(
@@ -104,6 +105,7 @@ def test_vector_outcomes_a_mixture_and_whole_number_covariates():
     assert_same_draws(values(idata, "a", "b"), fits)
 
 
+@may_undercover
 def test_a_truncated_dp_stands_for_alpha_base_and_truncation():
     with regression(lb.losses.squared, DESIGN, Y) as model:
         expected = sample(model, alpha=2, base={"y": pm.Normal.dist(4, 1)}, truncation=40)

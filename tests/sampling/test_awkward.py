@@ -61,6 +61,7 @@ def test_the_order_of_the_variables_does_not_matter():
     np.testing.assert_array_equal(draws("abs"), draws("sba"))
 
 
+@may_undercover
 def test_frequency_weights_are_repeated_rows():
     model = regression(lb.losses.squared, np.ones((2, 1)), [1, 5], weights=[3, 1])
     draws = values(sample(model, 20_000), "b")

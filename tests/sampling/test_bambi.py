@@ -34,6 +34,7 @@ FRAME = pd.DataFrame({"x": 50 + 3 * DESIGN[:, 1], "g": list("abc") * 40, **OUTCO
         ("counts", "poisson", sm.families.Poisson()),
     ],
 )
+@may_undercover
 def test_coefficients_and_intercept_agree_with_statsmodels(outcome, family, peer):
     formula, names = f"{outcome} ~ g + x", ["Intercept", "g", "x"]
     model = bmb.Model(formula, FRAME, family=family)

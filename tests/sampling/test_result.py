@@ -50,6 +50,7 @@ def test_the_default_result_and_its_summary(model, caplog, capsys):
     assert not summary.isna().any(axis=None)
 
 
+@may_undercover
 def test_netcdf_prediction_and_plots(model, tmp_path):
     idata = sample(model, 100, chains=2, alpha=2, base={"y": pm.Normal.dist(0, 3)})
     idata.to_netcdf(tmp_path / "result.nc")
@@ -78,6 +79,7 @@ def test_seeds(model):
     assert not np.isin(*(values(sample(model, random_seed=rng), "b") for _ in range(2))).any()
 
 
+@may_undercover
 def test_var_names(model):
     assert list(sample(model, var_names=["sigma"]).posterior.data_vars) == ["sigma"]
     assert list(lb.find_minimum(model=model)) == ["b", "sigma", "mu", "sigma_log__"]
@@ -95,6 +97,7 @@ def test_the_model_and_its_generators_are_left_alone(model):
     np.testing.assert_array_equal(model.rvs_to_values[model["y"]].data, OUTCOMES["real"])
 
 
+@may_undercover
 def test_ctrl_c_returns_the_finished_draws(model, monkeypatch):
     whole, solve, calls = values(sample(model, 2000), "b"), Job.__call__, iter(range(2))
 

@@ -112,6 +112,7 @@ class TestTime:
         same = sample(model, 4000, cluster=groups["groups"], correction="t")
         assert_same_draws(values(idata, "b"), values(same, "b"))
 
+    @may_undercover
     def test_the_number_of_blocks_can_be_chosen(self):
         model, y = self.series(0)
         options = {"time": np.arange(200), "time_blocks": 8}
@@ -165,6 +166,7 @@ class TestTime:
             errors(model, cluster=(table.firm, blocks)),
         )
 
+    @may_undercover
     def test_time_beside_crossed_clusters(self):
         rng = np.random.default_rng(0)
         codes = np.indices((8, 7, 6)).reshape(3, -1)
@@ -220,6 +222,7 @@ class TestSamplingWeights:
         theirs = sample(bmb.Model("weighted(y, w) ~ x", table))
         assert_same_draws(values(ours, "x"), values(theirs, "x"))
 
+    @may_undercover
     def test_bambi_takes_the_names_of_columns(self, panel):
         table, _ = panel
         found = lb.sandwich_cov(model=bmb.Model("y ~ x", table), cluster=("firm", "year"))

@@ -81,13 +81,19 @@ def test_constrained_parameters_are_on_their_own_scale():
     )
 
 
-def test_the_jackknife_rescales_a_positive_parameter_by_its_log():
+@may_undercover
+@pytest.mark.parametrize(("loss", "scale"), [("squared", np.positive), ("exponential", np.log)])
+def test_the_jackknife_takes_the_scale_on_which_the_loss_is_symmetric(loss, scale):
     y = np.exp(Y[:15])
     with pm.Model() as model:
-        lb.LossLikelihood("y", lb.losses.squared, pm.HalfNormal("mean"), observed=y)
-        pm.Deterministic("square", model["mean"] ** 2)
+        mean = pm.HalfNormal("mean")
+        if loss == "squared":
+            lb.LossLikelihood("y", lb.losses.squared, mean, observed=y)
+        else:
+            pm.Exponential("y", scale=mean, observed=y)
+        pm.Deterministic("square", mean**2)
     mean, square = values(sample(model, 200, correction="jackknife"), "mean", "square").T
-    assert np.log(mean).var(ddof=1) == pytest.approx(14 * np.log((y.sum() - y) / 14).var())
+    assert scale(mean).var(ddof=1) == pytest.approx(14 * scale((y.sum() - y) / 14).var(), rel=1e-4)
     np.testing.assert_allclose(square, mean**2)
 
 

@@ -54,6 +54,7 @@ def test_a_truncated_dp_follows_the_closed_form(alpha):
     assert_closed_form(alpha, *sample(alpha, 1500, truncated=True))
 
 
+@may_undercover
 def test_a_short_truncation_warns_with_its_factor():
     with pytest.warns(UserWarning, match=r"variance by about 2\.00"):
         sample(0, 10, scheme="polya_urn", truncation=13)

@@ -148,7 +148,7 @@ def test_nested_models_and_set_eta_by_name():
                 lb.LossLikelihood("y", lb.losses.squared, pm.Flat("mu"), observed=Y)
         with pytest.raises(ValueError, match="several loss terms.*left::y, right::y"):
             lb.set_eta(2)
-        with pytest.raises(ValueError, match="no loss term of the model"):
+        with pytest.raises(ValueError, match="has no loss term with that name"):
             lb.set_eta(2, name="middle")
         lb.set_eta(2, name="left::y")
     lb.set_eta(3, name="y", model=inner)

@@ -214,6 +214,7 @@ def test_bambi(formula):
     assert coverage_warnings(model, cluster="firm", var_names=["x"], correction="t")[1] == ""
 
 
+@may_undercover
 def test_priors_determine_an_intercept_beside_all_levels():
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("a") + PANEL.predictor(), 1, observed=PANEL.y)
@@ -358,7 +359,7 @@ def test_coverage_is_checked_for_slopes_and_effects_at_any_size():
     assert coverage_warnings(model, cluster=LARGE.firm, var_names=["b"])[1] == ""
     assert "no valid interval for 'u[0]'" in coverage_warnings(model, cluster=LARGE.firm)[1]
     idata, message = coverage_warnings(model)
-    assert "intervals of 'u[" in message
+    assert "intervals for 'u[" in message
     np.testing.assert_allclose(idata.degrees_of_freedom["u"], 2)
 
     treated = Panel(6000, 3)
@@ -386,6 +387,7 @@ def test_without_it_short_levels_narrow_the_intervals_and_earn_a_warning():
     assert_sd(values(idata, "b"), np.sqrt(sandwich * 8 / 5))
 
 
+@may_undercover
 def test_what_needs_a_matrix_of_all_levels_is_refused_with_a_cure():
     model = LARGE.squared()
     cluster = LARGE.firm % 100

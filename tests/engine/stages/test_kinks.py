@@ -49,6 +49,7 @@ def assert_optimal(idata, q, design=DESIGN, y=Y, scale=1, **options):
     q=st.sampled_from([0.001, 0.25, 0.5, 0.99]),
     scale=st.sampled_from([1e-8, 1, 1e8]),
 )
+@may_undercover
 def test_heavy_ties_in_any_units(seed, n, p, q, scale):
     rng = np.random.default_rng(seed)
     design = np.column_stack([np.ones(n), rng.integers(3, size=(n, p - 1))])
