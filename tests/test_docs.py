@@ -9,6 +9,7 @@ import pymc as pm
 import pytest
 
 import pymc_lossbayes as lb
+from tests.support import may_undercover
 from tools.pages import BLOCK, PAGES, ROOT, notebook, run
 
 NUMBER = re.compile(r"-?\d+\.?(\d*)")
@@ -108,6 +109,7 @@ PUBLIC = [x for module in MODULES for x in map(vars(module).get, module.__all__)
 
 
 @pytest.mark.parametrize("item", PUBLIC, ids=lambda x: x.__name__)
+@may_undercover
 def test_the_docstrings(item):
     example = doctest.DocTestParser().get_doctest(
         item.__doc__, vars(lb) | {"lb": lb, "pm": pm}, item.__name__, None, 0
