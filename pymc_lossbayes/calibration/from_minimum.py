@@ -23,7 +23,7 @@ from pymc_lossbayes.calibration.methods import METHODS
 from pymc_lossbayes.calibration.mismatch import mismatch
 from pymc_lossbayes.calibration.request import Request
 from pymc_lossbayes.calibration.result import Calibration
-from pymc_lossbayes.calibration.search import Setting, Spread
+from pymc_lossbayes.calibration.search import DrawSpread, Setting
 from pymc_lossbayes.engine.problem.fitted import FittedProblem
 from pymc_lossbayes.engine.problem.problem import Problem
 from pymc_lossbayes.model.parameters import check_count
@@ -70,7 +70,7 @@ def from_minimum(request: Request, method: str, options: Mapping[str, Any]) -> C
     last = models.LastStage(weighted, request.name, gibbs.earlier_stages())
     with progress("Calibrating", None, enabled=request.progressbar) as advance, single_threaded():
         setting = Setting(
-            gibbs, matched, Spread.of(matched, values), last, request.rngs[1], advance
+            gibbs, matched, DrawSpread.of(matched, values), last, request.rngs[1], advance
         )
         eta, history = METHODS[method](setting, **options)
         is_whole = len(gibbs.reading.model.free_RVs) == len(reading.model.free_RVs)

@@ -5,7 +5,7 @@ import pandas as pd
 import scipy
 
 from pymc_lossbayes._messages import warn, warn_of_coverage
-from pymc_lossbayes.calibration.search import Setting, Spread
+from pymc_lossbayes.calibration.search import DrawSpread, Setting
 
 #: The factor by which sds may disagree without a warning.
 MAX_MISMATCH = 1.5
@@ -33,7 +33,7 @@ def warn_of_shape(gap: str, remedy: str) -> None:
     )
 
 
-def _in_entries(ratios: pd.Series, gibbs: Spread, reference: Spread) -> str | None:
+def _in_entries(ratios: pd.Series, gibbs: DrawSpread, reference: DrawSpread) -> str | None:
     """Describe the two elements that disagree most, or return None if they are close enough."""
     # The ratios as they would be at the η which matches the determinants.
     best = ratios * np.exp((reference.log_variance - gibbs.log_variance) / 2)
@@ -45,7 +45,7 @@ def _in_entries(ratios: pd.Series, gibbs: Spread, reference: Spread) -> str | No
     )
 
 
-def _in_combinations(gibbs: Spread, reference: Spread, units: float) -> str | None:
+def _in_combinations(gibbs: DrawSpread, reference: DrawSpread, units: float) -> str | None:
     """Describe the two linear combinations that disagree most, or return None if they agree."""
     # The square roots of the generalised eigenvalues of the two covariances, largest first.
     ratios = scipy.linalg.svdvals(gibbs.root @ np.linalg.inv(reference.root))

@@ -28,7 +28,7 @@ class Choice(NamedTuple):
     history: pd.DataFrame
 
 
-class Spread(NamedTuple):
+class DrawSpread(NamedTuple):
     """The spread of a set of draws of the matched variables."""
 
     #: One value for each label, on the variables' original scale.
@@ -40,7 +40,7 @@ class Spread(NamedTuple):
     ess: float
 
     @classmethod
-    def of(cls, matched: Matched, values: Draws, ess: float | None = None) -> "Spread":
+    def of(cls, matched: Matched, values: Draws, ess: float | None = None) -> "DrawSpread":
         """Measure the spread of some draws. Without `ess`, they count as independent."""
         entries = matched.entries(values)
         low, high = np.quantile(entries, [0.025, 0.975], axis=0)
@@ -48,7 +48,7 @@ class Spread(NamedTuple):
         return cls(entries.std(axis=0, ddof=1), high - low, root, ess or len(entries))
 
     @classmethod
-    def unknown(cls, matched: Matched) -> "Spread":
+    def unknown(cls, matched: Matched) -> "DrawSpread":
         """Return a spread of NaN, for chains that did not converge."""
         blank = np.full(len(matched.labels), np.nan)
         return cls(blank, blank, np.full((matched.size, matched.size), np.nan), 0.0)
@@ -65,21 +65,21 @@ class Setting:
 
     gibbs: FlatGibbs
     matched: Matched
-    reference: Spread
+    reference: DrawSpread
     last_stage: LastStage
     rng: np.random.Generator
     #: Advances the progress bar.
     advance: Callable[[int], None]
-    runs: dict[float, Spread] = field(default_factory=dict)
+    runs: dict[float, DrawSpread] = field(default_factory=dict)
 
-    def spread(self, eta: float) -> Spread:
+    def spread(self, eta: float) -> DrawSpread:
         """Return the spread of the Gibbs posterior at η, under flat priors."""
         if eta not in self.runs:
             theta, ess = self.gibbs.run(eta)
             self.runs[eta] = (
-                Spread.of(self.matched, self.matched.in_posterior(theta), ess)
+                DrawSpread.of(self.matched, self.matched.in_posterior(theta), ess)
                 if ess
-                else Spread.unknown(self.matched)
+                else DrawSpread.unknown(self.matched)
             )
             self.advance(1)
         return self.runs[eta]

@@ -25,7 +25,7 @@ MAX_RANK = 6
 #: An eigenvalue below this fraction of a row's largest is treated as finite-difference error.
 NEGLIGIBLE = 1e-3
 #: The maximum size of the array of rows × axes × rank.
-MAX_ENTRIES = 2**25
+MAX_ROOT_ENTRIES = 2**25
 #: The maximum curvature that errors in the path of the units' effects may add along an axis.
 PATH_ERROR = 0.005
 
@@ -44,7 +44,7 @@ def find_curvature(likelihood: Likelihood, axes: Axes) -> Curvature | None:
     posterior = likelihood.posterior
     size = axes.size - axes.n_scales
     rank = min(size, MAX_RANK)
-    if likelihood.is_rough or posterior.n_rows * size * rank > MAX_ENTRIES:
+    if likelihood.is_rough or posterior.n_rows * size * rank > MAX_ROOT_ENTRIES:
         return None
     # A row's part of a quasi-likelihood curves up in some directions and down in others.
     if any(isinstance(term.joint, MomentTerm) for term in posterior.terms):

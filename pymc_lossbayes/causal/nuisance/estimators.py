@@ -65,7 +65,7 @@ def require_probabilities(option: str, classifier: Any) -> None:
         )
 
 
-class Estimator:
+class ScikitModel:
     """Wraps a user's scikit-learn estimator to give out-of-fold predictions.
 
     Parameters
@@ -212,12 +212,12 @@ class CrossFitting:
         fitted = np.where(study.treatment, means[1], means[0])
         return Fixed(f"{estimator.description}, in each arm", fitted, means)
 
-    def _estimator(self, response: Response, given: Any) -> Estimator:
+    def _estimator(self, response: Response, given: Any) -> ScikitModel:
         """Wrap a user's estimator. It must accept weights only if the sampling weights differ."""
         reason = "fitted under sampling_weights" if np.ptp(self._study.weights) else None
-        return Estimator(response, given, weighted=reason)
+        return ScikitModel(response, given, weighted=reason)
 
-    def _predict(self, estimator: Estimator, weights: NDArray) -> NDArray:
+    def _predict(self, estimator: ScikitModel, weights: NDArray) -> NDArray:
         while len(self.splits) < self._n_splits:
             self.splits.append(self._folds.deal(self._study.weights, self._rng))
         means = np.array([estimator.fit(weights, folds, self._rng) for folds in self.splits])

@@ -9,7 +9,7 @@ import scipy
 from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
-from pymc_lossbayes.causal.nuisance.estimators import Estimator, Folds
+from pymc_lossbayes.causal.nuisance.estimators import Folds, ScikitModel
 from pymc_lossbayes.causal.nuisance.model import Nuisance, Refit, Response
 from pymc_lossbayes.causal.tables.study import Study
 from pymc_lossbayes.engine.problem.problem import DirectStage
@@ -67,7 +67,7 @@ class Lasso(Learner):
         return pm.math.sigmoid(self._design.matrix @ pm.Flat(self.variable, dims="score_term"))
 
 
-class Classifier(Estimator, Learner):
+class Classifier(ScikitModel, Learner):
     """A scikit-learn classifier. Its variable holds the scores themselves."""
 
     name = "classifier"

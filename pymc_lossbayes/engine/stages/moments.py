@@ -14,7 +14,7 @@ from pymc_lossbayes.inference.leverage import Leverage
 from pymc_lossbayes.weights.batch import Batch
 
 #: The most moments, over all rows and draws, that are evaluated at once.
-MAX_ENTRIES = 2**20
+MAX_MOMENT_ENTRIES = 2**20
 #: The most steps under a fixed D, before a draw is solved again with the exact one.
 FIXED_STEPS = 30
 #: The step of the differences of GMM's equations, which hold differences themselves.
@@ -43,7 +43,9 @@ class MomentStage(Stage):
         weights = self._equations.units.total * batch.rows
         theta = np.broadcast_to(theta, (batch.size, len(self.point)))
         is_tabulated = local.linear and (local.linear.factors or not self.surplus)
-        step = max(MAX_ENTRIES // (len(local.values) if is_tabulated else local.values.size), 1)
+        step = max(
+            MAX_MOMENT_ENTRIES // (len(local.values) if is_tabulated else local.values.size), 1
+        )
         pieces = [slice(first, first + step) for first in range(0, batch.size, step)]
         found = Solution.joined(self._solve(theta[x], weights[x]) for x in pieces)
         return StageDraws(found._replace(point=local.theta(theta, found.point)[:, self.free]), {})
