@@ -16,13 +16,12 @@ import scipy
 from numpy.typing import NDArray
 
 from pymc_lossbayes.inference.linear import PrincipalAxes, covariance_root
+from pymc_lossbayes.weights.batch import MAX_BATCH_ENTRIES
 
 #: The number of draws at which different coordinates are compared.
 PROBES = 24
 #: Other coordinates are tried only above this asymmetry, and taken if they cut it by this factor.
 NEGLIGIBLE, IMPROVEMENT = 0.05, 0.7
-#: The most predictor values to hold at once.
-CHUNK_ENTRIES = 2**20
 #: The limit on Newton steps, and the distance in posterior sds at which a draw has arrived.
 MAX_ITERATIONS, TOLERANCE = 60, 1e-6
 #: A parameter may move this many times as far along a ridge as it would along a straight line.
@@ -180,7 +179,7 @@ class Ridge:
         return start, here
 
     def _projected(self, deviations: NDArray) -> NDArray:
-        step = max(1, CHUNK_ENTRIES // len(self._plane))
+        step = max(1, MAX_BATCH_ENTRIES // len(self._plane))
         chunks = np.split(deviations, range(step, len(deviations), step))
         return np.concatenate([self._changes(chunk) @ self._plane for chunk in chunks])
 
